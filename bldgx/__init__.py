@@ -1,0 +1,50 @@
+"""Building footprints from orthophotos of any size.
+
+The public interface is what this module lists. Each function is imported on first use, so that
+nothing pays for torch unless it needs it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from bldgx.errors import BldgxError, InputError
+from bldgx.settings import Outlining, Reading, Running
+from bldgx.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from bldgx.workflows.demo import demo
+    from bldgx.workflows.evaluate import evaluate
+    from bldgx.workflows.export import export
+    from bldgx.workflows.info import info
+    from bldgx.workflows.models import models
+    from bldgx.workflows.predict import predict
+    from bldgx.workflows.report import report
+    from bldgx.workflows.train import train
+    from bldgx.workflows.vectorize import vectorize
+
+__all__ = [
+    "BldgxError",
+    "InputError",
+    "Outlining",
+    "Reading",
+    "Running",
+    "demo",
+    "evaluate",
+    "export",
+    "info",
+    "models",
+    "predict",
+    "report",
+    "train",
+    "vectorize",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'bldgx' has no attribute {name!r}")
+    return getattr(import_module(f"bldgx.workflows.{name}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

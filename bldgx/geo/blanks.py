@@ -1,0 +1,60 @@
+"""Telling real gaps in an image from dark shadows, bright roofs and stray nodata pixels."""
+
+import cv2
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.box import Box
+from bldgx.geo.imagery import has_white_nodata
+from bldgx.geo.mosaic import Decoder, Mosaic, Pixels
+
+# A gap must hold a square of this many pixels. Beyond the scene's edge counts as gap.
+_DECLARED_SIDE = 11
+_BLACK_SIDE = 25
+_WHITE_SIDE = 97
+# JPEG leaves a collar a few levels off, and smears it over the pixels beside it.
+_TOLERANCE = 4
+_RIM = 2
+
+
+def margin(white_collar: bool) -> int:
+    """How far ``find_valid`` looks around a pixel."""
+    return (_WHITE_SIDE if white_collar else _BLACK_SIDE) + _RIM
+
+
+def find_valid(pixels: Pixels, white_collar: bool) -> Array:
+    """Right everywhere but within ``margin`` of the array's border."""
+    declared = (~pixels.valid).view(np.uint8)
+    gaps = _large(declared, _DECLARED_SIDE)
+    spare = pixels.values.shape[2] - 3
+    collars = [(0, _TOLERANCE, _BLACK_SIDE)]
+    if white_collar:
+        collars.append((255 - _TOLERANCE, 255, _WHITE_SIDE))
+    for low, high, side in collars:
+        lowest, highest = np.array([low] * 3 + [0] * spare), np.array([high] * 3 + [255] * spare)
+        plain = cv2.inRange(pixels.values, lowest, highest) & pixels.valid.view(np.uint8)
+        if plain.any() and (collar := _large(plain | declared, side) & plain).any():
+            gaps = gaps | cv2.dilate(collar, np.ones((2 * _RIM + 1,) * 2, np.uint8))
+    return gaps == 0
+
+
+def has_white_collar(mosaic: Mosaic, decode: Decoder) -> bool:
+    """Whether a corner of the first or last sheet is plain white."""
+    for raster in dict.fromkeys((mosaic.rasters[0], mosaic.rasters[-1])):
+        if has_white_nodata(raster):
+            return True
+        overview = len(raster.overviews) - 1 if raster.overviews else None
+        extent = raster.overview_grid(overview).box
+        for row in (0, extent.bottom):
+            for column in (0, extent.right):
+                corner = Box(row, column, row, column).grown(2 if raster.overviews else 6) & extent
+                values, valid = decode(raster, corner, overview)
+                if valid.all() and values[..., :3].min() >= 255 - _TOLERANCE:
+                    return True
+    return False
+
+
+def _large(mask: Array, side: int) -> Array:
+    if not mask.any():
+        return mask
+    return cv2.morphologyEx(mask, cv2.MORPH_OPEN, np.ones((side, side), np.uint8))

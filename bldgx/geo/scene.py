@@ -1,0 +1,119 @@
+"""The one reader: any imagery, with or without height, as a model's input."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.bands import FILL, encode_height
+from bldgx.box import Box
+from bldgx.geo import blanks, placement
+from bldgx.geo.height import Height
+from bldgx.geo.imagery import Imagery
+from bldgx.geo.layer import Layer
+from bldgx.geo.mosaic import group_by_lattice
+from bldgx.geo.raster import Raster, UnreadableRaster
+from bldgx.geo.stretch import Stretch
+from bldgx.locations import Location, find_rasters, shown
+from bldgx.settings import Reading
+
+_COARSE_PIXEL_SIZE = 1.0
+
+
+class Patch(NamedTuple):
+    """uint8 ``(rows, columns, bands)``, the valid mask, and height in metres if there is any."""
+
+    bands: Array
+    valid: Array
+    height: Array | None
+
+
+class Scene:
+    """One or many sheets on a grid of ``pixel_size`` metres. Opening reads headers and samples.
+
+    ``read`` is a pure function of the box, safe from any thread, and holds little more than it.
+    """
+
+    def __init__(
+        self,
+        locations: Sequence[Location],
+        reading: Reading,
+        pixel_size: float,
+        bands: Sequence[str],
+    ) -> None:
+        self.band_names = tuple(bands)
+        self._unopened: list[str] = []
+        self.rasters = self._open(find_rasters(locations), reading)
+        placement.check_sheets(self.rasters)
+        mosaics = group_by_lattice(self.rasters)
+        self.native, self.assumptions = placement.native_grid(mosaics, reading.gsd, pixel_size)
+        self.grid = placement.working_grid(self.native, mosaics, pixel_size)
+        self.imagery = Imagery(
+            self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
+        )
+        self.layer = Layer(mosaics, self.grid, self.imagery)
+        self._white_collar = blanks.has_white_collar(mosaics[0], self.imagery)
+        self.height: Height | None = None
+        if reading.ndsm or reading.dsm:
+            self.height = Height(reading, self.native, self.grid, self.layer.boxes)
+            self.assumptions += self.height.assumptions
+        self.assumptions += self._doubts()
+
+    @property
+    def skipped(self) -> list[str]:
+        """The damaged sheets met so far."""
+        return sorted({*self._unopened, *self.imagery.damaged})
+
+    def read(self, box: Box) -> Patch | None:
+        """None if the box holds no data. It may reach beyond the grid."""
+        around = box.grown(blanks.margin(self._white_collar))
+        pixels = self.layer.read(around)
+        if pixels is None:
+            return None
+        inner = box.within(around)
+        valid = blanks.find_valid(pixels, self._white_collar)[inner]
+        if not valid.any():
+            return None
+        height = self.height.read(box) if self.height else None
+        bands = np.zeros((*box.shape, len(self.band_names)), np.uint8)
+        for index in range(pixels.values.shape[2]):
+            bands[..., index] = pixels.values[*inner, index]
+        if height is not None and "height" in self.band_names:
+            bands[..., -1] = encode_height(height)
+        if not valid.all():
+            bands[~valid] = [FILL[name] for name in self.band_names]
+        return Patch(bands, valid, height)
+
+    def _open(self, locations: list[str], reading: Reading) -> list[Raster]:
+        rasters = []
+        for location in locations:
+            try:
+                rasters.append(Raster(location, reading.crs))
+            except UnreadableRaster as error:
+                if len(self._unopened) + 1 == len(locations):
+                    raise
+                if not reading.skip_bad:
+                    raise UnreadableRaster(
+                        f"{str(error).rstrip('.')}, or go on without it with --skip-bad."
+                    ) from error
+                self._unopened.append(shown(location))
+        return rasters
+
+    def _doubts(self) -> list[str]:
+        doubts = []
+        examples = {self.imagery.rendering(raster): raster for raster in reversed(self.rasters)}
+        for rendering, raster in examples.items():
+            if rendering.bands.assumption:
+                doubts.append(f"{raster.name} {rendering.bands.assumption}.")
+            if rendering.stretch != Stretch():
+                doubts.append(
+                    f"{raster.name} is {raster.dtype}: stretched from {rendering.stretch}."
+                )
+        size = math.sqrt(math.prod(self.native.pixel_size))
+        if size > _COARSE_PIXEL_SIZE * 0.97:
+            doubts.append(f"Pixels are {size:.2g} m across: expect small buildings to be missed.")
+        if self._white_collar:
+            doubts.append("Large patches of pure white are taken as a collar with no data.")
+        return doubts

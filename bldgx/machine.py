@@ -1,0 +1,53 @@
+"""What this process may use of the machine."""
+
+import math
+import os
+import platform
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+
+def usable_cores() -> int:
+    """Within the affinity mask and a container's processor quota."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return max(min([cores, *(math.ceil(quota) for quota in _quotas())]), 1)
+
+
+def _quotas() -> list[float]:
+    root = Path("/sys/fs/cgroup")
+    groups = {root}
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            own = Path(line.split(":", 2)[2].lstrip("/"))
+            groups.update(root / part for part in (own, *own.parents))
+    sources = [[group / "cpu.max"] for group in groups]
+    sources.append([root / "cpu/cpu.cfs_quota_us", root / "cpu/cpu.cfs_period_us"])
+    quotas = []
+    for files in sources:
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(file.read_text() for file in files).split())
+            quotas += [quota / period] if quota > 0 else []
+    return quotas
+
+
+@cache
+def has_exact_int8() -> bool:
+    """False on x86 without VNNI, where sums of full-range int8 products saturate."""
+    if platform.machine().lower() in ("arm64", "aarch64"):
+        return True
+    with suppress(OSError):
+        return "vnni" in Path("/proc/cpuinfo").read_text()
+    return False
+
+
+def may_have_gpu() -> bool:
+    """A quick look that imports nothing; torch has the last word."""
+    if platform.system() == "Darwin":
+        return platform.machine() == "arm64"
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
+    driver = Path(os.environ.get("SYSTEMROOT", "C:/Windows"), "System32/nvcuda.dll")
+    return any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg", driver)))

@@ -1,0 +1,1 @@
+"""Model files: a card and weights in one safetensors file. Nothing here imports torch."""

@@ -1,0 +1,142 @@
+"""What the commands return. ``--json`` prints these fields."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Scores = dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vectorized:
+    output: Path
+    buildings: int
+    area_m2: float
+    megapixels: float
+    seconds: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction(Vectorized):
+    """``resumed`` is the share of the work that an earlier run had done."""
+
+    probability: Path | None
+    model: str
+    device: str
+    precision: str
+    resumed: float
+    skipped: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SceneInfo:
+    """``valid_share`` is estimated from samples; ``tiles`` is an upper bound."""
+
+    sheets: int
+    width: int
+    height: int
+    dtype: str
+    bands: list[int]
+    stretch: str
+    crs: str | None
+    pixel_size_m: tuple[float, float]
+    model: str
+    model_pixel_size_m: float
+    valid_share: float
+    tiles: int
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """``improved`` is false if the starting model validated best, and so was kept."""
+
+    output: Path
+    curves: list[Path]
+    architecture: str
+    steps: int
+    minutes: float
+    before: Scores | None
+    after: Scores
+    improved: bool
+    resumed: bool
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelInfo:
+    name: str
+    default: bool
+    architecture: str
+    description: str
+    bands: list[str]
+    pixel_size_m: float
+    parameters: int
+    gmac: float
+    megabytes: float
+    scores: Scores
+    training: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Catalogue:
+    models: list[ModelInfo]
+    architectures: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Written:
+    output: Path
+    megabytes: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demo:
+    """``drawn`` says that the scene is a drawing, not a photograph."""
+
+    scene: str
+    drawn: bool
+    overlay: Path
+    prediction: Prediction
+
+
+@dataclass(frozen=True)
+class PixelScores:
+    iou: float
+    precision: float
+    recall: float
+    f1: float
+    miou: float
+    accuracy: float
+    kappa: float
+    boundary_iou: float
+
+
+@dataclass(frozen=True)
+class MatchScores:
+    tp: int
+    fp: int
+    fn: int
+    precision: float
+    recall: float
+    f1: float
+
+
+@dataclass(frozen=True)
+class InstanceScores(MatchScores):
+    """``polis_m`` and ``n_ratio`` are means over the matched pairs, and None without any."""
+
+    polis_m: float | None
+    n_ratio: float | None
+    by_size: dict[str, MatchScores]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    pixels: PixelScores
+    instances: InstanceScores | None
+    files: int
+    matches: Path | None
+    warnings: list[str]

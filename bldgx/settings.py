@@ -1,0 +1,109 @@
+"""Options, grouped by what they govern. Each is named as its command-line flag."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from bldgx import limits
+from bldgx.errors import InputError
+from bldgx.locations import Location
+
+DEFAULT_MODEL = "accurate"
+
+Device = Literal["auto", "cpu", "cuda", "mps"]
+Precision = Literal["auto", "fp32", "fp16", "bf16", "int8"]
+Outline = Literal["regular", "simplified", "raw"]
+HeightUnit = Literal["m", "cm", "mm", "ft"]
+
+
+def check_range(option: str, value: float | None, low: float, high: float = math.inf) -> None:
+    if value is not None and not (low <= value <= high and math.isfinite(value)):
+        wanted = f"{low:g} or more" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{option} must be {wanted}, not {value:g}.")
+
+
+def check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a scene is read. Everything left unset is taken from the files."""
+
+    ndsm: Location | None = None
+    dsm: Location | None = None
+    dtm: Location | None = None
+    height_unit: HeightUnit | None = None
+    gsd: float | None = None
+    crs: str | None = None
+    bands: tuple[int, ...] | None = None
+    skip_bad: bool = False
+
+    def __post_init__(self) -> None:
+        if self.ndsm and (self.dsm or self.dtm):
+            raise InputError("--ndsm contradicts --dsm and --dtm; give one or the other.")
+        if bool(self.dsm) != bool(self.dtm):
+            raise InputError("--dsm and --dtm go together; give both, or --ndsm alone.")
+        if self.height_unit and not (self.ndsm or self.dsm):
+            raise InputError("--height-unit needs a height raster; add --ndsm, or --dsm and --dtm.")
+        check_choice("--height-unit", self.height_unit, get_args(HeightUnit))
+        check_range("--gsd", self.gsd, 0.001, 1000)
+        if self.bands is not None and (len(self.bands) not in (1, 3, 4) or min(self.bands) < 1):
+            raise InputError(
+                "--bands takes the numbers, from 1, of red, green, blue and optionally "
+                "near-infrared, as in 3,2,1, or of one grey band."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outlining:
+    """How probabilities become polygons. Thresholds left unset come from the model's card."""
+
+    low: float | None = None
+    high: float | None = None
+    min_area: float | None = None
+    outline: Outline = "regular"
+
+    def __post_init__(self) -> None:
+        check_range("--low", self.low, 0.01, 0.99)
+        check_range("--high", self.high, 0.01, 0.99)
+        check_range("--min-area", self.min_area, 0)
+        check_choice("--outline", self.outline, get_args(Outline))
+        if self.low is not None and self.high is not None and self.low > self.high:
+            raise InputError(f"--low {self.low:g} is above --high {self.high:g}; swap them.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    """How the network is run. ``batch_size``, ``threads`` and ``block`` never change the result.
+
+    ``block`` is the number of tiles along each side of the unit of work.
+    """
+
+    tile: int = 512
+    overlap: int = 64
+    batch_size: int | None = None
+    tta: bool = False
+    device: Device = "auto"
+    precision: Precision = "auto"
+    threads: int | None = None
+    scheduler: str | None = None
+    block: int | None = None
+
+    def __post_init__(self) -> None:
+        check_range("--tile", self.tile, *limits.TILE)
+        if self.tile % 32:
+            raise InputError(f"--tile must be a multiple of 32, such as {self.tile // 32 * 32}.")
+        check_range(f"--overlap, with --tile {self.tile},", self.overlap, 0, self.tile // 2)
+        check_range("--batch-size", self.batch_size, 1, limits.BATCH)
+        check_range("--threads", self.threads, 1, limits.THREADS)
+        check_range("block", self.block, 1, 32)
+        check_choice("--device", self.device, get_args(Device))
+        check_choice("--precision", self.precision, get_args(Precision))
+        if self.precision == "int8" and self.device in ("cuda", "mps"):
+            raise InputError(
+                f"--precision int8 contradicts --device {self.device}; it is for CPUs."
+            )
+        if self.precision == "fp16" and self.device == "cpu":
+            raise InputError("--precision fp16 contradicts --device cpu; use int8, bf16 or fp32.")
