@@ -1,0 +1,1 @@
+"""The networks. This package and those above it are the only ones that import torch."""

@@ -1,0 +1,57 @@
+"""Small layers that several networks use."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+# Buildings and their edges are rare, so the heads start out predicting few of them.
+_INITIAL_LOGIT = -2.0
+
+
+def conv_norm(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False),
+        nn.BatchNorm2d(outputs),
+    )
+
+
+def conv_norm_relu(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    return conv_norm(inputs, outputs, kernel, stride).append(nn.ReLU(inplace=True))
+
+
+class ShuffleHead(nn.Sequential):
+    """Both logits at full resolution from features that are ``scale`` times as coarse."""
+
+    def __init__(self, inputs: int, scale: int) -> None:
+        conv = nn.Conv2d(inputs, 2 * scale**2, 1)
+        with torch.no_grad():
+            # Equal filters for all the pixels of a cell: no chequerboard to unlearn.
+            conv.weight.copy_(conv.weight[:2].repeat_interleave(scale**2, dim=0))
+        assert conv.bias is not None
+        nn.init.constant_(conv.bias, _INITIAL_LOGIT)
+        super().__init__(conv, nn.PixelShuffle(scale))
+
+
+class TopDownDecoder(nn.Module):
+    """Doubles the resolution step by step, adding an encoder stage at each step.
+
+    ``stages`` and ``widths`` run from coarse to fine.
+    """
+
+    def __init__(self, stages: Sequence[int], widths: Sequence[int], mode: str = "nearest") -> None:
+        super().__init__()
+        self.mode = mode
+        arriving = [widths[0], *widths[:-1]]
+        self.lateral = nn.ModuleList(
+            conv_norm(c, w, 1) for c, w in zip(stages, arriving, strict=True)
+        )
+        self.fuse = nn.ModuleList(map(conv_norm_relu, arriving, widths))
+
+    def forward(self, stages: Sequence[Tensor]) -> Tensor:
+        features = self.fuse[0](self.lateral[0](stages[0]))
+        for stage, lateral, fuse in zip(stages[1:], self.lateral[1:], self.fuse[1:], strict=True):
+            larger = F.interpolate(features, scale_factor=2.0, mode=self.mode)
+            features = fuse(larger.to(features.dtype) + lateral(stage))
+        return features

@@ -1,0 +1,128 @@
+"""A network, its optimiser and the running average of its weights."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import nn
+
+from bldgx.arrays import Array
+from bldgx.modelfile.card import Card
+from bldgx.nets import devices
+from bldgx.nets.base import Network
+from bldgx.nets.build import Normalised
+from bldgx.training.loss import segmentation_loss
+from bldgx.training.recipe import Recipe
+
+_WARM_UP_STEPS = 60
+_AVERAGE_EVERY = 4
+_GRADIENT_LIMIT = 2.0
+_NORM_MOMENTUM = 0.03
+
+
+class Learner:
+    def __init__(
+        self, network: Network, card: Card, recipe: Recipe, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self._card, self._recipe, self._device, self._dtype = card, recipe, device, dtype
+        self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._averaged: Normalised = copy.deepcopy(self._live).eval()
+        self._live.train()
+        self._optimiser = _make_optimiser(network, recipe, device)
+        self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
+        self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
+        for norm in self._norms:
+            norm.momentum = _NORM_MOMENTUM
+        self.steps = 0
+
+    @property
+    def network(self) -> Network:
+        """With the averaged weights: the one that is validated and kept."""
+        return self._averaged.network
+
+    def step(self, bands: Array, targets: Array, progress: float, *, settling: bool) -> float:
+        """While ``settling``, batch statistics are frozen, as they are in prediction."""
+        for norm in self._norms:
+            norm.train(not settling)
+        share = _schedule(self._recipe.schedule, progress)
+        share *= min(max((self.steps + 1) / _WARM_UP_STEPS, progress / 0.1), 1)
+        for group in self._optimiser.param_groups:
+            group["lr"] = group["peak"] * share
+        with devices.autocast(self._device, self._dtype):
+            logits = self._live(self._to_device(bands))
+        loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
+        self._scaler.scale(loss).backward()
+        self._scaler.unscale_(self._optimiser)
+        size = nn.utils.clip_grad_norm_(self._live.parameters(), _GRADIENT_LIMIT)
+        if self._scaler.is_enabled() or size.isfinite():
+            self._scaler.step(self._optimiser)
+        self._scaler.update()
+        self._optimiser.zero_grad()
+        self.steps += 1
+        if self.steps % _AVERAGE_EVERY == 0:
+            self.average()
+        return loss.item()
+
+    @torch.no_grad()
+    def average(self) -> None:
+        # The memory starts short, or a brief run would be mostly its first steps.
+        keep = min(self._recipe.averaging, self.steps / (self.steps + 12)) ** _AVERAGE_EVERY
+        live = self._live.state_dict()
+        for name, tensor in self._averaged.state_dict().items():
+            if tensor.is_floating_point():
+                tensor.lerp_(live[name], 1 - keep)
+
+    @torch.no_grad()
+    def find_buildings(self, bands: Array) -> Array:
+        with devices.autocast(self._device, self._dtype):
+            logits = self._averaged(self._to_device(bands[None]))[0, 0]
+        return (logits.float().sigmoid() > self._card.thresholds.low).cpu().numpy()
+
+    def state(self) -> dict[str, Any]:
+        parts = {name: part.state_dict() for name, part in self._parts().items()}
+        return {**parts, "steps": self.steps, "random": torch.get_rng_state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        self.steps = state["steps"]
+        torch.set_rng_state(state["random"])
+
+    def _parts(self) -> dict[str, Any]:
+        return {
+            "live": self._live,
+            "averaged": self._averaged,
+            "optimiser": self._optimiser,
+            "scaler": self._scaler,
+        }
+
+    def _to_device(self, array: Array) -> torch.Tensor:
+        tensor = torch.from_numpy(array)
+        if self._device.type == "cuda":
+            return tensor.pin_memory().to(self._device, non_blocking=True)
+        return tensor.to(self._device)
+
+
+def _schedule(name: str, progress: float) -> float:
+    shapes = {
+        "linear": 1 - progress,
+        "cosine": (1 + math.cos(math.pi * progress)) / 2,
+        "constant": 1,
+    }
+    return shapes[name]
+
+
+def _make_optimiser(
+    network: Network, recipe: Recipe, device: torch.device
+) -> torch.optim.Optimizer:
+    groups = [
+        {"params": chosen, "peak": recipe.rate(key), "weight_decay": recipe.weight_decay * decays}
+        for key, parameters in network.parameter_groups().items()
+        for decays in (True, False)
+        if (chosen := [p for p in parameters if (p.ndim > 1) == decays])
+    ]
+    if recipe.optimiser == "sgd":
+        return torch.optim.SGD(groups, momentum=0.9)
+    kind = torch.optim.AdamW if recipe.optimiser == "adamw" else torch.optim.Adam
+    return kind(groups, betas=(0.9, 0.99), fused=device.type != "mps")

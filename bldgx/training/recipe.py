@@ -1,0 +1,157 @@
+"""Everything that decides a training run, as a TOML file holds it."""
+
+import tomllib
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from bldgx import limits
+from bldgx.errors import InputError
+from bldgx.modelfile.card import Thresholds
+from bldgx.records import from_mapping
+from bldgx.settings import check_range
+from bldgx.text import read_text
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A folder or an image. ``weight`` is its share of the crops; by default, its area's."""
+
+    path: str
+    weight: float | None = None
+    labels: str | None = None
+    layer: str | None = None
+    aoi: str | None = None
+    gsd: float | None = None
+
+    def __post_init__(self) -> None:
+        check_range("weight", self.weight, 1e-6)
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """``scale`` bounds the zoom and ``colour`` is a strength; the rest are shares of the crops."""
+
+    scale: tuple[float, float] = (0.75, 1.35)
+    rotate: float = 0.6
+    colour: float = 1.0
+    grey: float = 0.04
+    haze: float = 0.2
+    blur: float = 0.3
+    sharpen: float = 0.15
+    noise: float = 0.15
+    jpeg: float = 0.15
+    drop_height: float = 0.4
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "scale":
+                check_range(f"augment.{name}", value, 0, 2 if name == "colour" else 1)
+        check_range("augment.scale", self.scale[0], 0.25, self.scale[1])
+        check_range("augment.scale", self.scale[1], 0.25, 4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The manual's page on training explains each key. None takes the starting model's value."""
+
+    format_version: int = FORMAT_VERSION
+    description: str | None = None
+    data: tuple[Dataset, ...] = ()
+    val: tuple[Dataset, ...] = ()
+    architecture: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    bands: tuple[str, ...] | None = None
+    pixel_size: float | None = None
+    thresholds: Thresholds | None = None
+    start: str | None = None
+    pretrained: bool = True
+    teacher: str | None = None
+    teacher_share: float = 0.5
+    minutes: float | None = None
+    epochs: float | None = None
+    seed: int = 0
+    crop: int = 224
+    batch_size: int = 6
+    near_buildings: float = 0.8
+    optimiser: Literal["adamw", "adam", "sgd"] = "adamw"
+    schedule: Literal["linear", "cosine", "constant"] = "linear"
+    learning_rate: float | None = None
+    transformer_learning_rate: float | None = None
+    weight_decay: float = 0.02
+    dice_weight: float = 1.0
+    edge_weight: float = 0.7
+    averaging: float = 0.99
+    settling: float | None = None
+    settling_crop: int | None = None
+    validations: int = 6
+    validation_tiles: int = 24
+    weight_levels: int | None = None
+    cache_mb: int = 1024
+    augment: Augmentation = Augmentation()
+
+    def __post_init__(self) -> None:
+        if self.minutes is not None and self.epochs is not None:
+            raise InputError("minutes contradicts epochs; give one budget.")
+        bounds: dict[str, tuple[float, ...]] = {
+            "minutes": (0.01,),
+            "epochs": (0.001,),
+            "seed": (0, 2**32 - 1),
+            "crop": limits.TILE,
+            "settling_crop": limits.TILE,
+            "batch_size": (2, limits.BATCH),
+            "pixel_size": limits.MODEL_PIXEL_SIZE,
+            "validations": (1, 10000),
+            "validation_tiles": (1,),
+            "weight_levels": (7, 127),
+            "cache_mb": (16,),
+            "averaging": (0, 0.99999),
+            **dict.fromkeys(("teacher_share", "near_buildings", "settling"), (0, 1)),
+            **dict.fromkeys(("learning_rate", "transformer_learning_rate"), (0, 10)),
+            **dict.fromkeys(("weight_decay", "dice_weight", "edge_weight"), (0,)),
+        }
+        for name, bound in bounds.items():
+            check_range(name, getattr(self, name), *bound)
+
+    def rate(self, key: str) -> float:
+        """A trained start needs smaller steps than published encoder weights do."""
+        usual = {"learning_rate": (1.5e-3, 3e-4), "transformer_learning_rate": (6e-5, 3e-5)}[key]
+        rate: float | None = getattr(self, key)
+        return usual[self.start is not None] if rate is None else rate
+
+
+def read_recipe(path: Path) -> Recipe:
+    """Paths in the file are relative to its folder."""
+    text = read_text(path)
+    try:
+        mapping = tomllib.loads(text)
+        version = mapping.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(f"its format, {version}, is newer than this bldgx; upgrade bldgx.")
+        recipe = from_mapping(Recipe, mapping)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not TOML: {error}; correct that line.") from error
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from error
+
+    def beside(name: str | None) -> str | None:
+        return name and str(path.parent / Path(name).expanduser())
+
+    def model(name: str | None) -> str | None:
+        return beside(name) if name and Path(name).suffix else name
+
+    def anchored(datasets: tuple[Dataset, ...]) -> tuple[Dataset, ...]:
+        return tuple(
+            replace(d, path=beside(d.path) or ".", labels=beside(d.labels), aoi=beside(d.aoi))
+            for d in datasets
+        )
+
+    return replace(
+        recipe,
+        data=anchored(recipe.data),
+        val=anchored(recipe.val),
+        start=model(recipe.start),
+        teacher=model(recipe.teacher),
+    )
