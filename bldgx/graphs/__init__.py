@@ -1,0 +1,1 @@
+"""ONNX graphs of the networks: exporting, calibrating and rewriting for int8."""

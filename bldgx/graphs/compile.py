@@ -1,0 +1,17 @@
+"""The graph that prediction runs."""
+
+from bldgx.graphs.export import export_graph
+from bldgx.graphs.int8 import quantise_convolutions
+from bldgx.graphs.transformer import fuse_attention, quantise_products
+from bldgx.modelfile.store import Model
+from bldgx.nets.build import load_network
+
+
+def compile_graph(model: Model, tile: int, *, int8: bool, signed: bool) -> tuple[bytes, bool]:
+    """The serialised graph, and whether it is int8: it cannot be without ranges that fit."""
+    graph = export_graph(load_network(model), model.card, tile, portable=False)
+    int8 = int8 and quantise_convolutions(graph, model.card.ranges, signed=signed)
+    if int8:
+        quantise_products(graph, signed=signed)
+    fuse_attention(graph)
+    return graph.SerializeToString(), int8

@@ -1,0 +1,100 @@
+"""The unit of work: a pure function of the scene, the model and a box."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.box import Box
+from bldgx.geo.scene import Patch, Scene
+from bldgx.geo.shapes import Shapes
+from bldgx.inference.engine import Engine
+from bldgx.inference.handover import Duties, Strip, containing, strip_boxes
+from bldgx.inference.tiling import Index, Tiling
+from bldgx.instances.blocks import BlockResult, vectorize_block
+from bldgx.instances.footprints import Footprints
+from bldgx.instances.surface import HALO, Surface
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything about a run but the engine. It pickles, so it can be sent to a worker."""
+
+    scene: Scene
+    area: Shapes | None
+    tiling: Tiling
+    footprints: Footprints
+    keep_probability: bool
+
+    def run(self, block: Box, engine: Engine, duties: Duties | None = None) -> BlockResult:
+        """``duties`` only save work: the result is the same without them."""
+        duties = duties or Duties({}, {})
+        try:
+            surface = self._surface(block, engine, duties)
+        except BaseException as error:
+            for promise in duties.lent.values():
+                if not promise.done():
+                    promise.set_exception(error)
+            raise
+        result = BlockResult(block, [], [])
+        if surface is not None:
+            result = vectorize_block(surface, block, self.footprints)
+            if self.keep_probability:
+                result = result._replace(
+                    probability=surface.cut(block)._replace(height=None).pack()
+                )
+        return result._replace(skipped=tuple(self.scene.skipped))
+
+    def _surface(self, block: Box, engine: Engine, duties: Duties) -> Surface | None:
+        tiling = self.tiling
+        around = block.grown(HALO) & tiling.extent
+        tiles = tiling.covering(around)
+        own = [index for index in tiles if index not in duties.borrowed]
+        if self.area is not None:
+            own = [index for index in own if self.area.meets(tiling.support(index))]
+        region = reduce(or_, map(tiling.window, own), around)
+        patch = self.scene.read(region)
+        strips = self._infer(own, patch, region, engine) if patch else {}
+        for index, promise in duties.lent.items():
+            boxes = strip_boxes(tiling.support(index), block, tiling.extent)
+            promise.set_result(
+                [_cut(strips[index], box) for box in boxes] if index in strips else []
+            )
+        if patch is None:
+            return None
+        for index, promise in duties.borrowed.items():
+            offered = promise.result()
+            chosen = containing((strip.box for strip in offered), tiling.support(index) & around)
+            if chosen is not None:
+                strips[index] = offered[chosen]
+        missing = ~patch.valid[around.within(region)]
+        if self.area is not None:
+            missing |= self.area.burn(around) == 0
+        building, edge = self._blend(strips, around) * ~missing
+        height = (
+            None if patch.height is None else patch.height[around.within(region)].astype(np.float16)
+        )
+        return Surface(around, building, edge, missing, height)
+
+    def _infer(
+        self, tiles: list[Index], patch: Patch, region: Box, engine: Engine
+    ) -> dict[Index, Strip]:
+        tiles = [i for i in tiles if patch.valid[self.tiling.support(i).within(region)].any()]
+        windows = [self.tiling.window(index) for index in tiles]
+        results = engine([patch.bands[window.within(region)] for window in windows])
+        return dict(zip(tiles, map(Strip, windows, results), strict=True))
+
+    def _blend(self, strips: dict[Index, Strip], around: Box) -> Array:
+        # Always in the same order, because sums of floats depend on it.
+        total = np.full((2, *around.shape), 0.5, np.float32)
+        for index, strip in sorted(strips.items()):
+            part = self.tiling.support(index) & around
+            values = strip.probabilities[:, *part.within(strip.box)]
+            total[:, *part.within(around)] += values * self.tiling.weights(index, part)
+        return total.astype(np.uint8)
+
+
+def _cut(strip: Strip, box: Box) -> Strip:
+    return Strip(box, strip.probabilities[:, *box.within(strip.box)].copy())

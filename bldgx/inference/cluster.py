@@ -1,0 +1,201 @@
+"""Blocks on the workers of a Dask cluster."""
+
+import math
+import os
+import threading
+import uuid
+from collections import deque
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from bldgx.box import Box
+from bldgx.errors import BldgxError, InputError
+from bldgx.inference.block import Job
+from bldgx.inference.engine import Engine, open_engine
+from bldgx.inference.handover import Handover
+from bldgx.instances.blocks import BlockResult
+from bldgx.locations import is_remote, shown
+from bldgx.machine import may_have_gpu, usable_cores
+from bldgx.modelfile.store import Model
+from bldgx.settings import Running
+from bldgx.version import __version__
+
+try:
+    import distributed
+except ImportError as error:
+    raise InputError("--scheduler needs Dask; install bldgx with its extra, [cluster].") from error
+
+_CONNECT_SECONDS = 5
+_WORKER_SECONDS = 30
+_BLOCK = 4
+# A task is a square of blocks. Tiles on its border are run by both neighbours, so it is large.
+_LARGEST_TASK = 4
+_TASKS_PER_THREAD = 2
+
+
+class _Loaded(distributed.WorkerPlugin):
+    """Sent once to each worker, also to those that join or restart later."""
+
+    def __init__(self, model: Model, running: Running, job: Job) -> None:
+        self.job = job
+        self._model, self._running = model, running
+        self._engine: Engine | None = None
+
+    def setup(self, worker: Any) -> None:
+        self._lock = threading.Lock()
+
+    def teardown(self, worker: Any) -> None:
+        from bldgx.geo.raster import release_files
+
+        release_files()
+
+    def engine(self) -> Engine:
+        with self._lock:
+            # One thread a call: the worker's own threads already fill its cores.
+            self._engine = self._engine or open_engine(self._model, self._running, 1)
+            return self._engine
+
+
+def _run_task(name: str, blocks: list[Box]) -> list[BlockResult]:
+    loaded: Any = distributed.get_worker().plugins[name]
+    handover = Handover(loaded.job.tiling)
+    return [loaded.job.run(block, loaded.engine(), handover.assign(block)) for block in blocks]
+
+
+def _describe_engine(name: str) -> tuple[str, str, list[str]]:
+    loaded: Any = distributed.get_worker().plugins[name]
+    engine = loaded.engine()
+    return engine.device, engine.precision, engine.notes
+
+
+class ClusterRunner:
+    def __init__(self, model: Model, running: Running, job: Job) -> None:
+        self._name = f"bldgx-{uuid.uuid4().hex}"
+        with ExitStack() as stack:
+            self._client = _connect(running, stack)
+            self._check_workers(job)
+            loaded = _Loaded(model, replace(running, scheduler=None), job)
+            self._client.register_plugin(loaded, name=self._name)
+            stack.callback(self._unload)
+            described = self._client.submit(_describe_engine, self._name).result()
+            self.device, self.precision, self.notes = described
+            self._stack = stack.pop_all()
+
+    def block_size(self, tiles: int) -> int:
+        return _BLOCK
+
+    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+        threads = self._threads()
+        running: deque[distributed.Future[list[BlockResult]]] = deque()
+        try:
+            for task in _group(blocks, threads):
+                running.append(self._client.submit(_run_task, self._name, task, pure=False))
+                if len(running) >= _TASKS_PER_THREAD * threads:
+                    yield from running.popleft().result()
+                    threads = self._threads()
+            while running:
+                yield from running.popleft().result()
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise BldgxError(
+                f"The cluster lost a task ({type(error).__name__}); see the workers' logs, and run "
+                "the same command again to go on."
+            ) from error
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _threads(self) -> int:
+        return max(sum(self._client.nthreads().values()), 1)
+
+    def _unload(self) -> None:
+        if self._client.status == "running":
+            self._client.unregister_worker_plugin(self._name)
+
+    def _check_workers(self, job: Job) -> None:
+        rasters = [*job.scene.rasters, *(job.scene.height.rasters if job.scene.height else ())]
+        paths = [raster.location for raster in rasters if not is_remote(raster.location)]
+        version = __version__
+
+        # Defined here so that it travels by value, to workers that may not have bldgx.
+        def find_problem() -> str | None:
+            try:
+                import bldgx
+            except ImportError:
+                return "does not have bldgx; install it there"
+            if bldgx.__version__ != version:
+                return f"has bldgx {bldgx.__version__}; install {version} there"
+            hidden = next((path for path in paths if not os.access(path, os.R_OK)), None)
+            return hidden and f"cannot read {hidden}; mount it at the same path, or use a URL"
+
+        for worker, problem in self._client.run(find_problem).items():
+            if problem:
+                raise InputError(f"The worker {worker} {problem}.")
+
+
+def _group(blocks: Sequence[Box], threads: int) -> list[list[Box]]:
+    """Squares of neighbouring blocks, as large as leaves every thread two tasks or more."""
+    side = min(max(int(math.sqrt(len(blocks) / threads / _TASKS_PER_THREAD)), 1), _LARGEST_TASK)
+    rows, columns = (
+        {
+            start: index // side
+            for index, start in enumerate(sorted({block[axis] for block in blocks}))
+        }
+        for axis in (0, 1)
+    )
+    tasks: dict[tuple[int, int], list[Box]] = {}
+    for block in blocks:
+        tasks.setdefault((rows[block.top], columns[block.left]), []).append(block)
+    return [tasks[key] for key in sorted(tasks)]
+
+
+def _connect(running: Running, stack: ExitStack) -> distributed.Client:
+    address = running.scheduler or ""
+    target: Any = stack.enter_context(_local_cluster(running)) if address == "local" else address
+    try:
+        client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {shown(address)}; start one, or use --scheduler local."
+        ) from error
+    stack.callback(client.close)
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError as error:
+        raise InputError(
+            f"The scheduler at {shown(address)} has no workers; start some."
+        ) from error
+    return client
+
+
+def _local_cluster(running: Running) -> distributed.SpecCluster:
+    """On loopback, with one worker for each GPU, or else for each core."""
+    cores = running.threads or usable_cores()
+    gpus = (
+        _visible_gpus()
+        if running.device in ("auto", "cuda") and running.precision != "int8"
+        else []
+    )
+    environments = [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus] or [{} for _ in range(cores)]
+    threads = max(cores // len(gpus), 2) if gpus else 1
+    quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    worker = {**quiet, "nthreads": threads, "memory_limit": 0, "silence_logs": 40}
+    return distributed.SpecCluster(
+        {
+            i: {"cls": distributed.Nanny, "options": {**worker, "env": env}}
+            for i, env in enumerate(environments)
+        },
+        {"cls": distributed.Scheduler, "options": {**quiet, "port": 0}},
+        silence_logs=40,
+    )
+
+
+def _visible_gpus() -> list[str]:
+    if not may_have_gpu():
+        return []
+    import torch
+
+    count = torch.cuda.device_count()
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return listed.split(",")[:count] if listed else [str(index) for index in range(count)]

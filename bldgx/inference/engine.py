@@ -1,0 +1,66 @@
+"""What runs a model on tiles, and how one is chosen."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.machine import may_have_gpu
+from bldgx.modelfile.store import Model
+from bldgx.settings import Running
+
+
+class Engine(Protocol):
+    """Safe to call from several threads. ``notes`` says where it fell short of what was asked."""
+
+    device: str
+    precision: str
+    notes: list[str]
+
+    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+        """uint8 tiles ``(side, side, C)`` to uint8 probabilities ``(2, side, side)``."""
+        ...
+
+
+class Averaging:
+    """Test-time augmentation: the mean over the eight flips and turns."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.device, self.precision, self.notes = engine.device, engine.precision, engine.notes
+
+    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+        views = [(turns, flip) for turns in range(4) for flip in (1, -1)]
+        results = []
+        for tile in tiles:
+            seen = self._engine([np.rot90(tile[::flip], turns) for turns, flip in views])
+            total = np.full(seen[0].shape, len(views) // 2, np.uint16)
+            for (turns, flip), probabilities in zip(views, seen, strict=True):
+                total += np.rot90(probabilities, -turns, axes=(1, 2))[:, ::flip]
+            results.append((total // len(views)).astype(np.uint8))
+        return results
+
+
+def open_engine(model: Model, running: Running, threads_per_call: int = 1) -> Engine:
+    """ONNX Runtime on a processor; torch on a GPU, and for half precision."""
+    engine: Engine
+    if _needs_torch(running):
+        from bldgx.inference.torch_engine import TorchEngine
+
+        engine = TorchEngine.for_model(model, running, threads_per_call)
+    else:
+        from bldgx.inference.onnx_engine import OnnxEngine
+
+        engine = OnnxEngine(model, running, threads_per_call)
+    return Averaging(engine) if running.tta else engine
+
+
+def _needs_torch(running: Running) -> bool:
+    if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
+        return True
+    if running.device == "cpu" or running.precision == "int8" or not may_have_gpu():
+        return False
+    from bldgx.nets.devices import choose_device
+
+    return choose_device("auto").type != "cpu"

@@ -1,0 +1,66 @@
+"""Blocks on the threads of this process."""
+
+import math
+from collections.abc import Generator, Sequence
+from functools import partial
+from typing import Protocol
+
+from bldgx.box import Box
+from bldgx.inference.block import Job
+from bldgx.inference.engine import open_engine
+from bldgx.inference.handover import Handover
+from bldgx.instances.blocks import BlockResult
+from bldgx.machine import usable_cores
+from bldgx.modelfile.store import Model
+from bldgx.parallel import in_order
+from bldgx.settings import Running
+
+_LARGEST_BLOCK = 4
+# With fewer blocks than this for each thread, the last ones leave threads idle for too long.
+_BLOCKS_PER_THREAD = 10
+
+
+class Runner(Protocol):
+    device: str
+    precision: str
+    notes: list[str]
+
+    def block_size(self, tiles: int) -> int:
+        """The side of a block, in tiles, that suits a scene of so many."""
+        ...
+
+    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+        """Roughly row by row, with a bounded number in flight."""
+        ...
+
+    def close(self) -> None: ...
+
+
+class LocalRunner:
+    """Each thread takes a block from reading to outlines, so all the stages run at once."""
+
+    def __init__(self, model: Model, running: Running, tiles: int) -> None:
+        cores = running.threads or usable_cores()
+        # Separate one-thread streams beat one shared stream, when there are tiles enough.
+        self._threads = min(cores, max(tiles, 1))
+        self._engine = open_engine(model, running, cores // self._threads)
+        self.device, self.precision = self._engine.device, self._engine.precision
+        self.notes = self._engine.notes
+        self._batch_size = running.batch_size or 1
+        if self.device != "cpu":
+            self._threads = max(self._threads, 2)
+
+    def block_size(self, tiles: int) -> int:
+        if self.device != "cpu":
+            return max(_LARGEST_BLOCK, math.ceil(math.sqrt(self._batch_size)))
+        return min(
+            max(round(math.sqrt(tiles / self._threads / _BLOCKS_PER_THREAD)), 1), _LARGEST_BLOCK
+        )
+
+    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+        handover = Handover(job.tiling)
+        tasks = (partial(job.run, block, self._engine, handover.assign(block)) for block in blocks)
+        return in_order(tasks, self._threads)
+
+    def close(self) -> None:
+        pass

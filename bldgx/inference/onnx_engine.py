@@ -1,0 +1,41 @@
+"""Tiles through ONNX Runtime on the processor. With a warm cache, torch is never imported."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.graphs import cache, runtime
+from bldgx.machine import has_exact_int8
+from bldgx.modelfile.store import Model
+from bldgx.settings import Running
+
+_INT8, _FP32 = b"8", b"f"
+
+
+class OnnxEngine:
+    """One tile a call, so that no tile's result depends on its companions."""
+
+    device = "cpu"
+
+    def __init__(self, model: Model, running: Running, threads: int) -> None:
+        int8 = running.precision != "fp32"
+        key = cache.key_for(model.digest, runtime.VERSION, running.tile, int8, has_exact_int8())
+        entry = cache.fetch(key)
+        if entry is None:
+            from bldgx.graphs.compile import compile_graph
+
+            graph, is_int8 = compile_graph(model, running.tile, int8=int8, signed=has_exact_int8())
+            entry = graph + (_INT8 if is_int8 else _FP32)
+            cache.store(key, entry)
+        self.precision = "int8" if entry.endswith(_INT8) else "fp32"
+        self.notes: list[str] = []
+        if int8 and self.precision != "int8":
+            self.notes.append(
+                f"{model.name} holds no ranges for int8, so it runs in fp32, more slowly."
+            )
+        self._session = runtime.open_session(entry[:-1], threads)
+
+    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+        feeds = ({runtime.INPUT: np.ascontiguousarray(tile)[None]} for tile in tiles)
+        return [self._session.run(None, feed)[0][0] for feed in feeds]

@@ -1,0 +1,114 @@
+"""One grid of overlapping tiles for the whole scene, and the blocks that group them."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from itertools import product
+
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.box import Box
+from bldgx.instances.surface import HALO
+
+Index = tuple[int, int]
+
+
+class Axis:
+    """The fewest tiles that overlap enough, spread evenly so that none reaches past the scene.
+
+    Neighbours fade into each other across the middle of their overlap; the rest is context.
+    """
+
+    def __init__(self, length: int, tile: int, overlap: int) -> None:
+        self.length = length
+        self.count = max(-(-(length - overlap) // (tile - overlap)), 1)
+        self._tile = tile
+        self._travel = max(length - tile, 0)
+        stride = self._travel // max(self.count - 1, 1)
+        self._fade = overlap if self.count < 3 else min(overlap, stride)
+
+    def start(self, index: int) -> int:
+        return index * self._travel // max(self.count - 1, 1)
+
+    def onset(self, index: int) -> int:
+        """The first pixel to which a tile contributes."""
+        if index <= 0 or index >= self.count:
+            return 0 if index <= 0 else self.length
+        return (self.start(index - 1) + self._tile + self.start(index) - self._fade) // 2
+
+    def end(self, index: int) -> int:
+        return min(self.onset(index + 1) + self._fade, self.length)
+
+    def weights(self, index: int) -> Array:
+        """From ``onset`` to ``end``. At every pixel, the tiles' weights add up to one."""
+        weights = np.ones(self.end(index) - self.onset(index), np.float32)
+        rising = np.sin((np.arange(self._fade) + 0.5) / max(self._fade, 1) * np.pi / 2) ** 2
+        if index > 0:
+            weights[: self._fade] = rising
+        if index < self.count - 1:
+            weights[len(weights) - self._fade :] = 1 - rising
+        return weights
+
+    def covering(self, first: int, last: int) -> range:
+        """The tiles that contribute to the pixels from ``first`` up to ``last``."""
+        indices = range(self.count)
+        return range(
+            bisect_right(indices, first, key=self.end), bisect_left(indices, last, key=self.onset)
+        )
+
+    def border(self, index: int) -> int:
+        """Where a block that starts with this tile begins: its halo needs no later block's tile."""
+        return self.length if index >= self.count else max(self.onset(index) - HALO, 0)
+
+
+class Tiling:
+    def __init__(self, extent: Box, tile: int, overlap: int) -> None:
+        self.extent = extent
+        self.tile = tile
+        self.rows, self.columns = (Axis(length, tile, overlap) for length in extent.shape)
+
+    def window(self, index: Index) -> Box:
+        """What the network sees."""
+        top, left = self.rows.start(index[0]), self.columns.start(index[1])
+        return Box(top, left, top + self.tile, left + self.tile)
+
+    def support(self, index: Index) -> Box:
+        """What the tile contributes to."""
+        row, column = index
+        return Box(
+            self.rows.onset(row),
+            self.columns.onset(column),
+            self.rows.end(row),
+            self.columns.end(column),
+        )
+
+    def weights(self, index: Index, part: Box) -> Array:
+        rows, columns = part.within(self.support(index))
+        return np.outer(self.rows.weights(index[0])[rows], self.columns.weights(index[1])[columns])
+
+    def covering(self, box: Box) -> list[Index]:
+        return list(product(*self._ranges(box)))
+
+    def count(self, covered: Iterable[Box]) -> int:
+        return len({index for box in covered for index in self.covering(box)})
+
+    def blocks(self, covered: Iterable[Box], size: int) -> list[Box]:
+        """Squares of ``size`` tiles, row by row, wherever something is covered."""
+        found: set[Index] = set()
+        for box in covered:
+            rows, columns = self._ranges(box.grown(2 * HALO))
+            if rows and columns:
+                found.update(Box(rows.start, columns.start, rows.stop, columns.stop).cells(size))
+        cells = (Box.cell(*index, size) for index in sorted(found))
+        return [
+            Box(
+                self.rows.border(top),
+                self.columns.border(left),
+                self.rows.border(bottom),
+                self.columns.border(right),
+            )
+            for top, left, bottom, right in cells
+        ]
+
+    def _ranges(self, box: Box) -> tuple[range, range]:
+        return self.rows.covering(box.top, box.bottom), self.columns.covering(box.left, box.right)

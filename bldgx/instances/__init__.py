@@ -1,0 +1,1 @@
+"""From probabilities to separate buildings and their outlines."""

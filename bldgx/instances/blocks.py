@@ -1,0 +1,74 @@
+"""The buildings that lie wholly in a block, and the fragments that reach beyond it.
+
+A cluster is a connected set of building pixels and their surroundings. Clusters never interact.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from bldgx.arrays import Array
+from bldgx.box import Box
+from bldgx.buildings import Building
+from bldgx.instances.footprints import Footprints
+from bldgx.instances.split import above
+from bldgx.instances.sprawl import is_sprawling
+from bldgx.instances.surface import REACH, Surface
+
+Contact = tuple[int, int, int]
+"""Axis, line and start of a stretch where a cluster crosses a block border. Both sides name it."""
+
+
+class Fragment(NamedTuple):
+    box: Box
+    packed: bytes
+    contacts: list[Contact]
+
+
+class BlockResult(NamedTuple):
+    """``probability`` is the block's packed surface, if asked for; ``skipped`` names bad sheets."""
+
+    box: Box
+    buildings: list[Building]
+    fragments: list[Fragment]
+    probability: bytes | None = None
+    skipped: tuple[str, ...] = ()
+
+
+def vectorize_block(surface: Surface, box: Box, footprints: Footprints) -> BlockResult:
+    """``surface`` covers ``box`` and a halo around it, as far as the scene goes."""
+    mask = above(surface.building, footprints.thresholds.low).view(np.uint8)
+    result = BlockResult(box, [], [])
+    if not mask.any():
+        return result
+    claimed = cv2.dilate(mask, np.ones((2 * REACH + 1,) * 2, np.uint8))
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(
+        claimed[box.within(surface.box)], connectivity=4
+    )
+    contacts = _contacts(claimed, surface.box, labels, box)
+    for label, (left, top, width, height, _) in enumerate(stats.tolist()[1:], 1):
+        extent = Box(top, left, top + height, left + width).moved(box.top, box.left)
+        cluster = surface.cut(extent).only(labels[extent.within(box)] == label)
+        if label in contacts or is_sprawling(extent):
+            result.fragments.append(Fragment(extent, cluster.pack(), contacts[label]))
+        else:
+            result.buildings.extend(footprints.find(cluster))
+    return result
+
+
+def _contacts(claimed: Array, around: Box, labels: Array, box: Box) -> dict[int, list[Contact]]:
+    contacts: dict[int, list[Contact]] = defaultdict(list)
+    for axis in (0, 1):
+        along = box.within(around)[1 - axis]
+        for line, inner, outer in (
+            (box[axis], 0, box[axis] - 1),
+            (box[axis + 2], -1, box[axis + 2]),
+        ):
+            if around[axis] <= outer < around[axis + 2]:
+                own = labels.take(inner, axis)
+                crossing = (own > 0) & (claimed.take(outer - around[axis], axis)[along] > 0)
+                for start in np.flatnonzero(np.diff(crossing, prepend=False) & crossing).tolist():
+                    contacts[int(own[start])].append((axis, line, box[1 - axis] + start))
+    return contacts

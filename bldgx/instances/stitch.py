@@ -1,0 +1,97 @@
+"""Joins fragments across block borders, in any order, and finishes each cluster once."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, reduce
+from operator import or_
+from pathlib import Path
+
+from bldgx.box import Box
+from bldgx.buildings import Building
+from bldgx.instances.blocks import Contact, Fragment
+from bldgx.instances.footprints import Footprints
+from bldgx.instances.sprawl import find_in_cells, is_sprawling
+from bldgx.instances.surface import Surface
+
+_MOST_BYTES_IN_MEMORY = 2**14
+
+Stored = bytes | tuple[int, int]
+"""A packed surface, or its place and length in the spill file."""
+
+
+@dataclass(eq=False)
+class _Cluster:
+    parts: list[tuple[Box, Stored]]
+    open: set[Contact] = field(default_factory=set)
+
+
+class Stitcher:
+    """Holds only the unfinished clusters, and their larger fragments on disk in ``folder``."""
+
+    def __init__(self, footprints: Footprints, folder: Path) -> None:
+        self._footprints = footprints
+        self._waiting: dict[Contact, _Cluster] = {}
+        self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+
+    def add(self, fragments: Iterable[Fragment]) -> Iterator[Building]:
+        for fragment in fragments:
+            cluster = _Cluster([(fragment.box, self._store(fragment.packed))])
+            for contact in fragment.contacts:
+                if (other := self._waiting.pop(contact, None)) is None:
+                    cluster.open.add(contact)
+                    self._waiting[contact] = cluster
+                else:
+                    other.open.remove(contact)
+                    cluster = self._join(cluster, other)
+            if not cluster.open:
+                yield from self._finish(cluster)
+
+    def flush(self) -> Iterator[Building]:
+        """The clusters whose other side never came, as beside a damaged sheet."""
+        for cluster in dict.fromkeys(self._waiting.values()):
+            yield from self._finish(cluster)
+        self._waiting.clear()
+
+    def close(self) -> None:
+        self._spill.close()
+
+    def _join(self, first: _Cluster, second: _Cluster) -> _Cluster:
+        if first is second:
+            return first
+        smaller, larger = sorted((first, second), key=lambda cluster: len(cluster.parts))
+        larger.parts += smaller.parts
+        larger.open |= smaller.open
+        self._waiting.update(dict.fromkeys(smaller.open, larger))
+        return larger
+
+    def _store(self, packed: bytes) -> Stored:
+        if len(packed) <= _MOST_BYTES_IN_MEMORY:
+            return packed
+        return self._spill.seek(0, os.SEEK_END), self._spill.write(packed)
+
+    def _load(self, box: Box, stored: Stored) -> Surface:
+        if isinstance(stored, tuple):
+            self._spill.seek(stored[0])
+            stored = self._spill.read(stored[1])
+        return Surface.unpack(box, stored)
+
+    def _finish(self, cluster: _Cluster) -> Iterable[Building]:
+        load = lru_cache(4)(self._load)
+
+        def assemble(box: Box) -> Surface | None:
+            whole = None
+            for part, stored in cluster.parts:
+                if (part & box).area:
+                    surface = load(part, stored)
+                    whole = whole or Surface.blank(box, with_height=surface.height is not None)
+                    whole.add(surface)
+            return whole
+
+        boxes = [box for box, _ in cluster.parts]
+        extent = reduce(or_, boxes)
+        if is_sprawling(extent):
+            return find_in_cells(boxes, assemble, self._footprints)
+        whole = assemble(extent)
+        return self._footprints.find(whole) if whole else []

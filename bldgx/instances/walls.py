@@ -1,0 +1,151 @@
+"""Straight walls through a run of points, and a building's main direction.
+
+Points are complex numbers in square pixels. A run is divided where that lowers the squared
+distance from the points to their walls by more than the price of another wall.
+"""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.arrays import Array
+
+_BREAK_TOLERANCE = 0.3
+_MOST_BREAKS = 300
+_SKEW_PRICE = 2.4  # times the price of a wall along a main direction
+_SURVEY_PRICE = 6.0
+_ROUNDED_END = 3  # points at each end of a wall that bend into the corner
+_LONG_WALL = 12
+_NEARLY_SQUARE = math.radians(11)
+
+
+class Wall(NamedTuple):
+    """The points ``start`` to ``stop`` lie near the line through ``centre`` along ``direction``."""
+
+    start: int
+    stop: int
+    centre: complex
+    direction: complex
+    square: bool
+
+
+def simplified_indices(points: Array, tolerance: float) -> Array:
+    """Which points Douglas-Peucker keeps. Each point's index rides along as its height."""
+    coordinates = np.empty((len(points), 3))
+    coordinates[:, 0], coordinates[:, 1] = points.real, points.imag
+    coordinates[:, 2] = np.arange(len(points))
+    line = shapely.simplify(shapely.linestrings(coordinates), tolerance, preserve_topology=False)
+    return shapely.get_coordinates(line, include_z=True)[:, 2].astype(int)
+
+
+class Run:
+    """Points in order along a border, with the moments of every stretch between two breaks."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = points
+        self._origin = complex(points[0])
+        local = points - self._origin
+        sums = np.zeros((3, len(points) + 1), complex)
+        np.cumsum([local, local * local, local * local.conj()], axis=1, out=sums[:, 1:])
+        self._sums = sums
+        breaks, tolerance = np.array([0, 1]), _BREAK_TOLERANCE
+        while (
+            len(points) > 2 and len(breaks := simplified_indices(points, tolerance)) > _MOST_BREAKS
+        ):
+            tolerance *= 1.5
+        breaks[-1] = len(points)
+        self._breaks: list[int] = breaks.tolist()
+        # Entry [j, i] describes the stretch from break i to break j.
+        first, second, spread = sums[:, breaks, None] - sums[:, None, breaks]
+        mean = first / np.maximum(breaks[:, None] - breaks, 1)
+        self._elongation = second - first * mean
+        self._spread = (spread - first * mean.conj()).real
+        self._skew_error = (self._spread - np.abs(self._elongation)) / 2
+
+    def moments(self, start: int, stop: int) -> tuple[complex, complex]:
+        """Centre, and a number whose angle is twice the direction, without the rounded ends."""
+        trim = min(_ROUNDED_END, (stop - start) // 4)
+        first, second, _ = (self._sums[:, stop - trim] - self._sums[:, start + trim]).tolist()
+        mean = first / (stop - start - 2 * trim)
+        return mean + self._origin, second - first * mean
+
+    def survey(self) -> list[tuple[int, complex]]:
+        """Length and elongation of each long straight stretch, whatever its direction."""
+        spans = self._cheapest(self._skew_error + _SURVEY_PRICE)
+        stretches = [(self._breaks[i], self._breaks[j]) for i, j in spans]
+        return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
+
+    def walls(self, main: complex, price: float) -> list[Wall]:
+        """``main`` is the unit vector of a main direction."""
+        along = (self._elongation * (main * main).conjugate()).real
+        square_cost = (self._spread - np.abs(along)) / 2 + price
+        skew_cost = self._skew_error + price * _SKEW_PRICE
+        walls = []
+        for i, j in self._cheapest(np.minimum(square_cost, skew_cost)):
+            start, stop = self._breaks[i], self._breaks[j]
+            centre, elongation = self.moments(start, stop)
+            square = bool(square_cost[j, i] <= skew_cost[j, i])
+            direction = main if along[j, i] >= 0 else main * 1j
+            if not square:
+                direction = cmath.rect(1, cmath.phase(elongation) / 2)
+            if ((self.points[stop - 1] - self.points[start]) / direction).real < 0:
+                direction = -direction
+            walls.append(Wall(start, stop, centre, direction, square))
+        return _square_skew_walls(walls)
+
+    def _cheapest(self, cost: Array) -> list[tuple[int, int]]:
+        totals, previous = [0.0], [0]
+        for row in cost.tolist()[1:]:
+            options = list(map(float.__add__, totals, row))
+            totals.append(min(options))
+            previous.append(options.index(totals[-1]))
+        spans, j = [], len(previous) - 1
+        while j:
+            spans.append((previous[j], j))
+            j = previous[j]
+        return spans[::-1]
+
+
+def off_square(direction: complex, main: complex) -> float:
+    """The angle from the nearest of ``main`` and its right angles."""
+    return cmath.phase((direction / main) ** 4) / 4
+
+
+def main_direction(runs: Sequence[Run]) -> complex:
+    """The unit vector that most of the border runs along or across."""
+    stretches = [stretch for run in runs for stretch in run.survey()]
+    directions = [cmath.rect(1, cmath.phase(elongation) / 2) for _, elongation in stretches]
+    lengths = [length for length, _ in stretches]
+    if sum(lengths) > 0.6 * sum(len(run.points) for run in runs):
+        longest = sorted(zip(lengths, range(len(lengths)), strict=True))[-24:]
+        main = max(
+            (directions[index] for _, index in longest),
+            key=lambda d: sum(n * max(((directions[i] / d) ** 4).real, 0) ** 2 for n, i in longest),
+        )
+    else:
+        chords = np.concatenate([run.points[4:] - run.points[:-4] for run in runs])
+        main = cmath.rect(1, cmath.phase((chords**4).sum()) / 4)
+    pooled = sum(
+        elongation if (elongation / main**2).real > 0 else -elongation
+        for (_, elongation), direction in zip(stretches, directions, strict=True)
+        if abs(off_square(direction, main)) < _NEARLY_SQUARE
+    )
+    return cmath.rect(1, cmath.phase(pooled) / 2) if pooled else main
+
+
+def _square_skew_walls(walls: list[Wall]) -> list[Wall]:
+    """A wing at an angle has a direction of its own: that of the longest skew wall."""
+    skew = [wall for wall in walls if not wall.square]
+    if len(skew) < 2:
+        return walls
+    second = max(skew, key=lambda wall: wall.stop - wall.start).direction
+    for index, wall in enumerate(walls):
+        angle = off_square(wall.direction, second)
+        swing = abs(angle) * (wall.stop - wall.start) / 2
+        if not wall.square and abs(angle) < _NEARLY_SQUARE and swing < 1:
+            walls[index] = wall._replace(direction=wall.direction * cmath.rect(1, -angle))
+    return walls
