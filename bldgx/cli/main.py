@@ -1,0 +1,68 @@
+"""The ``bldgx`` command and its exit statuses."""
+
+import io
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from bldgx.cli import checking, mapping, modelling
+from bldgx.cli.printing import printable
+from bldgx.errors import BldgxError, InputError
+from bldgx.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    mapping.demo,
+    mapping.predict,
+    mapping.vectorize,
+    mapping.info,
+    checking.evaluate,
+    checking.report,
+    modelling.train,
+    modelling.export,
+    modelling.models,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"bldgx {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Building footprints from orthophotos of any size."""
+
+
+def main() -> None:
+    # Our own threads fill the cores; a BLAS pool beside them only spins.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A batch system's stop request tidies up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="bldgx")
+    except BldgxError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,132 @@
+"""The commands that turn rasters into buildings."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import bldgx
+from bldgx.cli import options as o
+from bldgx.cli import summaries
+from bldgx.cli.printing import show
+from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
+
+
+def predict(
+    scenes: o.Scenes,
+    output: o.Output = None,
+    overwrite: o.Overwrite = False,
+    restart: o.Restart = False,
+    model: o.Model = DEFAULT_MODEL,
+    ndsm: o.Ndsm = None,
+    dsm: o.Dsm = None,
+    dtm: o.Dtm = None,
+    height_unit: o.HeightUnit = None,
+    probability: Annotated[
+        Path | None, Option(metavar="OUT.tif", help="Also write the probabilities, as a COG.")
+    ] = None,
+    aoi: o.Aoi = None,
+    gsd: o.Gsd = None,
+    crs: o.Crs = None,
+    bands: o.Bands = None,
+    skip_bad: o.SkipBad = False,
+    tile: o.Tile = Running.tile,
+    overlap: o.Overlap = Running.overlap,
+    batch_size: Annotated[int | None, Option(help="Windows in each GPU call. Default: 16.")] = None,
+    tta: Annotated[bool, Option("--tta", help="Average eight flips and turns; slower.")] = False,
+    device: o.Device = "auto",
+    precision: o.Precision = "auto",
+    threads: o.Threads = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")
+    ] = None,
+    low: o.Low = None,
+    high: o.High = None,
+    min_area: o.MinArea = None,
+    outline: o.Outline = "regular",
+    json: o.Json = False,
+) -> None:
+    """Find the buildings in an orthophoto."""
+    result = bldgx.predict(
+        scenes,
+        output,
+        model=model,
+        probability=probability,
+        aoi=aoi,
+        overwrite=overwrite,
+        restart=restart,
+        reading=Reading(
+            ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
+            gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
+        ),
+        running=Running(
+            tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
+            device=device, precision=precision, threads=threads, scheduler=scheduler,
+        ),
+        outlining=Outlining(low=low, high=high, min_area=min_area, outline=outline),
+        progress=True,
+    )  # fmt: skip
+    show(result, summaries.prediction, json)
+
+
+def vectorize(
+    probability: Annotated[str, Argument(help="A probability raster, or a 0/1 mask.")],
+    output: o.Output = None,
+    overwrite: o.Overwrite = False,
+    gsd: o.Gsd = None,
+    crs: o.Crs = None,
+    low: o.Low = None,
+    high: o.High = None,
+    min_area: o.MinArea = None,
+    outline: o.Outline = "regular",
+    json: o.Json = False,
+) -> None:
+    """Turn a probability raster or a mask into buildings."""
+    outlining = Outlining(low=low, high=high, min_area=min_area, outline=outline)
+    result = bldgx.vectorize(
+        probability,
+        output,
+        overwrite=overwrite,
+        outlining=outlining,
+        gsd=gsd,
+        crs=crs,
+        progress=True,
+    )
+    show(result, summaries.vectorized, json)
+
+
+def info(
+    scenes: o.Scenes,
+    model: o.Model = DEFAULT_MODEL,
+    ndsm: o.Ndsm = None,
+    dsm: o.Dsm = None,
+    dtm: o.Dtm = None,
+    height_unit: o.HeightUnit = None,
+    aoi: o.Aoi = None,
+    gsd: o.Gsd = None,
+    crs: o.Crs = None,
+    bands: o.Bands = None,
+    skip_bad: o.SkipBad = False,
+    tile: o.Tile = Running.tile,
+    overlap: o.Overlap = Running.overlap,
+    json: o.Json = False,
+) -> None:
+    """Say what predict would assume of a scene, without running it."""
+    reading = Reading(
+        ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
+        gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
+    )  # fmt: skip
+    running = Running(tile=tile, overlap=overlap)
+    show(
+        bldgx.info(scenes, model=model, aoi=aoi, reading=reading, running=running),
+        summaries.scene,
+        json,
+    )
+
+
+def demo(
+    scene: Annotated[str | None, Argument(help="Your own image, instead of a drawn one.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run the default model on a drawn neighbourhood, and leave the results in bldgx-demo/."""
+    show(bldgx.demo(scene, progress=True), summaries.demo, json)

@@ -1,0 +1,56 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bldgx import settings
+from bldgx.errors import InputError
+
+Scenes = Annotated[list[str], Argument(metavar="SCENE...", help="Images, folders, globs or URLs.")]
+Output = Annotated[
+    Path | None,
+    Option(
+        "--output",
+        "-o",
+        help="A .gpkg, .parquet, .fgb, .geojson or .shp. Default: <stem>_buildings.gpkg, here.",
+    ),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
+Restart = Annotated[bool, Option("--restart", help="Discard the work of an interrupted run.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Model = Annotated[str, Option(metavar="NAME|FILE", help="A shipped model or a model file.")]
+Aoi = Annotated[Path | None, Option(metavar="FILE", help="Polygons of the area to work on.")]
+Layer = Annotated[str | None, Option(help="The layer to read from a file that has several.")]
+
+Ndsm = Annotated[
+    str | None, Option(metavar="FILE", help="Height above ground: a raster or a folder.")
+]
+Dsm = Annotated[str | None, Option(metavar="FILE", help="Surface elevation; goes with --dtm.")]
+Dtm = Annotated[str | None, Option(metavar="FILE", help="Ground elevation; goes with --dsm.")]
+HeightUnit = Annotated[settings.HeightUnit | None, Option(help="If the height raster names none.")]
+Gsd = Annotated[
+    float | None, Option(metavar="M", help="Ground size of a pixel, instead of the file's.")
+]
+Crs = Annotated[str | None, Option(help="The CRS, such as EPSG:32633, instead of the file's.")]
+Bands = Annotated[str | None, Option(metavar="R,G,B", help="Band numbers, from 1.")]
+SkipBad = Annotated[bool, Option("--skip-bad", help="Go on without damaged sheets.")]
+
+Tile = Annotated[int, Option(help="Side of the network's window, in pixels.")]
+Overlap = Annotated[int, Option(help="Least overlap of two windows, in pixels.")]
+Device = Annotated[settings.Device, Option(help="auto is CUDA, then MPS, then the CPU.")]
+Precision = Annotated[settings.Precision, Option(help="auto is the fastest that suits the device.")]
+Threads = Annotated[int | None, Option(help="Default: all the cores that this process may use.")]
+
+Low = Annotated[float | None, Option(help="Buildings grow to this probability.")]
+High = Annotated[float | None, Option(help="Markers lie above this probability.")]
+MinArea = Annotated[float | None, Option(metavar="M2", help="Leave out smaller buildings.")]
+Outline = Annotated[settings.Outline, Option(help="Straight walls, a thinned trace, or pixels.")]
+
+
+def parse_bands(text: str | None) -> tuple[int, ...] | None:
+    try:
+        return None if text is None else tuple(map(int, text.replace(",", " ").split()))
+    except ValueError as error:
+        raise InputError(f"--bands takes band numbers, as in 3,2,1, not {text!r}.") from error

@@ -1,0 +1,27 @@
+"""Results on standard output, as text or JSON."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def show(result: T, summary: Callable[[T], str], as_json: bool) -> None:
+    if as_json:
+        fields: Any = result
+        print(json.dumps(asdict(fields), indent=2, default=os.fspath, allow_nan=False))
+    else:
+        print(printable(summary(result)))
+
+
+def printable(text: str) -> str:
+    """A file's name must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

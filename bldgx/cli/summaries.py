@@ -1,0 +1,107 @@
+"""Each result in words."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from bldgx.cli.printing import table
+
+if TYPE_CHECKING:
+    from bldgx import results
+
+
+def vectorized(result: results.Vectorized, detail: str = "") -> str:
+    count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
+    pace = f"{result.megapixels:,.1f} Mpx in {result.seconds:,.1f} s"
+    return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
+
+
+def prediction(result: results.Prediction) -> str:
+    resumed = f", resumed at {result.resumed:.0%}" if result.resumed else ""
+    return vectorized(
+        result, f" with {result.model} ({result.device}, {result.precision}){resumed}"
+    )
+
+
+def demo(result: results.Demo) -> str:
+    origin = " is a drawing, not a photograph: it shows the workflow, not accuracy" * result.drawn
+    return (
+        f"{prediction(result.prediction)}\nScene: {result.scene}{origin}\nOverlay: {result.overlay}"
+    )
+
+
+def written(result: results.Written) -> str:
+    return f"Wrote {result.output} ({result.megabytes:g} MB)"
+
+
+def scene(result: results.SceneInfo) -> str:
+    across, down = result.pixel_size_m
+    sheets = f" in {result.sheets:,} sheets" if result.sheets > 1 else ""
+    rows = [
+        ("size", f"{result.width:,} x {result.height:,} pixels{sheets}, {result.dtype}"),
+        ("bands", f"{', '.join(map(str, result.bands))} as red, green, blue"),
+        ("stretch", result.stretch),
+        ("CRS", result.crs or "none"),
+        (
+            "pixel size",
+            f"{across:g} x {down:g} m; {result.model} works at {result.model_pixel_size_m:g} m",
+        ),
+        ("valid", f"about {result.valid_share:.0%}"),
+        ("tiles", f"{result.tiles:,}"),
+    ]
+    return table(rows + [("warning", warning) for warning in result.warnings])
+
+
+def evaluation(result: results.Evaluation) -> str:
+    pixels = result.pixels
+    names = {"iou": "IoU", "f1": "F1", "miou": "mIoU", "boundary_iou": "boundary IoU"}
+    rows = [("pixels", ", ".join(f"{names.get(k, k)} {v:.4f}" for k, v in vars(pixels).items()))]
+    if (found := result.instances) is not None:
+        counts = f"{found.tp:,} matched, {found.fp:,} false, {found.fn:,} missed"
+        rates = f"precision {found.precision:.4f}, recall {found.recall:.4f}, F1 {found.f1:.4f}"
+        sizes = [
+            f"{name} m2 {size.f1:.3f}"
+            for name, size in found.by_size.items()
+            if size.tp + size.fp + size.fn
+        ]
+        rows += [("instances", f"{counts}; {rates}"), ("F1 by size", ", ".join(sizes))]
+        if found.tp:
+            rows.append(("outlines", f"PoLiS {found.polis_m:.3f} m, N-ratio {found.n_ratio:.3f}"))
+    return table(rows)
+
+
+def training(result: results.Training) -> str:
+    lines = [
+        f"Wrote {result.output}: {result.architecture}, {result.steps:,} steps in {result.minutes:.1f} min"
+    ]
+    for site, after in result.after.items():
+        before = f"{result.before[site]['iou']:.3f} before, " if result.before else ""
+        lines.append(f"IoU on {site}: {before}{after['iou']:.3f} after")
+    return "\n".join([*lines, f"Curves: {', '.join(map(str, result.curves))}"])
+
+
+def catalogue(result: results.Catalogue) -> str:
+    sites = list(dict.fromkeys(site for model in result.models for site in model.scores))
+    rows = [["model", "architecture", "params", "GMAC", *sites]]
+    for model in result.models:
+        scores = (model.scores.get(site, {}) for site in sites)
+        rows.append(
+            [
+                model.name + "*" * model.default,
+                model.architecture,
+                f"{model.parameters / 1e6:.1f} M",
+                f"{model.gmac:.1f}",
+                *(
+                    " / ".join(f"{100 * s[k]:.0f}" for k in ("iou", "instance_f1") if k in s)
+                    for s in scores
+                ),
+            ]
+        )
+    return "\n\n".join(
+        [
+            table(rows),
+            "* The default. Scores are IoU / instance F1 in %. Time grows with GMAC, per 512 x 512 tile.",
+            table([(model.name, model.description) for model in result.models]),
+            f"Architectures for train --model: {', '.join(result.architectures)}",
+        ]
+    )

@@ -1,0 +1,103 @@
+"""Which prediction is scored against which truth."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bldgx import layouts
+from bldgx.errors import InputError
+from bldgx.geo import crs as crs_tools
+from bldgx.geo.masks import Mask, place_like
+from bldgx.geo.raster import Raster
+from bldgx.geo.vectors import Polygons
+from bldgx.locations import RASTER_SUFFIXES
+from bldgx.metrics.sides import Side, read_side
+
+
+class Paired(NamedTuple):
+    """``shared`` says that one side spans several pairs, so it need not meet this one."""
+
+    name: str
+    predicted: Side
+    truth: Side
+    shared: bool = False
+
+
+class Pairing:
+    """Two folders pair by stem. A file is scored against the whole of a folder."""
+
+    def __init__(self, predicted: Path, truth: Path, layer: str | None) -> None:
+        self._layer = layer
+        self._predicted, self._truth = _list(predicted), _list(truth)
+        images = layouts.image_folder(truth) if truth.is_dir() else None
+        self._images = layouts.by_key(images, RASTER_SUFFIXES) if images else {}
+        self._by_stem = predicted.is_dir() and truth.is_dir()
+        self.files = [*self._predicted.values(), *self._truth.values()]
+        if not self._by_stem:
+            return
+        held = {key: path for key, path in self._truth.items() if layouts.is_inria_validation(key)}
+        if held.keys() == self._predicted.keys():
+            self._truth = held
+        for folder, own, other in (
+            (predicted, self._predicted, self._truth),
+            (truth, self._truth, self._predicted),
+        ):
+            if alone := [path.name for key, path in other.items() if key not in own]:
+                raise InputError(
+                    f"{folder} has no file for {layouts.listed(alone)}; add it, or move its partner away."
+                )
+
+    def __iter__(self) -> Iterator[Paired]:
+        if self._by_stem:
+            for key, path in self._truth.items():
+                yield Paired(
+                    path.stem, read_side(self._predicted[key], self._layer), self._read_truth(key)
+                )
+            return
+        predicted = _joined([read_side(path, self._layer) for path in self._predicted.values()])
+        truth = _joined([self._read_truth(key) for key in self._truth])
+        for first in predicted:
+            for second in truth:
+                yield Paired(_name(second), first, second, shared=len(predicted) + len(truth) > 2)
+
+    def _read_truth(self, key: str) -> Side:
+        return placed(read_side(self._truth[key], self._layer), self._images.get(key))
+
+
+def placed(truth: Side, image: Path | None) -> Side:
+    """A mask with no georeference lies where its image does."""
+    if isinstance(truth, Mask) and image is not None and not truth.raster.grid.is_placed:
+        place_like(truth.raster, Raster(image).grid, str(image))
+    return truth
+
+
+def _list(path: Path) -> dict[str, Path]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path.")
+    if not path.is_dir():
+        return {layouts.pairing_key(path): path}
+    found = layouts.by_key(layouts.label_folder(path) or path, layouts.LABEL_SUFFIXES)
+    if not found:
+        raise InputError(f"{path} holds no polygons or masks; name the folder that does.")
+    return found
+
+
+def _joined(sides: list[Side]) -> list[Side]:
+    """Several files of polygons become one."""
+    layers = [side for side in sides if isinstance(side, Polygons)]
+    if len(layers) < 2:
+        return sides
+    crs = layers[0].crs
+    geometries = np.concatenate(
+        [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
+    )
+    folder = Path(layers[0].name).parent
+    if len(layers) < len(sides):
+        raise InputError(f"{folder} mixes polygons and masks; score it against a folder instead.")
+    return [Polygons(str(folder), geometries, crs, {}, sum(own.skipped for own in layers))]
+
+
+def _name(side: Side) -> str:
+    return Path(side.name if isinstance(side, Polygons) else side.raster.name).stem

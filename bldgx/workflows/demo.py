@@ -1,0 +1,47 @@
+"""``bldgx demo``."""
+
+from pathlib import Path
+
+from bldgx.geo.raster import Raster, release_files
+from bldgx.geo.vectors import read_polygons
+from bldgx.locations import Location, find_rasters, shown
+from bldgx.outputs.workspace import Workspace
+from bldgx.pictures import backdrop
+from bldgx.pictures.neighbourhood import write_neighbourhood
+from bldgx.results import Demo
+from bldgx.settings import Reading
+from bldgx.workflows.delivery import output_path
+from bldgx.workflows.predict import predict
+
+_FOLDER = Path("bldgx-demo")
+_OVERLAY_SIDE = 4096
+
+
+def demo(scene: Location | None = None, *, progress: bool = False) -> Demo:
+    """Run the default model on ``scene``, or on a drawn suburb, replacing its last demo's files.
+
+    The scene, the buildings and an overlay are left in ``bldgx-demo`` under the current folder.
+    """
+    drawn = scene is None
+    if scene is not None:
+        # Before anything is made on disk.
+        Raster(find_rasters([scene])[0])
+    _FOLDER.mkdir(exist_ok=True)
+    if scene is None:
+        scene = _FOLDER / "drawn.tif"
+        with Workspace(scene) as workspace:
+            write_neighbourhood(workspace.staged)
+            workspace.publish()
+    output = _FOLDER / output_path(None, scene)
+    prediction = predict(scene, output, overwrite=True, progress=progress)
+    overlay = output.with_name(output.stem.removesuffix("_buildings") + "_overlay.png")
+    try:
+        view = backdrop.open_backdrop([scene], Reading(), _OVERLAY_SIDE**2, _OVERLAY_SIDE)
+        picture, buildings = backdrop.read_picture(view, view.grid.box), read_polygons(output)
+    finally:
+        release_files()
+    backdrop.draw_outlines(picture, view.grid.to_pixels(buildings.geometries, buildings.crs))
+    with Workspace(overlay) as workspace:
+        workspace.staged.write_bytes(backdrop.encode(picture, ".png"))
+        workspace.publish()
+    return Demo(scene=shown(scene), drawn=drawn, overlay=overlay, prediction=prediction)

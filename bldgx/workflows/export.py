@@ -1,0 +1,36 @@
+"""``bldgx export``."""
+
+from pathlib import Path
+
+import onnx
+
+from bldgx.errors import InputError
+from bldgx.graphs.export import export_graph
+from bldgx.locations import Location, suffix
+from bldgx.modelfile.store import CARD_KEY, find_model, load_model
+from bldgx.nets.build import load_network
+from bldgx.outputs.workspace import Workspace, check_destination
+from bldgx.results import Written
+from bldgx.settings import Running
+from bldgx.version import __version__
+
+
+def export(
+    model: Location, output: Location, *, tile: int = 512, overwrite: bool = False
+) -> Written:
+    """Write a float32 ONNX file with normalisation inside and the card in its metadata.
+
+    It takes uint8 ``pixels`` (N, tile, tile, bands) and gives ``probabilities`` (N, 2, tile, tile).
+    """
+    target, tile = Path(output), Running(tile=tile, overlap=0).tile
+    loaded = load_model(model)
+    check_destination(target, [find_model(model)], overwrite=overwrite)
+    if suffix(target) != ".onnx":
+        raise InputError(f"The export is an ONNX file; end {target} in .onnx.")
+    with Workspace(target) as workspace:
+        graph = export_graph(load_network(loaded), loaded.card, tile, portable=True)
+        graph.producer_name, graph.producer_version = "bldgx", __version__
+        onnx.helper.set_model_props(graph, {CARD_KEY: loaded.card.to_json()})
+        workspace.staged.write_bytes(graph.SerializeToString())
+        workspace.publish()
+    return Written(output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=[])

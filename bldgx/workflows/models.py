@@ -1,0 +1,33 @@
+"""``bldgx models``."""
+
+from pathlib import Path
+
+from bldgx.architectures import ARCHITECTURES
+from bldgx.modelfile.store import read_card, shipped_models
+from bldgx.results import Catalogue, ModelInfo
+from bldgx.settings import DEFAULT_MODEL
+
+
+def models() -> Catalogue:
+    """The shipped models, from their cards, and the architectures that ``train`` can build."""
+    return Catalogue(
+        models=[_describe(name, path) for name, path in shipped_models().items()],
+        architectures=list(ARCHITECTURES),
+    )
+
+
+def _describe(name: str, path: Path) -> ModelInfo:
+    card = read_card(path)
+    return ModelInfo(
+        name=name,
+        default=name == DEFAULT_MODEL,
+        architecture=card.architecture,
+        description=card.description,
+        bands=list(card.bands),
+        pixel_size_m=card.pixel_size,
+        parameters=card.parameters,
+        gmac=card.gmac,
+        megabytes=round(path.stat().st_size / 1e6, 1),
+        scores=card.scores,
+        training=card.training,
+    )

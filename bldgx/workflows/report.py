@@ -1,0 +1,165 @@
+"""``bldgx report``."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from bldgx.arrays import Array
+from bldgx.errors import InputError
+from bldgx.feedback import Feedback
+from bldgx.geo.raster import release_files
+from bldgx.geo.scene import Scene
+from bldgx.geo.shapes import outline
+from bldgx.geo.vectors import Polygons, read_polygons
+from bldgx.locations import Location, suffix
+from bldgx.metrics.sides import Frame, read_side
+from bldgx.metrics.tally import Tally
+from bldgx.outputs.workspace import Workspace, check_destination
+from bldgx.pictures import report_data
+from bldgx.pictures.backdrop import open_backdrop
+from bldgx.pictures.report_data import Features, Status
+from bldgx.pictures.report_page import render
+from bldgx.results import Written
+from bldgx.settings import Reading
+from bldgx.workflows.survey import as_list
+
+_PAGE_BYTES = 17_500_000  # Without the overview and the crops.
+_BYTES_PER_PIXEL = 0.3
+_AREA_STEPS = (0, 10, 25, 50, 100, 200, 400, 1000)
+
+
+def report(
+    buildings: Location,
+    output: Location | None = None,
+    *,
+    image: Location | Sequence[Location],
+    truth: Location | None = None,
+    layer: str | None = None,
+    reading: Reading = Reading(),
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Written:
+    """Write one offline HTML page of under 20 MB. The buildings are held in memory; the image is not."""
+    feedback, images = Feedback(progress), as_list(image)
+    target = Path(output or f"{Path(buildings).stem}_report.html")
+    if suffix(target) not in (".html", ".htm"):
+        raise InputError(f"The report is a web page; end {target} in .html.")
+    check_destination(target, [buildings, *images, *filter(None, [truth])], overwrite=overwrite)
+    with ExitStack() as stack:
+        stack.callback(release_files)
+        workspace = stack.enter_context(Workspace(target))
+        found, detail = read_polygons(buildings, layer), open_backdrop(images, reading, math.inf)
+        features, scores = _compare(found, truth, layer, detail, feedback)
+        predicted = features.status != Status.MISSED
+        # Outlines are packed first, since what they leave decides the imagery's resolution.
+        size = len(report_data.pack_features(features, detail)[0])
+        scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL)
+        packed, shown = report_data.pack_features(features, scene)
+        if len(shown) < len(predicted):
+            feedback.note(
+                f"The map shows the {len(shown):,} least certain of {len(predicted):,} buildings."
+            )
+        metres = scene.grid.pixel_size[0]
+        if metres > 1.1 * max(detail.grid.pixel_size):
+            feedback.note(
+                f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
+            )
+        has_confidence = "confidence" in found.fields
+        data = {
+            "totals": f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
+            "notes": feedback.notes,
+            "scores": scores,
+            "hasConfidence": has_confidence,
+            "histograms": _histograms(features.confidence[predicted], features.area[predicted])[
+                not has_confidence :
+            ],
+            "metresPerPixel": metres,
+            "features": packed,
+            "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - len(packed)),
+            "crops": report_data.pack_crops(features, shown, detail) if has_confidence else [],
+        }
+        workspace.staged.write_bytes(render(Path(buildings).name, data).encode(errors="replace"))
+        workspace.publish()
+    return Written(
+        output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.notes
+    )
+
+
+def _compare(
+    found: Polygons, truth: Location | None, layer: str | None, scene: Scene, feedback: Feedback
+) -> tuple[Features, list[tuple[str, str]] | None]:
+    """The buildings over the image and, with a truth, the missed ones and the scores."""
+    grid = scene.native
+    extent = Polygons(
+        "the image", grid.to_map(np.array([shapely.segmentize(outline(grid.box), 256)])), grid.crs
+    )
+    true = (
+        read_side(Path(truth), layer)
+        if truth
+        else Polygons("the image", np.array([], object), found.crs)
+    )
+    frame = Frame(found, true, extent, None if grid.is_placed else grid.ground_scale)
+    if any(frame.missed):
+        name = found.name if frame.missed[0] else truth
+        raise InputError(
+            f"{name} misses the image; check that they belong together, and their CRS."
+        )
+    feedback.note(*frame.notes)
+    polygons, rows = frame.predicted.polygons, frame.predicted.rows
+    status, scores = np.full(len(rows), Status.FOUND), None
+    if truth:
+        tally = Tally()
+        verdicts = tally.add(frame, instances=True)
+        assert verdicts is not None
+        missed = frame.truth.polygons[verdicts[1].iou == 0]
+        polygons = np.concatenate([polygons, missed])
+        status = np.where(verdicts[0].iou > 0, Status.MATCHED, Status.FALSE)
+        status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(tally)
+    blank = [None] * (len(polygons) - len(rows))
+    fields = {
+        name: np.array([*values[rows], *blank], object) for name, values in found.fields.items()
+    }
+    areas = frame.ground_areas(polygons)
+    fields["area_m2"] = areas
+    confidence = np.array(
+        [_as_share(value) for value in fields.get("confidence", [None] * len(areas))]
+    )
+    return Features(polygons, frame.crs, status, confidence, areas, fields), scores
+
+
+def _as_share(value: object) -> float:
+    return float(value) if isinstance(value, int | float | np.number) and 0 <= value <= 1 else 1.0
+
+
+def _score_rows(tally: Tally) -> list[tuple[str, str]]:
+    pixels, instances = tally.pixels(), tally.instances()
+    rows = {
+        "IoU": pixels.iou,
+        "Boundary IoU": pixels.boundary_iou,
+        "Instance F1": instances.f1,
+        "Instance precision": instances.precision,
+        "Instance recall": instances.recall,
+        "PoLiS distance, m": instances.polis_m,
+        "N-ratio": instances.n_ratio,
+    }
+    return [(name, f"{value:.3f}") for name, value in rows.items() if value is not None]
+
+
+def _histograms(confidence: Array, areas: Array) -> list[dict[str, Any]]:
+    columns = (
+        ("Confidence, from", confidence, (0, *(np.arange(6, 10, 0.5) / 10).tolist())),
+        ("Area in m², from", areas, _AREA_STEPS),
+    )
+    return [
+        {
+            "title": title,
+            "labels": [f"{step:g}" for step in steps],
+            "counts": np.histogram(values, (*steps, math.inf))[0].tolist(),
+        }
+        for title, values, steps in columns
+    ]
