@@ -61,7 +61,7 @@ def files_in(folder: Path, suffixes: Collection[str], *, deep: bool = False) -> 
 def find_rasters(locations: Iterable[Location]) -> list[str]:
     """Expand folders and globs. Each raster comes once, in the order given."""
     found: list[str] = []
-    for location in map(os.fspath, locations):
+    for location in (os.fspath(given) for given in locations):
         if is_remote(location) or location.startswith("/vsi") or os.path.isfile(location):
             matches = [location]
         elif os.path.isdir(location):

@@ -72,7 +72,8 @@ def evaluation(result: results.Evaluation) -> str:
 
 def training(result: results.Training) -> str:
     lines = [
-        f"Wrote {result.output}: {result.architecture}, {result.steps:,} steps in {result.minutes:.1f} min"
+        f"Wrote {result.output}: {result.architecture}, "
+        f"{result.steps:,} steps in {result.minutes:.1f} min"
     ]
     for site, after in result.after.items():
         before = f"{result.before[site]['iou']:.3f} before, " if result.before else ""
@@ -100,7 +101,7 @@ def catalogue(result: results.Catalogue) -> str:
     return "\n\n".join(
         [
             table(rows),
-            "* The default. Scores are IoU / instance F1 in %. Time grows with GMAC, per 512 x 512 tile.",
+            "* The default. Scores are IoU / instance F1 in %. GMAC is the work for one tile.",
             table([(model.name, model.description) for model in result.models]),
             f"Architectures for train --model: {', '.join(result.architectures)}",
         ]

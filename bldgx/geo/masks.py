@@ -51,7 +51,7 @@ class Mask:
     def regions(self) -> tuple[Array, Array]:
         """Polygons, in pixels, of each 4-connected building and of the gaps with no data."""
         whole: dict[bool, list[shapely.Polygon]] = {True: [], False: []}
-        cut = defaultdict(list)
+        cut: dict[float, list[shapely.Polygon]] = defaultdict(list)
         for box in self.raster.grid.box.pieces(_BLOCK):
             numbers, valid = self(self.raster, box, None)
             values = np.where(valid, numbers[..., 0], np.float32(-1))
@@ -77,7 +77,9 @@ class Mask:
 def _is_smeared(values: Array) -> bool:
     """A 0/255 mask after JPEG or antialiasing: most of the bright pixels are near the top."""
     bright = values[values > 40]
-    return np.count_nonzero(np.bincount(values)) > 2 and np.sum(bright > 215) > 0.6 * len(bright)
+    return int(np.count_nonzero(np.bincount(values))) > 2 and int(np.sum(bright > 215)) > 0.6 * len(
+        bright
+    )
 
 
 def is_photograph(values: Array) -> bool:

@@ -64,10 +64,8 @@ class Mosaic:
             if result is not None and result.valid[part.within(box)].all():
                 continue
             pixels = decode(self.rasters[index], part.moved(-sheet.top, -sheet.left), self.overview)
-            if result is None and part == box:
-                result = pixels
-            else:
-                result = paste(result, box, pixels, part)
+            whole = result is None and part == box
+            result = pixels if whole else paste(result, box, pixels, part)
         return result
 
     def sample(self, decode: Decoder) -> Array:

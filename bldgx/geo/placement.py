@@ -65,7 +65,7 @@ def working_grid(native: Grid, mosaics: Sequence[Mosaic], pixel_size: float) -> 
     covered = sum(grid.locate(sheet.grid).area for mosaic in mosaics for sheet in mosaic.rasters)
     if covered > limits.SCENE_PIXELS or max(grid.height, grid.width) > limits.SCENE_SIDE:
         raise InputError(
-            f"{name} would be {grid.width:,} x {grid.height:,} pixels at {pixel_size:g} m, over the "
-            f"limit of {limits.SCENE_PIXELS:.0e}; check --gsd, or run on part of it."
+            f"{name} would be {grid.width:,} x {grid.height:,} pixels at {pixel_size:g} m, "
+            f"over the limit of {limits.SCENE_PIXELS:.0e}; check --gsd, or run on part of it."
         )
     return grid

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -34,6 +35,7 @@ _RETRY_WAITS = (0.1, 0.3, 1.0, 2.0, 4.0)
 _PERMANENT_FAILURES = ("code: 400", "code: 401", "code: 403", "code: 404", "AccessDenied", "NoSuch")
 # Narrower strips stay in GDAL's cache for as long as they are needed.
 _SPOOL_ROW_BYTES = 16 * 2**10
+_spool_lock = threading.Lock()
 
 
 class UnreadableRaster(InputError):
@@ -42,6 +44,8 @@ class UnreadableRaster(InputError):
 
 class Raster:
     """Holds no open file, so ten thousand can exist at once and each can go to another process."""
+
+    grid: Grid
 
     def __init__(self, location: Location, crs: str | None = None) -> None:
         """``crs`` replaces the file's own."""
@@ -109,7 +113,9 @@ class Raster:
         is_sample = box.area <= 256**2
         if overview is None and self.is_striped and row_bytes > _SPOOL_ROW_BYTES and not is_sample:
             out = np.empty((len(bands), *box.shape), self.dtype)
-            return _spool(self, bands).read(box, out, self.rows_in_use)
+            with _spool_lock:
+                spool = _spool(self, bands)
+            return spool.read(box, out, self.rows_in_use)
         return self.read_directly(bands, box, overview)
 
     def read_directly(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:

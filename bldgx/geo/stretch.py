@@ -48,7 +48,9 @@ def fit_stretch(sample: Array) -> Stretch:
         return Stretch((0.0,), (float(full),))
     # Sensor values: take out each band's haze and gain, and lift the linear mid-tones.
     low, high = np.percentile(sample, (0.1, 99.8), axis=0)
-    high = np.where(high > low, high, low + 1)
+    spread = np.maximum(high - low, 0.1 * max((high - low).max(), abs(bright) / 10, 1e-9))
+    # The darkest ground stays above black, which would be taken for a collar.
+    low, high = low - 0.03 * spread, low + spread
     middle = max(float(np.median((sample - low) / (high - low))), 0.02)
     gamma = max(np.log(_LIFTED_MEDIAN) / np.log(middle), 0.45) if middle < _DARK_MEDIAN else 1.0
     return Stretch(tuple(low.tolist()), tuple(high.tolist()), float(gamma))

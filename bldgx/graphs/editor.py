@@ -1,5 +1,6 @@
 """Look-ups and small edits on an ONNX graph."""
 
+import uuid
 from collections import defaultdict
 
 import numpy as np
@@ -27,6 +28,8 @@ class Editor:
             self.producer.update(dict.fromkeys(node.output, node))
             for name in node.input:
                 self.consumers[name].append(node)
+        # Tells this pass's new names from those of an earlier one.
+        self._mark = uuid.uuid4().hex[:8]
         self._written: list[NodeProto] = []
 
     def is_constant(self, name: str) -> bool:
@@ -36,8 +39,9 @@ class Editor:
         return numpy_helper.to_array(self._constants[name])
 
     def constant(self, value: Array | np.generic) -> str:
-        name = f"constant{len(self._model.graph.initializer)}.{len(self.nodes)}"
+        name = f"constant{len(self._model.graph.initializer)}.{self._mark}"
         self._model.graph.initializer.append(numpy_helper.from_array(np.asarray(value), name))
+        self._constants[name] = self._model.graph.initializer[-1]
         return name
 
     def only_consumer(self, name: str, op_type: str) -> NodeProto | None:
@@ -48,7 +52,7 @@ class Editor:
         self._written.append(node)
 
     def add(self, op_type: str, inputs: list[str], output: str = "", **attributes: object) -> str:
-        output = output or f"value{len(self._written)}.{len(self.nodes)}"
+        output = output or f"value{len(self._written)}.{self._mark}"
         self.keep(helper.make_node(op_type, inputs, [output], **attributes))  # type: ignore[arg-type]
         return output
 

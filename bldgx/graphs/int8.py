@@ -11,6 +11,7 @@ import numpy as np
 import onnx
 
 from bldgx.arrays import Array
+from bldgx.graphs import stem
 from bldgx.graphs.editor import Editor
 
 _COMBINING = ("Add", "Concat")
@@ -56,10 +57,16 @@ def quantise_convolutions(
         return False
     steps = {key: _step(*ranges[key]) for key in ranges}
     grids = {key: [editor.constant(part) for part in step] for key, step in steps.items()}
+    side = model.graph.input[0].type.tensor_type.shape.dim[1].dim_value
     rounded: dict[str, str] = {}
     for node in editor.nodes:
         if node.op_type == "Conv" and editor.is_constant(node.input[1]):
-            _round_convolution(editor, node, steps[keys[node.input[0]]][0], signed)
+            source = node.input[0]
+            if stem.is_stem(editor, node):
+                node.input[0] = f"{source} folded"
+                keys[node.input[0]] = keys[source]
+                rounded[node.input[0]] = stem.fold(editor, node, rounded[source], side)
+            _round_convolution(editor, node, steps[keys[source]][0], signed)
         for index, name in enumerate(node.input):
             if name in rounded:
                 node.input[index] = editor.add(

@@ -7,13 +7,12 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
 VERSION: str = onnxruntime.__version__
-Session = onnxruntime.InferenceSession
 INPUT, OUTPUT = "pixels", "probabilities"
 
 
-def open_session(graph: bytes, threads: int) -> Session:
+def open_session(graph: bytes, threads: int) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    return Session(graph, options, providers=["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])

@@ -26,7 +26,8 @@ class Journal:
             with self._database as database:
                 database.execute("CREATE TABLE run (key TEXT, block_size INTEGER)")
                 database.execute(
-                    "CREATE TABLE blocks (y INTEGER, x INTEGER, checksum INTEGER, record BLOB, PRIMARY KEY (y, x))"
+                    "CREATE TABLE blocks "
+                    "(y INTEGER, x INTEGER, checksum INTEGER, record BLOB, PRIMARY KEY (y, x))"
                 )
                 database.execute("INSERT INTO run VALUES (?, ?)", (key, block_size))
         self.block_size, self._done = saved or (block_size, set())

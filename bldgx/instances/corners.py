@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def arc_corners(run: Run, main: complex, price: float) -> tuple[list[complex], W
 
 def _inner_corners(run: Run, walls: list[Wall]) -> list[complex]:
     corners: list[complex] = []
-    for bend, group in groupby(zip(walls, walls[1:], strict=False), key=_bend):
+    for bend, group in groupby(pairwise(walls), key=_bend):
         pairs = list(group)
         if (
             bend

@@ -153,7 +153,7 @@ class Drawing:
                 self._junctions.update(dict.fromkeys(group, self._junction(group, walls)))
 
     def _junction(self, ends: list[complex], walls: list[Wall]) -> complex:
-        start = complex(self._to_ground(np.mean(ends)))
+        start = complex(self._to_ground(np.array(sum(ends) / len(ends))))
         total, elongation, pull = _STAY_PUT * 2, 0j, 0j
         for wall in walls:
             weight, normal = min(wall.stop - wall.start, 20) / 10, wall.direction * 1j

@@ -20,7 +20,9 @@ def above(plane: Array, probability: float) -> Array:
 def split(surface: Surface, thresholds: Thresholds, pixel_area: float) -> Array:
     """int32 labels, each 4-connected. A component without a marker keeps a label of its own."""
     mask = above(surface.building, thresholds.low)
+    labels: Array
     count, labels = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)
+    markers: Array
     cores = above(surface.building, thresholds.high) & ~above(surface.edge, thresholds.edge)
     found, markers, stats, _ = cv2.connectedComponentsWithStats(
         cores.view(np.uint8), connectivity=4

@@ -46,7 +46,8 @@ class Pairing:
         ):
             if alone := [path.name for key, path in other.items() if key not in own]:
                 raise InputError(
-                    f"{folder} has no file for {layouts.listed(alone)}; add it, or move its partner away."
+                    f"{folder} has no file for {layouts.listed(alone)}; "
+                    "add it, or move its partner away."
                 )
 
     def __iter__(self) -> Iterator[Paired]:

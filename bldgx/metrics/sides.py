@@ -57,7 +57,8 @@ class Frame:
             self.crs, self._scale = self.grid.crs, self.grid.ground_scale
             if assumed and gsd is None:
                 self.notes.append(
-                    f"Masks with no CRS are taken to have pixels of {self.grid.pixel_size[0]:.3g} m (--gsd)."
+                    f"Masks with no CRS are taken to have pixels of "
+                    f"{self.grid.pixel_size[0]:.3g} m (--gsd)."
                 )
         else:
             self.crs = next(
@@ -150,7 +151,8 @@ class Frame:
     def _crop(self, polygons: Array) -> Cropped:
         if self.region is not None:
             shapely.prepare(self.region)
-            polygons = np.where(shapely.intersects(self.region, polygons), polygons, None)
+            polygons = polygons.copy()
+            polygons[~shapely.intersects(self.region, polygons)] = None
             crossing = ~shapely.covers(self.region, polygons)
             polygons[crossing] = repair(shapely.intersection(polygons[crossing], self.region))
         rows = np.flatnonzero(shapely.area(polygons) > 0)

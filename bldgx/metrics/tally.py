@@ -15,7 +15,7 @@ from bldgx.results import InstanceScores, PixelScores
 
 
 class Verdicts(NamedTuple):
-    """Of one side's scored buildings: their places in the frame, areas, and IoU (0 if unmatched)."""
+    """One side's scored buildings: their places in the frame, areas, and IoU (0 if unmatched)."""
 
     indices: Array
     areas: Array

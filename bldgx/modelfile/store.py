@@ -84,7 +84,7 @@ def load_model(model: Location) -> Model:
     data = path.read_bytes()
     if checksum is not None and checksum != _checksum(data):
         raise damaged(path)
-    return Model(model if model == path.stem else path.name, card, data)  # type: ignore[arg-type]
+    return Model(path.stem if model == path.stem else path.name, card, data)
 
 
 def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) -> bytes:

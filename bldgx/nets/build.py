@@ -22,11 +22,15 @@ class Normalised(nn.Module):
     def __init__(self, network: Network, card: Card) -> None:
         super().__init__()
         self.network = network
-        self.register_buffer("mean", torch.tensor(card.mean).view(1, -1, 1, 1))
-        self.register_buffer("std", torch.tensor(card.std).view(1, -1, 1, 1))
+        self.register_buffer("mean", torch.tensor(card.mean))
+        self.register_buffer("std", torch.tensor(card.std))
 
     def forward(self, pixels: Tensor) -> Tensor:
-        return self.network((pixels.permute(0, 3, 1, 2).float() - self.mean) / self.std)
+        height, width, bands = map(int, pixels.shape[1:])
+        # Along whole rows: broadcasting over four channels is ten times as slow in ONNX Runtime.
+        rows = pixels.reshape(-1, height, width * bands).float()
+        rows = (rows - self.mean.repeat(width)) * (1 / self.std).repeat(width)
+        return self.network(rows.reshape(-1, height, width, bands).permute(0, 3, 1, 2))
 
 
 def build_network(card: Card) -> Network:

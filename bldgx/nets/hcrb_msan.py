@@ -38,6 +38,9 @@ class HorizontalBlock(nn.Module):
         parts = F.relu(self.bn1(self.conv1(features)), inplace=True).split(self.share, dim=1)
         results: list[Tensor] = []
         for part, convolve in zip(parts, self.groups, strict=True):
+            if self.training:
+                # A slice of the channels is in neither layout, which slows all that follows it.
+                part = part.contiguous(memory_format=torch.channels_last)
             results.append(convolve(part + results[-1] if results and self.linked else part))
         residual = self.bn3(self.conv3(torch.cat(results, dim=1)))
         return F.relu(residual + self.downsample(features), inplace=True)

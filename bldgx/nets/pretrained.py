@@ -18,8 +18,8 @@ def download(repository: str) -> dict[str, Tensor]:
         return load_file(hf_hub_download(repository, "model.safetensors"))
     except Exception as error:  # The hub raises its HTTP client's errors as well as its own.
         raise BldgxError(
-            f"Cannot download {repository} from huggingface.co ({type(error).__name__}); go online, "
-            "start from a shipped model with --from, or set pretrained = false in a recipe."
+            f"Cannot download {repository} from huggingface.co ({type(error).__name__}); "
+            "go online, start from a shipped model with --from, or set pretrained = false."
         ) from error
 
 

@@ -70,7 +70,7 @@ class _Painter:
 
     def paint(self) -> Array:
         dryness = self._noise(70)[..., None] * (13, 8, 8) + self._noise(6)[..., None] * 6
-        self._canvas[:] = np.clip((96, 114, 72) + dryness, 0, 255)
+        self._canvas[:] = np.clip(dryness + np.array((96, 114, 72)), 0, 255)
         self._lay_plots()
         self._lay_streets()
         trees = self._plant_trees()

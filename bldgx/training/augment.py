@@ -14,11 +14,11 @@ _RAMP = np.linspace(0, 1, 256, dtype=np.float32)[:, None]
 
 def random_view(random: Generator, settings: Augmentation) -> Array:
     """The 2 x 2 matrix from steps in the crop to steps in the image."""
-    angle = random.integers(4) * np.pi / 2
+    angle = int(random.integers(4)) * np.pi / 2
     if random.random() < settings.rotate:
         angle = random.uniform(0, 2 * np.pi)
     # Two draws, so that most crops stay near the true scale.
-    zoom = np.exp(random.uniform(*np.log(settings.scale), 2).mean())
+    zoom = np.exp(random.uniform(np.log(settings.scale[0]), np.log(settings.scale[1]), 2).mean())
     mirror = random.choice([-1, 1])
     cos, sin = np.cos(angle), np.sin(angle)
     return np.array([[cos * mirror, -sin], [sin * mirror, cos]]) / zoom
@@ -53,7 +53,7 @@ def vary_height(levels: Array, random: Generator, settings: Augmentation) -> Arr
     if not levels.any() or random.random() < settings.drop_height:
         return np.zeros_like(levels)
     gain = random.uniform(0.85, 1.3)
-    above = np.maximum(levels.astype(np.float32) - GROUND_LEVEL, 0) * np.float32(gain)
+    above: Array = np.maximum(levels.astype(np.float32) - GROUND_LEVEL, 0) * np.float32(gain)
     if random.random() < 0.3:
         above = cv2.GaussianBlur(above, (0, 0), random.uniform(0.8, 2.5))
     if random.random() < 0.3:

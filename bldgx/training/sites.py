@@ -90,7 +90,8 @@ class SiteOpener:
 
     def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
         area = read_area(dataset.aoi) if dataset.aoi else None
-        examples, notes = [], {}
+        examples = []
+        notes: dict[str, str] = {}
         for pair in pairs:
             self.files += [path for path in (pair.image, pair.labels, pair.ndsm) if path]
             reading = replace(self._reading, gsd=dataset.gsd)

@@ -44,7 +44,7 @@ def report(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Written:
-    """Write one offline HTML page of under 20 MB. The buildings are held in memory; the image is not."""
+    """Write one offline page of under 20 MB. Memory holds the buildings, but not the image."""
     feedback, images = Feedback(progress), as_list(image)
     target = Path(output or f"{Path(buildings).stem}_report.html")
     if suffix(target) not in (".html", ".htm"):

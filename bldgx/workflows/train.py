@@ -59,7 +59,7 @@ def train(
     restart: bool = False,
     progress: bool = False,
 ) -> Training:
-    """Train the architecture ``model``, or fine-tune the model ``start``, and keep the best weights.
+    """Train the architecture ``model``, or fine-tune the model ``start``, keeping the best weights.
 
     Arguments override the recipe. ``reading.gsd`` is the model's pixel size, and that of images
     without a georeference. Crops are read by window through a bounded cache. An interrupted run

@@ -1,0 +1,150 @@
+"""Prints a Markdown table of speed and memory. Run it on an idle Linux or macOS machine."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.bench import BLDGX, Bench, measure, row
+
+_MODELS = ("fast", "accurate")
+_SIDES = {50: 7072, 200: 14144, 500: 22368}
+
+
+def _tiles(scene: Path) -> int:
+    return json.loads(measure(*BLDGX, "info", scene, "--json").stdout)["tiles"]
+
+
+def town(bench: Bench, geoai: str | None) -> None:
+    scene, peer = bench.scene(4096, 4096), None
+    if geoai:
+        script, weights = Path(__file__).with_name("geoai_peer.py"), bench.folder / "unet.pth"
+        measure(geoai, script, "prepare", weights)
+        peer = measure(geoai, script, weights, scene, bench.folder / "mask.tif")
+        row("4096 x 4096, geoai at its defaults", peer, "a mask only")
+    tiles = _tiles(scene)
+    for model in _MODELS:
+        cost = measure(*bench.predicting(scene, model), repeats=5 if model == "fast" else 1)
+        ratio = f"; {peer.seconds / cost.seconds:.1f} times as fast as geoai" if peer else ""
+        row(
+            f"4096 x 4096, `{model}`",
+            cost,
+            f"{json.loads(cost.stdout)['buildings']:,} buildings{ratio}",
+        )
+        stages = bench.probe("stages", model, scene, bench.folder / "out.gpkg")
+        row("&emsp;processor seconds", None, ", ".join(f"{k} {v:.2f}" for k, v in stages.items()))
+        for runtime, name in (("onnx", "int8"), ("torch", "plain fp32 torch")):
+            rate = bench.probe("network", model, scene, runtime)["tiles_per_second"]
+            row(
+                f"&emsp;network alone, {name}",
+                None,
+                f"{tiles / rate:.1f} s, {rate * 512**2 / 1e6:.1f} Mpx/s",
+            )
+
+
+def outlines(bench: Bench) -> None:
+    scene = bench.scene(_SIDES[50], _SIDES[50])
+    raw, regular = (
+        measure(*bench.predicting(scene, "fast", "--outline", kind), repeats=3)
+        for kind in ("raw", "regular")
+    )
+    row(
+        "50 Mpx, `fast --outline raw`",
+        raw,
+        f"`regular` adds {regular.seconds / raw.seconds - 1:.0%}",
+    )
+
+
+def growth(bench: Bench) -> None:
+    small, large = (bench.scene(_SIDES[size], _SIDES[size]) for size in (50, 500))
+    for model in _MODELS:
+        first, second = (measure(*bench.predicting(scene, model)) for scene in (small, large))
+        alone = _tiles(large) / bench.probe("network", model, small, "onnx")["tiles_per_second"]
+        ratios = f"time x {second.seconds / first.seconds:.1f}, "
+        ratios += f"memory x {second.megabytes / first.megabytes:.2f}"
+        row(f"50 Mpx, `{model}`", first)
+        row(
+            f"500 Mpx, `{model}`",
+            second,
+            f"{ratios}; {alone / second.seconds:.0%} of the network's rate",
+        )
+
+
+def awkward(bench: Bench) -> None:
+    for layout in ("tiled", "striped"):
+        scene = bench.scene(2500, 200_000, layout)
+        row(f"200,000 x 2,500, {layout}, `fast`", measure(*bench.predicting(scene, "fast")))
+        scene.unlink()
+    for size in (50, 500):
+        raster = bench.make("one_component", _SIDES[size], _SIDES[size])
+        cost = measure(
+            *BLDGX, "vectorize", raster, "-o", bench.folder / "out.gpkg", "--overwrite", "--json"
+        )
+        row(
+            f"`vectorize`, one component of {size} Mpx",
+            cost,
+            f"{json.loads(cost.stdout)['buildings']} polygon",
+        )
+
+
+def county(bench: Bench) -> None:
+    command = bench.predicting(bench.scene(_SIDES[200], _SIDES[200]), "fast", "--threads", 2)
+    whole = measure(*command)
+    row("200 Mpx, `fast`, two threads", whole)
+    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as doomed:
+        time.sleep(whole.seconds * 2 / 3)
+        doomed.kill()
+    rest = measure(*command)
+    row(
+        "&emsp;again, after `kill -9` at two thirds",
+        rest,
+        f"{rest.seconds / whole.seconds:.0%} of the time",
+    )
+    cluster = measure(*command, "--scheduler", "local")
+    row(
+        "&emsp;on two one-thread workers",
+        cluster,
+        f"{whole.seconds / cluster.seconds:.0%} of the rate",
+    )
+
+
+def tools(bench: Bench) -> None:
+    sides = [bench.make("polygons", 250, 400, seed) for seed in "12"]
+    row(
+        "`evaluate --instance-f1`, 100,000 a side",
+        measure(*BLDGX, "evaluate", *sides, "--instance-f1"),
+    )
+    typer = measure(sys.executable, "-c", "import typer", repeats=7)
+    row(
+        "`bldgx --help`",
+        measure(*BLDGX, "--help", repeats=7),
+        f"importing typer takes {typer.seconds:.2f} s",
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (outlines, growth, awkward, county, tools)}
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "--image", default="", help="8-bit RGB at 0.3 m to repeat; default: a drawing"
+    )
+    parser.add_argument(
+        "--geoai", metavar="PYTHON", help="the interpreter of an environment with geoai-py"
+    )
+    parser.add_argument("--only", nargs="+", choices=["town", *parts], default=["town", *parts])
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), arguments.image)
+        for model in _MODELS:
+            measure(*bench.predicting(bench.scene(512, 512), model))  # Warms the graph cache.
+        print("| Run | Seconds | Peak MB | |\n|---|---:|---:|---|")
+        if "town" in arguments.only:
+            town(bench, arguments.geoai)
+        for name in filter(parts.__contains__, arguments.only):
+            parts[name](bench)
+
+
+main()

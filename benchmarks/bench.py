@@ -1,0 +1,65 @@
+"""Starts processes, and measures their wall time and peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+BLDGX = (sys.executable, "-m", "bldgx")
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+    stdout: str
+
+
+def measure(*command: object, repeats: int = 1) -> Cost:
+    """The run of median time."""
+    costs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+            began = time.monotonic()
+            process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+            _, process.returncode, usage = os.wait4(process.pid, 0)
+            seconds = time.monotonic() - began
+            out.seek(0)
+            errors.seek(0)
+            if process.returncode:
+                sys.exit(f"{command} failed:\n{errors.read()[-2000:]}")
+            megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+            costs.append(Cost(seconds, megabytes, out.read()))
+    return sorted(costs)[repeats // 2]
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    image: str
+
+    def make(self, kind: str, height: int, width: int, *more: str) -> Path:
+        name = f"{kind}-{height}-{width}-{more[-1] if more else ''}"
+        path = self.folder / (name + (".gpkg" if kind == "polygons" else ".tif"))
+        if not path.exists():
+            measure(sys.executable, "-m", "benchmarks.scenes", kind, path, height, width, *more)
+        return path
+
+    def scene(self, height: int, width: int, layout: str = "tiled") -> Path:
+        return self.make("imagery", height, width, self.image, layout)
+
+    def predicting(self, scene: Path, model: str, *options: object) -> list[object]:
+        output = ["-o", self.folder / "out.gpkg", "--overwrite", "--json"]
+        return [*BLDGX, "predict", scene, "--model", model, "--device", "cpu", *output, *options]
+
+    def probe(self, *arguments: object) -> Any:
+        return json.loads(measure(sys.executable, "-m", "benchmarks.probes", *arguments).stdout)
+
+
+def row(name: str, cost: Cost | None, remark: str = "") -> None:
+    figures = f"{cost.seconds:.2f} | {cost.megabytes:,.0f}" if cost else " | "
+    print(f"| {name} | {figures} | {remark} |", flush=True)

@@ -1,0 +1,70 @@
+"""Measurements from inside a process. Each prints JSON."""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import bldgx
+from bldgx.geo.scene import Scene
+from bldgx.inference import block, local, onnx_engine
+from bldgx.inference.tiling import Tiling
+from bldgx.instances import footprints
+from bldgx.machine import usable_cores
+from bldgx.modelfile.store import load_model
+from bldgx.parallel import in_order
+
+
+def stages(model: str, scene: str, output: str) -> dict[str, float]:
+    """Processor seconds in each stage, summed over the threads."""
+    spent: Counter[str] = Counter()
+
+    def clock(owner: object, name: str, stage: str) -> None:
+        original = getattr(owner, name)
+
+        def timed(*arguments: Any, **options: Any) -> Any:
+            began = time.thread_time()
+            try:
+                return original(*arguments, **options)
+            finally:
+                spent[stage] += time.thread_time() - began
+
+        setattr(owner, name, timed)
+
+    clock(Scene, "read", "read")
+    clock(onnx_engine.OnnxEngine, "__call__", "network")
+    clock(block.Job, "_blend", "blend")
+    clock(footprints, "split", "split")
+    clock(footprints, "outline", "outline")
+    clock(footprints.Footprints, "describe", "attributes")
+    bldgx.predict(scene, output, model=model, overwrite=True, running=bldgx.Running(device="cpu"))
+    return {**spent, "start, label, stitch and write": time.process_time() - spent.total()}
+
+
+def network(model: str, scene: str, runtime: str) -> dict[str, float]:
+    """Tiles a second on all the cores, with nothing else to do."""
+    loaded = load_model(model)
+    reader = Scene([scene], bldgx.Reading(), loaded.card.pixel_size, loaded.card.bands)
+    tiling = Tiling(reader.grid.box, 512, 64)
+    patches = (reader.read(tiling.window(index)) for index in tiling.covering(tiling.extent)[:16])
+    tiles, streams = [patch.bands.copy() for patch in patches if patch], usable_cores()
+    run: Callable[[Any], object] = local.open_engine(loaded, bldgx.Running(device="cpu"))
+    if runtime == "torch":
+        import torch
+
+        from bldgx.nets.build import Normalised, load_network
+
+        plain, streams = torch.no_grad()(Normalised(load_network(loaded), loaded.card)), 1
+        run = lambda batch: plain(torch.from_numpy(batch[0][None]))  # noqa: E731
+    run(tiles[:1])
+    began, done = time.monotonic(), 0
+    while time.monotonic() - began < 3:
+        done += len(list(in_order((partial(run, [tile]) for tile in tiles), streams)))
+    return {"tiles_per_second": done / (time.monotonic() - began)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

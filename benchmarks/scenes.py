@@ -1,0 +1,66 @@
+"""Large test files. Run as a process of its own, so that the measuring one stays small."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import shapely
+from rasterio.windows import Window
+
+from bldgx.box import Box
+from bldgx.outputs.tables import Table, write_table
+from bldgx.pictures.neighbourhood import write_neighbourhood
+
+_PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_000_000)}
+_PERIOD = 4096
+
+
+def _repeat(path: Path, pattern: np.ndarray, height: int, width: int, **options: object) -> None:
+    with rasterio.open(
+        path,
+        "w",
+        "GTiff",
+        width,
+        height,
+        len(pattern),
+        dtype="uint8",
+        bigtiff="YES",
+        **_PLACE,
+        **options,
+    ) as file:
+        for top in range(0, height, 256):
+            rows = pattern[:, np.arange(top, min(top + 256, height)) % pattern.shape[1]]
+            strip = np.tile(rows, -(-width // rows.shape[2]))[..., :width]
+            file.write(strip, window=Window(0, top, width, strip.shape[1]))
+
+
+def imagery(path: Path, height: int, width: int, source: str, layout: str) -> None:
+    """Repeats the last 4096 columns of ``source``, or of the demo's drawing."""
+    if not source:
+        write_neighbourhood(Path(source := f"{path}.drawn"))
+    with rasterio.open(source) as file:
+        pattern = file.read((1, 2, 3))[..., -_PERIOD:]
+    tiled = {"tiled": True, "compress": "jpeg", "photometric": "ycbcr", "jpeg_quality": 90}
+    _repeat(path, pattern, height, width, **(tiled if layout == "tiled" else {}))
+
+
+def one_component(path: Path, height: int, width: int) -> None:
+    """One roof from edge to edge, with a courtyard every 60 m."""
+    pattern = np.full((1, 200, 200), 250, np.uint8)
+    pattern[:, 60:140, 60:140] = 0
+    _repeat(path, pattern, height, width, tiled=True, compress="zstd")
+
+
+def polygons(path: Path, height: int, width: int, seed: str) -> None:
+    """L-shaped houses, one to each 25 m square, each a little out of place."""
+    corner = np.array([box[:2] for box in Box(0, 0, height, width).pieces(1)]) * 25.0
+    corner += np.random.default_rng(int(seed)).normal((500_000, 5_000_000), 0.7, corner.shape)
+    house = np.array([(0, 0), (14, 1), (13.5, 8), (7, 7.5), (6.6, 13), (-1, 12.5)])
+    rows = [(wkb,) for wkb in shapely.to_wkb(shapely.polygons(corner[:, None] + house))]
+    write_table(path, Table("buildings", "EPSG:32633", {}, {"made_by": "benchmarks"}), [rows])
+
+
+if __name__ == "__main__":
+    kind, path, height, width, *more = sys.argv[1:]
+    globals()[kind](Path(path), int(height), int(width), *more)

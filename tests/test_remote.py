@@ -1,0 +1,82 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import rasterio.shutil
+import shapely
+
+import bldgx
+from tests.support import fingerprint, on_map, read_buildings, run, snapshot, write_polygons
+
+TOKEN = "s3cr3t-t0ken"
+
+
+@pytest.fixture(scope="module")
+def cog(town):
+    rasterio.shutil.copy(
+        town, town.with_stem("cog"), driver="COG", blocksize=256, level=1, compress="deflate"
+    )
+    return town.with_stem("cog")
+
+
+@pytest.fixture
+def serve(cog, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with ExitStack() as stack:
+
+        def serve(fail_every=10**9):
+            command = [
+                sys.executable,
+                Path(__file__).with_name("range_server.py"),
+                cog,
+                str(fail_every),
+            ]
+            server = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+            stack.enter_context(server)
+            stack.callback(server.kill)
+            return f"127.0.0.1:{int(server.stdout.readline())}"
+
+        yield serve
+
+
+@pytest.mark.parametrize("fail_every", [2, 5])
+def test_a_server_that_drops_requests_gives_the_local_buildings(serve, cog, fail_every):
+    area = write_polygons("aoi.gpkg", [on_map(shapely.box(0, 0, 1200, 800))])
+    local = bldgx.predict(cog, model="fast", aoi=area)
+    remote = bldgx.predict(f"http://{serve(fail_every * 2)}/scene.tif", model="fast", aoi=area)
+    assert remote.buildings > 50
+    assert fingerprint(read_buildings(remote)) == fingerprint(read_buildings(local))
+
+
+def test_an_area_fetches_few_bytes_and_no_token_is_written(serve, cog, here):
+    url = f"http://{serve()}/scene.tif?signature={TOKEN}"
+    area = write_polygons("aoi.gpkg", [on_map(shapely.box(100, 100, 300, 300))])
+    done = run(
+        "predict", url, "--model", "fast", "--aoi", area, "--probability", "seen.tif", "--json"
+    )
+    assert done.returncode == 0, done.stderr
+    assert sum(map(int, Path("sent.log").read_text().split())) < cog.stat().st_size / 6
+    assert Path("scene_buildings.gpkg").exists()
+    assert TOKEN not in done.stdout + done.stderr
+    assert not any(TOKEN.encode() in content for content in snapshot(here).values())
+
+
+def test_a_missing_file_is_refused_without_the_token(serve):
+    done = run("predict", f"http://me:{TOKEN}@{serve()}/other.tif?key={TOKEN}")
+    assert done.returncode == 2
+    assert "other.tif" in done.stderr
+    assert TOKEN not in done.stderr
+
+
+def test_s3(serve, monkeypatch):
+    settings = {
+        "S3_ENDPOINT": serve(),
+        "HTTPS": "NO",
+        "VIRTUAL_HOSTING": "FALSE",
+        "NO_SIGN_REQUEST": "YES",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    assert bldgx.info("s3://bucket/scene.tif").width == 2850

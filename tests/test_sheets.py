@@ -1,0 +1,123 @@
+"""Many files as one scene."""
+
+import json
+import resource
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+from affine import Affine
+from rasterio.warp import Resampling, calculate_default_transform, reproject
+
+import bldgx
+from tests.support import (
+    CRS,
+    TRANSFORM,
+    assert_tidy,
+    cut_into_sheets,
+    fingerprint,
+    on_map,
+    overlap,
+    read_buildings,
+    red_roofs_picture,
+    run,
+    smooth_noise,
+    write_polygons,
+    write_raster,
+)
+
+PICTURE = red_roofs_picture(smooth_noise(4, (300, 420), 9) ** 6)
+
+
+def predicted(scenes, **options):
+    running = bldgx.Running(tile=128, overlap=32)
+    return bldgx.predict(
+        scenes, "out.gpkg", model="fast", overwrite=True, running=running, **options
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 0.37, 1.6])
+@pytest.mark.parametrize("margin", [0, 9])
+def test_sheets_give_the_buildings_of_the_whole(red_roofs, scale, margin):
+    transform = TRANSFORM @ Affine.scale(scale)
+    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE, transform)))
+    files = cut_into_sheets(PICTURE, "sheets", 110, margin, transform)
+    assert len(whole) > 5
+    for scenes in ("sheets", "sheets/*.tif", files[::-1]):
+        assert fingerprint(read_buildings(predicted(scenes))) == fingerprint(whole)
+
+
+def test_sheets_of_another_pixel_size_and_crs_join(red_roofs):
+    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE)))
+    write_raster("s/1.tif", PICTURE[:, :, :140])
+    write_raster(
+        "s/2.tif",
+        PICTURE[:, :, 140:290].repeat(2, 1).repeat(2, 2),
+        TRANSFORM @ Affine(0.5, 0, 140, 0, 0.5, 0),
+    )
+    east = TRANSFORM @ Affine.translation(280, 0)
+    transform, width, height = calculate_default_transform(
+        CRS, "EPSG:4326", 140, 300, *on_map(shapely.box(280, 0, 420, 300)).bounds, resolution=1e-6
+    )
+    pixels = np.zeros((3, height, width), "uint8")
+    reproject(
+        PICTURE[:, :, 280:].copy(),
+        pixels,
+        east,
+        src_crs=CRS,
+        dst_transform=transform,
+        dst_crs="EPSG:4326",
+        resampling=Resampling.bilinear,
+    )
+    write_raster("s/3.tif", pixels, transform, "EPSG:4326", nodata=0)
+    found = read_buildings(predicted("s"))
+    assert len(found) == len(whole)
+    assert overlap(whole, found) > 0.95
+    assert_tidy(found)
+
+
+def test_empty_space_costs_nothing(red_roofs):
+    for index in (0, 1):
+        write_raster(
+            f"far/{index}.tif",
+            PICTURE,
+            TRANSFORM @ Affine.translation(index * 10**6, index * 10**6),
+        )
+    result = predicted("far")
+    assert result.buildings > 10
+    assert len(red_roofs.tiles) <= 2 * 5 * 6
+
+
+def test_more_sheets_than_open_files(suburb_pixels):
+    cut_into_sheets(suburb_pixels[:, :500, :500], "sheets", 25)
+    limit = lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (128, 128))  # noqa: E731
+    done = run("predict", "sheets", "--model", "fast", "--json", preexec_fn=limit)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["buildings"] > 10
+
+
+@pytest.mark.parametrize("damage", ["header", "pixels"])
+def test_a_damaged_sheet_is_named_or_skipped(red_roofs, damage):
+    bad = Path(cut_into_sheets(PICTURE, "sheets", 210, compress="deflate")[1])
+    data = bad.read_bytes()
+    bad.write_bytes(data[:40] if damage == "header" else data[:900] + b"\xff" * (len(data) - 900))
+    with pytest.raises(bldgx.InputError, match=bad.name):
+        predicted("sheets")
+    result = predicted("sheets", reading=bldgx.Reading(skip_bad=True))
+    assert result.buildings > 3
+    assert result.skipped == [str(bad)]
+    assert bad.name in pyogrio.read_info("out.gpkg", "buildings")["layer_metadata"]["bldgx_skipped"]
+
+
+def test_an_area_of_interest_limits_the_work_and_keeps_what_is_inside(red_roofs):
+    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE)))
+    tiles, area = len(red_roofs.tiles), on_map(shapely.box(0, 0, 180, 190))
+    result = predicted("whole.tif", aoi=write_polygons("aoi.gpkg", [area]), probability="seen.tif")
+    found, inner = read_buildings(result), area.buffer(-3)
+    assert len(red_roofs.tiles) - tiles < tiles / 2
+    assert found.within(area.buffer(0.7)).all()
+    assert found.within(inner).any()
+    assert fingerprint(found[found.within(inner)]) == fingerprint(whole[whole.within(inner)])
+    assert fingerprint(read_buildings(bldgx.vectorize("seen.tif"))) == fingerprint(found)
