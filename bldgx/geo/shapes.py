@@ -56,3 +56,8 @@ def read_area(location: Location) -> Polygons:
         raise InputError(f"{area.name} holds no polygon; draw the area for --aoi as a polygon.")
     divided = shapely.segmentize(area.geometries, shapely.length(area.geometries) / 64)
     return Polygons(area.name, divided, area.crs)
+
+
+def extent_of(grid: Grid) -> Polygons:
+    border = shapely.segmentize(outline(grid.box), max(grid.box.shape) / 16)
+    return Polygons("the image", grid.to_map(np.array([border])), grid.crs)

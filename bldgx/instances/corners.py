@@ -9,7 +9,7 @@ import numpy as np
 from bldgx.arrays import Array
 from bldgx.instances.walls import Run, Wall, simplified_indices
 
-_FARTHEST_CORNER = 4.5  # pixels from where the trace passes from one wall to the next
+_FARTHEST_CORNER = 8.0  # pixels from where the trace passes from one wall to the next
 _PARALLEL = math.sin(math.radians(12))
 _GENTLE_TURN = (math.radians(8), math.radians(62))
 _CURVE_TOLERANCE = 0.25
@@ -134,7 +134,9 @@ def _curve(run: Run, walls: list[Wall]) -> list[complex]:
         return []
     inner = [((run.points[w.start : w.stop] - w.centre) / w.direction).imag for w in walls[1:-1]]
     centre, radius, error = _fit_circle(points)
-    if radius < _SMALLEST_RADIUS or error > 0.8 * np.concatenate(inner).std():
+    if radius < _SMALLEST_RADIUS or error > min(
+        0.6 * np.concatenate(inner).std(), 0.3 + radius / 100
+    ):
         return []
     smooth = centre + (points - centre) * radius / np.abs(points - centre)
     return smooth[simplified_indices(smooth, _CURVE_TOLERANCE)].tolist()

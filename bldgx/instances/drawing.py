@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import shapely
@@ -16,9 +16,11 @@ from bldgx.instances.trace import BEYOND, Arc, Ring
 from bldgx.instances.walls import Run, Wall, main_direction, off_square, simplified_indices
 
 _SIMPLIFY_TOLERANCE = 0.7
-_SHORTEST_ARC = 4  # pixel sides; junctions nearer than this become one
+_SHORTEST_ARC = 7  # pixel sides; junctions nearer than this become one
 _SAME_ROW = math.radians(7)
 _STAY_PUT = 0.05
+
+Points = TypeVar("Points", complex, Array)
 
 
 class Style(IntEnum):
@@ -31,8 +33,10 @@ class Style(IntEnum):
     RAW = 4
 
 
-# Squared pixels of error that one more wall must save.
-_WALL_PRICES = {Style.REGULAR: 14.0, Style.CLOSE: 6.0, Style.CLOSER: 2.0}
+# Squared pixels of error that one more wall must save: more where the evidence is vague.
+_PRICE_OF_BLUR = 4.5
+_PRICE_LIMITS = (20.0, 130.0)
+_PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.4, Style.CLOSER: 0.1}
 
 
 class Stroke(NamedTuple):
@@ -64,16 +68,21 @@ class Drawing:
         self.styles = {arc: style for arcs in self.arcs.values() for arc in arcs}
         self._strokes: dict[tuple[Arc, Style], Stroke] = {}
         self._junctions: dict[complex, complex] = {}
+        self._drawn: dict[int, tuple[list[list[complex]], shapely.Polygon]] = {}
 
     def polygons(self) -> dict[int, shapely.Polygon]:
-        """In the current styles. They need not be valid."""
+        """In the current styles. They need not be valid; an unchanged one is the same object."""
         self._place_junctions()
-        return {label: self._polygon(rings) for label, rings in self._rings.items()}
+        for label, rings in self._rings.items():
+            vertices = list(map(self._vertices, rings))
+            if label not in self._drawn or self._drawn[label][0] != vertices:
+                self._drawn[label] = vertices, self._polygon(vertices)
+        return {label: polygon for label, (_, polygon) in self._drawn.items()}
 
-    def _to_ground(self, points: Array) -> Array:
+    def _to_ground(self, points: Points) -> Points:
         return points + self._skew * points.conjugate()
 
-    def _to_pixels(self, points: Array) -> Array:
+    def _to_pixels(self, points: Points) -> Points:
         return (points - self._skew * points.conjugate()) / (1 - abs(self._skew) ** 2)
 
     @cached_property
@@ -117,11 +126,12 @@ class Drawing:
         if self._is_collapsed(arc):
             return Stroke([])
         owner = next(label for label in self._directions if label in (arc.inside, arc.outside))
-        fit = self._runs[arc], self._directions[owner], _WALL_PRICES[style]
+        price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
+        fit = self._runs[arc], self._directions[owner], price * _PRICE_SHARES[style]
         if arc.closed:
-            return Stroke(self._to_pixels(np.array(ring_corners(*fit))).tolist())
+            return Stroke([self._to_pixels(corner) for corner in ring_corners(*fit)])
         corners, first, last = arc_corners(*fit)
-        return Stroke(self._to_pixels(np.array(corners, complex)).tolist(), (first, last))
+        return Stroke([self._to_pixels(corner) for corner in corners], (first, last))
 
     def _is_collapsed(self, arc: Arc) -> bool:
         fitted = self.styles[arc] < Style.CLOSER and arc.outside != BEYOND
@@ -153,7 +163,7 @@ class Drawing:
                 self._junctions.update(dict.fromkeys(group, self._junction(group, walls)))
 
     def _junction(self, ends: list[complex], walls: list[Wall]) -> complex:
-        start = complex(self._to_ground(np.array(sum(ends) / len(ends))))
+        start = self._to_ground(sum(ends) / len(ends))
         total, elongation, pull = _STAY_PUT * 2, 0j, 0j
         for wall in walls:
             weight, normal = min(wall.stop - wall.start, 20) / 10, wall.direction * 1j
@@ -162,25 +172,26 @@ class Drawing:
             pull += 2 * weight * normal * ((wall.centre - start) / normal).real
         shift = (total * pull - elongation * pull.conjugate()) / (total**2 - abs(elongation) ** 2)
         shift = cmath.rect(min(abs(shift), 3), cmath.phase(shift))
-        place = complex(self._to_pixels(np.array(start + shift)))
+        place = self._to_pixels(start + shift)
         # A junction on the scene's edge may only slide along it.
         x = next((end.real for end in ends if end.real in (0, self._size.real)), place.real)
         y = next((end.imag for end in ends if end.imag in (0, self._size.imag)), place.imag)
         return complex(x, y)
 
-    def _polygon(self, rings: list[Ring]) -> shapely.Polygon:
-        drawn = []
-        for ring in rings:
-            vertices: list[complex] = []
-            for arc, forwards in ring:
-                if not arc.closed:
-                    vertices.append(self._junctions[arc.ends[0 if forwards else 1]])
-                vertices += self._stroke(arc).vertices[:: 1 if forwards else -1]
-            vertices = [v for i, v in enumerate(vertices) if v != vertices[i - 1]]
-            if len(vertices) < 3:
-                return shapely.Polygon()
-            coordinates = np.array(vertices).view(float).reshape(-1, 2)
-            drawn.append(
-                shapely.linearrings(coordinates.clip(0, (self._size.real, self._size.imag)))
-            )
-        return shapely.polygons(drawn[0], drawn[1:] or None)
+    def _vertices(self, ring: Ring) -> list[complex]:
+        vertices: list[complex] = []
+        for arc, forwards in ring:
+            if not arc.closed:
+                vertices.append(self._junctions[arc.ends[0 if forwards else 1]])
+            vertices += self._stroke(arc).vertices[:: 1 if forwards else -1]
+        return [vertex for index, vertex in enumerate(vertices) if vertex != vertices[index - 1]]
+
+    def _polygon(self, rings: list[list[complex]]) -> shapely.Polygon:
+        if min(map(len, rings)) < 3:
+            return shapely.Polygon()
+        size = (self._size.real, self._size.imag)
+        shell, *holes = (
+            np.minimum(np.maximum(np.array(ring).view(float).reshape(-1, 2), 0), size)
+            for ring in rings
+        )
+        return shapely.polygons(shell, list(map(shapely.linearrings, holes)) or None)

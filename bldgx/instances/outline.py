@@ -12,8 +12,8 @@ from bldgx.instances.trace import BACKGROUND, Arc, Ring, trace
 from bldgx.settings import Outline
 
 _STYLES = {"regular": Style.REGULAR, "simplified": Style.SIMPLIFIED, "raw": Style.RAW}
-_SMALLEST_COURTYARD = 20  # pixel sides around it
-_FARTHEST_STRAY = 5.0  # pixels
+_SMALLEST_COURTYARD = 28  # pixel sides around it
+_FARTHEST_STRAY = 8.0  # pixels
 _AREA_RATIOS = (0.8, 1.25)
 
 
@@ -41,7 +41,7 @@ def outline(
         for label, polygon in polygons.items():
             if all(drawing.styles[arc] == Style.RAW for arc in drawing.arcs[label]):
                 polygons[label] = _mended(polygon)
-            elif label not in checked or not shapely.equals_exact(checked[label], polygon):
+            elif checked.get(label) is not polygon:
                 if _follows(polygon, rings[label], allowed):
                     checked[label] = polygon
                 else:
@@ -84,7 +84,7 @@ def _follows(polygon: shapely.Polygon, rings: list[Ring], allowed: Array) -> boo
     for ring, drawn in zip(rings, shapely.get_rings(polygon), strict=True):
         points = np.concatenate([arc.points[:: 1 if forwards else -1] for arc, forwards in ring])
         traced_area -= ((points[:-1] - points[0]).conj() * (points[1:] - points[0])).imag.sum() / 2
-        sparse = points[:: 2 + len(points) // 2000].copy().view(float).reshape(-1, 2)
+        sparse = points[:: 3 + len(points) // 2000].copy().view(float).reshape(-1, 2)
         if (
             shapely.hausdorff_distance(shapely.linestrings(np.vstack([sparse, sparse[:1]])), drawn)
             > _FARTHEST_STRAY

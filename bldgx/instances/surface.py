@@ -10,7 +10,7 @@ from bldgx.box import Box
 
 # An outline stays within REACH pixels of its building's pixels, so buildings whose
 # surroundings do not touch can be outlined without knowing of each other.
-REACH = 3
+REACH = 5
 HALO = REACH + 1
 
 

@@ -4,6 +4,7 @@ Points are complex numbers, column + row * 1j, from the array's top left corner.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -12,6 +13,7 @@ from bldgx.arrays import Array
 from bldgx.box import Box
 
 BACKGROUND, BEYOND = 0, -1
+_BLUR_OF_SHARED_WALLS = 8.0
 
 
 @dataclass(eq=False)
@@ -20,6 +22,7 @@ class Arc:
 
     ``corners`` are the pixel corners along it, both ends included. ``points`` has one entry
     between each two: where the probability crosses the threshold. A closed arc is a whole ring.
+    ``blur`` is the distance in pixels over which the probability falls from one to zero.
     """
 
     corners: Array
@@ -27,8 +30,9 @@ class Arc:
     inside: int
     outside: int
     closed: bool
+    blur: float
 
-    @property
+    @cached_property
     def ends(self) -> tuple[complex, complex]:
         return complex(self.corners[0]), complex(self.corners[-1])
 
@@ -58,7 +62,9 @@ def trace(
             fades = (others == BACKGROUND) & (low < threshold) & ~missing[beside]
             crossing = np.where(fades, (high - threshold) / np.maximum(high - low, 1), 0.5)
             points = middles + inwards * (1 - 2 * crossing)
-            rings[label].append(_arcs(label, corners, points, others, shared))
+            fall = float((high - low).sum(where=fades))
+            blur = 255 * np.count_nonzero(fades) / fall if fall > 0 else _BLUR_OF_SHARED_WALLS
+            rings[label].append(_arcs(label, corners, points, others, blur, shared))
     return rings
 
 
@@ -79,6 +85,7 @@ def _arcs(
     corners: Array,
     points: Array,
     others: Array,
+    blur: float,
     shared: dict[tuple[complex, complex, int], Arc],
 ) -> Ring:
     count = len(points)
@@ -99,7 +106,7 @@ def _arcs(
             if key in shared:
                 ring.append((shared[key], False))
                 continue
-        arc = Arc(own, points[start:stop], label, other, closed)
+        arc = Arc(own, points[start:stop], label, other, closed, blur)
         if other > BACKGROUND:
             shared[key] = arc
         ring.append((arc, True))

@@ -7,6 +7,7 @@ distance from the points to their walls by more than the price of another wall.
 import cmath
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ import shapely
 
 from bldgx.arrays import Array
 
-_BREAK_TOLERANCE = 0.3
+_BREAK_TOLERANCE = 0.6
+_SURVEY_TOLERANCE = 1.3
 _MOST_BREAKS = 300
-_SKEW_PRICE = 2.4  # times the price of a wall along a main direction
-_SURVEY_PRICE = 6.0
+_SKEW_PRICE = 4.0  # times the price of a wall along a main direction
 _ROUNDED_END = 3  # points at each end of a wall that bend into the corner
 _LONG_WALL = 12
 _NEARLY_SQUARE = math.radians(11)
@@ -34,12 +35,21 @@ class Wall(NamedTuple):
 
 
 def simplified_indices(points: Array, tolerance: float) -> Array:
-    """Which points Douglas-Peucker keeps. Each point's index rides along as its height."""
+    """Which points Douglas-Peucker keeps."""
+    return _kept(_numbered_line(points), tolerance)
+
+
+def _numbered_line(points: Array) -> shapely.LineString:
+    """Each point's index rides along as its height."""
     coordinates = np.empty((len(points), 3))
     coordinates[:, 0], coordinates[:, 1] = points.real, points.imag
     coordinates[:, 2] = np.arange(len(points))
-    line = shapely.simplify(shapely.linestrings(coordinates), tolerance, preserve_topology=False)
-    return shapely.get_coordinates(line, include_z=True)[:, 2].astype(int)
+    return shapely.linestrings(coordinates)
+
+
+def _kept(line: shapely.LineString, tolerance: float) -> Array:
+    simple = shapely.simplify(line, tolerance, preserve_topology=False)
+    return shapely.get_coordinates(simple, include_z=True)[:, 2].astype(int)
 
 
 class Run:
@@ -52,11 +62,16 @@ class Run:
         sums = np.zeros((3, len(points) + 1), complex)
         np.cumsum([local, local * local, local * local.conj()], axis=1, out=sums[:, 1:])
         self._sums = sums
-        breaks, tolerance = np.array([0, 1]), _BREAK_TOLERANCE
-        while (
-            len(points) > 2 and len(breaks := simplified_indices(points, tolerance)) > _MOST_BREAKS
-        ):
-            tolerance *= 1.5
+        breaks, self._bends, tolerance = np.array([0, 1]), [], _BREAK_TOLERANCE
+        if len(points) > _ROUNDED_END:
+            # Smoothed, so that noise offers fewer breaks to choose from.
+            smooth = points.copy()
+            smooth[1:-1] = (points[:-2] + points[1:-1] + points[2:]) / 3
+            line = _numbered_line(smooth)
+            while len(breaks := _kept(line, tolerance)) > _MOST_BREAKS:
+                tolerance *= 1.5
+            if len(points) >= _LONG_WALL:
+                self._bends = _kept(line, _SURVEY_TOLERANCE).tolist()
         breaks[-1] = len(points)
         self._breaks: list[int] = breaks.tolist()
         # Entry [j, i] describes the stretch from break i to break j.
@@ -75,8 +90,7 @@ class Run:
 
     def survey(self) -> list[tuple[int, complex]]:
         """Length and elongation of each long straight stretch, whatever its direction."""
-        spans = self._cheapest(self._skew_error + _SURVEY_PRICE)
-        stretches = [(self._breaks[i], self._breaks[j]) for i, j in spans]
+        stretches = pairwise(self._bends)
         return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
 
     def walls(self, main: complex, price: float) -> list[Wall]:

@@ -23,6 +23,7 @@ class Paired(NamedTuple):
     predicted: Side
     truth: Side
     shared: bool = False
+    extent: Polygons | None = None
 
 
 class Pairing:

@@ -1,5 +1,6 @@
 """A prediction and its truth, each polygons or a mask, brought into one frame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -42,10 +43,10 @@ class Frame:
     """The truth's CRS and, where a side is a mask, its grid. ``region`` is what gets scored."""
 
     def __init__(
-        self, predicted: Side, truth: Side, area: Polygons | None, gsd: float | None
+        self, predicted: Side, truth: Side, areas: Sequence[Polygons], gsd: float | None
     ) -> None:
         self._sides = predicted, truth
-        self._area = area
+        self._areas = areas
         self.notes: list[str] = []
         self.grid: Grid | None = None
         self._scale = gsd or 1.0
@@ -66,8 +67,10 @@ class Frame:
             )
             self._scale = 1.0 if self.crs else self._scale
         self.region: shapely.Geometry | None = None
-        if area is not None:
-            self.region = shapely.union_all(self._convert(area))
+        if areas:
+            self.region = shapely.intersection_all(
+                [shapely.union_all(self._convert(a)) for a in areas]
+            )
         whole = [self._polygons(side) for side in self._sides]
         self.predicted, self.truth = map(self._crop, whole)
         self.missed = [
@@ -95,7 +98,7 @@ class Frame:
         """The confusion counts on the grid, by pixel centres, a block at a time."""
         grid = self.grid
         assert grid is not None
-        area = self._area and Shapes.on_grid(self._area, grid)
+        areas = [Shapes.on_grid(area, grid) for area in self._areas]
         readers = [
             Shapes.on_grid(side, grid)
             if isinstance(side, Polygons)
@@ -104,7 +107,9 @@ class Frame:
         ]
         counts = np.zeros(4, int)
         for box in grid.box.pieces(_BLOCK):
-            known, built = area.burn(box) > 0 if area else np.ones(box.shape, bool), []
+            known, built = np.ones(box.shape, bool), []
+            for area in areas:
+                known &= area.burn(box) > 0
             for reader in readers:
                 if isinstance(reader, Shapes):
                     built.append(reader.burn(box) > 0)

@@ -113,14 +113,24 @@ def _schedule(name: str, progress: float) -> float:
     return shapes[name]
 
 
+def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
+    """Adam's steps ignore a weight's size, and published ResNets' are ten times a fresh layer's."""
+    if reference is None or parameter.ndim != 4:
+        return 1.0
+    return max(parameter.detach().square().mean().sqrt().item() / reference, 1.0)
+
+
 def _make_optimiser(
     network: Network, recipe: Recipe, device: torch.device
 ) -> torch.optim.Optimizer:
     groups = [
-        {"params": chosen, "peak": recipe.rate(key), "weight_decay": recipe.weight_decay * decays}
+        {
+            "params": [parameter],
+            "peak": recipe.rate(key) * _step_scale(parameter, recipe.reference_weight),
+            "weight_decay": recipe.weight_decay * (parameter.ndim > 1),
+        }
         for key, parameters in network.parameter_groups().items()
-        for decays in (True, False)
-        if (chosen := [p for p in parameters if (p.ndim > 1) == decays])
+        for parameter in parameters
     ]
     if recipe.optimiser == "sgd":
         return torch.optim.SGD(groups, momentum=0.9)

@@ -80,6 +80,7 @@ class Recipe:
     schedule: Literal["linear", "cosine", "constant"] = "linear"
     learning_rate: float | None = None
     transformer_learning_rate: float | None = None
+    reference_weight: float | None = None
     weight_decay: float = 0.02
     dice_weight: float = 1.0
     edge_weight: float = 0.7
@@ -107,6 +108,7 @@ class Recipe:
             "validation_tiles": (1,),
             "weight_levels": (7, 127),
             "cache_mb": (16,),
+            "reference_weight": (1e-3,),
             "averaging": (0, 0.99999),
             **dict.fromkeys(("teacher_share", "near_buildings", "settling"), (0, 1)),
             **dict.fromkeys(("learning_rate", "transformer_learning_rate"), (0, 10)),

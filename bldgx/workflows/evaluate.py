@@ -12,8 +12,8 @@ from bldgx import layouts
 from bldgx.errors import InputError
 from bldgx.feedback import Feedback
 from bldgx.geo import crs as crs_tools
-from bldgx.geo.raster import release_files
-from bldgx.geo.shapes import read_area
+from bldgx.geo.raster import Raster, release_files
+from bldgx.geo.shapes import extent_of, read_area
 from bldgx.locations import Location, suffix
 from bldgx.metrics.pairing import Paired, Pairing, placed
 from bldgx.metrics.sides import Frame, read_side
@@ -72,7 +72,7 @@ def evaluate(
         batches: list[list[Row]] = []
         crs, count = None, 0
         for pair in pairs:
-            frame = Frame(pair.predicted, pair.truth, area or None, gsd)
+            frame = Frame(pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd)
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
             verdicts = tally.add(frame, instances=instance_f1 or target is not None)
@@ -155,5 +155,6 @@ def _run_model(
                 pair.image, Path(folder, "found.gpkg"), model=model, reading=own, overwrite=True
             )
             truth = placed(read_side(pair.labels, layer), pair.image)
-            yield Paired(pair.image.stem, read_side(result.output, None), truth)
+            extent = extent_of(Raster(pair.image).grid)
+            yield Paired(pair.image.stem, read_side(result.output, None), truth, extent=extent)
             bar.update()

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
 from bldgx.arrays import Array
 from bldgx.errors import InputError
 from bldgx.feedback import Feedback
 from bldgx.geo.raster import release_files
 from bldgx.geo.scene import Scene
-from bldgx.geo.shapes import outline
+from bldgx.geo.shapes import extent_of
 from bldgx.geo.vectors import Polygons, read_polygons
 from bldgx.locations import Location, suffix
 from bldgx.metrics.sides import Frame, read_side
@@ -95,15 +94,12 @@ def _compare(
 ) -> tuple[Features, list[tuple[str, str]] | None]:
     """The buildings over the image and, with a truth, the missed ones and the scores."""
     grid = scene.native
-    extent = Polygons(
-        "the image", grid.to_map(np.array([shapely.segmentize(outline(grid.box), 256)])), grid.crs
-    )
     true = (
         read_side(Path(truth), layer)
         if truth
         else Polygons("the image", np.array([], object), found.crs)
     )
-    frame = Frame(found, true, extent, None if grid.is_placed else grid.ground_scale)
+    frame = Frame(found, true, [extent_of(grid)], None if grid.is_placed else grid.ground_scale)
     if any(frame.missed):
         name = found.name if frame.missed[0] else truth
         raise InputError(
