@@ -35,7 +35,7 @@ class Height:
         assert top is not None
         self._surface = self._open(top, native, grid)
         self._ground = self._open(reading.dtm, native, grid) if reading.dtm else None
-        shared = [box for box in self._surface.boxes if any((box & own).area for own in covered)]
+        shared = [box & own for own in covered for box in self._surface.boxes_meeting(own)]
         if not shared:
             raise _misses_scene(top)
         values = np.concatenate([self.read(box).ravel() for box in sample_boxes(shared)])

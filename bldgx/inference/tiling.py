@@ -1,6 +1,7 @@
 """One grid of overlapping tiles for the whole scene, and the blocks that group them."""
 
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import product
 
@@ -90,7 +91,18 @@ class Tiling:
         return list(product(*self._ranges(box)))
 
     def count(self, covered: Iterable[Box]) -> int:
-        return len({index for box in covered for index in self.covering(box)})
+        """How many tiles contribute to the boxes, without listing a country's millions."""
+        spans: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for rows, columns in map(self._ranges, covered):
+            for row in rows:
+                spans[row].append((columns.start, columns.stop))
+        total = 0
+        for row_spans in spans.values():
+            reached = 0
+            for start, stop in sorted(row_spans):
+                total += max(stop - max(start, reached), 0)
+                reached = max(reached, stop)
+        return total
 
     def blocks(self, covered: Iterable[Box], size: int) -> list[Box]:
         """Squares of ``size`` tiles, row by row, wherever something is covered."""

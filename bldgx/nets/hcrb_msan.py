@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from bldgx.nets import pretrained
 from bldgx.nets.base import Network
-from bldgx.nets.layers import ShuffleHead, TopDownDecoder, conv_norm_relu
+from bldgx.nets.layers import Pointwise, ShuffleHead, TopDownDecoder, conv_norm_relu
 from bldgx.nets.resnet import ResNet, shortcut
 
 _STAGE_WIDTHS = (256, 512, 1024, 2048)
@@ -25,12 +25,12 @@ class HorizontalBlock(nn.Module):
         self.share = width // groups
         # After a strided convolution, a group's output no longer fits the next group's input.
         self.linked = linked and stride == 1
-        self.conv1 = nn.Conv2d(inputs, width, 1, bias=False)
+        self.conv1 = Pointwise(inputs, width)
         self.bn1 = nn.BatchNorm2d(width)
         self.groups = nn.ModuleList(
             conv_norm_relu(self.share, self.share, 3, stride) for _ in range(groups)
         )
-        self.conv3 = nn.Conv2d(width, outputs, 1, bias=False)
+        self.conv3 = Pointwise(width, outputs)
         self.bn3 = nn.BatchNorm2d(outputs)
         self.downsample = shortcut(inputs, outputs, stride)
 

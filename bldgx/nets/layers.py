@@ -10,11 +10,29 @@ from torch.nn import functional as F
 _INITIAL_LOGIT = -2.0
 
 
+class Pointwise(nn.Conv2d):
+    """A 1 x 1 convolution. On small crops, a processor trains it faster as one matrix product."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, 1, stride, bias=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        if not (self.training and features.is_cpu):
+            return super().forward(features)
+        step = self.stride[0]
+        pixels = features.permute(0, 2, 3, 1)
+        if step > 1:
+            pixels = pixels[:, ::step, ::step].contiguous()
+        return F.linear(pixels, self.weight.flatten(1)).permute(0, 3, 1, 2)
+
+
 def conv_norm(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False),
-        nn.BatchNorm2d(outputs),
+    conv = (
+        Pointwise(inputs, outputs, stride)
+        if kernel == 1
+        else nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
     )
+    return nn.Sequential(conv, nn.BatchNorm2d(outputs))
 
 
 def conv_norm_relu(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
