@@ -34,13 +34,14 @@ def _quotas() -> list[float]:
 
 
 @cache
-def has_exact_int8() -> bool:
-    """False on x86 without VNNI, where sums of full-range int8 products saturate."""
+def int8_weight_levels() -> int:
+    """x86 without VNNI adds pairs of products in 16 bits, which full-range weights overflow."""
     if platform.machine().lower() in ("arm64", "aarch64"):
-        return True
+        return 127
     with suppress(OSError):
-        return "vnni" in Path("/proc/cpuinfo").read_text()
-    return False
+        if "vnni" in Path("/proc/cpuinfo").read_text():
+            return 127
+    return 63
 
 
 def may_have_gpu() -> bool:

@@ -48,7 +48,7 @@ def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
 def test_processors_without_vnni_get_the_same_result(crop, monkeypatch):
     predicted(crop)
     usual = read_raster("seen.tif").astype(int)
-    monkeypatch.setattr("bldgx.inference.onnx_engine.has_exact_int8", lambda: False)
+    monkeypatch.setattr("bldgx.inference.onnx_engine.int8_weight_levels", lambda: 63)
     predicted(crop)
     assert np.abs(read_raster("seen.tif") - usual).mean() < 0.5
 

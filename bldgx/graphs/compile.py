@@ -7,11 +7,11 @@ from bldgx.modelfile.store import Model
 from bldgx.nets.build import load_network
 
 
-def compile_graph(model: Model, tile: int, *, int8: bool, signed: bool) -> tuple[bytes, bool]:
+def compile_graph(model: Model, tile: int, *, int8: bool, levels: int) -> tuple[bytes, bool]:
     """The serialised graph, and whether it is int8: it cannot be without ranges that fit."""
     graph = export_graph(load_network(model), model.card, tile, portable=False)
-    int8 = int8 and quantise_convolutions(graph, model.card.ranges, signed=signed)
+    int8 = int8 and quantise_convolutions(graph, model.card.ranges, levels)
     if int8:
-        quantise_products(graph, signed=signed)
+        quantise_products(graph, levels)
     fuse_attention(graph)
     return graph.SerializeToString(), int8

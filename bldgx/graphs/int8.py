@@ -35,20 +35,15 @@ def plan(editor: Editor) -> dict[str, str]:
     return keys
 
 
-def round_weights(weights: Array, axis: int, *, signed: bool) -> tuple[Array, Array, Array]:
-    """Levels, scales and zero points along ``axis``. Unsigned levels give the same products."""
+def round_weights(weights: Array, axis: int, levels: int) -> tuple[Array, Array, Array]:
+    """Whole numbers up to ``levels`` either side of zero, with scales and zeros along ``axis``."""
     others = tuple(index for index in range(weights.ndim) if index != axis)
-    scale = np.maximum(np.abs(weights).max(axis=others, keepdims=True), np.float32(1e-6)) / 127
-    kind, zero = (np.int8, 0) if signed else (np.uint8, 128)
-    return (
-        (np.rint(weights / scale) + zero).astype(kind),
-        scale.ravel(),
-        np.full(scale.size, zero, kind),
-    )
+    scale = np.maximum(np.abs(weights).max(axis=others, keepdims=True), np.float32(1e-6)) / levels
+    return np.rint(weights / scale).astype(np.int8), scale.ravel(), np.zeros(scale.size, np.int8)
 
 
 def quantise_convolutions(
-    model: onnx.ModelProto, ranges: Mapping[str, tuple[float, float]], *, signed: bool
+    model: onnx.ModelProto, ranges: Mapping[str, tuple[float, float]], levels: int
 ) -> bool:
     """False, with the graph unchanged, if the ranges were measured on another graph."""
     editor = Editor(model)
@@ -66,7 +61,7 @@ def quantise_convolutions(
                 node.input[0] = f"{source} folded"
                 keys[node.input[0]] = keys[source]
                 rounded[node.input[0]] = stem.fold(editor, node, rounded[source], side)
-            _round_convolution(editor, node, steps[keys[source]][0], signed)
+            _round_convolution(editor, node, steps[keys[source]][0], levels)
         for index, name in enumerate(node.input):
             if name in rounded:
                 node.input[index] = editor.add(
@@ -86,23 +81,20 @@ def _step(low: float, high: float) -> tuple[np.float32, np.uint8]:
 
 
 def _round_convolution(
-    editor: Editor, node: onnx.NodeProto, input_scale: np.float32, signed: bool
+    editor: Editor, node: onnx.NodeProto, input_scale: np.float32, levels: int
 ) -> None:
     def restored(*parts: Array) -> str:
         return editor.add("DequantizeLinear", [editor.constant(part) for part in parts], axis=0)
 
     weights = editor.value(node.input[1])
-    levels, scale, zero = round_weights(weights, 0, signed=signed)
+    whole, scale, zero = round_weights(weights, 0, levels)
     if len(node.input) > 2:
         bias = editor.value(node.input[2])
         # A channel that is all bias would overflow 32 bits; its weights can afford a coarser step.
         coarser = np.maximum(scale, np.abs(bias) / input_scale / np.float32(2**30))
-        shrink = (scale / coarser).reshape(-1, 1, 1, 1)
-        levels = (np.rint((levels - zero[0].astype(np.float32)) * shrink) + zero[0]).astype(
-            levels.dtype
-        )
+        whole = np.rint(whole * (scale / coarser).reshape(-1, 1, 1, 1)).astype(np.int8)
         scale = coarser
         node.input[2] = restored(
             np.rint(bias / scale / input_scale).astype(np.int32), scale * input_scale
         )
-    node.input[1] = restored(levels, scale, zero)
+    node.input[1] = restored(whole, scale, zero)

@@ -27,13 +27,13 @@ def fuse_attention(model: onnx.ModelProto) -> None:
     editor.finish()
 
 
-def quantise_products(model: onnx.ModelProto, *, signed: bool) -> None:
+def quantise_products(model: onnx.ModelProto, levels: int) -> None:
     """Each tile sets its own range: a few outlying tokens would spoil a stored one."""
     editor = Editor(model)
     replaced = set()
     for node in editor.nodes:
         if node.op_type == "MatMul" and editor.is_constant(node.input[1]):
-            weights = round_weights(editor.value(node.input[1]), 1, signed=signed)
+            weights = round_weights(editor.value(node.input[1]), 1, levels)
             inputs, output = [node.input[0], *map(editor.constant, weights)], node.output[0]
             add = editor.only_consumer(output, "Add")
             if add is not None and (bias := next(filter(editor.is_constant, add.input), None)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from bldgx.arrays import Array
 from bldgx.graphs import cache, runtime
-from bldgx.machine import has_exact_int8
+from bldgx.machine import int8_weight_levels
 from bldgx.modelfile.store import Model
 from bldgx.settings import Running
 
@@ -19,13 +19,13 @@ class OnnxEngine:
     device = "cpu"
 
     def __init__(self, model: Model, running: Running, threads: int) -> None:
-        int8 = running.precision != "fp32"
-        key = cache.key_for(model.digest, runtime.VERSION, running.tile, int8, has_exact_int8())
+        int8, levels = running.precision != "fp32", int8_weight_levels()
+        key = cache.key_for(model.digest, runtime.VERSION, running.tile, int8, levels)
         entry = cache.fetch(key)
         if entry is None:
             from bldgx.graphs.compile import compile_graph
 
-            graph, is_int8 = compile_graph(model, running.tile, int8=int8, signed=has_exact_int8())
+            graph, is_int8 = compile_graph(model, running.tile, int8=int8, levels=levels)
             entry = graph + (_INT8 if is_int8 else _FP32)
             cache.store(key, entry)
         self.precision = "int8" if entry.endswith(_INT8) else "fp32"
