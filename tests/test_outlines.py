@@ -80,8 +80,9 @@ def test_diagonals_and_courtyards_are_kept(truth, count):
     assert found.hausdorff_distance(on_map(truth)) < PIXEL
 
 
-def test_a_curved_end_stays_curved():
-    truth = centred(shapely.box(0, -28, 50, 28) | shapely.Point(50, 0).buffer(28, 32), 25)
+@given(angle=st.floats(0, 360))
+def test_a_curved_end_stays_curved(angle):
+    truth = centred(shapely.box(0, -28, 50, 28) | shapely.Point(50, 0).buffer(28, 32), angle)
     (found,) = outlined(blurred([truth], (128, 128))).geometry
     assert corners(found) > 9
     assert found.hausdorff_distance(on_map(truth)) < 1.2 * PIXEL

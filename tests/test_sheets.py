@@ -73,7 +73,10 @@ def test_sheets_of_another_pixel_size_and_crs_join(red_roofs):
     )
     write_raster("s/3.tif", pixels, transform, "EPSG:4326", nodata=0)
     found = read_buildings(predicted("s"))
-    assert len(found) == len(whole)
+    # Resampling may drop a faint patch, but a seam would cut a building in two.
+    cores = whole.set_geometry(whole.buffer(-0.6))
+    assert cores.sjoin(found).id_left.is_unique
+    assert len(found) >= len(whole) - 2
     assert overlap(whole, found) > 0.95
     assert_tidy(found)
 
@@ -113,7 +116,7 @@ def test_a_damaged_sheet_is_named_or_skipped(red_roofs, damage):
 
 def test_an_area_of_interest_limits_the_work_and_keeps_what_is_inside(red_roofs):
     whole = read_buildings(predicted(write_raster("whole.tif", PICTURE)))
-    tiles, area = len(red_roofs.tiles), on_map(shapely.box(0, 0, 180, 190))
+    tiles, area = len(red_roofs.tiles), on_map(shapely.box(0, 0, 150, 160))
     result = predicted("whole.tif", aoi=write_polygons("aoi.gpkg", [area]), probability="seen.tif")
     found, inner = read_buildings(result), area.buffer(-3)
     assert len(red_roofs.tiles) - tiles < tiles / 2

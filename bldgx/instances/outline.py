@@ -35,6 +35,9 @@ def outline(
     if kind == "raw":
         return {label: _mended(polygon) for label, polygon in drawing.polygons().items()}
     allowed = cv2.dilate((labels > 0).view(np.uint8), np.ones((2 * REACH - 1,) * 2, np.uint8))
+    if surface.missing.any():
+        # No corner may be guessed inside a gap, or outside the area of interest.
+        allowed[cv2.erode(surface.missing.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0] = 0
     checked: dict[int, shapely.Polygon] = {}
     while True:
         polygons, failed = drawing.polygons(), set()

@@ -92,8 +92,9 @@ def _arcs(
     starts = (np.flatnonzero(others[1:] != others[:-1]) + 1).tolist()
     closed = not starts
     if closed:
-        # The farthest point is a corner of the building, so no wall is cut in two.
-        starts = [int(np.abs(points - points.sum() / count).argmax())]
+        # From the sharpest corner, so that no wall or curve is cut in two.
+        around = np.concatenate([points[-4:], points, points[:4]])
+        starts = [int(np.abs(around[:-8] + around[8:] - 2 * points).argmax())]
     elif others[0] != others[-1]:
         starts.insert(0, 0)
     corners, points = np.concatenate([corners[:-1], corners]), np.concatenate([points, points])

@@ -14,11 +14,13 @@ import numpy as np
 import shapely
 
 from bldgx.arrays import Array
+from bldgx.instances.curves import find_bends
 
 _BREAK_TOLERANCE = 0.6
 _SURVEY_TOLERANCE = 1.3
 _MOST_BREAKS = 300
 _SKEW_PRICE = 4.0  # times the price of a wall along a main direction
+_CURVE_PRICE = 3.0
 _ROUNDED_END = 3  # points at each end of a wall that bend into the corner
 _LONG_WALL = 12
 _NEARLY_SQUARE = math.radians(11)
@@ -62,7 +64,7 @@ class Run:
         sums = np.zeros((3, len(points) + 1), complex)
         np.cumsum([local, local * local, local * local.conj()], axis=1, out=sums[:, 1:])
         self._sums = sums
-        breaks, self._bends, tolerance = np.array([0, 1]), [], _BREAK_TOLERANCE
+        breaks, self._long_ends, tolerance = np.array([0, 1]), [], _BREAK_TOLERANCE
         if len(points) > _ROUNDED_END:
             # Smoothed, so that noise offers fewer breaks to choose from.
             smooth = points.copy()
@@ -71,9 +73,10 @@ class Run:
             while len(breaks := _kept(line, tolerance)) > _MOST_BREAKS:
                 tolerance *= 1.5
             if len(points) >= _LONG_WALL:
-                self._bends = _kept(line, _SURVEY_TOLERANCE).tolist()
+                self._long_ends = _kept(line, _SURVEY_TOLERANCE).tolist()
         breaks[-1] = len(points)
         self._breaks: list[int] = breaks.tolist()
+        self._curves = find_bends(points, self._breaks)
         # Entry [j, i] describes the stretch from break i to break j.
         first, second, spread = sums[:, breaks, None] - sums[:, None, breaks]
         mean = first / np.maximum(breaks[:, None] - breaks, 1)
@@ -90,7 +93,7 @@ class Run:
 
     def survey(self) -> list[tuple[int, complex]]:
         """Length and elongation of each long straight stretch, whatever its direction."""
-        stretches = pairwise(self._bends)
+        stretches = pairwise(self._long_ends)
         return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
 
     def walls(self, main: complex, price: float) -> list[Wall]:
@@ -98,9 +101,18 @@ class Run:
         along = (self._elongation * (main * main).conjugate()).real
         square_cost = (self._spread - np.abs(along)) / 2 + price
         skew_cost = self._skew_error + price * _SKEW_PRICE
-        walls = []
-        for i, j in self._cheapest(np.minimum(square_cost, skew_cost)):
+        cost, curves = np.minimum(square_cost, skew_cost), {}
+        for (i, j), circle in self._curves.items():
+            error = circle.error**2 * (self._breaks[j] - self._breaks[i])
+            if error + price * _CURVE_PRICE < cost[j, i]:
+                cost[j, i], curves[i, j] = error + price * _CURVE_PRICE, circle
+        walls, curved = [], []
+        for i, j in self._cheapest(cost):
             start, stop = self._breaks[i], self._breaks[j]
+            if (i, j) in curves:
+                tangents = curves[i, j].tangents(self.points[start:stop])
+                curved += [Wall(start + a, start + b, c, d, False) for a, b, c, d in tangents]
+                continue
             centre, elongation = self.moments(start, stop)
             square = bool(square_cost[j, i] <= skew_cost[j, i])
             direction = main if along[j, i] >= 0 else main * 1j
@@ -109,7 +121,7 @@ class Run:
             if ((self.points[stop - 1] - self.points[start]) / direction).real < 0:
                 direction = -direction
             walls.append(Wall(start, stop, centre, direction, square))
-        return _square_skew_walls(walls)
+        return sorted(_square_skew_walls(walls) + curved, key=lambda wall: wall.start)
 
     def _cheapest(self, cost: Array) -> list[tuple[int, int]]:
         totals, previous = [0.0], [0]
