@@ -41,12 +41,13 @@ def test_gradients_reach_every_trainable_parameter(name):
 @every
 def test_it_overfits_a_tiny_batch(name):
     _, network = built(name)
-    truth = torch.nn.functional.interpolate(torch.rand(2, 1, 4, 4), scale_factor=8).round()
-    bands, losses = truth + 0.3 * torch.randn(2, 4, 32, 32), []
-    optimiser = torch.optim.Adam(
-        [p for p in network.parameters() if p.requires_grad], 2e-3, fused=True
-    )
-    for _ in range(25):
+    truth = torch.nn.functional.interpolate(torch.rand(2, 1, 4, 4), scale_factor=16).round()
+    bands, losses = truth + 0.3 * torch.randn(2, 4, 64, 64), []
+    # The last layers must move far, from a start that says "no building".
+    *body, weight, bias = (p for p in network.parameters() if p.requires_grad)
+    groups = [{"params": body}, {"params": [weight, bias], "lr": 0.1}]
+    optimiser = torch.optim.Adam(groups, 2e-3, fused=True)
+    for _ in range(16):
         optimiser.zero_grad()
         loss = torch.nn.functional.binary_cross_entropy_with_logits(network(bands)[:, :1], truth)
         loss.backward()

@@ -121,6 +121,8 @@ def test_an_area_of_interest_limits_the_work_and_keeps_what_is_inside(red_roofs)
     found, inner = read_buildings(result), area.buffer(-3)
     assert len(red_roofs.tiles) - tiles < tiles / 2
     assert found.within(area.buffer(0.7)).all()
+    # A building shares its walls' directions with its neighbours, which the border may cut.
+    inner -= whole[~whole.within(inner)].union_all().buffer(1)
     assert found.within(inner).any()
     assert fingerprint(found[found.within(inner)]) == fingerprint(whole[whole.within(inner)])
     assert fingerprint(read_buildings(bldgx.vectorize("seen.tif"))) == fingerprint(found)

@@ -43,7 +43,7 @@ def trained(data="data", recipe="", output="m.safetensors", **options):
 
 
 def weights(path):
-    return np.concatenate([tensor.ravel() for tensor in load_model(path).weights().values()])
+    return np.concatenate([t.ravel() for _, t in sorted(load_model(path).weights().items())])
 
 
 @pytest.fixture(autouse=True)

@@ -94,7 +94,7 @@ def _arcs(
     if closed:
         # From the sharpest corner, so that no wall or curve is cut in two.
         around = np.concatenate([points[-4:], points, points[:4]])
-        starts = [int(np.abs(around[:-8] + around[8:] - 2 * points).argmax())]
+        starts = [int(np.abs(around[:-8] + around[8:] - 2 * points).round(6).argmax())]
     elif others[0] != others[-1]:
         starts.insert(0, 0)
     corners, points = np.concatenate([corners[:-1], corners]), np.concatenate([points, points])
