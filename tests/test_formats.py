@@ -1,0 +1,54 @@
+"""Files written by each released format version still open whole. Never rewrite the fixtures."""
+
+import lzma
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pytest
+
+import bldgx
+from bldgx.training.recipe import read_recipe
+from tests.support import fingerprint, overlap, read_buildings, read_raster
+
+pytestmark = pytest.mark.parametrize(
+    "stored", sorted((Path(__file__).parent / "fixtures").iterdir()), ids=lambda path: path.name
+)
+
+
+def test_a_model_gives_the_probabilities_that_it_gave(stored):
+    Path("m.safetensors").write_bytes(
+        lzma.decompress((stored / "red-roofs.safetensors.xz").read_bytes())
+    )
+    running = bldgx.Running(tile=128, device="cpu")
+    result = bldgx.predict(
+        stored / "scene.tif", model="m.safetensors", probability="p.tif", running=running
+    )
+    assert (result.buildings, result.precision) == (2, "int8")
+    change = read_raster("p.tif").astype(int) - read_raster(stored / "probability.tif")
+    assert np.abs(change).max() <= 4
+
+
+def test_a_probability_raster_gives_its_buildings(stored):
+    found = read_buildings(bldgx.vectorize(stored / "probability.tif"))
+    kept = geopandas.read_file(stored / "buildings.gpkg", layer="buildings")
+    assert set(kept.columns) <= set(found.columns)
+    assert sorted(found["id"]) == sorted(kept["id"])
+    assert overlap(found, kept) > 0.98
+
+
+def test_a_geopackage_is_scored_and_replaced(stored):
+    Path("old.gpkg").write_bytes((stored / "buildings.gpkg").read_bytes())
+    assert (
+        bldgx.evaluate("old.gpkg", stored / "probability.tif", instance_f1=True).instances.tp == 2
+    )
+    replaced = bldgx.vectorize(stored / "probability.tif", "old.gpkg", overwrite=True)
+    fresh = bldgx.vectorize(stored / "probability.tif")
+    assert fingerprint(read_buildings(replaced)) == fingerprint(read_buildings(fresh))
+
+
+def test_a_recipe_keeps_its_meaning(stored):
+    recipe = read_recipe(stored / "recipe.toml")
+    assert (recipe.options, recipe.epochs, recipe.optimiser) == ({"groups": 8}, 2, "sgd")
+    assert (recipe.thresholds.high, recipe.augment.scale) == (0.8, (0.9, 1.1))
+    assert Path(recipe.data[0].labels) == stored / "buildings.gpkg"
