@@ -1,5 +1,6 @@
 """The one list of networks and their switches. Reading it does not import torch."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -13,7 +14,7 @@ class Architecture:
     """``network`` is ``module:class``; ``options`` lists the values that each switch may take."""
 
     network: str
-    options: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    options: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
 
 
 ARCHITECTURES = {
@@ -30,6 +31,37 @@ ARCHITECTURES = {
             "stepwise": _SWITCH,
         },
     ),
+    "ha-unet": Architecture("ha_unet:HaUnet", {"sides": range(1, 5), "attention": _SWITCH}),
+    "snlrux": Architecture(
+        "snlrux:Snlrux",
+        {
+            "encoder": ("resnet18", "resnet50", "resnext101"),
+            "cascade": _SWITCH,
+            "non_local": _SWITCH,
+            "residual": _SWITCH,
+            "multiscale": ("concatenate", "add", "average", "none"),
+        },
+    ),
+    "msfof-net": Architecture(
+        "msfof_net:MsfofNet",
+        {
+            "context": _SWITCH,
+            "attention": _SWITCH,
+            "rates": ("2,3,6", "2,4,8", "3,6,8", "3,4,8"),
+            "pooling": ("average", "max"),
+            "vectors": range(20, 101, 10),
+            "ndvi": _SWITCH,
+        },
+    ),
+    "lrad-net": Architecture(
+        "lrad_net:LradNet",
+        {
+            "separable": _SWITCH,
+            "excitation": _SWITCH,
+            "light_decoder": _SWITCH,
+            "rates": ("6,12,18", "6,12,18,24", "6,10,14,18"),
+        },
+    ),
 }
 
 
@@ -43,5 +75,5 @@ def check_architecture(name: str, options: Mapping[str, object]) -> None:
         if key not in known:
             raise InputError(f"{name} has no option {key!r}; it has {', '.join(known) or 'none'}.")
         if type(value) is not type(known[key][0]) or value not in known[key]:
-            choices = ", ".join(str(choice).lower() for choice in known[key])
+            choices = ", ".join(json.dumps(choice) for choice in known[key])
             raise InputError(f"The option {key} of {name} must be one of {choices}, not {value!r}.")

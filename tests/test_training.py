@@ -1,4 +1,5 @@
 import csv
+import re
 from pathlib import Path
 
 import geopandas
@@ -12,6 +13,7 @@ from bldgx.modelfile.store import load_model
 from bldgx.training.crops import Crops
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import read_recipe
+from bldgx.training.weight_map import weight_map
 from tests.support import (
     CRS,
     blurred,
@@ -21,6 +23,7 @@ from tests.support import (
     write_raster,
 )
 
+RECIPES = Path(__file__).parents[1] / "recipes"
 SIDE = 192
 HOUSES = [shapely.box(x, y, x + 26, y + 20) for x in range(10, 170, 46) for y in range(12, 170, 44)]
 COVER = blurred(HOUSES, (SIDE, SIDE), 0.5)
@@ -136,6 +139,30 @@ def test_a_budget_in_minutes_and_a_teacher(data):
     assert load_model(result.output).card.training["teacher"] == "fast"
 
 
+@pytest.mark.parametrize("name", ["hcrb-msan", "ha-unet", "snlrux", "msfof-net", "lrad-net"])
+def test_a_papers_recipe_trains_a_model_that_predicts_in_int8(data, name):
+    text = (RECIPES / "papers" / f"{name}.toml").read_text().replace("resnext101", "resnet18")
+    text = re.sub(r"(crop|batch_size|validations) = \d+\n", "", text)
+    Path("paper.toml").write_text(TINY.replace("validations = 2", "validations = 1") + text)
+    result = bldgx.train("data", "m.safetensors", recipe="paper.toml", epochs=0.3, threads=1)
+    assert result.architecture == name
+    assert np.isfinite(weights(result.output)).all()
+    running = bldgx.Running(tile=192, device="cpu")
+    found = bldgx.predict("data/images/b.tif", model=result.output, running=running)
+    assert found.precision == "int8"
+
+
+def test_the_weight_map_stresses_gaps_and_fades_with_distance():
+    numbers = np.zeros((100, 160), "uint16")
+    numbers[20:60, 20:50] = numbers[20:60, 54:84] = 1
+    gap, beside, far = (40, 52), (40, 86), (90, 150)
+    gaps, distance, both = (weight_map(numbers, kind) for kind in ("gaps", "distance", "improved"))
+    assert gaps[gap] - gaps[far] == pytest.approx(10 * np.exp(-(5**2) / 50))
+    assert gaps[beside] == pytest.approx(gaps[far])
+    assert distance[40, 30] > distance[beside] > distance[far] == 0
+    assert both == pytest.approx(0.6 * distance + 0.4 * gaps)
+
+
 def whu():
     for split in ("train", "val", "test"):
         write_raster(f"set/{split}/image/0.tif", PICTURE, None, None)
@@ -226,9 +253,6 @@ def test_recipes_as_editors_save_them(encoding):
 
 
 def test_every_shipped_model_has_a_recipe_that_leaves_val_alone():
-    recipes = {
-        path.stem: read_recipe(path)
-        for path in (Path(__file__).parents[1] / "recipes").glob("*.toml")
-    }
+    recipes = {path.stem: read_recipe(path) for path in RECIPES.glob("*.toml")}
     assert {model.name for model in bldgx.models().models} <= recipes.keys()
     assert all(data.path.endswith("train") for recipe in recipes.values() for data in recipe.data)

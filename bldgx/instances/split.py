@@ -20,13 +20,13 @@ def above(plane: Array, probability: float) -> Array:
 def split(surface: Surface, thresholds: Thresholds, pixel_area: float) -> Array:
     """int32 labels, each 4-connected. A component without a marker keeps a label of its own."""
     mask = above(surface.building, thresholds.low)
-    labels: Array
-    count, labels = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)
-    markers: Array
+    count, components = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)
+    labels = np.asarray(components, np.int32)
     cores = above(surface.building, thresholds.high) & ~above(surface.edge, thresholds.edge)
-    found, markers, stats, _ = cv2.connectedComponentsWithStats(
+    found, numbered, stats, _ = cv2.connectedComponentsWithStats(
         cores.view(np.uint8), connectivity=4
     )
+    markers = np.asarray(numbered, np.int32)
     large = stats[:, cv2.CC_STAT_AREA] * pixel_area >= thresholds.marker_area
     large[0] = False
     if large.sum() < 2:

@@ -5,7 +5,10 @@ from torch.nn import functional as F
 
 
 class Network(nn.Module):
-    """Normalised bands ``(N, C, H, W)`` in, building and edge logits ``(N, 2, H, W)`` out."""
+    """Normalised bands ``(N, C, H, W)`` in, building and edge logits ``(N, 2, H, W)`` out.
+
+    In training, further pairs of channels may follow: side outputs, each with a loss of its own.
+    """
 
     stride = 32
 

@@ -9,9 +9,8 @@ from torch.nn import functional as F
 from bldgx.nets import pretrained
 from bldgx.nets.base import Network
 from bldgx.nets.layers import Pointwise, ShuffleHead, TopDownDecoder, conv_norm_relu
-from bldgx.nets.resnet import ResNet, shortcut
+from bldgx.nets.resnet import BOTTLENECK_WIDTHS, ResNet, shortcut
 
-_STAGE_WIDTHS = (256, 512, 1024, 2048)
 _ATTENTION_WIDTH = 128
 _PYRAMID_WIDTH = 64
 
@@ -105,8 +104,8 @@ class HcrbMsan(Network):
     ) -> None:
         super().__init__()
         block = partial(HorizontalBlock, groups=groups, linked=horizontal)
-        self.encoder = ResNet(bands, (3, 4, 6, 3), _STAGE_WIDTHS, block)
-        self.reduce = conv_norm_relu(_STAGE_WIDTHS[-1], _ATTENTION_WIDTH, 1)
+        self.encoder = ResNet(bands, (3, 4, 6, 3), BOTTLENECK_WIDTHS, block)
+        self.reduce = conv_norm_relu(BOTTLENECK_WIDTHS[-1], _ATTENTION_WIDTH, 1)
         self.attention = (
             MultiscaleAttention(_ATTENTION_WIDTH, _PYRAMID_WIDTH) if attention else nn.Identity()
         )

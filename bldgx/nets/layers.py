@@ -26,17 +26,34 @@ class Pointwise(nn.Conv2d):
         return F.linear(pixels, self.weight.flatten(1)).permute(0, 3, 1, 2)
 
 
-def conv_norm(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+def conv_norm(
+    inputs: int,
+    outputs: int,
+    kernel: int = 3,
+    stride: int = 1,
+    *,
+    groups: int = 1,
+    dilation: int = 1,
+) -> nn.Sequential:
+    padding = kernel // 2 * dilation
     conv = (
         Pointwise(inputs, outputs, stride)
         if kernel == 1
-        else nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
+        else nn.Conv2d(inputs, outputs, kernel, stride, padding, dilation, groups, bias=False)
     )
     return nn.Sequential(conv, nn.BatchNorm2d(outputs))
 
 
-def conv_norm_relu(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
-    return conv_norm(inputs, outputs, kernel, stride).append(nn.ReLU(inplace=True))
+def conv_norm_relu(
+    inputs: int, outputs: int, kernel: int = 3, stride: int = 1, **spacing: int
+) -> nn.Sequential:
+    return conv_norm(inputs, outputs, kernel, stride, **spacing).append(nn.ReLU(inplace=True))
+
+
+def enlarged(features: Tensor, scale: int, mode: str = "bilinear") -> Tensor:
+    if scale == 1:
+        return features
+    return F.interpolate(features, scale_factor=float(scale), mode=mode).to(features.dtype)
 
 
 class ShuffleHead(nn.Sequential):
@@ -70,6 +87,5 @@ class TopDownDecoder(nn.Module):
     def forward(self, stages: Sequence[Tensor]) -> Tensor:
         features = self.fuse[0](self.lateral[0](stages[0]))
         for stage, lateral, fuse in zip(stages[1:], self.lateral[1:], self.fuse[1:], strict=True):
-            larger = F.interpolate(features, scale_factor=2.0, mode=self.mode)
-            features = fuse(larger.to(features.dtype) + lateral(stage))
+            features = fuse(enlarged(features, 2, self.mode) + lateral(stage))
         return features

@@ -8,6 +8,7 @@ from bldgx.errors import BldgxError
 
 RESNET18 = "timm/resnet18.a1_in1k"
 RESNET50 = "timm/resnet50.a1_in1k"
+RESNEXT101 = "timm/resnext101_32x8d.tv_in1k"
 DINOV2_SMALL = "facebook/dinov2-small"
 
 

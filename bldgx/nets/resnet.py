@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from bldgx.nets.layers import conv_norm
+from bldgx.nets.layers import Pointwise, conv_norm
+
+BOTTLENECK_WIDTHS = (256, 512, 1024, 2048)
 
 
 def shortcut(inputs: int, outputs: int, stride: int) -> nn.Module:
@@ -29,6 +31,36 @@ class BasicBlock(nn.Module):
         return F.relu(residual + self.downsample(features), inplace=True)
 
 
+class Bottleneck(nn.Module):
+    """With ``groups``, ResNeXt's block. ``squeeze`` is how much narrower its middle is."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        stride: int,
+        *,
+        groups: int = 1,
+        squeeze: int = 4,
+        dilation: int = 1,
+    ) -> None:
+        super().__init__()
+        width = outputs // squeeze
+        self.conv1 = Pointwise(inputs, width)
+        self.bn1 = nn.BatchNorm2d(width)
+        self.conv2 = nn.Conv2d(width, width, 3, stride, dilation, dilation, groups, bias=False)
+        self.bn2 = nn.BatchNorm2d(width)
+        self.conv3 = Pointwise(width, outputs)
+        self.bn3 = nn.BatchNorm2d(outputs)
+        self.downsample = shortcut(inputs, outputs, stride)
+        nn.init.constant_(self.bn3.weight, 1e-2)
+
+    def forward(self, features: Tensor) -> Tensor:
+        residual = F.relu(self.bn1(self.conv1(features)), inplace=True)
+        residual = self.bn3(self.conv3(F.relu(self.bn2(self.conv2(residual)), inplace=True)))
+        return F.relu(residual + self.downsample(features), inplace=True)
+
+
 class ResNet(nn.Module):
     """Returns the stem at 1/2 of the resolution, then each stage at 1/4, 1/8 and so on."""
 
@@ -40,7 +72,8 @@ class ResNet(nn.Module):
         block: Callable[[int, int, int], nn.Module] = BasicBlock,
     ) -> None:
         super().__init__()
-        self.conv1 = nn.Conv2d(bands, 64, 7, 2, 3, bias=False)
+        self.widths = widths[: len(depths)]
+        self.conv1: nn.Module = nn.Conv2d(bands, 64, 7, 2, 3, bias=False)
         self.bn1 = nn.BatchNorm2d(64)
         self.stage_names = [f"layer{index + 1}" for index in range(len(depths))]
         inputs = 64
@@ -50,10 +83,13 @@ class ResNet(nn.Module):
             self.add_module(name, nn.Sequential(first, *rest))
             inputs = width
 
-    def forward(self, bands: Tensor) -> list[Tensor]:
+    def forward(self, bands: Tensor, additions: Sequence[Tensor] = ()) -> list[Tensor]:
+        """``additions`` join the first stages' outputs."""
         stages = [F.relu(self.bn1(self.conv1(bands)), inplace=True)]
         features = F.max_pool2d(stages[0], 3, 2, 1)
-        for name in self.stage_names:
+        for index, name in enumerate(self.stage_names):
             features = self.get_submodule(name)(features)
+            if index < len(additions):
+                features = features + additions[index]
             stages.append(features)
         return stages

@@ -15,6 +15,7 @@ from bldgx.training.labels import PolygonLabels
 from bldgx.training.recipe import Recipe
 from bldgx.training.sites import Site
 from bldgx.training.targets import make_targets
+from bldgx.training.weight_map import weight_map
 
 _TRIES = 40
 # A chunk with this many thinned building pixels (a tenth of it) is always accepted.
@@ -70,7 +71,9 @@ class Crops:
             return cv2.warpAffine(image, matrix, (side, side), flags=kernel | cv2.WARP_INVERSE_MAP)
 
         names = example.source.scene.band_names
-        bands = warp(sample.bands, cv2.INTER_CUBIC if random.random() < 0.6 else cv2.INTER_LINEAR)
+        # OpenCV's cubic kernel takes four bands at most.
+        cubic = random.random() < 0.6 and len(names) <= 4
+        bands = warp(sample.bands, cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR)
         planes = warp(sample.planes, cv2.INTER_LINEAR)
         fill = [FILL[name] for name in names[:3]]
         padding = (planes[..., KNOWN] == 0) & (bands[..., :3] == fill).all(axis=2)
@@ -78,9 +81,13 @@ class Crops:
         bands[padding, :3] = fill
         if "height" in names:
             bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
-        return bands, make_targets(
+        numbers = warp(sample.numbers, cv2.INTER_NEAREST)
+        targets = make_targets(
             planes,
-            warp(sample.numbers, cv2.INTER_NEAREST),
+            numbers,
             has_walls=isinstance(example.source.labels, PolygonLabels),
             taught=self._recipe.teacher_share if self._recipe.teacher else 0.0,
         )
+        if self._recipe.weight_map != "none":
+            targets[2] *= weight_map(numbers, self._recipe.weight_map)
+        return bands, targets

@@ -156,7 +156,9 @@ class Fit:
         history.validation_seconds = history.validation_seconds or time.monotonic() - began
         history.seconds = time.monotonic() - origin
         untrained = not self._recipe.start and history.best_step == 0
-        if not history.best or untrained or mean_iou(scores) > mean_iou(history.best):
+        improved = not history.best or untrained or mean_iou(scores) > mean_iou(history.best)
+        self._learner.validated(improved=improved)
+        if improved:
             history.best, history.best_step = scores, self._learner.steps
             history.best_weights = copy.deepcopy(dict(self._learner.network.state_dict()))
         by_site = {f"iou {name}": site["iou"] for name, site in scores.items()}

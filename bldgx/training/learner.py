@@ -16,6 +16,7 @@ from bldgx.training.loss import segmentation_loss
 from bldgx.training.recipe import Recipe
 
 _WARM_UP_STEPS = 60
+_STEP_AT = 0.6
 _AVERAGE_EVERY = 4
 _GRADIENT_LIMIT = 2.0
 _NORM_MOMENTUM = 0.03
@@ -35,6 +36,8 @@ class Learner:
         for norm in self._norms:
             norm.momentum = _NORM_MOMENTUM
         self.steps = 0
+        self._plateaus = 0
+        self._stalled = 0
 
     @property
     def network(self) -> Network:
@@ -45,7 +48,7 @@ class Learner:
         """While ``settling``, batch statistics are frozen, as they are in prediction."""
         for norm in self._norms:
             norm.train(not settling)
-        share = _schedule(self._recipe.schedule, progress)
+        share = _schedule(self._recipe, progress, self._plateaus)
         share *= min(max((self.steps + 1) / _WARM_UP_STEPS, progress / 0.1), 1)
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
@@ -64,6 +67,11 @@ class Learner:
             self.average()
         return loss.item()
 
+    def validated(self, *, improved: bool) -> None:
+        self._stalled = 0 if improved else self._stalled + 1
+        if self._stalled >= self._recipe.patience:
+            self._plateaus, self._stalled = self._plateaus + 1, 0
+
     @torch.no_grad()
     def average(self) -> None:
         # The memory starts short, or a brief run would be mostly its first steps.
@@ -81,12 +89,13 @@ class Learner:
 
     def state(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
-        return {**parts, "steps": self.steps, "random": torch.get_rng_state()}
+        counts = (self.steps, self._plateaus, self._stalled)
+        return {**parts, "counts": counts, "random": torch.get_rng_state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
-        self.steps = state["steps"]
+        self.steps, self._plateaus, self._stalled = state["counts"]
         torch.set_rng_state(state["random"])
 
     def _parts(self) -> dict[str, Any]:
@@ -104,13 +113,15 @@ class Learner:
         return tensor.to(self._device)
 
 
-def _schedule(name: str, progress: float) -> float:
+def _schedule(recipe: Recipe, progress: float, plateaus: int) -> float:
     shapes = {
         "linear": 1 - progress,
         "cosine": (1 + math.cos(math.pi * progress)) / 2,
         "constant": 1,
+        "step": 1 if progress < _STEP_AT else recipe.decay,
+        "plateau": recipe.decay**plateaus,
     }
-    return shapes[name]
+    return shapes[recipe.schedule]
 
 
 def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
@@ -134,5 +145,7 @@ def _make_optimiser(
     ]
     if recipe.optimiser == "sgd":
         return torch.optim.SGD(groups, momentum=0.9)
+    if recipe.optimiser == "radam":
+        return torch.optim.RAdam(groups)
     kind = torch.optim.AdamW if recipe.optimiser == "adamw" else torch.optim.Adam
     return kind(groups, betas=(0.9, 0.99), fused=device.type != "mps")

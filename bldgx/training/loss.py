@@ -10,18 +10,18 @@ _SMOOTHING = 200.0
 
 
 def segmentation_loss(logits: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:
-    """``logits`` is ``(N, 2, H, W)``; ``targets`` holds both truths, then both weights."""
-    logits = logits.float().contiguous()
-    building, edge = (
-        _head_loss(logits[:, head], targets[:, head], targets[:, 2 + head], recipe.dice_weight)
-        for head in range(2)
+    """``logits`` has pairs of channels; ``targets`` holds both truths, then both weights."""
+    losses = (
+        _head_loss(plane, targets[:, index % 2], targets[:, 2 + index % 2], recipe)
+        * (recipe.edge_weight if index % 2 else 1)
+        for index, plane in enumerate(logits.float().contiguous().unbind(1))
     )
-    return building + recipe.edge_weight * edge
+    return sum(losses, next(losses))
 
 
-def _head_loss(logits: Tensor, truth: Tensor, weight: Tensor, dice_weight: float) -> Tensor:
+def _head_loss(logits: Tensor, truth: Tensor, weight: Tensor, recipe: Recipe) -> Tensor:
     entropy = F.binary_cross_entropy_with_logits(logits, truth, weight, reduction="sum")
     weighted = logits.sigmoid() * weight
     shared, total = (weighted * truth).sum(), weighted.sum() + (truth * weight).sum()
     dice = 1 - (2 * shared + _SMOOTHING) / (total + _SMOOTHING)
-    return entropy / weight.sum().clamp(min=1) + dice_weight * dice
+    return recipe.entropy_weight * entropy / weight.sum().clamp(min=1) + recipe.dice_weight * dice

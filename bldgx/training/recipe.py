@@ -11,6 +11,7 @@ from bldgx.modelfile.card import Thresholds
 from bldgx.records import from_mapping
 from bldgx.settings import check_range
 from bldgx.text import read_text
+from bldgx.training.weight_map import WeightMap
 
 FORMAT_VERSION = 1
 
@@ -76,14 +77,18 @@ class Recipe:
     crop: int = 224
     batch_size: int = 6
     near_buildings: float = 0.8
-    optimiser: Literal["adamw", "adam", "sgd"] = "adamw"
-    schedule: Literal["linear", "cosine", "constant"] = "linear"
+    optimiser: Literal["adamw", "adam", "radam", "sgd"] = "adamw"
+    schedule: Literal["linear", "cosine", "constant", "step", "plateau"] = "linear"
+    decay: float = 0.1
+    patience: int = 4
     learning_rate: float | None = None
     transformer_learning_rate: float | None = None
     reference_weight: float | None = None
     weight_decay: float = 0.02
+    entropy_weight: float = 1.0
     dice_weight: float = 1.0
     edge_weight: float = 0.7
+    weight_map: WeightMap = "none"
     averaging: float = 0.99
     settling: float | None = None
     settling_crop: int | None = None
@@ -96,6 +101,8 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.minutes is not None and self.epochs is not None:
             raise InputError("minutes contradicts epochs; give one budget.")
+        if not (self.entropy_weight or self.dice_weight):
+            raise InputError("entropy_weight and dice_weight are both 0; raise one.")
         bounds: dict[str, tuple[float, ...]] = {
             "minutes": (0.01,),
             "epochs": (0.001,),
@@ -107,12 +114,13 @@ class Recipe:
             "validations": (1, 10000),
             "validation_tiles": (1,),
             "weight_levels": (7, 127),
+            "patience": (1,),
             "cache_mb": (16,),
             "reference_weight": (1e-3,),
             "averaging": (0, 0.99999),
-            **dict.fromkeys(("teacher_share", "near_buildings", "settling"), (0, 1)),
+            **dict.fromkeys(("teacher_share", "near_buildings", "settling", "decay"), (0, 1)),
             **dict.fromkeys(("learning_rate", "transformer_learning_rate"), (0, 10)),
-            **dict.fromkeys(("weight_decay", "dice_weight", "edge_weight"), (0,)),
+            **dict.fromkeys(("weight_decay", "entropy_weight", "dice_weight", "edge_weight"), (0,)),
         }
         for name, bound in bounds.items():
             check_range(name, getattr(self, name), *bound)
