@@ -96,6 +96,15 @@ def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) ->
             stored[name + _SCALE] = scale = np.maximum(peak, np.float32(1e-12)) / levels
             tensor = np.rint(tensor / scale).astype(np.int8)
         stored[name] = tensor.copy(order="C")
+    return _file_bytes(card, stored)
+
+
+def with_card(model: Model, card: Card) -> bytes:
+    """The bytes of a model file with the same tensors under another card."""
+    return _file_bytes(card, load(model.data))
+
+
+def _file_bytes(card: Card, stored: dict[str, Array]) -> bytes:
     return save(stored, {CARD_KEY: card.to_json(), _CHECKSUM_KEY: _checksum(save(stored))})
 
 
