@@ -52,8 +52,9 @@ def _root(
 
 
 def main() -> None:
-    # Our own threads fill the cores; a BLAS pool beside them only spins.
+    # Our own threads fill the cores; a BLAS or OpenCV pool beside them only spins.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     # A batch system's stop request tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):

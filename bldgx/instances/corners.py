@@ -47,7 +47,7 @@ def _onto(wall: Wall, point: complex) -> complex:
 
 
 def _between(run: Run, before: Wall, after: Wall) -> list[complex]:
-    handover = complex(run.points[after.start - 1] + run.points[after.start]) / 2
+    handover = (run.points.item(after.start - 1) + run.points.item(after.start)) / 2
     sine = (before.direction / after.direction).imag
     if abs(sine) > 1e-6:
         crossing = before.centre - before.direction * _across(after, before.centre) / sine

@@ -28,14 +28,17 @@ class Circle(NamedTuple):
 
     @classmethod
     def through(cls, points: Array) -> "Circle":
-        mean = points.mean()
+        count = len(points)
+        mean = complex(points.sum()) / count
         local = points - mean
         squares = (local * local.conj()).real
-        spread, elongation, skew = squares.sum(), (local * local).sum(), (squares * local).sum()
+        spread, elongation = float(squares.sum()), complex(local.dot(local))
+        skew = complex(local.dot(squares))
         determinant = max(spread**2 - abs(elongation) ** 2, 1e-9)
         shift = (spread * skew - elongation * skew.conjugate()) / determinant
-        radii = np.abs(local - shift)
-        return cls(complex(mean + shift), float(radii.mean()), float(radii.std()))
+        radius = float(np.abs(local - shift).sum()) / count
+        variance = spread / count + abs(shift) ** 2 - radius**2
+        return cls(mean + shift, radius, math.sqrt(max(variance, 0)))
 
     def sides(self, angle: float) -> int:
         """How many straight sides draw so much of it."""
@@ -80,16 +83,24 @@ def find_bends(points: Array, breaks: list[int]) -> dict[tuple[int, int], Circle
     bends, first = {}, 0
     for side, group in groupby(starmap(_bend, pairwise(chords))):
         last = first + len(list(group)) + 1
-        if side and breaks[last] - breaks[first] >= _SHORTEST_BEND:
-            # The chord at either end may be a short wall that the curve leaves.
-            for i, j in product((first, first + 1), (last - 1, last)):
-                if j - i > 2 and breaks[j] - breaks[i] >= _SHORTEST_BEND:
-                    circle = Circle.through(points[breaks[i] : breaks[j]])
-                    close = circle.error < min(0.1 + circle.radius / 150, 0.5)
-                    if close and circle.radius >= _SMALLEST_BEND:
-                        bends[i, j] = circle
+        if side and last - first > 2 and breaks[last] - breaks[first] >= _SHORTEST_BEND:
+            bends.update(_circles(points, breaks, first, last))
         first = last - 1
     return bends
+
+
+def _circles(
+    points: Array, breaks: list[int], first: int, last: int
+) -> Iterator[tuple[tuple[int, int], Circle]]:
+    """The chord at either end may be a short wall that the curve leaves, so each is left out."""
+    for i, j in product((first + 1, first), (last - 1, last)):
+        if j - i > 2 and breaks[j] - breaks[i] >= _SHORTEST_BEND:
+            circle = Circle.through(points[breaks[i] : breaks[j]])
+            tolerance = min(0.1 + circle.radius / 150, 0.5)
+            if circle.error < tolerance and circle.radius >= _SMALLEST_BEND:
+                yield (i, j), circle
+            elif circle.error > 2 * tolerance or (i, j) == (first + 1, last - 1):
+                return
 
 
 def _bend(before: complex, after: complex) -> float:
@@ -97,4 +108,5 @@ def _bend(before: complex, after: complex) -> float:
     change = after / before if before else 0j
     turn = cmath.phase(change)
     alike = abs(turn) < _GENTLE_TURN and 1 / _CHORD_RATIO < abs(change) < _CHORD_RATIO
-    return math.copysign(1, turn) if alike else 0
+    wide = abs(before) + abs(after) > 1.5 * _SMALLEST_BEND * abs(turn)
+    return math.copysign(1, turn) if alike and wide else 0

@@ -8,6 +8,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,8 @@ class Run:
         self._origin = complex(points[0])
         local = points - self._origin
         sums = np.zeros((3, len(points) + 1), complex)
-        np.cumsum([local, local * local, local * local.conj()], axis=1, out=sums[:, 1:])
+        sums[0, 1:], sums[1, 1:], sums[2, 1:] = local, local * local, local * local.conj()
+        sums.cumsum(axis=1, out=sums)
         self._sums = sums
         breaks, self._long_ends, tolerance = np.array([0, 1]), [], _BREAK_TOLERANCE
         if len(points) > _ROUNDED_END:
@@ -78,7 +80,8 @@ class Run:
         self._breaks: list[int] = breaks.tolist()
         self._curves = find_bends(points, self._breaks)
         # Entry [j, i] describes the stretch from break i to break j.
-        first, second, spread = sums[:, breaks, None] - sums[:, None, breaks]
+        at_breaks = sums.take(breaks, axis=1)
+        first, second, spread = at_breaks[:, :, None] - at_breaks[:, None]
         mean = first / np.maximum(breaks[:, None] - breaks, 1)
         self._elongation = second - first * mean
         self._spread = (spread - first * mean.conj()).real
@@ -86,8 +89,9 @@ class Run:
 
     def moments(self, start: int, stop: int) -> tuple[complex, complex]:
         """Centre, and a number whose angle is twice the direction, without the rounded ends."""
-        trim = min(_ROUNDED_END, (stop - start) // 4)
-        first, second, _ = (self._sums[:, stop - trim] - self._sums[:, start + trim]).tolist()
+        trim, sum_at = min(_ROUNDED_END, (stop - start) // 4), self._sums.item
+        first = sum_at(0, stop - trim) - sum_at(0, start + trim)
+        second = sum_at(1, stop - trim) - sum_at(1, start + trim)
         mean = first / (stop - start - 2 * trim)
         return mean + self._origin, second - first * mean
 
@@ -118,7 +122,7 @@ class Run:
             direction = main if along[j, i] >= 0 else main * 1j
             if not square:
                 direction = cmath.rect(1, cmath.phase(elongation) / 2)
-            if ((self.points[stop - 1] - self.points[start]) / direction).real < 0:
+            if ((self.points.item(stop - 1) - self.points.item(start)) / direction).real < 0:
                 direction = -direction
             walls.append(Wall(start, stop, centre, direction, square))
         return sorted(_square_skew_walls(walls) + curved, key=lambda wall: wall.start)
@@ -126,9 +130,10 @@ class Run:
     def _cheapest(self, cost: Array) -> list[tuple[int, int]]:
         totals, previous = [0.0], [0]
         for row in cost.tolist()[1:]:
-            options = list(map(float.__add__, totals, row))
-            totals.append(min(options))
-            previous.append(options.index(totals[-1]))
+            options = list(map(add, totals, row))
+            least = min(options)
+            totals.append(least)
+            previous.append(options.index(least))
         spans, j = [], len(previous) - 1
         while j:
             spans.append((previous[j], j))
@@ -147,11 +152,10 @@ def main_direction(runs: Sequence[Run]) -> complex:
     directions = [cmath.rect(1, cmath.phase(elongation) / 2) for _, elongation in stretches]
     lengths = [length for length, _ in stretches]
     if sum(lengths) > 0.6 * sum(len(run.points) for run in runs):
-        longest = sorted(zip(lengths, range(len(lengths)), strict=True))[-24:]
-        main = max(
-            (directions[index] for _, index in longest),
-            key=lambda d: sum(n * max(((directions[i] / d) ** 4).real, 0) ** 2 for n, i in longest),
-        )
+        longest = np.argsort(lengths, kind="stable")[-24:]
+        folded = np.array(directions)[longest] ** 4
+        agreement = np.maximum((folded[:, None] / folded).real, 0) ** 2
+        main = directions[longest[agreement.dot(np.array(lengths)[longest]).argmax()]]
     else:
         chords = np.concatenate([run.points[4:] - run.points[:-4] for run in runs])
         main = cmath.rect(1, cmath.phase((chords**4).sum()) / 4)
