@@ -1,5 +1,6 @@
 """Small generated files, and ways to compare results."""
 
+import io
 import json
 import subprocess
 import sys
@@ -59,7 +60,8 @@ def write_polygons(path, shapes, crs=CRS, layer=None, **columns):
 
 
 def read_buildings(result):
-    return geopandas.read_file(result.output, layer="buildings")
+    # From memory: pyogrio takes a "!" in a path for an archive.
+    return geopandas.read_file(io.BytesIO(result.output.read_bytes()), layer="buildings")
 
 
 def blurred(shapes, size, sigma=1.2):

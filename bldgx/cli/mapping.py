@@ -1,6 +1,5 @@
 """The commands that turn rasters into buildings."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -10,13 +9,8 @@ import bldgx
 from bldgx.cli import options as o
 from bldgx.cli import summaries
 from bldgx.cli.printing import show
+from bldgx.cli.startup import load_writers_without_pandas
 from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
-
-
-def _spare_pandas() -> None:
-    """pyogrio and pyarrow import these wherever they are installed, which takes half a second."""
-    for name in ("pandas", "geopandas"):
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def predict(
@@ -54,8 +48,7 @@ def predict(
     json: o.Json = False,
 ) -> None:
     """Find the buildings in an orthophoto."""
-    if scheduler is None:
-        _spare_pandas()
+    load_writers_without_pandas()
     result = bldgx.predict(
         scenes,
         output,
@@ -92,7 +85,7 @@ def vectorize(
 ) -> None:
     """Turn a probability raster or a mask into buildings."""
     outlining = Outlining(low=low, high=high, min_area=min_area, outline=outline)
-    _spare_pandas()
+    load_writers_without_pandas()
     result = bldgx.vectorize(
         probability,
         output,

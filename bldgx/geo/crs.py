@@ -1,6 +1,8 @@
 """Coordinate systems, held as WKT so that they hash and pickle. ``None`` means unknown."""
 
+import os
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 import shapely
@@ -9,6 +11,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from bldgx.arrays import Array
 from bldgx.errors import InputError
+from bldgx.text import read_text
 
 WGS84 = "EPSG:4326"
 _EQUATORIAL_RADIUS = 6378137.0
@@ -21,6 +24,25 @@ def parse(text: str) -> CRS:
         return CRS.from_user_input(text)
     except CRSError as error:
         raise InputError(f"{text!r} is not a CRS; give a code such as EPSG:32633.") from error
+
+
+def beside(image: str) -> str | None:
+    """From the ``.prj`` that goes with a world file, which GDAL reads for few formats."""
+    stems = (os.path.splitext(image)[0], image)
+    for path in filter(os.path.isfile, (stem + end for stem in stems for end in (".prj", ".PRJ"))):
+        try:
+            return _identified(read_text(Path(path)).strip())
+        except InputError:
+            # The scene then counts as having no CRS, and the warning about that offers --crs.
+            continue
+    return None
+
+
+@lru_cache(maxsize=64)
+def _identified(text: str) -> str:
+    """Esri's WKT carries no code."""
+    code = parse(text).to_epsg(min_confidence=90)
+    return parse(f"EPSG:{code}" if code else text).to_wkt()
 
 
 def describe(crs: str | None) -> str | None:

@@ -97,6 +97,8 @@ class Raster:
         if not np.isfinite(transform[:6]).all() or transform.determinant == 0:
             raise UnreadableRaster(f"{self.name} has pixels of no size; georeference it again.")
         wkt = crs.to_wkt(version="WKT2_2019") if crs else None
+        if wkt is None and not transform.is_identity:
+            wkt = crs_tools.beside(self.location)
         self.grid = Grid(wkt, transform, dataset.height, dataset.width)
 
     def overview_grid(self, overview: int | None) -> Grid:
