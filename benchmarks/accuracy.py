@@ -15,6 +15,7 @@ import shapely
 import bldgx
 from bldgx.layouts import find_validation
 from bldgx.modelfile.store import find_model, load_model, with_card
+from bldgx.results import Evaluation
 
 _SITES = ("christchurch", "herault", "herault+ndsm", "banepa", "kampala", "rio")
 _EMPTY_WITHIN = 20  # metres from any labelled building
@@ -27,7 +28,7 @@ class Site:
     data: Path
     work: Path
 
-    def predict(self, model: str, precision: str) -> bldgx.Evaluation:
+    def predict(self, model: str, precision: str) -> Evaluation:
         for pair in find_validation(self.data):
             bldgx.predict(
                 pair.image,
@@ -39,7 +40,7 @@ class Site:
             )
         return self._score(precision)
 
-    def redraw(self, outlining: bldgx.Outlining, *, with_edge: bool) -> bldgx.Evaluation:
+    def redraw(self, outlining: bldgx.Outlining, *, with_edge: bool) -> Evaluation:
         name = f"{outlining.high} {with_edge}"
         for seen in (self.work / "int8 seen").iterdir():
             source = seen if with_edge else f"vrt://{seen}?bands=1"
@@ -71,7 +72,7 @@ class Site:
         (self.work / folder).mkdir(parents=True, exist_ok=True)
         return self.work / folder / (like.stem + suffix)
 
-    def _score(self, folder: str) -> bldgx.Evaluation:
+    def _score(self, folder: str) -> Evaluation:
         matches = self.work / f"{folder} matches.gpkg"
         return bldgx.evaluate(self.work / folder, self.data, min_area=4, matches=matches)
 
@@ -81,11 +82,11 @@ def _in_metres(path: Path, layer: str) -> geopandas.GeoDataFrame:
     return frame.to_crs(frame.estimate_utm_crs()) if len(frame) else frame
 
 
-def _both(result: bldgx.Evaluation) -> str:
+def _both(result: Evaluation) -> str:
     return f"{100 * result.pixels.iou:.1f} / {100 * result.instances.f1:.1f}"
 
 
-def _record(model: str, scores: dict[str, bldgx.Evaluation]) -> None:
+def _record(model: str, scores: dict[str, Evaluation]) -> None:
     loaded = load_model(model)
     rounded = {
         name: {"iou": round(result.pixels.iou, 4), "instance_f1": round(result.instances.f1, 4)}
