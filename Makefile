@@ -15,7 +15,7 @@ demo: $(VENV)/.installed
 	@$(BIN)/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
