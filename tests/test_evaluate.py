@@ -140,6 +140,12 @@ def test_a_building_is_matched_once_and_touching_ones_stay_apart():
     assert (counts(result), result.pixels.iou) == ((1, 1, 1), pytest.approx(0.5))
 
 
+def test_a_feature_typed_in_lower_case_is_not_lost():
+    path = Path(write_polygons("a.geojson", [on_map(shapely.box(0, 0, 30, 30))]))
+    Path("b.geojson").write_text(path.read_text().replace('"Feature"', '"feature"'))
+    assert bldgx.evaluate(path, "b.geojson", instance_f1=True).instances.tp == 1
+
+
 def test_broken_features_are_repaired_or_skipped():
     bow_tie = shapely.Polygon([(0, 0), (20, 20), (20, 0), (0, 20)])
     good = [shapely.force_3d(TRUTH[1], 7), shapely.MultiPolygon(PREDICTED[2:] + TRUTH[2:])]

@@ -1,6 +1,7 @@
 """Polygons from any vector file, repaired."""
 
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from bldgx.locations import Location, plain_path, suffix
 from bldgx.text import read_text
 
 AREA_LAYER = "aoi"
+# GDAL passes over a feature in silence unless its type is spelt exactly so.
+_FEATURE_TYPE = re.compile(r'"type"\s*:\s*"\s*feature\s*"', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,7 @@ def _read_with_gdal(path: Path, layer: str | None) -> tuple[Array, str | None, d
             meta, _, wkb, columns = pyogrio.raw.read(source, layer=chosen, datetime_as_string=True)
     except (DataLayerError, DataSourceError, UnicodeDecodeError) as error:
         cause = " ".join(str(error).split(";")[0].split()).rstrip(".")
+        cause = re.sub(r"'/vsimem/\S+ ", "", cause)
         raise InputError(
             f"Cannot read {path} ({cause}); check that it is a whole vector file."
         ) from error
@@ -112,7 +116,7 @@ def _choose_layer(path: Path, names: list[str], asked: str | None) -> str:
 @contextmanager
 def _as_gdal_likes_it(path: Path) -> Iterator[str | bytes]:
     if suffix(path) in (".geojson", ".json"):
-        yield read_text(path).strip().encode() or b" "
+        yield _FEATURE_TYPE.sub('"type":"Feature"', read_text(path)).strip().encode() or b" "
     else:
         with plain_path(path) as plain:
             yield str(plain)
