@@ -146,6 +146,15 @@ def test_a_feature_typed_in_lower_case_is_not_lost():
     assert bldgx.evaluate(path, "b.geojson", instance_f1=True).instances.tp == 1
 
 
+def test_a_datasets_polygons_count_only_within_their_image():
+    write_raster("set/images/a.tif", np.full((3, 100, 100), 90, "uint8"))
+    cut, beyond = shapely.box(80, 20, 140, 50), shapely.box(120, 70, 150, 90)
+    write_polygons("set/labels/a.gpkg", [on_map(cut), on_map(beyond)])
+    write_polygons("found/a.gpkg", [on_map(shapely.box(80, 20, 100, 50))])
+    result = bldgx.evaluate("found", "set", instance_f1=True)
+    assert (result.instances.f1, result.pixels.iou) == pytest.approx((1, 1))
+
+
 def test_broken_features_are_repaired_or_skipped():
     bow_tie = shapely.Polygon([(0, 0), (20, 20), (20, 0), (0, 20)])
     good = [shapely.force_3d(TRUTH[1], 7), shapely.MultiPolygon(PREDICTED[2:] + TRUTH[2:])]

@@ -11,6 +11,7 @@ from bldgx.errors import InputError
 from bldgx.geo import crs as crs_tools
 from bldgx.geo.masks import Mask, place_like
 from bldgx.geo.raster import Raster
+from bldgx.geo.shapes import extent_of
 from bldgx.geo.vectors import Polygons
 from bldgx.locations import RASTER_SUFFIXES
 from bldgx.metrics.sides import Side, read_side
@@ -54,15 +55,20 @@ class Pairing:
     def __iter__(self) -> Iterator[Paired]:
         if self._by_stem:
             for key, path in self._truth.items():
-                yield Paired(
-                    path.stem, read_side(self._predicted[key], self._layer), self._read_truth(key)
-                )
+                found, labels = read_side(self._predicted[key], self._layer), self._read_truth(key)
+                yield Paired(path.stem, found, labels, extent=self._extent(key, labels))
             return
         predicted = _joined([read_side(path, self._layer) for path in self._predicted.values()])
         truth = _joined([self._read_truth(key) for key in self._truth])
         for first in predicted:
             for second in truth:
                 yield Paired(_name(second), first, second, shared=len(predicted) + len(truth) > 2)
+
+    def _extent(self, key: str, labels: Side) -> Polygons | None:
+        """A dataset's polygons often reach beyond their image, where nothing can be found."""
+        if isinstance(labels, Mask) or key not in self._images:
+            return None
+        return extent_of(Raster(self._images[key]).grid)
 
     def _read_truth(self, key: str) -> Side:
         return placed(read_side(self._truth[key], self._layer), self._images.get(key))
