@@ -126,7 +126,7 @@ def tools(bench: Bench) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (outlines, growth, awkward, county, tools)}
+    parts = {part.__name__: part for part in (outlines, tools, county, awkward, growth)}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
         "--image", default="", help="8-bit RGB at 0.3 m to repeat; default: a drawing"

@@ -35,7 +35,7 @@ class Style(IntEnum):
 
 # Squared pixels of error that one more wall must save: more where the evidence is vague.
 _PRICE_OF_BLUR = 4.5
-_PRICE_LIMITS = (20.0, 130.0)
+_PRICE_LIMITS = (20.0, 220.0)
 _PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.4, Style.CLOSER: 0.1}
 
 

@@ -20,7 +20,7 @@ from bldgx.instances.curves import find_bends
 _BREAK_TOLERANCE = 0.6
 _SURVEY_TOLERANCE = 1.3
 _MOST_BREAKS = 300
-_SKEW_PRICE = 4.0  # times the price of a wall along a main direction
+_SKEW_PRICE = 4.5  # times the price of a wall along a main direction
 _CURVE_PRICE = 3.0
 _ROUNDED_END = 3  # points at each end of a wall that bend into the corner
 _LONG_WALL = 12
