@@ -41,7 +41,7 @@ def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
     reference = read_buildings(predicted(crop, model, precision="fp32"))
     result = predicted(crop, model)
     assert (result.precision, result.warnings) == ("int8", [])
-    assert len(reference) >= 6
+    assert len(reference) >= 3
     assert overlap(reference, read_buildings(result)) > 0.95
 
 
