@@ -74,8 +74,8 @@ def test_sheets_of_another_pixel_size_and_crs_join(red_roofs):
     write_raster("s/3.tif", pixels, transform, "EPSG:4326", nodata=0)
     found = read_buildings(predicted("s"))
     # Resampling may drop a faint patch, but a seam would cut a building in two.
-    cores = whole.set_geometry(whole.buffer(-0.6))
-    assert cores.sjoin(found).id_left.is_unique
+    inner_points = found.set_geometry(found.representative_point())
+    assert whole.sjoin(inner_points).id_left.is_unique
     assert len(found) >= len(whole) - 2
     assert overlap(whole, found) > 0.95
     assert_tidy(found)

@@ -14,11 +14,11 @@ def load_writers_without_pandas() -> None:
     """pyogrio and pyarrow look for pandas once, and take half a second if they find it."""
     import_module("bldgx.geo")  # It prepares the environment that GDAL reads on loading.
     finder = _NoPandas()
-    sys.meta_path.insert(0, finder)  # type: ignore[arg-type]
+    sys.meta_path.insert(0, finder)
     try:
         import pyarrow
         import pyogrio  # noqa: F401
 
         pyarrow.array([])
     finally:
-        sys.meta_path.remove(finder)  # type: ignore[arg-type]
+        sys.meta_path.remove(finder)

@@ -80,7 +80,8 @@ def find_bends(points: Array, breaks: list[int]) -> dict[tuple[int, int], Circle
     """The circles that the points follow closely, by their first and last break's number."""
     places = points[[*breaks[:-1], -1]].tolist()
     chords = [after - before for before, after in pairwise(places)]
-    bends, first = {}, 0
+    bends: dict[tuple[int, int], Circle] = {}
+    first = 0
     for side, group in groupby(starmap(_bend, pairwise(chords))):
         last = first + len(list(group)) + 1
         if side and last - first > 2 and breaks[last] - breaks[first] >= _SHORTEST_BEND:
