@@ -9,8 +9,10 @@ from shapely import affinity
 import bldgx
 from tests.support import (
     PIXEL,
+    SHARED,
     assert_tidy,
     blurred,
+    needs_shared,
     on_map,
     read_buildings,
     smooth_noise,
@@ -112,6 +114,13 @@ def test_any_probabilities_give_valid_polygons_that_do_not_overlap(outline, seed
     assert len(found)
     assert_tidy(found)
     assert found.within(on_map(shapely.box(0, 0, 110, 90)).buffer(1e-6)).all()
+
+
+@needs_shared
+def test_a_dense_town_gives_valid_polygons_that_do_not_overlap():
+    found = read_buildings(bldgx.predict(SHARED / "data/banepa/val/images/centre-east.tif"))
+    assert len(found) > 300
+    assert_tidy(found)
 
 
 @given(seed=st.integers(0, 10**6), grain=st.floats(0.4, 3))
