@@ -13,6 +13,7 @@ from bldgx.arrays import Array
 from bldgx.box import Box
 from bldgx.buildings import Building
 from bldgx.instances.footprints import Footprints
+from bldgx.instances.regions import Regions
 from bldgx.instances.split import above
 from bldgx.instances.sprawl import is_sprawling
 from bldgx.instances.surface import REACH, Surface
@@ -44,18 +45,18 @@ def vectorize_block(surface: Surface, box: Box, footprints: Footprints) -> Block
     if not mask.any():
         return result
     claimed = cv2.dilate(mask, np.ones((2 * REACH + 1,) * 2, np.uint8))
-    _, labels, stats, _ = cv2.connectedComponentsWithStats(
-        claimed[box.within(surface.box)], connectivity=4
-    )
-    contacts = _contacts(claimed, surface.box, labels, box)
-    for label, (left, top, width, height, _) in enumerate(stats.tolist()[1:], 1):
-        extent = Box(top, left, top + height, left + width).moved(box.top, box.left)
-        cluster = surface.cut(extent).only(labels[extent.within(box)] == label)
+    own = surface.cut(box)
+    clusters = cv2.connectedComponents(claimed[box.within(surface.box)], connectivity=4)[1]
+    contacts, whole = _contacts(claimed, surface.box, clusters, box), own.building.copy()
+    for label, local in Regions(clusters).boxes.items():
+        extent = local.moved(box.top, box.left)
         if label in contacts or is_sprawling(extent):
-            result.fragments.append(Fragment(extent, cluster.pack(), contacts[label]))
-        else:
-            result.buildings.extend(footprints.find(cluster))
-    return result
+            keep = clusters[extent.within(box)] == label
+            packed = own.cut(extent).only(keep).pack()
+            result.fragments.append(Fragment(extent, packed, contacts[label]))
+            whole[extent.within(box)] *= ~keep
+    del claimed, clusters
+    return result._replace(buildings=footprints.find([own._replace(building=whole)]))
 
 
 def _contacts(claimed: Array, around: Box, labels: Array, box: Box) -> dict[int, list[Contact]]:

@@ -5,18 +5,20 @@ from itertools import pairwise
 
 from bldgx.arrays import Array
 from bldgx.instances.curves import round_corners, signed_area
-from bldgx.instances.walls import Run, Wall
+from bldgx.instances.runs import Run
+from bldgx.instances.walls import Fit, Wall
 
 _FARTHEST_CORNER = 8.0  # pixels from where the trace passes from one wall to the next
 _PARALLEL = math.sin(math.radians(12))
 _SMALLEST_RING = 44  # points; anything smaller shows no shape but its length and width
 
 
-def ring_corners(run: Run, main: complex, price: float) -> list[complex]:
+def ring_corners(fit: Fit, walls: list[Wall]) -> list[complex]:
     """The corners of a ring that touches no other building."""
+    run, main, price = fit
     if circle := round_corners(run.points):
         return circle
-    walls = _merge_steps(run, run.walls(main, price), price)
+    walls = _merge_steps(run, walls, price)
     if len(walls) > 2 and _is_one_wall(walls[-1], walls[0], price):
         last = walls.pop()
         lengths = last.stop - last.start, walls[0].stop - walls[0].start
@@ -28,10 +30,10 @@ def ring_corners(run: Run, main: complex, price: float) -> list[complex]:
     return corners
 
 
-def arc_corners(run: Run, main: complex, price: float) -> tuple[list[complex], Wall, Wall]:
+def arc_corners(fit: Fit, walls: list[Wall]) -> tuple[list[complex], Wall, Wall]:
     """The corners between an open arc's ends, and its first and last wall."""
-    walls = _merge_steps(run, run.walls(main, price), price)
-    return _inner_corners(run, walls), walls[0], walls[-1]
+    walls = _merge_steps(fit.run, walls, fit.price)
+    return _inner_corners(fit.run, walls), walls[0], walls[-1]
 
 
 def _inner_corners(run: Run, walls: list[Wall]) -> list[complex]:

@@ -3,12 +3,12 @@
 import cmath
 import math
 from collections.abc import Iterator
-from itertools import groupby, pairwise, product, starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from bldgx.arrays import Array
+from bldgx.instances.spans import Spans
 
 _GENTLE_TURN = math.radians(55)
 _CHORD_RATIO = 3.0
@@ -26,20 +26,6 @@ class Circle(NamedTuple):
     radius: float
     error: float
 
-    @classmethod
-    def through(cls, points: Array) -> "Circle":
-        count = len(points)
-        mean = complex(points.sum()) / count
-        local = points - mean
-        squares = (local * local.conj()).real
-        spread, elongation = float(squares.sum()), complex(local.dot(local))
-        skew = complex(local.dot(squares))
-        determinant = max(spread**2 - abs(elongation) ** 2, 1e-9)
-        shift = (spread * skew - elongation * skew.conjugate()) / determinant
-        radius = float(np.abs(local - shift).sum()) / count
-        variance = spread / count + abs(shift) ** 2 - radius**2
-        return cls(mean + shift, radius, math.sqrt(max(variance, 0)))
-
     def sides(self, angle: float) -> int:
         """How many straight sides draw so much of it."""
         return math.ceil(abs(angle) / 2 / math.sqrt(_SAG / self.radius))
@@ -56,6 +42,29 @@ class Circle(NamedTuple):
             yield start, stop, centre, spoke * 1j * math.copysign(1, angle)
 
 
+Bends = dict[tuple[int, int], Circle]
+"""The circles that a run follows closely, by their first and last break's number."""
+
+
+def _fit_circles(points: Array, spans: Spans) -> tuple[Array, Array, Array]:
+    """Centre, radius and error for each span."""
+    mean = spans.sum(points) / spans.lengths
+    local = points - spans.spread(mean)
+    x, y = local.real, local.imag
+    squares = x * x + y * y
+    spread, xx, xy = spans.sum(squares), spans.sum(x * x), spans.sum(x * y)
+    yy, skew_x, skew_y = spread - xx, spans.sum(x * squares), spans.sum(y * squares)
+    determinant = np.maximum(2 * (xx * yy - xy * xy), 1e-9)
+    right, down = (
+        (yy * skew_x - xy * skew_y) / determinant,
+        (xx * skew_y - xy * skew_x) / determinant,
+    )
+    distances = np.sqrt((x - spans.spread(right)) ** 2 + (y - spans.spread(down)) ** 2)
+    radius = spans.sum(distances) / spans.lengths
+    variance = spread / spans.lengths + right**2 + down**2 - radius**2
+    return mean + right + down * 1j, radius, np.sqrt(np.maximum(variance, 0))
+
+
 def signed_area(points: Array) -> float:
     local = points - points[0]
     return float((local[:-1].conj() * local[1:]).imag.sum() / 2)
@@ -66,7 +75,7 @@ def round_corners(ring: Array) -> list[complex]:
     radii = np.abs(ring - ring.sum() / len(ring))
     if radii.min() < max(0.8 * radii.max(), _SMALLEST_TANK):
         return []
-    circle = Circle.through(ring)
+    circle = Circle(*(part.item() for part in _fit_circles(ring, Spans([len(ring)]))))
     if circle.error > min(0.045 * circle.radius, 0.3 + 0.012 * circle.radius):
         return []
     count = 4 * circle.sides(math.pi / 2)
@@ -76,38 +85,40 @@ def round_corners(ring: Array) -> list[complex]:
     return [circle.centre + cmath.rect(radius, turning * index) for index in range(count)]
 
 
-def find_bends(points: Array, breaks: list[int]) -> dict[tuple[int, int], Circle]:
-    """The circles that the points follow closely, by their first and last break's number."""
-    places = points[[*breaks[:-1], -1]].tolist()
-    chords = [after - before for before, after in pairwise(places)]
-    bends: dict[tuple[int, int], Circle] = {}
-    first = 0
-    for side, group in groupby(starmap(_bend, pairwise(chords))):
-        last = first + len(list(group)) + 1
-        if side and last - first > 2 and breaks[last] - breaks[first] >= _SHORTEST_BEND:
-            bends.update(_circles(points, breaks, first, last))
-        first = last - 1
+def find_bends(points: Array, breaks: Array, runs: Spans) -> list[Bends]:
+    """``runs`` divides ``breaks``, which index ``points``. A run's last break lies past its end."""
+    bends: list[Bends] = [{} for _ in runs.lengths]
+    inner = breaks.copy()
+    inner[runs.stops - 1] -= 1
+    sides = _turns(np.diff(points[inner]))
+    sides[runs.starts] = sides[runs.stops - 1] = 0
+    changes = np.flatnonzero(np.diff(sides))
+    turning = sides[changes[:-1] + 1] != 0
+    # The chord at either end may be a short wall that the curve leaves, so each is left out too.
+    firsts = changes[:-1][turning, None] + np.array([1, 1, 0, 0])
+    lasts = changes[1:][turning, None] + np.array([0, 1, 0, 1])
+    tried = (lasts - firsts > 2) & (breaks[lasts] - breaks[firsts] >= _SHORTEST_BEND)
+    if not tried.any():
+        return bends
+    firsts, lasts = firsts[tried], lasts[tried]
+    arcs = Spans(breaks[lasts] - breaks[firsts])
+    centre, radius, error = _fit_circles(points[arcs.spread(breaks[firsts]) + arcs.place], arcs)
+    close = np.zeros_like(tried)
+    close[tried] = (error < np.minimum(0.1 + radius / 150, 0.5)) & (radius >= _SMALLEST_BEND)
+    close &= close[:, :1] | ~tried[:, :1]
+    for index in np.flatnonzero(close[tried]).tolist():
+        key = runs.place.item(firsts[index]), runs.place.item(lasts[index])
+        circle = Circle(centre.item(index), radius.item(index), error.item(index))
+        bends[runs.owner[firsts[index]]][key] = circle
     return bends
 
 
-def _circles(
-    points: Array, breaks: list[int], first: int, last: int
-) -> Iterator[tuple[tuple[int, int], Circle]]:
-    """The chord at either end may be a short wall that the curve leaves, so each is left out."""
-    for i, j in product((first + 1, first), (last - 1, last)):
-        if j - i > 2 and breaks[j] - breaks[i] >= _SHORTEST_BEND:
-            circle = Circle.through(points[breaks[i] : breaks[j]])
-            tolerance = min(0.1 + circle.radius / 150, 0.5)
-            if circle.error < tolerance and circle.radius >= _SMALLEST_BEND:
-                yield (i, j), circle
-            elif circle.error > 2 * tolerance or (i, j) == (first + 1, last - 1):
-                return
-
-
-def _bend(before: complex, after: complex) -> float:
-    """Which way two chords turn, or 0 if they are too unlike to lie on one curve."""
-    change = after / before if before else 0j
-    turn = cmath.phase(change)
-    alike = abs(turn) < _GENTLE_TURN and 1 / _CHORD_RATIO < abs(change) < _CHORD_RATIO
-    wide = abs(before) + abs(after) > 1.5 * _SMALLEST_BEND * abs(turn)
-    return math.copysign(1, turn) if alike and wide else 0
+def _turns(chords: Array) -> Array:
+    """At each break, which way its chords turn, or 0 if they are too unlike to lie on one curve."""
+    lengths, turn = np.abs(chords), np.angle(chords[1:] * chords[:-1].conj())
+    before, after = lengths[:-1], lengths[1:]
+    alike = (before < _CHORD_RATIO * after) & (after < _CHORD_RATIO * before)
+    wide = before + after > 1.5 * _SMALLEST_BEND * np.abs(turn)
+    sides = np.zeros(len(chords) + 1, int)
+    sides[1:-1] = np.where(turn < 0, -1, 1) * (alike & wide & (np.abs(turn) < _GENTLE_TURN))
+    return sides

@@ -1,26 +1,27 @@
 """Polygons from shared arcs, each arc drawn once in one of several styles."""
 
-import cmath
 import math
-from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from functools import cached_property
-from typing import NamedTuple, TypeVar
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from bldgx.arrays import Array
+from bldgx.box import Box
 from bldgx.instances.corners import arc_corners, ring_corners
-from bldgx.instances.trace import BEYOND, Arc, Ring
-from bldgx.instances.walls import Run, Wall, main_direction, off_square, simplified_indices
+from bldgx.instances.directions import main_direction, off_square
+from bldgx.instances.junctions import crossing_of, group_ends
+from bldgx.instances.runs import Run, make_runs, simplified_indices
+from bldgx.instances.scale import Scale, from_square, to_square
+from bldgx.instances.spans import Spans, as_xy
+from bldgx.instances.trace import BACKGROUND, BEYOND, Arc, Ring
+from bldgx.instances.walls import Fit, Wall, fit_walls
 
 _SIMPLIFY_TOLERANCE = 0.7
 _SHORTEST_ARC = 7  # pixel sides; junctions nearer than this become one
 _SAME_ROW = math.radians(7)
-_STAY_PUT = 0.05
-
-Points = TypeVar("Points", complex, Array)
 
 
 class Style(IntEnum):
@@ -47,151 +48,158 @@ class Stroke(NamedTuple):
 
 
 class Drawing:
-    """Fitting happens in square ground pixels: ``metres`` maps (column, row) to the ground."""
+    """Each label's polygon stays within its box in ``frames``."""
 
     def __init__(
-        self, rings: dict[int, list[Ring]], shape: tuple[int, ...], metres: Array, style: Style
+        self, rings: dict[int, list[Ring]], frames: dict[int, Box], scale: Scale, style: Style
     ):
-        self._rings = rings
-        self._size = complex(shape[1], shape[0])
-        (a, b), (c, d) = metres.tolist()
-        column, row = complex(a, c), complex(b, d)
-        # The shear and aspect of a pixel, as the z + k * conj(z) that makes it square.
-        self._skew = (
-            (column + 1j * row) / (column - 1j * row)
-            if a * d > b * c
-            else (((column - 1j * row) / (column + 1j * row)).conjugate())
-        )
+        self._rings, self._frames = rings, frames
         self.arcs = {
-            label: [arc for ring in own for arc, _ in ring] for label, own in rings.items()
+            label: [arc for ring in own for arc, _ in ring.arcs] for label, own in rings.items()
         }
         self.styles = {arc: style for arcs in self.arcs.values() for arc in arcs}
-        self._strokes: dict[tuple[Arc, Style], Stroke] = {}
-        self._junctions: dict[complex, complex] = {}
-        self._drawn: dict[int, tuple[list[list[complex]], shapely.Polygon]] = {}
+        self._strokes: dict[Arc, Stroke] = {}
+        self._drawn: dict[int, list[list[complex]]] = {}
+        fitted = [arc for arc in self.styles if style < Style.SIMPLIFIED and arc.outside != BEYOND]
+        self._skews = {a: scale(int(a.ends[0].imag), int(a.ends[0].real)).skew for a in fitted}
+        self._runs = self._make_runs(fitted) if fitted else {}
+        self._directions = self._find_directions() if fitted else {}
 
-    def polygons(self) -> dict[int, shapely.Polygon]:
-        """In the current styles. They need not be valid; an unchanged one is the same object."""
-        self._place_junctions()
-        for label, rings in self._rings.items():
-            vertices = list(map(self._vertices, rings))
-            if label not in self._drawn or self._drawn[label][0] != vertices:
-                self._drawn[label] = vertices, self._polygon(vertices)
-        return {label: polygon for label, (_, polygon) in self._drawn.items()}
+    def draw(self) -> dict[int, shapely.Polygon]:
+        """They need not be valid."""
+        return self._redraw(list(self.arcs))
 
-    def _to_ground(self, points: Points) -> Points:
-        return points + self._skew * points.conjugate()
+    def draw_closer(self, arcs: Iterable[Arc]) -> dict[int, shapely.Polygon]:
+        """Gives each arc the next style, and returns the polygons that change."""
+        labels = set()
+        for arc in arcs:
+            self.styles[arc] = Style(self.styles[arc] + 1)
+            del self._strokes[arc]
+            labels.add(arc.inside)
+        # A junction that moves takes the neighbours' walls with it.
+        reached = list(labels)
+        for label in reached:
+            sides = {side for arc in self.arcs[label] for side in (arc.inside, arc.outside)}
+            reached += (new := {side for side in sides if side > BACKGROUND} - labels)
+            labels |= new
+        return self._redraw(sorted(labels))
 
-    def _to_pixels(self, points: Points) -> Points:
-        return (points - self._skew * points.conjugate()) / (1 - abs(self._skew) ** 2)
+    def _redraw(self, labels: list[int]) -> dict[int, shapely.Polygon]:
+        arcs = list(dict.fromkeys(arc for label in labels for arc in self.arcs[label]))
+        self._make_strokes([arc for arc in arcs if arc not in self._strokes])
+        junctions = self._place_junctions([arc for arc in arcs if not arc.closed])
+        changed = []
+        for label in labels:
+            vertices = [self._vertices(ring, junctions) for ring in self._rings[label]]
+            if vertices != self._drawn.get(label):
+                self._drawn[label] = vertices
+                changed.append(label)
+        return self._polygons(changed)
 
-    @cached_property
-    def _runs(self) -> dict[Arc, Run]:
-        return {
-            arc: Run(self._to_ground(arc.points)) for arc in self.styles if arc.outside != BEYOND
-        }
+    def _make_runs(self, arcs: list[Arc]) -> dict[Arc, Run]:
+        spans = Spans([len(arc.points) for arc in arcs])
+        points = np.concatenate([arc.points for arc in arcs])
+        skews = spans.spread(np.array([self._skews[arc] for arc in arcs]))
+        square = to_square(points - spans.spread(points[spans.starts]), skews)
+        return dict(zip(arcs, make_runs(square, spans), strict=True))
 
-    @cached_property
-    def _directions(self) -> dict[int, complex]:
+    def _find_directions(self) -> dict[Arc, complex]:
         """The longest borders first; a neighbour that nearly agrees joins their row."""
-        directions: dict[int, complex] = {}
+        of_label: dict[int, complex] = {}
+        of_arc: dict[Arc, complex] = {}
         for label in sorted(self.arcs, key=lambda n: -sum(len(a.points) for a in self.arcs[n])):
             arcs = [arc for arc in self.arcs[label] if arc in self._runs]
             own = main_direction([self._runs[arc] for arc in arcs]) if arcs else 1
-            rows = [directions[n] for a in arcs for n in (a.inside, a.outside) if n in directions]
+            rows = [of_label[n] for a in arcs for n in (a.inside, a.outside) if n in of_label]
             nearest = min(rows, key=lambda row: abs(off_square(row, own)), default=own)
-            directions[label] = nearest if abs(off_square(nearest, own)) < _SAME_ROW else own
-        return directions
+            of_label[label] = nearest if abs(off_square(nearest, own)) < _SAME_ROW else own
+            for arc in arcs:
+                of_arc.setdefault(arc, of_label[label])
+        return of_arc
 
-    def _stroke(self, arc: Arc) -> Stroke:
-        key = (arc, self.styles[arc])
-        if key not in self._strokes:
-            self._strokes[key] = self._draw(*key)
-        return self._strokes[key]
-
-    def _draw(self, arc: Arc, style: Style) -> Stroke:
-        if style == Style.RAW or arc.outside == BEYOND:
-            steps = np.diff(arc.corners)
-            turns = arc.corners[1:-1][steps[1:] != steps[:-1]].tolist()
-            return Stroke([arc.ends[0], *turns] if arc.closed and steps[0] != steps[-1] else turns)
-        if style == Style.SIMPLIFIED:
-            ends = (
-                (arc.points[:0], arc.points[:1])
-                if arc.closed
-                else (arc.corners[:1], arc.corners[-1:])
-            )
-            line = np.concatenate([ends[0], arc.points, ends[1]])
-            kept = line[simplified_indices(line, _SIMPLIFY_TOLERANCE)].tolist()
-            return Stroke(kept[0 if arc.closed else 1 : -1])
-        if self._is_collapsed(arc):
-            return Stroke([])
-        owner = next(label for label in self._directions if label in (arc.inside, arc.outside))
-        price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
-        fit = self._runs[arc], self._directions[owner], price * _PRICE_SHARES[style]
-        if arc.closed:
-            return Stroke([self._to_pixels(corner) for corner in ring_corners(*fit)])
-        corners, first, last = arc_corners(*fit)
-        return Stroke([self._to_pixels(corner) for corner in corners], (first, last))
+    def _make_strokes(self, arcs: list[Arc]) -> None:
+        fits = {}
+        for arc in arcs:
+            style = self.styles[arc]
+            if style == Style.RAW or arc.outside == BEYOND:
+                self._strokes[arc] = _along_pixels(arc)
+            elif style == Style.SIMPLIFIED:
+                self._strokes[arc] = _simplified(arc)
+            elif self._is_collapsed(arc):
+                self._strokes[arc] = Stroke([])
+            else:
+                price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
+                fits[arc] = Fit(
+                    self._runs[arc], self._directions[arc], price * _PRICE_SHARES[style]
+                )
+        for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
+            self._strokes[arc] = _along_walls(arc, fit, walls, self._skews[arc])
 
     def _is_collapsed(self, arc: Arc) -> bool:
         fitted = self.styles[arc] < Style.CLOSER and arc.outside != BEYOND
         return fitted and not arc.closed and len(arc.points) < _SHORTEST_ARC
 
-    def _place_junctions(self) -> None:
-        """Each junction goes where the walls that meet in it come nearest to crossing."""
-        meeting: dict[complex, list[tuple[Arc, int]]] = defaultdict(list)
-        for arc in self.styles:
-            if not arc.closed:
-                for side, end in enumerate(arc.ends):
-                    meeting[end].append((arc, side))
-        groups = {end: [end] for end in meeting}
-        pinned = {
-            end
-            for end, arcs in meeting.items()
-            if any(self.styles[a] == Style.RAW for a, _ in arcs)
-        }
-        for arc in filter(self._is_collapsed, self.styles):
-            first, second = (groups[end] for end in arc.ends)
-            if first is not second and pinned.isdisjoint(arc.ends):
-                first += second
-                groups.update(dict.fromkeys(second, first))
-        self._junctions = {end: end for end in pinned}
-        for end, group in groups.items():
-            if end not in self._junctions:
-                strokes = [(self._stroke(arc), side) for own in group for arc, side in meeting[own]]
+    def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
+        pinned = {end for arc in arcs if self.styles[arc] == Style.RAW for end in arc.ends}
+        collapsed = [a for a in arcs if self._is_collapsed(a) and pinned.isdisjoint(a.ends)]
+        junctions = {end: end for end in pinned}
+        for meeting in group_ends(arcs, collapsed):
+            ends = list(dict.fromkeys(arc.ends[side] for arc, side in meeting))
+            if ends[0] not in pinned:
+                strokes = [(self._strokes[arc], side) for arc, side in meeting]
                 walls = [stroke.walls[side] for stroke, side in strokes if stroke.walls]
-                self._junctions.update(dict.fromkeys(group, self._junction(group, walls)))
+                place = crossing_of(walls, ends, self._frames[meeting[0][0].inside])
+                junctions.update(dict.fromkeys(ends, place))
+        return junctions
 
-    def _junction(self, ends: list[complex], walls: list[Wall]) -> complex:
-        start = self._to_ground(sum(ends) / len(ends))
-        total, elongation, pull = _STAY_PUT * 2, 0j, 0j
-        for wall in walls:
-            weight, normal = min(wall.stop - wall.start, 20) / 10, wall.direction * 1j
-            total += weight
-            elongation += weight * normal**2
-            pull += 2 * weight * normal * ((wall.centre - start) / normal).real
-        shift = (total * pull - elongation * pull.conjugate()) / (total**2 - abs(elongation) ** 2)
-        shift = cmath.rect(min(abs(shift), 3), cmath.phase(shift))
-        place = self._to_pixels(start + shift)
-        # A junction on the scene's edge may only slide along it.
-        x = next((end.real for end in ends if end.real in (0, self._size.real)), place.real)
-        y = next((end.imag for end in ends if end.imag in (0, self._size.imag)), place.imag)
-        return complex(x, y)
-
-    def _vertices(self, ring: Ring) -> list[complex]:
+    def _vertices(self, ring: Ring, junctions: dict[complex, complex]) -> list[complex]:
         vertices: list[complex] = []
-        for arc, forwards in ring:
+        for arc, forwards in ring.arcs:
             if not arc.closed:
-                vertices.append(self._junctions[arc.ends[0 if forwards else 1]])
-            vertices += self._stroke(arc).vertices[:: 1 if forwards else -1]
+                vertices.append(junctions[arc.ends[0 if forwards else 1]])
+            vertices += self._strokes[arc].vertices[:: 1 if forwards else -1]
         return [vertex for index, vertex in enumerate(vertices) if vertex != vertices[index - 1]]
 
-    def _polygon(self, rings: list[list[complex]]) -> shapely.Polygon:
-        if min(map(len, rings)) < 3:
-            return shapely.Polygon()
-        size = (self._size.real, self._size.imag)
-        shell, *holes = (
-            np.minimum(np.maximum(np.array(ring).view(float).reshape(-1, 2), 0), size)
-            for ring in rings
-        )
-        return shapely.polygons(shell, list(map(shapely.linearrings, holes)) or None)
+    def _polygons(self, labels: Sequence[int]) -> dict[int, shapely.Polygon]:
+        polygons = dict.fromkeys(labels, shapely.Polygon())
+        whole = [label for label in labels if min(map(len, self._drawn[label])) >= 3]
+        if whole:
+            rings = [ring for label in whole for ring in self._drawn[label]]
+            of_ring = Spans(list(map(len, rings)))
+            of_label = Spans([len(self._drawn[label]) for label in whole])
+            frames = of_ring.spread(of_label.spread(np.array([self._frames[n] for n in whole])))
+            xy = as_xy(np.array(list(chain(*rings)))).clip(frames[:, [1, 0]], frames[:, [3, 2]])
+            closed = shapely.linearrings(xy, indices=of_ring.owner)
+            polygons.update(
+                zip(whole, shapely.polygons(closed, indices=of_label.owner), strict=True)
+            )
+        return polygons
+
+
+def _along_pixels(arc: Arc) -> Stroke:
+    steps = np.diff(arc.corners)
+    turns = arc.corners[1:-1][steps[1:] != steps[:-1]].tolist()
+    return Stroke([arc.ends[0], *turns] if arc.closed and steps[0] != steps[-1] else turns)
+
+
+def _simplified(arc: Arc) -> Stroke:
+    ends = (arc.points[:0], arc.points[:1]) if arc.closed else (arc.corners[:1], arc.corners[-1:])
+    line = np.concatenate([ends[0], arc.points, ends[1]])
+    kept = line[simplified_indices(line - line[0], _SIMPLIFY_TOLERANCE)].tolist()
+    return Stroke(kept[0 if arc.closed else 1 : -1])
+
+
+def _along_walls(arc: Arc, fit: Fit, walls: list[Wall], skew: complex) -> Stroke:
+    origin = arc.points.item(0)
+
+    def placed(wall: Wall) -> Wall:
+        direction = from_square(wall.direction, skew)
+        centre = origin + from_square(wall.centre, skew)
+        return wall._replace(centre=centre, direction=direction / abs(direction))
+
+    if arc.closed:
+        corners, ends = ring_corners(fit, walls), None
+    else:
+        corners, first, last = arc_corners(fit, walls)
+        ends = placed(first), placed(last)
+    return Stroke([origin + from_square(corner, skew) for corner in corners], ends)

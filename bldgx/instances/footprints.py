@@ -1,9 +1,10 @@
-"""From the probabilities of a cluster to finished buildings."""
+"""From the probabilities of clusters to finished buildings."""
 
 import hashlib
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import cv2
@@ -15,12 +16,14 @@ from bldgx.box import Box
 from bldgx.buildings import Building
 from bldgx.geo.grid import Grid, apply
 from bldgx.instances.outline import outline
+from bldgx.instances.regions import Regions
+from bldgx.instances.scale import Scale
+from bldgx.instances.spans import Spans
 from bldgx.instances.split import level, split
 from bldgx.instances.surface import Surface
+from bldgx.instances.trace import Plot
 from bldgx.modelfile.card import Thresholds
 from bldgx.settings import Outline
-
-_SCALE_CELL = 512  # pixels over which the ground scale is taken as constant
 
 
 class Evidence(NamedTuple):
@@ -34,117 +37,109 @@ class Evidence(NamedTuple):
     height: float | None
 
 
+Piece = tuple[shapely.Polygon, Evidence]
+
+
 @dataclass(frozen=True)
 class Footprints:
     grid: Grid
     thresholds: Thresholds
     kind: Outline
 
-    def find(self, surface: Surface) -> list[Building]:
-        """``surface`` is one whole cluster, zero elsewhere."""
-        metres = self.metres(surface.box)
-        labels = split(surface, self.thresholds, pixel_area(metres))
-        boxes = label_boxes(labels)
-        evidence = self.evidence(labels, boxes, surface)
-        kept = {n: box for n, box in boxes.items() if self.is_building(evidence[n], metres)}
-        polygons = self.outlines(labels, kept, surface)
-        described = (self.describe(polygon, evidence[label]) for label, polygon in polygons.items())
-        return [building for building in described if building is not None]
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale(self.grid)
 
-    def metres(self, box: Box) -> Array:
-        return _metres(self.grid, box.top // _SCALE_CELL, box.left // _SCALE_CELL)
+    def find(self, surfaces: Iterable[Surface]) -> list[Building]:
+        """Each surface holds whole clusters. How they are shared out does not change a building."""
+        plots, kept = [], []
+        for surface in surfaces:
+            labels = split(surface, self.thresholds, self.scale)
+            regions = Regions(labels)
+            evidence = self.evidence(labels, regions, surface)
+            boxes = {n: box for n, box in regions.boxes.items() if self.is_building(evidence[n])}
+            plots.append(Plot(surface, labels, boxes))
+            kept += [evidence[label] for label in boxes]
+        return self.describe(list(zip(self.outlines(plots), kept, strict=True)))
 
-    def is_building(self, evidence: Evidence, metres: Array) -> bool:
-        large = evidence.pixels * pixel_area(metres) >= self.thresholds.min_area * (1 - 1e-9)
-        return large and evidence.peak > level(self.thresholds.high)
+    def is_building(self, evidence: Evidence) -> bool:
+        area = evidence.pixels * self.scale(*evidence.anchor).area
+        return self._is_large(area) and evidence.peak > level(self.thresholds.high)
 
-    def evidence(
-        self, labels: Array, boxes: dict[int, Box], surface: Surface
-    ) -> dict[int, Evidence]:
-        near_gap = None
+    def evidence(self, labels: Array, regions: Regions, surface: Surface) -> dict[int, Evidence]:
+        inner, corner = (
+            self.grid.box.grown(-1).moved(-surface.box.top, -surface.box.left),
+            surface.box[:2],
+        )
+        truncated = np.array([box & inner != box for box in regions.boxes.values()], bool)
         if surface.missing.any():
-            near_gap = cv2.dilate(surface.missing.view(np.uint8), np.ones((3, 3), np.uint8))
-        found = {}
-        for label, local in boxes.items():
-            where = slice(local.top, local.bottom), slice(local.left, local.right)
-            own, box = labels[where] == label, local.moved(*surface.box[:2])
-            values = surface.building[where][own]
-            at_edge = box.grown(1) & self.grid.box != box.grown(1)
-            height = None
-            if surface.height is not None:
-                heights = surface.height[where][own].astype(np.float32)
-                heights = heights[np.isfinite(heights)]
-                height = float(np.median(heights)) if len(heights) else None
-            found[label] = Evidence(
-                (box.top, box.left + int(own[0].argmax())),
-                len(values),
-                int(values.sum()),
-                int(values.max()),
-                at_edge or (near_gap is not None and bool(near_gap[where][own].any())),
-                height,
+            near_gap = cv2.dilate(surface.missing.astype(np.uint8), np.ones((3, 3), np.uint8))
+            truncated |= regions.peak(near_gap) > 0
+        found = map(
+            Evidence,
+            map(tuple, (regions.anchors + corner).tolist()),
+            regions.pixels.tolist(),
+            regions.total(surface.building).tolist(),
+            regions.peak(surface.building).tolist(),
+            truncated.tolist(),
+            (_height(surface, labels, label, box) for label, box in regions.boxes.items()),
+        )
+        return dict(zip(regions.boxes, found, strict=True))
+
+    def outlines(self, plots: Sequence[Plot]) -> list[shapely.Polygon]:
+        """One for each of the plots' boxes, in the scene's pixels."""
+        return outline(plots, int(level(self.thresholds.low)) + 0.5, self.scale, self.kind)
+
+    def describe(self, pieces: Sequence[Piece]) -> list[Building]:
+        """Without those whose outline came out smaller than the minimum area."""
+        if not pieces:
+            return []
+        polygons = np.array([polygon for polygon, _ in pieces])
+        anchors = np.array([evidence.anchor for _, evidence in pieces])
+        spans, scale = Spans(shapely.get_num_coordinates(polygons)), self.scale
+        metres = spans.spread(np.array([scale(*evidence.anchor).metres for _, evidence in pieces]))
+        local = shapely.get_coordinates(polygons) - spans.spread(anchors[:, ::-1])
+        xy = metres[..., 0] * local[:, :1] + metres[..., 1] * local[:, 1:]
+        ground = shapely.set_coordinates(polygons.copy(), xy)
+        x, y = apply(self.grid.transform, anchors[:, 1] + 0.5, anchors[:, 0] + 0.5)
+        return [
+            Building(
+                wkb,
+                hashlib.blake2b(f"{east:.12g} {north:.12g}".encode(), digest_size=8).hexdigest(),
+                round(area, 3),
+                round(perimeter, 3),
+                round(evidence.total / evidence.pixels / 255, 4),
+                self._orientation(corners),
+                evidence.truncated,
+                None if evidence.height is None else round(evidence.height, 2),
             )
-        return found
+            for (_, evidence), wkb, east, north, area, perimeter, corners in zip(
+                pieces,
+                shapely.to_wkb(self.grid.to_map(polygons)),
+                x.tolist(),
+                y.tolist(),
+                shapely.area(ground).tolist(),
+                shapely.length(ground).tolist(),
+                spans.cut(xy.astype(np.float32)),
+                strict=True,
+            )
+            if self._is_large(area)
+        ]
 
-    def outlines(
-        self, labels: Array, boxes: dict[int, Box], surface: Surface
-    ) -> dict[int, shapely.Polygon]:
-        """Of the labels in ``boxes``, in the scene's pixels."""
-        if not boxes:
-            return {}
-        wanted = np.zeros(labels.max() + 1, np.int32)
-        wanted[list(boxes)] = list(boxes)
-        threshold = int(level(self.thresholds.low)) + 0.5
-        drawn = outline(
-            wanted[labels], boxes, surface, threshold, self.metres(surface.box), self.kind
-        )
-        corner = np.array([surface.box.left, surface.box.top])
-        moved = shapely.transform(list(drawn.values()), lambda xy: xy + corner)
-        return dict(zip(drawn, moved, strict=True))
+    def _is_large(self, area: float) -> bool:
+        return area >= self.thresholds.min_area * (1 - 1e-9)
 
-    def describe(self, polygon: shapely.Polygon, evidence: Evidence) -> Building | None:
-        """None if the outline came out smaller than the minimum area."""
-        row, column = evidence.anchor
-        metres = self.metres(Box(row, column, row, column))
-        area = polygon.area * pixel_area(metres)
-        if area < self.thresholds.min_area * (1 - 1e-9):
-            return None
-        ground = shapely.transform(polygon, lambda xy: (xy - (column, row)) @ metres.T)
-        corners = cv2.boxPoints(cv2.minAreaRect(shapely.get_coordinates(ground).astype(np.float32)))
-        east, north = max(np.diff(corners[:3], axis=0).tolist(), key=lambda side: math.hypot(*side))
-        x, y = apply(self.grid.transform, np.array(column + 0.5), np.array(row + 0.5))
-        return Building(
-            shapely.to_wkb(self.grid.to_map(polygon)),
-            hashlib.blake2b(f"{x:.12g} {y:.12g}".encode(), digest_size=8).hexdigest(),
-            round(area, 3),
-            round(ground.length, 3),
-            round(evidence.total / evidence.pixels / 255, 4),
-            round(math.degrees(math.atan2(east, north if self.grid.is_placed else -north)), 1)
-            % 180,
-            evidence.truncated,
-            None if evidence.height is None else round(evidence.height, 2),
-        )
+    def _orientation(self, corners: Array) -> float:
+        a, b, c, _ = (complex(*xy) for xy in cv2.boxPoints(cv2.minAreaRect(corners)).tolist())
+        side = max(b - a, c - b, key=abs)
+        north = side.imag if self.grid.is_placed else -side.imag
+        return round(math.degrees(math.atan2(side.real, north)), 1) % 180
 
 
-def pixel_area(metres: Array) -> float:
-    return abs(float(metres[0, 0] * metres[1, 1] - metres[0, 1] * metres[1, 0]))
-
-
-def label_boxes(labels: Array) -> dict[int, Box]:
-    count = int(labels.max())
-    if count > 12:
-        from scipy.ndimage import find_objects
-
-        slices = enumerate(find_objects(labels), 1)
-        return {n: Box(s[0].start, s[1].start, s[0].stop, s[1].stop) for n, s in slices if s}
-    boxes = {}
-    for label in range(1, count + 1):
-        left, top, width, height = cv2.boundingRect((labels == label).view(np.uint8))
-        if width:
-            boxes[label] = Box(top, left, top + height, left + width)
-    return boxes
-
-
-@lru_cache(maxsize=4096)
-def _metres(grid: Grid, row: int, column: int) -> Array:
-    cell = Box.cell(row, column, _SCALE_CELL) & grid.box
-    return grid.metres((cell.top + cell.bottom) / 2, (cell.left + cell.right) / 2)
+def _height(surface: Surface, labels: Array, label: int, box: Box) -> float | None:
+    if surface.height is None:
+        return None
+    where = np.s_[box.top : box.bottom, box.left : box.right]
+    heights = surface.height[where][labels[where] == label].astype(np.float32)
+    heights = heights[np.isfinite(heights)]
+    return float(np.median(heights)) if len(heights) else None

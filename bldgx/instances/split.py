@@ -4,6 +4,8 @@ import cv2
 import numpy as np
 
 from bldgx.arrays import Array
+from bldgx.instances.regions import Regions
+from bldgx.instances.scale import Scale
 from bldgx.instances.surface import Surface
 from bldgx.modelfile.card import Thresholds
 
@@ -17,30 +19,37 @@ def above(plane: Array, probability: float) -> Array:
     return plane > int(level(probability))
 
 
-def split(surface: Surface, thresholds: Thresholds, pixel_area: float) -> Array:
+def split(surface: Surface, thresholds: Thresholds, scale: Scale) -> Array:
     """int32 labels, each 4-connected. A component without a marker keeps a label of its own."""
-    mask = above(surface.building, thresholds.low)
-    count, components = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)
-    labels = np.asarray(components, np.int32)
-    cores = above(surface.building, thresholds.high) & ~above(surface.edge, thresholds.edge)
-    found, numbered, stats, _ = cv2.connectedComponentsWithStats(
-        cores.view(np.uint8), connectivity=4
+    count, labels = _components(above(surface.building, thresholds.low))
+    found, markers = _components(
+        above(surface.building, thresholds.high) & ~above(surface.edge, thresholds.edge)
     )
-    markers = np.asarray(numbered, np.int32)
-    large = stats[:, cv2.CC_STAT_AREA] * pixel_area >= thresholds.marker_area
-    large[0] = False
-    if large.sum() < 2:
+    cores = Regions(markers)
+    areas = [scale(*anchor).area for anchor in (cores.anchors + surface.box[:2]).tolist()]
+    large = cores.pixels * np.array(areas) >= thresholds.marker_area
+    crowded = np.flatnonzero(np.bincount(labels[*cores.anchors[large].T]) >= 2).tolist()
+    if not crowded:
         return labels
-    owners = np.zeros(found, np.int32)
-    owners[markers[cores]] = labels[cores]
-    crowded = np.bincount(owners[large], minlength=count) >= 2
-    if not crowded.any():
-        return labels
+    boxes, seed_numbers = Regions(labels).boxes, np.zeros(found, np.int32)
+    seed_numbers[cores.numbers[large]] = cores.numbers[large] + count
+    for label in crowded:
+        top, left, bottom, right = boxes[label]
+        where = np.s_[top:bottom, left:right]
+        own = labels[where] == label
+        relief = surface.edge[where].astype(np.int16) - surface.building[where]
+        np.copyto(labels[where], _flood(relief, seed_numbers[markers[where]] * own, own), where=own)
+    return labels
+
+
+def _components(mask: Array) -> tuple[int, Array]:
+    count, labels = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)
+    return count, np.asarray(labels, np.int32)
+
+
+def _flood(relief: Array, seeds: Array, mask: Array) -> Array:
     from skimage.segmentation import watershed  # Slow to import, and many scenes never need it.
 
-    contested, seeds = crowded[labels], np.where(large[markers], markers, 0)
     # Only a marker's rim can grow, and the flood is much faster without its inside.
     inside = cv2.erode((seeds > 0).view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
-    relief = surface.edge.astype(np.int16) - surface.building
-    grown = watershed(relief, seeds, mask=contested & ~inside, connectivity=1)
-    return np.where(contested, np.where(inside, seeds, grown) + count, labels).astype(np.int32)
+    return np.where(inside, seeds, watershed(relief, seeds, mask=mask & ~inside, connectivity=1))

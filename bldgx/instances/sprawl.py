@@ -14,16 +14,16 @@ import shapely
 from bldgx.arrays import Array
 from bldgx.box import Box
 from bldgx.buildings import Building
-from bldgx.instances.footprints import Evidence, Footprints, label_boxes, pixel_area
+from bldgx.instances.footprints import Evidence, Footprints, Piece
+from bldgx.instances.regions import Regions
 from bldgx.instances.split import split
 from bldgx.instances.surface import Surface
+from bldgx.instances.trace import Plot
 
 _LARGEST_WHOLE = 2048**2
 _CELL = 1024
 _CONTEXT = 96
 _SEAM_TOLERANCE = 0.5
-
-Piece = tuple[shapely.Polygon, Evidence]
 
 
 def is_sprawling(extent: Box) -> bool:
@@ -45,8 +45,7 @@ def find_in_cells(
         around = assemble(cell.grown(_CONTEXT) & extent)
         if around is None or not around.cut(cell).building.any():
             continue
-        metres = footprints.metres(cell)
-        wide = split(around, footprints.thresholds, pixel_area(metres))
+        wide = split(around, footprints.thresholds, footprints.scale)
         labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
         continuing = set()
         for key, own in _continuations(wide, around.box, labels, cell):
@@ -60,21 +59,23 @@ def find_in_cells(
                 for number in pair.tolist():
                     joined.add(number)
                 joined.merge(*pair.tolist())
-        boxes, surface = label_boxes(labels), around.cut(cell)
-        evidence = footprints.evidence(labels, boxes, surface)
+        regions, surface = Regions(labels), around.cut(cell)
+        evidence = footprints.evidence(labels, regions, surface)
         kept = {
             label: box
-            for label, box in boxes.items()
-            if label in continuing or footprints.is_building(evidence[label], metres)
+            for label, box in regions.boxes.items()
+            if label in continuing or footprints.is_building(evidence[label])
         }
-        for label, polygon in footprints.outlines(labels, kept, surface).items():
+        polygons, whole = footprints.outlines([Plot(surface, labels, kept)]), []
+        for label, polygon in zip(kept, polygons, strict=True):
             if label in continuing:
                 pieces[label + numbered] = polygon, evidence[label]
                 joined.add(label + numbered)
-            elif building := footprints.describe(polygon, evidence[label]):
-                finished += 1
-                yield building
-        numbered += len(boxes)
+            else:
+                whole.append((polygon, evidence[label]))
+        yield from (buildings := footprints.describe(whole))
+        finished += len(buildings)
+        numbered += len(evidence)
     groups: dict[int, list[Piece]] = defaultdict(list)
     for number, piece in pieces.items():
         groups[joined[number]].append(piece)
@@ -112,11 +113,8 @@ def _unite(group: list[Piece], footprints: Footprints, *, alone: bool) -> Iterat
         # Smoothing the joins would move walls that a neighbour shares.
         if alone and len(parts) == 1:
             part = _without_joins(part, 0 if footprints.kind == "raw" else _SEAM_TOLERANCE)
-        metres = footprints.metres(Box(*evidence.anchor, *evidence.anchor))
-        if footprints.is_building(evidence, metres) and (
-            found := footprints.describe(part, evidence)
-        ):
-            yield found
+        if footprints.is_building(evidence):
+            yield from footprints.describe([(part, evidence)])
 
 
 def _without_joins(polygon: shapely.Polygon, tolerance: float) -> shapely.Polygon:

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from operator import or_
@@ -16,6 +16,7 @@ from bldgx.instances.sprawl import find_in_cells, is_sprawling
 from bldgx.instances.surface import Surface
 
 _MOST_BYTES_IN_MEMORY = 2**14
+_BATCH_PIXELS = 2**21
 
 Stored = bytes | tuple[int, int]
 """A packed surface, or its place and length in the spill file."""
@@ -36,6 +37,7 @@ class Stitcher:
         self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
     def add(self, fragments: Iterable[Fragment]) -> Iterator[Building]:
+        complete = []
         for fragment in fragments:
             cluster = _Cluster([(fragment.box, self._store(fragment.packed))])
             for contact in fragment.contacts:
@@ -46,12 +48,12 @@ class Stitcher:
                     other.open.remove(contact)
                     cluster = self._join(cluster, other)
             if not cluster.open:
-                yield from self._finish(cluster)
+                complete.append(cluster)
+        return self._finish(complete)
 
     def flush(self) -> Iterator[Building]:
         """The clusters whose other side never came, as beside a damaged sheet."""
-        for cluster in dict.fromkeys(self._waiting.values()):
-            yield from self._finish(cluster)
+        yield from self._finish(dict.fromkeys(self._waiting.values()))
         self._waiting.clear()
 
     def close(self) -> None:
@@ -77,7 +79,21 @@ class Stitcher:
             stored = self._spill.read(stored[1])
         return Surface.unpack(box, stored)
 
-    def _finish(self, cluster: _Cluster) -> Iterable[Building]:
+    def _finish(self, clusters: Iterable[_Cluster]) -> Iterator[Building]:
+        batch: list[Surface] = []
+        for cluster in clusters:
+            boxes, assemble = [box for box, _ in cluster.parts], self._assembler(cluster)
+            extent = reduce(or_, boxes)
+            if is_sprawling(extent):
+                yield from find_in_cells(boxes, assemble, self._footprints)
+            elif whole := assemble(extent):
+                batch.append(whole)
+            if sum(surface.box.area for surface in batch) > _BATCH_PIXELS:
+                yield from self._footprints.find(batch)
+                batch = []
+        yield from self._footprints.find(batch)
+
+    def _assembler(self, cluster: _Cluster) -> Callable[[Box], Surface | None]:
         load = lru_cache(4)(self._load)
 
         def assemble(box: Box) -> Surface | None:
@@ -89,9 +105,4 @@ class Stitcher:
                     whole.add(surface)
             return whole
 
-        boxes = [box for box, _ in cluster.parts]
-        extent = reduce(or_, boxes)
-        if is_sprawling(extent):
-            return find_in_cells(boxes, assemble, self._footprints)
-        whole = assemble(extent)
-        return self._footprints.find(whole) if whole else []
+        return assemble

@@ -1,16 +1,21 @@
 """The borders of labelled pixels, as arcs that neighbours share.
 
-Points are complex numbers, column + row * 1j, from the array's top left corner.
+Points are complex numbers, column + row * 1j, on the scene's grid.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+import shapely
 
 from bldgx.arrays import Array
 from bldgx.box import Box
+from bldgx.instances.spans import Spans, as_xy
+from bldgx.instances.surface import Surface
 
 BACKGROUND, BEYOND = 0, -1
 _BLUR_OF_SHARED_WALLS = 8.0
@@ -37,78 +42,134 @@ class Arc:
         return complex(self.corners[0]), complex(self.corners[-1])
 
 
-Ring = list[tuple[Arc, bool]]
-"""Arcs in order, each with whether it runs forwards."""
+class Ring(NamedTuple):
+    """Arcs in order, each with whether it runs forwards. A hole's ``area`` is negative."""
+
+    arcs: list[tuple[Arc, bool]]
+    area: float
+    sample: shapely.LineString
 
 
-def trace(
-    labels: Array, boxes: dict[int, Box], building: Array, missing: Array, threshold: float
-) -> dict[int, list[Ring]]:
-    """The rings of each label in ``boxes``, the outer ring first."""
-    padded = cv2.copyMakeBorder(labels, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=BEYOND)
+class Plot(NamedTuple):
+    """The labels of a surface, and the boxes in that array of those to be outlined."""
+
+    surface: Surface
+    labels: Array
+    boxes: dict[int, Box]
+
+
+def trace(plot: Plot, threshold: float, first: int) -> dict[int, list[Ring]]:
+    """The rings of each label, the outer one first. The labels are numbered anew from ``first``."""
+    numbers = np.zeros(plot.labels.max() + 1, int)
+    numbers[list(plot.boxes)] = np.arange(len(plot.boxes)) + first
+    owners, corners, spans = _pixel_rings(plot)
+    steps = corners[spans.around(1)] - corners
+    middles, inwards = corners + steps / 2, steps * -0.5j
+    (inner, _), (outer, beyond) = (_pixels(middles + way, plot) for way in (inwards, -inwards))
+    others = np.where(beyond, BEYOND, numbers[plot.labels[outer]])
+    high, low = plot.surface.building[inner].astype(float), plot.surface.building[outer]
+    fades = (others == BACKGROUND) & (low < threshold) & ~plot.surface.missing[outer]
+    crossing = np.where(fades, (high - threshold) / np.maximum(high - low, 1), 0.5)
+    fall = spans.sum((high - low) * fades)
+    blurs = np.where(
+        fall > 0, 255 * spans.sum(fades * 1) / np.maximum(fall, 1), _BLUR_OF_SHARED_WALLS
+    )
+    origin = complex(plot.surface.box.left, plot.surface.box.top)
+    points = (middles + origin) + inwards * (1 - 2 * crossing)
+
+    junctions = others != others[spans.around(-1)]
+    lap = Spans(spans.lengths + 1)
+    turned = lap.place + lap.spread(_starts(points, junctions, spans))
+    order = lap.spread(spans.starts) + turned % lap.spread(spans.lengths)
+    points, others = points[order], others[order]
+    cuts: list[list[int]] = [[] for _ in owners]
+    at = np.flatnonzero(junctions[order])
+    for ring, place in zip(lap.owner[at].tolist(), lap.place[at].tolist(), strict=True):
+        cuts[ring].append(place)
+    borders = map(
+        _Border,
+        lap.cut(corners[order] + origin),
+        lap.cut(points),
+        lap.cut(others),
+        cuts,
+        blurs.tolist(),
+    )
     shared: dict[tuple[complex, complex, int], Arc] = {}
     rings: dict[int, list[Ring]] = {}
-    for label, box in boxes.items():
-        rings[label] = []
-        for corners in _pixel_rings(labels[box.top : box.bottom, box.left : box.right] == label):
-            corners += complex(box.left, box.top)
-            middles, inwards = (corners[1:] + corners[:-1]) / 2, np.diff(corners) * -0.5j
-            inner, outer = middles + inwards, middles - inwards + (1 + 1j)
-            rows, columns = outer.imag.astype(int), outer.real.astype(int)
-            others = padded[rows, columns]
-            beside = (rows - 1) % labels.shape[0], (columns - 1) % labels.shape[1]
-            high = building[inner.imag.astype(int), inner.real.astype(int)].astype(float)
-            low = building[beside]
-            fades = (others == BACKGROUND) & (low < threshold) & ~missing[beside]
-            crossing = np.where(fades, (high - threshold) / np.maximum(high - low, 1), 0.5)
-            points = middles + inwards * (1 - 2 * crossing)
-            fall = float((high - low).sum(where=fades))
-            blur = 255 * np.count_nonzero(fades) / fall if fall > 0 else _BLUR_OF_SHARED_WALLS
-            rings[label].append(_arcs(label, corners, points, others, blur, shared))
+    for label, border, area, sample in zip(
+        numbers[owners].tolist(), borders, _areas(points, lap), _samples(points, lap), strict=True
+    ):
+        rings.setdefault(label, []).append(Ring(border.arcs(label, shared), area, sample))
     return rings
 
 
-def _pixel_rings(mask: Array) -> list[Array]:
-    # At twice the size, each border pixel that OpenCV visits lies in one corner of a real pixel.
-    doubled = cv2.resize(mask.view(np.uint8), None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
-    contours, family = cv2.findContours(doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE)
-    rings = []
-    for index in np.argsort(family[0, :, 3] >= 0, kind="stable"):
-        visited = ((contours[index][:, 0] + 1) >> 1).astype(float).view(complex)[:, 0]
-        visited = np.concatenate([visited, visited[:1]])
-        rings.append(np.concatenate([visited[:1], visited[1:][visited[1:] != visited[:-1]]]))
-    return rings
+class _Border(NamedTuple):
+    """One ring, with its start repeated at its end. ``cuts`` are where ``others`` changes."""
+
+    corners: Array
+    points: Array
+    others: Array
+    cuts: list[int]
+    blur: float
+
+    def arcs(
+        self, label: int, shared: dict[tuple[complex, complex, int], Arc]
+    ) -> list[tuple[Arc, bool]]:
+        arcs = []
+        for start, stop in pairwise(self.cuts or (0, len(self.points) - 1)):
+            points, other = self.points[start:stop], self.others.item(start)
+            arc = Arc(
+                self.corners[start : stop + 1], points, label, other, not self.cuts, self.blur
+            )
+            if other > BACKGROUND:
+                known = shared.setdefault((points.min(), points.sum(), len(points)), arc)
+                arcs.append((known, known is arc))
+            else:
+                arcs.append((arc, True))
+        return arcs
 
 
-def _arcs(
-    label: int,
-    corners: Array,
-    points: Array,
-    others: Array,
-    blur: float,
-    shared: dict[tuple[complex, complex, int], Arc],
-) -> Ring:
-    count = len(points)
-    starts = (np.flatnonzero(others[1:] != others[:-1]) + 1).tolist()
-    closed = not starts
-    if closed:
-        # From the sharpest corner, so that no wall or curve is cut in two.
-        around = np.concatenate([points[-4:], points, points[:4]])
-        starts = [int(np.abs(around[:-8] + around[8:] - 2 * points).round(6).argmax())]
-    elif others[0] != others[-1]:
-        starts.insert(0, 0)
-    corners, points = np.concatenate([corners[:-1], corners]), np.concatenate([points, points])
-    ring: Ring = []
-    for start, stop in zip(starts, [*starts[1:], starts[0] + count], strict=True):
-        own, other = corners[start : stop + 1], int(others[start])
-        if other > BACKGROUND:
-            first = int(np.lexsort((points[start:stop].real, points[start:stop].imag))[0])
-            key = (points[start + first], complex(own.sum() - closed * own[0]), stop - start)
-            if key in shared:
-                ring.append((shared[key], False))
-                continue
-        arc = Arc(own, points[start:stop], label, other, closed, blur)
-        if other > BACKGROUND:
-            shared[key] = arc
-        ring.append((arc, True))
-    return ring
+def _pixel_rings(plot: Plot) -> tuple[list[int], Array, Spans]:
+    """Each ring's label, and the pixel corners along all the rings."""
+    owners, contours = [], []
+    for label, (top, left, bottom, right) in plot.boxes.items():
+        mask = (plot.labels[top:bottom, left:right] == label).view(np.uint8)
+        # At twice the size, each border pixel that OpenCV visits lies in one corner of a real one.
+        doubled = cv2.resize(mask, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+        found, family = cv2.findContours(
+            doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE, offset=(2 * left + 1, 2 * top + 1)
+        )
+        owners += [label] * len(found)
+        contours += [found[i] for i in sorted(range(len(found)), key=family[0, :, 3].item)]
+    visited = (np.concatenate(contours) >> 1).astype(float).view(complex).ravel()
+    lengths = np.array(list(map(len, contours)))
+    stops = lengths.cumsum()
+    following = np.roll(visited, -1)
+    following[stops - 1] = visited[stops - lengths]
+    moves = visited != following
+    return owners, visited[moves], Spans(np.add.reduceat(moves, stops - lengths, dtype=int))
+
+
+def _pixels(points: Array, plot: Plot) -> tuple[tuple[Array, Array], Array]:
+    """The nearest pixels of the plot, and which of the points lie beyond it."""
+    height, width = plot.labels.shape
+    y, x = points.imag.clip(0, height - 0.5), points.real.clip(0, width - 0.5)
+    return (y.astype(int), x.astype(int)), (y != points.imag) | (x != points.real)
+
+
+def _starts(points: Array, junctions: Array, spans: Spans) -> Array:
+    """A junction, or else the sharpest corner, so that no wall or curve is cut in two."""
+    sharpness = np.abs(points[spans.around(-4)] + points[spans.around(4)] - 2 * points).round(6)
+    return spans.argmax(np.where(junctions, np.inf, sharpness))
+
+
+def _areas(points: Array, laps: Spans) -> list[float]:
+    local = points - laps.spread(points[laps.starts])
+    following = np.roll(local, -1)
+    return (laps.sum(local.imag * following.real - local.real * following.imag) / 2).tolist()
+
+
+def _samples(points: Array, laps: Spans) -> Array:
+    kept = laps.place % laps.spread(3 + laps.lengths // 2000) == 0
+    kept[laps.stops - 1] = True
+    return shapely.linestrings(as_xy(points[kept]), indices=laps.owner[kept])

@@ -1,30 +1,23 @@
-"""Straight walls through a run of points, and a building's main direction.
+"""Straight walls through runs of points.
 
-Points are complex numbers in square pixels. A run is divided where that lowers the squared
-distance from the points to their walls by more than the price of another wall.
+A run is divided where that lowers the squared distance from the points to their walls by more
+than the price of another wall.
 """
 
 import cmath
-import math
-from collections.abc import Sequence
-from itertools import pairwise
-from operator import add
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from bldgx.arrays import Array
-from bldgx.instances.curves import find_bends
+from bldgx.instances.directions import NEARLY_SQUARE, off_square
+from bldgx.instances.runs import Run
 
-_BREAK_TOLERANCE = 0.6
-_SURVEY_TOLERANCE = 1.3
-_MOST_BREAKS = 300
 _SKEW_PRICE = 4.5  # times the price of a wall along a main direction
 _CURVE_PRICE = 3.0
-_ROUNDED_END = 3  # points at each end of a wall that bend into the corner
-_LONG_WALL = 12
-_NEARLY_SQUARE = math.radians(11)
+_STRETCHES_AT_ONCE = 8000  # so that the tables stay in the processor's cache
 
 
 class Wall(NamedTuple):
@@ -37,134 +30,93 @@ class Wall(NamedTuple):
     square: bool
 
 
-def simplified_indices(points: Array, tolerance: float) -> Array:
-    """Which points Douglas-Peucker keeps."""
-    return _kept(_numbered_line(points), tolerance)
+class Fit(NamedTuple):
+    """``main`` is the unit vector of a main direction, and ``price`` that of a wall along it."""
+
+    run: Run
+    main: complex
+    price: float
 
 
-def _numbered_line(points: Array) -> shapely.LineString:
-    """Each point's index rides along as its height."""
-    coordinates = np.empty((len(points), 3))
-    coordinates[:, 0], coordinates[:, 1] = points.real, points.imag
-    coordinates[:, 2] = np.arange(len(points))
-    return shapely.linestrings(coordinates)
+def fit_walls(fits: Sequence[Fit]) -> list[list[Wall]]:
+    walls: list[list[Wall]] = [[] for _ in fits]
+    waiting = sorted(range(len(fits)), key=lambda index: -len(fits[index].run.breaks))
+    while waiting:
+        size = max(_STRETCHES_AT_ONCE // _stretch(0, len(fits[waiting[0]].run.breaks)), 1)
+        alike, waiting = waiting[:size], waiting[size:]
+        table = _Stretches([fits[index] for index in alike])
+        for column, index in enumerate(alike):
+            walls[index] = table.walls(column)
+    return walls
 
 
-def _kept(line: shapely.LineString, tolerance: float) -> Array:
-    simple = shapely.simplify(line, tolerance, preserve_topology=False)
-    return shapely.get_coordinates(simple, include_z=True)[:, 2].astype(int)
+def _stretch(first: int, last: int) -> int:
+    """The row for the stretch between two breaks. Those that end at one break lie together."""
+    return last * (last - 1) // 2 + first
 
 
-class Run:
-    """Points in order along a border, with the moments of every stretch between two breaks."""
+@lru_cache(64)
+def _lasts_and_firsts(breaks: int) -> tuple[Array, ...]:
+    return np.tril_indices(breaks, -1)
 
-    def __init__(self, points: Array) -> None:
-        self.points = points
-        self._origin = complex(points[0])
-        local = points - self._origin
-        sums = np.zeros((3, len(points) + 1), complex)
-        sums[0, 1:], sums[1, 1:], sums[2, 1:] = local, local * local, local * local.conj()
-        sums.cumsum(axis=1, out=sums)
-        self._sums = sums
-        breaks, self._long_ends, tolerance = np.array([0, 1]), [], _BREAK_TOLERANCE
-        if len(points) > _ROUNDED_END:
-            # Smoothed, so that noise offers fewer breaks to choose from.
-            smooth = points.copy()
-            smooth[1:-1] = (points[:-2] + points[1:-1] + points[2:]) / 3
-            line = _numbered_line(smooth)
-            while len(breaks := _kept(line, tolerance)) > _MOST_BREAKS:
-                tolerance *= 1.5
-            if len(points) >= _LONG_WALL:
-                self._long_ends = _kept(line, _SURVEY_TOLERANCE).tolist()
-        breaks[-1] = len(points)
-        self._breaks: list[int] = breaks.tolist()
-        self._curves = find_bends(points, self._breaks)
-        # Entry [j, i] describes the stretch from break i to break j.
-        at_breaks = sums.take(breaks, axis=1)
-        first, second, spread = at_breaks[:, :, None] - at_breaks[:, None]
-        mean = first / np.maximum(breaks[:, None] - breaks, 1)
-        self._elongation = second - first * mean
-        self._spread = (spread - first * mean.conj()).real
-        self._skew_error = (self._spread - np.abs(self._elongation)) / 2
 
-    def moments(self, start: int, stop: int) -> tuple[complex, complex]:
-        """Centre, and a number whose angle is twice the direction, without the rounded ends."""
-        trim, sum_at = min(_ROUNDED_END, (stop - start) // 4), self._sums.item
-        first = sum_at(0, stop - trim) - sum_at(0, start + trim)
-        second = sum_at(1, stop - trim) - sum_at(1, start + trim)
-        mean = first / (stop - start - 2 * trim)
-        return mean + self._origin, second - first * mean
+class _Stretches:
+    """The cost of every stretch as one wall, with a column for each fit, the longest first."""
 
-    def survey(self) -> list[tuple[int, complex]]:
-        """Length and elongation of each long straight stretch, whatever its direction."""
-        stretches = pairwise(self._long_ends)
-        return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        self._fits, breaks = fits, len(fits[0].run.breaks)
+        sums = np.zeros((breaks, len(fits), 6))
+        for column, (run, _, _) in enumerate(fits):
+            own = sums[: len(run.breaks), column]
+            own[:], own[:, 5] = run.sums[run.breaks].view(float), run.breaks
+        planes, (lasts, firsts) = np.moveaxis(sums, 2, 0).copy(), _lasts_and_firsts(breaks)
+        x, y, real, imag, spread, count = planes.take(lasts, 1) - planes.take(firsts, 1)
+        share = 1 / np.maximum(count, 1)
+        xx, yy = x * x * share, y * y * share
+        real, imag, spread = real - xx + yy, imag - 2 * x * y * share, spread - xx - yy
+        twice, price = np.array([f.main**2 for f in fits]), np.array([f.price for f in fits])
+        self._along = real * twice.real + imag * twice.imag
+        square = (spread - np.abs(self._along)) / 2 + price
+        skew = (spread - np.sqrt(real * real + imag * imag)) / 2 + price * _SKEW_PRICE
+        self._square, cost = square <= skew, np.minimum(square, skew)
+        self._curved = set(self._cheaper_as_curves(cost))
+        totals, previous = np.zeros((breaks, len(fits))), np.zeros((breaks, len(fits)), np.intp)
+        for last in range(1, breaks):
+            options = totals[:last] + cost[_stretch(0, last) : _stretch(last, last)]
+            options.argmin(0, previous[last])
+            np.minimum.reduce(options, 0, None, totals[last])
+        self._previous = previous.T.tolist()
 
-    def walls(self, main: complex, price: float) -> list[Wall]:
-        """``main`` is the unit vector of a main direction."""
-        along = (self._elongation * (main * main).conjugate()).real
-        square_cost = (self._spread - np.abs(along)) / 2 + price
-        skew_cost = self._skew_error + price * _SKEW_PRICE
-        cost, curves = np.minimum(square_cost, skew_cost), {}
-        for (i, j), circle in self._curves.items():
-            error = circle.error**2 * (self._breaks[j] - self._breaks[i])
-            if error + price * _CURVE_PRICE < cost[j, i]:
-                cost[j, i], curves[i, j] = error + price * _CURVE_PRICE, circle
-        walls, curved = [], []
-        for i, j in self._cheapest(cost):
-            start, stop = self._breaks[i], self._breaks[j]
-            if (i, j) in curves:
-                tangents = curves[i, j].tangents(self.points[start:stop])
+    def walls(self, column: int) -> list[Wall]:
+        run, main, _ = self._fits[column]
+        straight, curved, last = [], [], len(run.breaks) - 1
+        while last:
+            first = self._previous[column][last]
+            start, stop, row = run.breaks[first], run.breaks[last], _stretch(first, last)
+            if (row, column) in self._curved:
+                tangents = run.bends[first, last].tangents(run.points[start:stop])
                 curved += [Wall(start + a, start + b, c, d, False) for a, b, c, d in tangents]
-                continue
-            centre, elongation = self.moments(start, stop)
-            square = bool(square_cost[j, i] <= skew_cost[j, i])
-            direction = main if along[j, i] >= 0 else main * 1j
-            if not square:
-                direction = cmath.rect(1, cmath.phase(elongation) / 2)
-            if ((self.points.item(stop - 1) - self.points.item(start)) / direction).real < 0:
-                direction = -direction
-            walls.append(Wall(start, stop, centre, direction, square))
-        return sorted(_square_skew_walls(walls) + curved, key=lambda wall: wall.start)
+            else:
+                centre, elongation = run.moments(start, stop)
+                if square := self._square.item(row, column):
+                    direction = main if self._along.item(row, column) >= 0 else main * 1j
+                else:
+                    direction = cmath.rect(1, cmath.phase(elongation) / 2)
+                if ((run.points.item(stop - 1) - run.points.item(start)) / direction).real < 0:
+                    direction = -direction
+                straight.append(Wall(start, stop, centre, direction, square))
+            last = first
+        return sorted(_square_skew_walls(straight[::-1]) + curved, key=lambda wall: wall.start)
 
-    def _cheapest(self, cost: Array) -> list[tuple[int, int]]:
-        totals, previous = [0.0], [0]
-        for row in cost.tolist()[1:]:
-            options = list(map(add, totals, row))
-            least = min(options)
-            totals.append(least)
-            previous.append(options.index(least))
-        spans, j = [], len(previous) - 1
-        while j:
-            spans.append((previous[j], j))
-            j = previous[j]
-        return spans[::-1]
-
-
-def off_square(direction: complex, main: complex) -> float:
-    """The angle from the nearest of ``main`` and its right angles."""
-    return cmath.phase((direction / main) ** 4) / 4
-
-
-def main_direction(runs: Sequence[Run]) -> complex:
-    """The unit vector that most of the border runs along or across."""
-    stretches = [stretch for run in runs for stretch in run.survey()]
-    directions = [cmath.rect(1, cmath.phase(elongation) / 2) for _, elongation in stretches]
-    lengths = [length for length, _ in stretches]
-    if sum(lengths) > 0.6 * sum(len(run.points) for run in runs):
-        longest = np.argsort(lengths, kind="stable")[-24:]
-        folded = np.array(directions)[longest] ** 4
-        agreement = np.maximum((folded[:, None] / folded).real, 0) ** 2
-        main = directions[longest[agreement.dot(np.array(lengths)[longest]).argmax()]]
-    else:
-        chords = np.concatenate([run.points[4:] - run.points[:-4] for run in runs])
-        main = cmath.rect(1, cmath.phase((chords**4).sum()) / 4)
-    pooled = sum(
-        elongation if (elongation / main**2).real > 0 else -elongation
-        for (_, elongation), direction in zip(stretches, directions, strict=True)
-        if abs(off_square(direction, main)) < _NEARLY_SQUARE
-    )
-    return cmath.rect(1, cmath.phase(pooled) / 2) if pooled else main
+    def _cheaper_as_curves(self, cost: Array) -> Iterator[tuple[int, int]]:
+        """Lowers their cost."""
+        for column, (run, _, price) in enumerate(self._fits):
+            for (first, last), circle in run.bends.items():
+                error = circle.error**2 * (run.breaks[last] - run.breaks[first])
+                place = _stretch(first, last), column
+                if error + price * _CURVE_PRICE < cost[place]:
+                    cost[place] = error + price * _CURVE_PRICE
+                    yield place
 
 
 def _square_skew_walls(walls: list[Wall]) -> list[Wall]:
@@ -176,6 +128,6 @@ def _square_skew_walls(walls: list[Wall]) -> list[Wall]:
     for index, wall in enumerate(walls):
         angle = off_square(wall.direction, second)
         swing = abs(angle) * (wall.stop - wall.start) / 2
-        if not wall.square and abs(angle) < _NEARLY_SQUARE and swing < 1:
+        if not wall.square and abs(angle) < NEARLY_SQUARE and swing < 1:
             walls[index] = wall._replace(direction=wall.direction * cmath.rect(1, -angle))
     return walls

@@ -4,10 +4,10 @@ from typing import Literal
 
 import cv2
 import numpy as np
-from scipy.ndimage import find_objects
-from skimage.measure import label
 
 from bldgx.arrays import Array
+from bldgx.box import Box
+from bldgx.instances.regions import Regions
 
 WeightMap = Literal["none", "distance", "gaps", "improved"]
 
@@ -24,10 +24,13 @@ def weight_map(numbers: Array, kind: WeightMap) -> Array:
     building = numbers > 0
     share = np.clip(building.mean(), _RAREST_CLASS, 1 - _RAREST_CLASS)
     balance = np.where(building, 0.5 / share, 0.5 / (1 - share))
-    distance = balance * (1 - np.minimum(_distance_to(building) / _FADE, 1))
-    gaps = balance + _GAP_WEIGHT * np.exp(-(_gap_widths(numbers) ** 2) / (2 * _GAP_SIGMA**2))
-    mix = _DISTANCE_SHARES[kind]
-    return (mix * distance + (1 - mix) * gaps).astype(np.float32)
+    mix, weights = _DISTANCE_SHARES[kind], np.zeros(numbers.shape, np.float32)
+    if mix > 0:
+        weights += mix * balance * (1 - np.minimum(_distance_to(building) / _FADE, 1))
+    if mix < 1:
+        nearness = np.exp(-(_gap_widths(numbers) ** 2) / (2 * _GAP_SIGMA**2))
+        weights += (1 - mix) * (balance + _GAP_WEIGHT * nearness)
+    return weights
 
 
 def _distance_to(mask: Array) -> Array:
@@ -36,11 +39,11 @@ def _distance_to(mask: Array) -> Array:
 
 def _gap_widths(numbers: Array) -> Array:
     """The distance to the nearest building plus that to the next, outside the buildings."""
-    buildings = label(numbers, connectivity=1)
     nearest, second = np.full((2, *numbers.shape), 4.0 * _GAP_REACH, np.float32)
-    for number, box in enumerate(find_objects(buildings), 1):
-        around = tuple(slice(max(s.start - _GAP_REACH, 0), s.stop + _GAP_REACH) for s in box)
-        own = _distance_to(buildings[around] == number)
+    crop = Box(0, 0, *numbers.shape)
+    for number, box in Regions(numbers).boxes.items():
+        around = (box.grown(_GAP_REACH) & crop).within(crop)
+        own = _distance_to(numbers[around] == number)
         second[around] = np.minimum(second[around], np.maximum(nearest[around], own))
         nearest[around] = np.minimum(nearest[around], own)
     return np.where(numbers > 0, 8.0 * _GAP_REACH, nearest + second)

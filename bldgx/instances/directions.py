@@ -1,0 +1,42 @@
+"""The direction that a building's walls run along or across."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bldgx.instances.runs import Run
+
+NEARLY_SQUARE = math.radians(11)
+_MOST_VOTERS = 24
+
+
+def off_square(direction: complex, main: complex) -> float:
+    """The angle from the nearest of ``main`` and its right angles."""
+    return cmath.phase((direction / main) ** 4) / 4
+
+
+def main_direction(runs: Sequence[Run]) -> complex:
+    """A unit vector."""
+    stretches = [(*stretch, cmath.phase(stretch[1])) for run in runs for stretch in run.survey()]
+    if sum(length for length, _, _ in stretches) > 0.6 * sum(len(run.points) for run in runs):
+        longest = sorted(stretches, key=lambda stretch: stretch[0])[-_MOST_VOTERS:]
+
+        def support(candidate: float) -> float:
+            total = 0.0
+            for length, _, twice in longest:
+                if (agreement := math.cos(2 * (twice - candidate))) > 0:
+                    total += length * agreement * agreement
+            return total
+
+        main = max((twice for _, _, twice in longest), key=support) / 2
+    else:
+        chords = np.concatenate([run.points[4:] - run.points[:-4] for run in runs])
+        main = cmath.phase(np.square(chords).dot(np.square(chords))) / 4
+    pooled = sum(
+        elongation if math.cos(twice - 2 * main) > 0 else -elongation
+        for _, elongation, twice in stretches
+        if abs(math.remainder(twice / 2 - main, math.pi / 2)) < NEARLY_SQUARE
+    )
+    return cmath.rect(1, cmath.phase(pooled) / 2 if pooled else main)
