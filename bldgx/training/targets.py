@@ -9,7 +9,7 @@ from bldgx.training.example import COVER, KNOWN, TAUGHT_BUILDING, TAUGHT_EDGE
 _NOBODY = np.iinfo(np.uint16).max
 _WALL_WEIGHT = 2.5
 # A mask merges buildings that touch, so its "no wall here" is weak evidence.
-_MASK_INTERIOR_WEIGHT = 0.3
+_MASK_INTERIOR_WEIGHT = 0.6
 
 
 def make_targets(planes: Array, numbers: Array, *, has_walls: bool, taught: float) -> Array:
