@@ -48,6 +48,16 @@ def vary_picture(rgb: Array, random: Generator, settings: Augmentation) -> Array
     return rgb
 
 
+def vary_land(rgb: Array, random: Generator, settings: Augmentation) -> Array:
+    """For crops without a building: green land turns to the browns and greys of bare soil."""
+    if random.random() >= settings.bare_land:
+        return rgb
+    mixing = np.eye(3)
+    mixing[:2, :2] += random.uniform(0.4, 1.1) * np.array([[-1, 1], [1, -1]])
+    mixing = _LUMA + random.uniform(0.3, 1.2) * (mixing - _LUMA)
+    return cv2.transform(np.ascontiguousarray(rgb), mixing * random.uniform(0.9, 1.4))
+
+
 def vary_height(levels: Array, random: Generator, settings: Augmentation) -> Array:
     """Drops the band or a part of it, or makes it taller, softer and slightly misplaced."""
     if not levels.any() or random.random() < settings.drop_height:

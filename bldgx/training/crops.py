@@ -77,11 +77,13 @@ class Crops:
         planes = warp(sample.planes, cv2.INTER_LINEAR)
         fill = [FILL[name] for name in names[:3]]
         padding = (planes[..., KNOWN] == 0) & (bands[..., :3] == fill).all(axis=2)
+        numbers = warp(sample.numbers, cv2.INTER_NEAREST)
+        if not numbers.any():
+            bands[..., :3] = augment.vary_land(bands[..., :3], random, settings)
         bands[..., :3] = augment.vary_picture(bands[..., :3], random, settings)
         bands[padding, :3] = fill
         if "height" in names:
             bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
-        numbers = warp(sample.numbers, cv2.INTER_NEAREST)
         targets = make_targets(
             planes,
             numbers,

@@ -44,6 +44,7 @@ class Augmentation:
     sharpen: float = 0.15
     noise: float = 0.15
     jpeg: float = 0.15
+    bare_land: float = 0.0
     drop_height: float = 0.4
 
     def __post_init__(self) -> None:
