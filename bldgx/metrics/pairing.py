@@ -9,7 +9,7 @@ import numpy as np
 from bldgx import layouts
 from bldgx.errors import InputError
 from bldgx.geo import crs as crs_tools
-from bldgx.geo.masks import Mask, place_like
+from bldgx.geo.masks import place_like
 from bldgx.geo.raster import Raster
 from bldgx.geo.shapes import extent_of
 from bldgx.geo.vectors import Polygons
@@ -55,30 +55,31 @@ class Pairing:
     def __iter__(self) -> Iterator[Paired]:
         if self._by_stem:
             for key, path in self._truth.items():
-                found, labels = read_side(self._predicted[key], self._layer), self._read_truth(key)
-                yield Paired(path.stem, found, labels, extent=self._extent(key, labels))
+                found = read_side(self._predicted[key], self._layer)
+                truth, extent = read_truth(path, self._images.get(key), self._layer)
+                yield Paired(path.stem, found, truth, extent=extent)
             return
         predicted = _joined([read_side(path, self._layer) for path in self._predicted.values()])
-        truth = _joined([self._read_truth(key) for key in self._truth])
-        for first in predicted:
-            for second in truth:
-                yield Paired(_name(second), first, second, shared=len(predicted) + len(truth) > 2)
-
-    def _extent(self, key: str, labels: Side) -> Polygons | None:
-        """A dataset's polygons often reach beyond their image, where nothing can be found."""
-        if isinstance(labels, Mask) or key not in self._images:
-            return None
-        return extent_of(Raster(self._images[key]).grid)
-
-    def _read_truth(self, key: str) -> Side:
-        return placed(read_side(self._truth[key], self._layer), self._images.get(key))
+        read = [read_truth(p, self._images.get(key), self._layer) for key, p in self._truth.items()]
+        truths, extents = _joined([side for side, _ in read]), [e for _, e in read if e]
+        extent = _merged(extents) if len(extents) == len(read) else None
+        shared = len(predicted) + len(truths) > 2
+        for found in predicted:
+            for truth in truths:
+                yield Paired(_name(truth), found, truth, shared, extent)
 
 
-def placed(truth: Side, image: Path | None) -> Side:
-    """A mask with no georeference lies where its image does."""
-    if isinstance(truth, Mask) and image is not None and not truth.raster.grid.is_placed:
+def read_truth(path: Path, image: Path | None, layer: str | None) -> tuple[Side, Polygons | None]:
+    """A dataset's labels, and the area to score if they do not show it themselves."""
+    truth = read_side(path, layer)
+    if image is None:
+        return truth, None
+    if isinstance(truth, Polygons):
+        # Polygons often reach beyond their image, where nothing can be found.
+        return truth, extent_of(Raster(image).grid)
+    if not truth.raster.grid.is_placed:
         place_like(truth.raster, Raster(image).grid, str(image))
-    return truth
+    return truth, None
 
 
 def _list(path: Path) -> dict[str, Path]:
@@ -97,14 +98,16 @@ def _joined(sides: list[Side]) -> list[Side]:
     layers = [side for side in sides if isinstance(side, Polygons)]
     if len(layers) < 2:
         return sides
-    crs = layers[0].crs
-    geometries = np.concatenate(
-        [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
-    )
-    folder = Path(layers[0].name).parent
     if len(layers) < len(sides):
+        folder = Path(layers[0].name).parent
         raise InputError(f"{folder} mixes polygons and masks; score it against a folder instead.")
-    return [Polygons(str(folder), geometries, crs, {}, sum(own.skipped for own in layers))]
+    return [_merged(layers)]
+
+
+def _merged(layers: list[Polygons]) -> Polygons:
+    crs, folder = layers[0].crs, str(Path(layers[0].name).parent)
+    parts = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
+    return Polygons(folder, np.concatenate(parts), crs, {}, sum(own.skipped for own in layers))
 
 
 def _name(side: Side) -> str:

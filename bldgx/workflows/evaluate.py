@@ -12,10 +12,10 @@ from bldgx import layouts
 from bldgx.errors import InputError
 from bldgx.feedback import Feedback
 from bldgx.geo import crs as crs_tools
-from bldgx.geo.raster import Raster, release_files
-from bldgx.geo.shapes import extent_of, read_area
+from bldgx.geo.raster import release_files
+from bldgx.geo.shapes import read_area
 from bldgx.locations import Location, suffix
-from bldgx.metrics.pairing import Paired, Pairing, placed
+from bldgx.metrics.pairing import Paired, Pairing, read_truth
 from bldgx.metrics.sides import Frame, read_side
 from bldgx.metrics.tally import Tally, Verdicts
 from bldgx.modelfile.store import SUFFIX, shipped_models
@@ -154,7 +154,6 @@ def _run_model(
             result = predict(
                 pair.image, Path(folder, "found.gpkg"), model=model, reading=own, overwrite=True
             )
-            truth = placed(read_side(pair.labels, layer), pair.image)
-            extent = extent_of(Raster(pair.image).grid)
+            truth, extent = read_truth(pair.labels, pair.image, layer)
             yield Paired(pair.image.stem, read_side(result.output, None), truth, extent=extent)
             bar.update()
