@@ -11,9 +11,10 @@ from bldgx.modelfile.card import Thresholds
 from bldgx.records import from_mapping
 from bldgx.settings import check_range
 from bldgx.text import read_text
-from bldgx.training.weight_map import WeightMap
 
 FORMAT_VERSION = 1
+
+WeightMap = Literal["none", "distance", "gaps", "improved"]
 
 
 @dataclass(frozen=True)

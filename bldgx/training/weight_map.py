@@ -1,15 +1,13 @@
 """HA U-Net's weights for the pixels around and between buildings (its equations 3 to 5)."""
 
-from typing import Literal
-
 import cv2
 import numpy as np
+from skimage.measure import label
 
 from bldgx.arrays import Array
 from bldgx.box import Box
 from bldgx.instances.regions import Regions
-
-WeightMap = Literal["none", "distance", "gaps", "improved"]
+from bldgx.training.recipe import WeightMap
 
 _DISTANCE_SHARES = {"distance": 1.0, "gaps": 0.0, "improved": 0.6}
 _GAP_WEIGHT = 10.0
@@ -40,10 +38,10 @@ def _distance_to(mask: Array) -> Array:
 def _gap_widths(numbers: Array) -> Array:
     """The distance to the nearest building plus that to the next, outside the buildings."""
     nearest, second = np.full((2, *numbers.shape), 4.0 * _GAP_REACH, np.float32)
-    crop = Box(0, 0, *numbers.shape)
-    for number, box in Regions(numbers).boxes.items():
+    crop, buildings = Box(0, 0, *numbers.shape), label(numbers, connectivity=1)
+    for number, box in Regions(buildings).boxes.items():
         around = (box.grown(_GAP_REACH) & crop).within(crop)
-        own = _distance_to(numbers[around] == number)
+        own = _distance_to(buildings[around] == number)
         second[around] = np.minimum(second[around], np.maximum(nearest[around], own))
         nearest[around] = np.minimum(nearest[around], own)
     return np.where(numbers > 0, 8.0 * _GAP_REACH, nearest + second)
