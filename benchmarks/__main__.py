@@ -109,6 +109,13 @@ def county(bench: Bench) -> None:
         cluster,
         f"{whole.seconds / cluster.seconds:.0%} of the rate",
     )
+    spent = bench.probe(
+        "client", "fast", bench.scene(_SIDES[200], _SIDES[200]), bench.folder / "out.gpkg"
+    )
+    seconds, rate = spent["seconds"], spent["megapixels"] / spent["seconds"]
+    row(
+        "&emsp;the client and scheduler", None, f"{seconds:.1f} processor seconds: {rate:.0f} Mpx/s"
+    )
 
 
 def tools(bench: Bench) -> None:

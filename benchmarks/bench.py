@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bldgx.cli.startup import SINGLE_THREADED_POOLS
+
 BLDGX = (sys.executable, "-m", "bldgx")
 
 
@@ -19,13 +21,13 @@ class Cost(NamedTuple):
     stdout: str
 
 
-def measure(*command: object, repeats: int = 1) -> Cost:
+def measure(*command: object, repeats: int = 1, env: dict[str, str] | None = None) -> Cost:
     """The run of median time."""
     costs = []
     for _ in range(repeats):
         with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
             began = time.monotonic()
-            process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+            process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors, env=env)
             _, process.returncode, usage = os.wait4(process.pid, 0)
             seconds = time.monotonic() - began
             out.seek(0)
@@ -57,7 +59,8 @@ class Bench:
         return [*BLDGX, "predict", scene, "--model", model, "--device", "cpu", *output, *options]
 
     def probe(self, *arguments: object) -> Any:
-        return json.loads(measure(sys.executable, "-m", "benchmarks.probes", *arguments).stdout)
+        command = sys.executable, "-m", "benchmarks.probes", *arguments
+        return json.loads(measure(*command, env={**SINGLE_THREADED_POOLS, **os.environ}).stdout)
 
 
 def row(name: str, cost: Cost | None, remark: str = "") -> None:

@@ -11,8 +11,10 @@ from typing import Any
 import bldgx
 from bldgx.geo.scene import Scene
 from bldgx.inference import block, local, onnx_engine
+from bldgx.inference.journal import Journal
 from bldgx.inference.tiling import Tiling
 from bldgx.instances import footprints
+from bldgx.instances.blocks import BlockResult
 from bldgx.machine import usable_cores
 from bldgx.modelfile.store import load_model
 from bldgx.parallel import in_order
@@ -42,6 +44,20 @@ def stages(model: str, scene: str, output: str) -> dict[str, float]:
     clock(footprints.Footprints, "describe", "attributes")
     bldgx.predict(scene, output, model=model, overwrite=True, running=bldgx.Running(device="cpu"))
     return {**spent, "start, label, stitch and write": time.process_time() - spent.total()}
+
+
+def client(model: str, scene: str, output: str) -> dict[str, float]:
+    """What a cluster's client and scheduler spend on each block, once the workers are up."""
+    marks, save = [], Journal.save
+
+    def marked(journal: Journal, result: BlockResult) -> None:
+        marks.append(time.process_time())
+        save(journal, result)
+
+    Journal.save = marked
+    running = bldgx.Running(device="cpu", scheduler="local")
+    result = bldgx.predict(scene, output, model=model, overwrite=True, running=running)
+    return {"seconds": time.process_time() - marks[0], "megapixels": result.megapixels}
 
 
 def network(model: str, scene: str, runtime: str) -> dict[str, float]:

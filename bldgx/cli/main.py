@@ -10,6 +10,7 @@ import typer
 
 from bldgx.cli import checking, mapping, modelling
 from bldgx.cli.printing import printable
+from bldgx.cli.startup import SINGLE_THREADED_POOLS
 from bldgx.errors import BldgxError, InputError
 from bldgx.version import __version__
 
@@ -52,9 +53,7 @@ def _root(
 
 
 def main() -> None:
-    # Our own threads fill the cores; a BLAS or OpenCV pool beside them only spins.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
+    os.environ.update({**SINGLE_THREADED_POOLS, **os.environ})
     # A batch system's stop request tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,7 +1,10 @@
-"""Imports that a command can do without."""
+"""Imports and thread pools that a command can do without."""
 
 import sys
 from importlib import import_module
+
+# Our own threads fill the cores; a BLAS or OpenCV pool beside them only spins.
+SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
 
 
 class _NoPandas:
