@@ -1,5 +1,7 @@
 import json
 import math
+import shutil
+import subprocess
 from dataclasses import asdict
 from pathlib import Path
 
@@ -140,18 +142,20 @@ def test_a_building_is_matched_once_and_touching_ones_stay_apart():
     assert (counts(result), result.pixels.iou) == ((1, 1, 1), pytest.approx(0.5))
 
 
-def test_a_feature_typed_in_lower_case_is_not_lost():
+@pytest.mark.parametrize("spelling", ['"feature"', '"Featuer"', "null"])
+def test_a_feature_with_a_misspelt_type_is_not_lost(spelling):
     path = Path(write_polygons("a.geojson", [on_map(shapely.box(0, 0, 30, 30))]))
-    Path("b.geojson").write_text(path.read_text().replace('"Feature"', '"feature"'))
+    Path("b.geojson").write_text(path.read_text().replace('"Feature"', spelling))
     assert bldgx.evaluate(path, "b.geojson", instance_f1=True).instances.tp == 1
 
 
-def test_a_datasets_polygons_count_only_within_their_image():
+@pytest.mark.parametrize("found", ["found", "found/a.gpkg"])
+def test_a_datasets_polygons_count_only_within_their_image(found):
     write_raster("set/images/a.tif", np.full((3, 100, 100), 90, "uint8"))
     cut, beyond = shapely.box(80, 20, 140, 50), shapely.box(120, 70, 150, 90)
     write_polygons("set/labels/a.gpkg", [on_map(cut), on_map(beyond)])
     write_polygons("found/a.gpkg", [on_map(shapely.box(80, 20, 100, 50))])
-    result = bldgx.evaluate("found", "set", instance_f1=True)
+    result = bldgx.evaluate(found, "set", instance_f1=True)
     assert (result.instances.f1, result.pixels.iou) == pytest.approx((1, 1))
 
 
@@ -229,3 +233,11 @@ def test_the_counts_that_solaris_publishes(predicted, truth, expected):
     assert (
         counts(bldgx.evaluate(scoring / predicted, scoring / truth, instance_f1=True)) == expected
     )
+
+
+@pytest.mark.skipif(not shutil.which("ogr2ogr"), reason="needs gdal-bin")
+def test_curved_outlines_are_read_as_polygons():
+    Path("tank.csv").write_text('WKT,name\n"CURVEPOLYGON(CIRCULARSTRING(0 0, 20 0, 0 0))",tank\n')
+    subprocess.run(["ogr2ogr", "-a_srs", CRS, "tank.gpkg", "tank.csv"], check=True)
+    circle = write_polygons("circle.gpkg", [shapely.Point(10, 0).buffer(10)])
+    assert bldgx.evaluate(circle, "tank.gpkg").pixels.iou > 0.99

@@ -191,6 +191,11 @@ def test_other_pixels_give_nearly_the_same_buildings(rgb, clean, kind, request):
 GAP = np.add.outer(np.arange(SIDE), np.arange(SIDE)) < 300
 GAPS = {
     "nodata": lambda rgb: write_raster("a.tif", rgb * ~GAP, nodata=0),
+    "nodata colour": lambda rgb: write_raster(
+        "a.tif",
+        np.where(GAP, np.uint8([200, 90, 80])[:, None, None], rgb),
+        edit=lambda file: file.update_tags(NODATA_VALUES="200 90 80"),
+    ),
     "nan": lambda rgb: write_raster("a.tif", np.where(GAP, np.nan, rgb / 255).astype("float32")),
     "mask": lambda rgb: write_raster("a.tif", rgb, edit=lambda file: file.write_mask(~GAP)),
     "alpha": lambda rgb: write_raster("a.tif", stacked(rgb, rgb[1], OPAQUE * ~GAP)),

@@ -9,6 +9,7 @@ import geopandas
 import numpy as np
 import pyogrio
 import pytest
+import rasterio
 import shapely
 
 import bldgx
@@ -130,3 +131,25 @@ def test_odd_characters_in_the_output_path(mask):
     result = bldgx.vectorize(mask, "Île #1!/Bâti! (2).GPKG")
     assert bldgx.evaluate(result.output, mask).pixels.iou == 1
     assert [path.name for path in Path("Île #1!").iterdir()] == ["Bâti! (2).GPKG"]
+
+
+def test_the_journal_of_a_deleted_geopackage_is_not_replayed(mask):
+    path = Path(write_polygons("out.gpkg", [shapely.box(0, 0, 1, 1)], layer="old"))
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("CREATE TABLE notes (text)")
+        journal = Path("out.gpkg-wal").read_bytes()
+    path.unlink()
+    Path("out.gpkg-wal").write_bytes(journal)
+    bldgx.vectorize(mask, path)
+    assert len(geopandas.read_file(path, layer="buildings")) == 2
+
+
+def test_an_earlier_sidecar_does_not_move_a_new_probability_raster():
+    scene = write_raster("a.tif", np.full((3, 64, 64), 90, "uint8"))
+    Path("seen.tif.aux.xml").write_text(
+        "<PAMDataset><GeoTransform>0, 1, 0, 0, 0, -1</GeoTransform></PAMDataset>"
+    )
+    bldgx.predict(scene, model="fast", probability="seen.tif")
+    with rasterio.open("seen.tif") as seen, rasterio.open(scene) as image:
+        assert seen.transform == image.transform

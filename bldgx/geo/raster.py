@@ -7,6 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import lru_cache
 from typing import TypeVar
 
@@ -60,8 +61,9 @@ class Raster:
             self.location = os.path.abspath(location)
         self._attempt(self._read_header)
         if crs is not None:
-            grid = self.grid
-            self.grid = Grid(crs_tools.parse(crs).to_wkt(), grid.transform, grid.height, grid.width)
+            self.grid = replace(self.grid, crs=crs_tools.parse(crs).to_wkt())
+        elif self.grid.crs is None and not self.grid.transform.is_identity:
+            self.grid = replace(self.grid, crs=crs_tools.beside(self.location))
 
     def _read_header(self, dataset: DatasetReader) -> None:
         if not 1 <= dataset.count <= limits.BANDS:
@@ -85,7 +87,14 @@ class Raster:
         self.tags: dict[str, str] = dataset.tags()
         self.overviews: list[int] = dataset.overviews(1)
         # An alpha band is judged by its values and a nodata value by ours, so neither counts here.
-        self.has_mask = list(dataset.mask_flag_enums[0]) == [MaskFlags.per_dataset]
+        # A nodata colour for all the bands together, or a mask for each band, shows only as a mask.
+        flags = set(dataset.mask_flag_enums[0])
+        self.has_mask = not flags or (
+            MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        )
+        if MaskFlags.nodata in flags and set(self.tags.get("NODATA_VALUES", "").split()) == {"255"}:
+            # White also matches sunlit roofs, and a nodata value is judged with that in mind.
+            self.nodata, self.has_mask = 255, False
         self.is_striped: bool = dataset.block_shapes[0][1] >= dataset.width
         self.control_points = np.empty((0, 4))
         crs, transform = dataset.crs, dataset.transform
@@ -97,8 +106,6 @@ class Raster:
         if not np.isfinite(transform[:6]).all() or transform.determinant == 0:
             raise UnreadableRaster(f"{self.name} has pixels of no size; georeference it again.")
         wkt = crs.to_wkt(version="WKT2_2019") if crs else None
-        if wkt is None and not transform.is_identity:
-            wkt = crs_tools.beside(self.location)
         self.grid = Grid(wkt, transform, dataset.height, dataset.width)
 
     def overview_grid(self, overview: int | None) -> Grid:

@@ -19,8 +19,7 @@ from bldgx.locations import Location, plain_path, suffix
 from bldgx.text import read_text
 
 AREA_LAYER = "aoi"
-# GDAL passes over a feature in silence unless its type is spelt exactly so.
-_FEATURE_TYPE = re.compile(r'"type"\s*:\s*"\s*feature\s*"', re.IGNORECASE)
+_FEATURE_TYPE = re.compile(r'"type"\s*:\s*"Feature"')
 
 
 @dataclass(frozen=True)
@@ -116,10 +115,22 @@ def _choose_layer(path: Path, names: list[str], asked: str | None) -> str:
 @contextmanager
 def _as_gdal_likes_it(path: Path) -> Iterator[str | bytes]:
     if suffix(path) in (".geojson", ".json"):
-        yield _FEATURE_TYPE.sub('"type":"Feature"', read_text(path)).strip().encode() or b" "
+        yield _with_feature_types(read_text(path)).strip().encode() or b" "
     else:
         with plain_path(path) as plain:
             yield str(plain)
+
+
+def _with_feature_types(text: str) -> str:
+    """GDAL passes over a feature in silence unless its type is spelt exactly as it should be."""
+    if len(_FEATURE_TYPE.findall(text)) == text.count('"geometry"'):
+        return text
+    try:
+        collection = json.loads(text)
+        features = [{**feature, "type": "Feature"} for feature in collection["features"]]
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return text  # GDAL says what is wrong with it.
+    return json.dumps({**collection, "features": features})
 
 
 def _read_parquet(path: Path) -> tuple[Array, str | None, dict[str, Array]]:

@@ -12,6 +12,9 @@ from bldgx.arrays import Array
 from bldgx.box import Box
 from bldgx.geo.grid import Grid
 
+# GDAL trusts the georeference in the first of these over the file's own.
+GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
+
 
 class ProbabilityWriter:
     """``extent`` is the part of the grid that the file covers."""

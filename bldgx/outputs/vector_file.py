@@ -30,6 +30,9 @@ def publish(workspace: Workspace, table: Table) -> None:
         if table.layer == LAYER:
             geopackage.add_style(staged)
         check_replaceable(destination)
+        if not destination.exists():
+            # SQLite would replay the journal of a deleted file into the new one.
+            workspace.remove_companions("-wal", "-shm", "-journal")
     if driver == "ESRI Shapefile":
         _publish_sidecars(workspace, table)
     workspace.publish(staged)

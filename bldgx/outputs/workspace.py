@@ -98,6 +98,11 @@ class Workspace:
         except PermissionError as error:
             raise held_elsewhere(destination) from error
 
+    def remove_companions(self, *endings: str) -> None:
+        """Files that belonged to an earlier output, and would be read with this one."""
+        for ending in endings:
+            Path(f"{self.destination}{ending}").unlink(missing_ok=True)
+
     def _ran_out_of_space(self, error: BaseException) -> bool:
         if isinstance(error, BldgxError) or not isinstance(error, Exception):
             return False

@@ -22,7 +22,7 @@ from bldgx.instances.surface import HALO, Surface
 from bldgx.locations import Location, is_remote, shown, suffix
 from bldgx.modelfile.store import Model, find_model, load_model
 from bldgx.outputs import vector_file
-from bldgx.outputs.probability import ProbabilityWriter
+from bldgx.outputs.probability import GDAL_SIDECARS, ProbabilityWriter
 from bldgx.outputs.tables import check_format
 from bldgx.outputs.workspace import Workspace, check_destination
 from bldgx.results import Prediction
@@ -117,6 +117,7 @@ def predict(
         delivery.publish()
         if raster_space:
             raster_space.publish()
+            raster_space.remove_companions(*GDAL_SIDECARS)
     return Prediction(
         output=target,
         buildings=delivery.buildings,
