@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from bldgx.arrays import Array
@@ -78,8 +79,8 @@ class Scene:
             return None
         height = self.height.read(box) if self.height else None
         bands = np.zeros((*box.shape, len(self.band_names)), np.uint8)
-        for index in range(pixels.values.shape[2]):
-            bands[..., index] = pixels.values[*inner, index]
+        colours = [index // 2 for index in range(2 * pixels.values.shape[2])]
+        cv2.mixChannels([pixels.values[inner]], [bands], colours)
         if height is not None and "height" in self.band_names:
             bands[..., -1] = encode_height(height)
         if not valid.all():

@@ -23,6 +23,7 @@ from bldgx.settings import Running
 from bldgx.version import __version__
 
 try:
+    import dask.config
     import distributed
 except ImportError as error:
     raise InputError("--scheduler needs Dask; install bldgx with its extra, [cluster].") from error
@@ -33,6 +34,11 @@ _BLOCK = 4
 # A task is a square of blocks. Tiles on its border are run by both neighbours, so it is large.
 _LARGEST_TASK = 4
 _TASKS_PER_THREAD = 2
+# Dask has its workers hand back freed memory at once, so that every array is paged in anew.
+_KEEP_FREED_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 class _Loaded(distributed.WorkerPlugin):
@@ -181,14 +187,13 @@ def _local_cluster(running: Running) -> distributed.SpecCluster:
     threads = max(cores // len(gpus), 2) if gpus else 1
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     worker = {**quiet, "nthreads": threads, "memory_limit": 0, "silence_logs": 40}
-    return distributed.SpecCluster(
-        {
-            i: {"cls": distributed.Nanny, "options": {**worker, "env": env}}
-            for i, env in enumerate(environments)
-        },
-        {"cls": distributed.Scheduler, "options": {**quiet, "port": 0}},
-        silence_logs=40,
-    )
+    workers = {
+        index: {"cls": distributed.Nanny, "options": {**worker, "env": env}}
+        for index, env in enumerate(environments)
+    }
+    scheduler = {"cls": distributed.Scheduler, "options": {**quiet, "port": 0}}
+    with dask.config.set(_KEEP_FREED_MEMORY):
+        return distributed.SpecCluster(workers, scheduler, silence_logs=40)
 
 
 def _visible_gpus() -> list[str]:

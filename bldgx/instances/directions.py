@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -22,15 +23,12 @@ def main_direction(runs: Sequence[Run]) -> complex:
     stretches = [(*stretch, cmath.phase(stretch[1])) for run in runs for stretch in run.survey()]
     if sum(length for length, _, _ in stretches) > 0.6 * sum(len(run.points) for run in runs):
         longest = sorted(stretches, key=lambda stretch: stretch[0])[-_MOST_VOTERS:]
-
-        def support(candidate: float) -> float:
-            total = 0.0
-            for length, _, twice in longest:
-                if (agreement := math.cos(2 * (twice - candidate))) > 0:
-                    total += length * agreement * agreement
-            return total
-
-        main = max((twice for _, _, twice in longest), key=support) / 2
+        support = [float(length) for length, _, _ in longest]
+        for (i, (first, _, a)), (j, (second, _, b)) in combinations(enumerate(longest), 2):
+            if (agreement := math.cos(2 * (a - b))) > 0:
+                support[i] += second * agreement * agreement
+                support[j] += first * agreement * agreement
+        main = longest[support.index(max(support))][2] / 2
     else:
         chords = np.concatenate([run.points[4:] - run.points[:-4] for run in runs])
         main = cmath.phase(np.square(chords).dot(np.square(chords))) / 4

@@ -31,8 +31,8 @@ class Run(NamedTuple):
 
     def moments(self, start: int, stop: int) -> tuple[complex, complex]:
         """Centre, and a number whose angle is twice the direction, without the rounded ends."""
-        trim, sum_at = min(_ROUNDED_END, (stop - start) // 4), self.sums.item
-        start, stop = start + trim, stop - trim
+        trim = _ROUNDED_END if stop - start >= 4 * _ROUNDED_END else (stop - start) // 4
+        start, stop, sum_at = start + trim, stop - trim, self.sums.item
         first = sum_at(stop, 0) - sum_at(start, 0)
         mean = first / (stop - start)
         return mean, sum_at(stop, 1) - sum_at(start, 1) - first * mean
