@@ -34,10 +34,14 @@ _BLOCK = 4
 # A task is a square of blocks. Tiles on its border are run by both neighbours, so it is large.
 _LARGEST_TASK = 4
 _TASKS_PER_THREAD = 2
-# Dask has its workers hand back freed memory at once, so that every array is paged in anew.
-_KEEP_FREED_MEMORY = {
+_LOCAL_SETTINGS = {
+    # Dask has its workers hand back freed memory at once, so that every array is paged in anew.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # These watch for a dashboard, which is off.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
@@ -192,7 +196,7 @@ def _local_cluster(running: Running) -> distributed.SpecCluster:
         for index, env in enumerate(environments)
     }
     scheduler = {"cls": distributed.Scheduler, "options": {**quiet, "port": 0}}
-    with dask.config.set(_KEEP_FREED_MEMORY):
+    with dask.config.set(_LOCAL_SETTINGS):
         return distributed.SpecCluster(workers, scheduler, silence_logs=40)
 
 
