@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.bench import BLDGX, Bench, measure, row
+from benchmarks.bench import BLDGX, Bench, Cost, measure, row
 
 _MODELS = ("fast", "accurate")
 _SIDES = {50: 7072, 200: 14144, 500: 22368}
@@ -18,22 +18,19 @@ def _tiles(scene: Path) -> int:
     return json.loads(measure(*BLDGX, "info", scene, "--json").stdout)["tiles"]
 
 
-def town(bench: Bench, geoai: str | None) -> None:
-    scene, peer = bench.scene(4096, 4096), None
-    if geoai:
-        script, weights = Path(__file__).with_name("geoai_peer.py"), bench.folder / "unet.pth"
-        measure(geoai, script, "prepare", weights)
-        peer = measure(geoai, script, weights, scene, bench.folder / "mask.tif")
+def _ratio(peer: Cost | None, own: Cost) -> str:
+    buildings = f"{json.loads(own.stdout)['buildings']:,} buildings"
+    return f"{buildings}; {peer.seconds / own.seconds:.1f} times as fast" if peer else buildings
+
+
+def town(bench: Bench) -> None:
+    scene = bench.scene(4096, 4096)
+    if peer := bench.peer(scene):
         row("4096 x 4096, geoai at its defaults", peer, "a mask only")
     tiles = _tiles(scene)
     for model in _MODELS:
         cost = measure(*bench.predicting(scene, model), repeats=5 if model == "fast" else 1)
-        ratio = f"; {peer.seconds / cost.seconds:.1f} times as fast as geoai" if peer else ""
-        row(
-            f"4096 x 4096, `{model}`",
-            cost,
-            f"{json.loads(cost.stdout)['buildings']:,} buildings{ratio}",
-        )
+        row(f"4096 x 4096, `{model}`", cost, _ratio(peer, cost))
         stages = bench.probe("stages", model, scene, bench.folder / "out.gpkg")
         row("&emsp;processor seconds", None, ", ".join(f"{k} {v:.2f}" for k, v in stages.items()))
         for runtime, name in (("onnx", "int8"), ("torch", "plain fp32 torch")):
@@ -43,6 +40,23 @@ def town(bench: Bench, geoai: str | None) -> None:
                 None,
                 f"{tiles / rate:.1f} s, {rate * 512**2 / 1e6:.1f} Mpx/s",
             )
+
+
+def unets(bench: Bench) -> None:
+    """Like for like: a U-Net on ResNet-34 in both tools, at the same overlap."""
+    scene, overlap = bench.scene(4096, 4096), 64
+    if peer := bench.peer(scene, overlap):
+        row(f"4096 x 4096, geoai at overlap {overlap}", peer, "a mask only")
+    measure(*bench.predicting(bench.scene(512, 512), "ha-unet"))
+    cost = measure(*bench.predicting(scene, "ha-unet", "--overlap", overlap))
+    row(f"4096 x 4096, `ha-unet` at overlap {overlap}", cost, _ratio(peer, cost))
+
+
+def networks(bench: Bench) -> None:
+    listed = json.loads(measure(*BLDGX, "models", "--json").stdout)["models"]
+    for model in (entry["name"] for entry in listed):
+        rate = bench.probe("network", model, bench.scene(4096, 4096), "onnx")["tiles_per_second"]
+        row(f"`{model}`, network alone, int8", None, f"{rate * 512**2 / 1e6:.1f} Mpx/s")
 
 
 def outlines(bench: Bench) -> None:
@@ -133,7 +147,8 @@ def tools(bench: Bench) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (outlines, tools, county, awkward, growth)}
+    every = (town, unets, networks, outlines, tools, county, awkward, growth)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
         "--image", default="", help="8-bit RGB at 0.3 m to repeat; default: a drawing"
@@ -141,16 +156,14 @@ def main() -> None:
     parser.add_argument(
         "--geoai", metavar="PYTHON", help="the interpreter of an environment with geoai-py"
     )
-    parser.add_argument("--only", nargs="+", choices=["town", *parts], default=["town", *parts])
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.image)
+        bench = Bench(Path(folder), arguments.image, arguments.geoai)
         for model in _MODELS:
             measure(*bench.predicting(bench.scene(512, 512), model))  # Warms the graph cache.
         print("| Run | Seconds | Peak MB | |\n|---|---:|---:|---|")
-        if "town" in arguments.only:
-            town(bench, arguments.geoai)
-        for name in filter(parts.__contains__, arguments.only):
+        for name in arguments.only:
             parts[name](bench)
 
 

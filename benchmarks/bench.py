@@ -43,6 +43,7 @@ def measure(*command: object, repeats: int = 1, env: dict[str, str] | None = Non
 class Bench:
     folder: Path
     image: str
+    geoai: str | None
 
     def make(self, kind: str, height: int, width: int, *more: str) -> Path:
         name = f"{kind}-{height}-{width}-{more[-1] if more else ''}"
@@ -57,6 +58,14 @@ class Bench:
     def predicting(self, scene: Path, model: str, *options: object) -> list[object]:
         output = ["-o", self.folder / "out.gpkg", "--overwrite", "--json"]
         return [*BLDGX, "predict", scene, "--model", model, "--device", "cpu", *output, *options]
+
+    def peer(self, scene: Path, *overlap: int) -> Cost | None:
+        if self.geoai is None:
+            return None
+        script, weights = Path(__file__).with_name("geoai_peer.py"), self.folder / "unet.pth"
+        if not weights.exists():
+            measure(self.geoai, script, "prepare", weights)
+        return measure(self.geoai, script, weights, scene, self.folder / "mask.tif", *overlap)
 
     def probe(self, *arguments: object) -> Any:
         command = sys.executable, "-m", "benchmarks.probes", *arguments

@@ -1,4 +1,4 @@
-"""Runs under geoai's own interpreter: ``prepare WEIGHTS``, or ``WEIGHTS SCENE OUTPUT``."""
+"""Runs under geoai's interpreter: ``prepare WEIGHTS``, or ``WEIGHTS SCENE OUTPUT [OVERLAP]``."""
 
 import sys
 
@@ -11,4 +11,5 @@ if sys.argv[1] == "prepare":
     network = segmentation_models_pytorch.Unet("resnet34", encoder_weights=None, classes=2)
     torch.save(network.state_dict(), sys.argv[2])
 else:
-    geoai.semantic_segmentation(sys.argv[2], sys.argv[3], model_path=sys.argv[1])
+    options = {"overlap": int(sys.argv[4])} if sys.argv[4:] else {}
+    geoai.semantic_segmentation(sys.argv[2], sys.argv[3], model_path=sys.argv[1], **options)
