@@ -143,3 +143,21 @@ def test_msfof_net_reads_near_infrared_as_ndvi():
     with torch.no_grad():
         Normalised(network, card)(pixels[:, None, None].expand(2, 16, 16, 5))
     assert seen[0][:, 3, 0, 0].tolist() == pytest.approx([0.5, 0], abs=1e-5)
+
+
+def test_msfof_nets_stem_starts_as_the_published_seven_by_seven_layer(monkeypatch):
+    _, network = built("msfof-net")
+    kernels, image = torch.randn(64, 3, 7, 7) / 12, torch.randn(1, 3, 32, 32)
+    monkeypatch.setattr("bldgx.nets.pretrained.download", lambda _: {"conv1.weight": kernels})
+    network.load_pretrained()
+    with torch.no_grad():
+        found = network.eval().encoder.conv1(image)
+    expected = torch.nn.functional.conv2d(image, kernels, stride=2, padding=3)
+    assert (found - expected)[..., 1:-1, 1:-1].abs().max() < 1e-3
+
+
+def test_msfof_nets_height_statistics_ignore_batches_without_height():
+    _, network = built("msfof-net")
+    network.train()(torch.randn(2, 4, 32, 32) * torch.tensor([1, 1, 1, 0])[:, None, None])
+    assert network.height.bn1.running_var.eq(1).all()
+    assert network.encoder.bn1.running_var.ne(1).all()

@@ -10,9 +10,10 @@ import torch
 
 import bldgx
 from bldgx.modelfile.store import load_model
+from bldgx.training.augment import vary_land
 from bldgx.training.crops import Crops
 from bldgx.training.learner import Learner
-from bldgx.training.recipe import read_recipe
+from bldgx.training.recipe import Augmentation, read_recipe
 from bldgx.training.weight_map import weight_map
 from tests.support import (
     CRS,
@@ -139,6 +140,22 @@ def test_a_budget_in_minutes_and_a_teacher(data):
     assert load_model(result.output).card.training["teacher"] == "fast"
 
 
+def test_a_network_borrows_the_encoder_of_a_trained_model(data):
+    recipe = 'encoder_from = "fast"\nlearning_rate = 0'
+    model = load_model(trained(recipe=recipe, model="ha-unet", epochs=0.1).output)
+    name = "encoder.layer3.1.conv2.weight"
+    assert model.weights()[name] == pytest.approx(load_model("fast").weights()[name], abs=1e-6)
+    assert model.card.training["encoder_from"] == "fast"
+
+
+def test_bare_land_takes_the_green_out_of_a_field():
+    field, random = np.full((8, 8, 3), (70, 120, 60), "uint8"), np.random.default_rng(0)
+    assert np.array_equal(vary_land(field, random, Augmentation()), field)
+    for _ in range(20):
+        red, green, _ = vary_land(field, random, Augmentation(bare_land=1))[0, 0].astype(int)
+        assert green - red < 20
+
+
 @pytest.mark.parametrize("name", ["hcrb-msan", "ha-unet", "snlrux", "msfof-net", "lrad-net"])
 def test_a_papers_recipe_trains_a_model_that_predicts_in_int8(data, name):
     text = (RECIPES / "papers" / f"{name}.toml").read_text().replace("resnext101", "resnet18")
@@ -237,6 +254,8 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ("format_version = 2", {}, "newer"),
         ("", {"minutes": 1}, "--minutes contradicts --epochs"),
         ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
+        ('encoder_from = "fast"', {"start": "fast"}, "encoder_from contradicts"),
+        ('encoder_from = "fast"', {"model": "lrad-net"}, "does not fit"),
         ("", {"model": "unet"}, "not an architecture"),
     ],
 )

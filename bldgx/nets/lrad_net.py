@@ -13,6 +13,12 @@ _DECODER_GROUPS = 8
 _SQUEEZE = 16
 
 
+@torch.no_grad()
+def _keep_centre(kernels: Tensor) -> None:
+    """On small crops a wide kernel's outer taps see only padding, and would stay random."""
+    kernels.copy_(F.pad(kernels[..., 1:2, 1:2], (1, 1, 1, 1)))
+
+
 class AtrousPyramid(nn.Module):
     def __init__(self, inputs: int, rates: list[int], separable: bool) -> None:
         super().__init__()
@@ -23,6 +29,8 @@ class AtrousPyramid(nn.Module):
                 self.branches.append(nn.Sequential(spatial, conv_norm_relu(inputs, _WIDTH, 1)))
             else:
                 self.branches.append(conv_norm_relu(inputs, _WIDTH, dilation=rate))
+        for branch in self.branches[1:]:
+            _keep_centre(next(branch.parameters()))
         self.pooled = nn.Conv2d(inputs, _WIDTH, 1)
         self.project = conv_norm_relu(_WIDTH * (len(rates) + 2), _WIDTH, 1)
 

@@ -1,5 +1,7 @@
 """MSFOF-Net: a branch for height, multiscale global context and semantic-guided attention."""
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -15,6 +17,7 @@ from bldgx.nets.resnet import BOTTLENECK_WIDTHS, Bottleneck, ResNet
 _CONTEXT_WIDTH = 512
 _PYRAMID_WIDTH = 64
 _BANDS_WITH_NIR = 5
+_PATCH = 3 * 3 * 3
 
 
 class GlobalContext(nn.Module):
@@ -142,7 +145,39 @@ class MsfofNet(Network):
         return torch.cat([bands[:, :3], index], dim=1)
 
     def load_pretrained(self) -> None:
-        pretrained.copy_matching(self.encoder, pretrained.download(pretrained.RESNET50))
+        published = pretrained.download(pretrained.RESNET50)
+        pretrained.copy_matching(self.encoder, published)
+        _imitate(self.encoder.conv1, published["conv1.weight"])
+        if self.height:
+            published = pretrained.download(pretrained.RESNET18)
+            grey = published["conv1.weight"].sum(dim=1, keepdim=True)
+            pretrained.copy_matching(self.height, {**published, "conv1.weight": grey})
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        # Many batches have no height at all, and a constant has no statistics to normalise by.
+        for module in [*self.height.modules(), *self.joins.modules()] if self.height else ():
+            if isinstance(module, nn.BatchNorm2d):
+                module.eval()
+        return self
+
+
+@torch.no_grad()
+def _imitate(stem: nn.Module, kernels: Tensor) -> None:
+    """Makes three 3 x 3 layers compute the published 7 x 7 one, which later layers expect.
+
+    The first two pass on each 3 x 3 patch, with both signs so that ReLU loses nothing.
+    The third adds up nine such patches, two pixels apart.
+    """
+    first, second, third = (m.weight for m in stem.modules() if isinstance(m, nn.Conv2d))
+    taps = torch.eye(_PATCH)
+    signed = torch.cat([taps, -taps])
+    first[: 2 * _PATCH].zero_()[:, :3] = signed.reshape(-1, 3, 3, 3)
+    second[: 2 * _PATCH].zero_()[:, : 2 * _PATCH, 1, 1] = signed @ signed.T
+    # Patches overlap, so a weight is shared among those that hold its pixel.
+    holders = torch.tensor([1, 1, 2, 1, 2, 1, 1])
+    patches = F.unfold(kernels / holders.outer(holders), 3, stride=2)
+    third.zero_()[:, : 2 * _PATCH] = (signed @ patches).reshape(len(third), -1, 3, 3)
 
 
 def _block(inputs: int, outputs: int, stride: int) -> nn.Module:

@@ -32,7 +32,7 @@ class Learner:
         self._live.train()
         self._optimiser = _make_optimiser(network, recipe, device)
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
-        self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
+        self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
         for norm in self._norms:
             norm.momentum = _NORM_MOMENTUM
         self.steps = 0

@@ -7,7 +7,7 @@ from bldgx.architectures import ARCHITECTURES
 from bldgx.errors import InputError
 from bldgx.graphs.calibrate import measure_ranges
 from bldgx.modelfile.card import Card
-from bldgx.modelfile.store import Model, find_model, pack, read_card, shipped_models
+from bldgx.modelfile.store import Model, find_model, load_model, pack, read_card, shipped_models
 from bldgx.nets.base import Network
 from bldgx.nets.build import build_network, load_network, measure, weights_of
 from bldgx.settings import DEFAULT_MODEL
@@ -57,7 +57,21 @@ def starting_network(card: Card, recipe: Recipe, start: Model | None, *, resumin
     network = build_network(card)
     if recipe.pretrained and not resuming:
         network.load_pretrained()
+    if recipe.encoder_from is not None and not resuming:
+        _borrow_encoder(network, load_model(recipe.encoder_from))
     return network
+
+
+def _borrow_encoder(network: Network, lender: Model) -> None:
+    lent = {k: v for k, v in load_network(lender).state_dict().items() if k.startswith("encoder.")}
+    own = network.state_dict()
+    shared = lent.keys() & own.keys()
+    if not shared or any(lent[name].shape != own[name].shape for name in shared):
+        raise InputError(
+            f"The encoder of {lender.name} does not fit this network; "
+            "name a model with the same kind of encoder and bands, or leave out encoder_from."
+        )
+    network.load_state_dict({name: lent[name] for name in shared}, strict=False)
 
 
 def finished_file(
@@ -78,6 +92,7 @@ def finished_file(
         "steps": history.best_step,
         "minutes": round(history.seconds / 60, 1),
         "seed": recipe.seed,
+        "encoder_from": recipe.encoder_from and find_model(recipe.encoder_from).stem,
         "teacher": recipe.teacher and find_model(recipe.teacher).stem,
         "start": start and {"name": start.name, **start.card.training},
     }

@@ -71,6 +71,7 @@ class Recipe:
     thresholds: Thresholds | None = None
     start: str | None = None
     pretrained: bool = True
+    encoder_from: str | None = None
     teacher: str | None = None
     teacher_share: float = 0.5
     minutes: float | None = None
@@ -103,6 +104,8 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.minutes is not None and self.epochs is not None:
             raise InputError("minutes contradicts epochs; give one budget.")
+        if self.start is not None and self.encoder_from is not None:
+            raise InputError("encoder_from contradicts --from or start; leave one out.")
         if not (self.entropy_weight or self.dice_weight):
             raise InputError("entropy_weight and dice_weight are both 0; raise one.")
         bounds: dict[str, tuple[float, ...]] = {
@@ -165,5 +168,6 @@ def read_recipe(path: Path) -> Recipe:
         data=anchored(recipe.data),
         val=anchored(recipe.val),
         start=model(recipe.start),
+        encoder_from=model(recipe.encoder_from),
         teacher=model(recipe.teacher),
     )

@@ -85,7 +85,7 @@ def train(
     card = origin.starting_card(plan, first)
     if suffix(target) != SUFFIX:
         raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-    models = [find_model(name) for name in (plan.start, plan.teacher) if name]
+    models = [find_model(name) for name in (plan.start, plan.encoder_from, plan.teacher) if name]
     check_destination(target, models, overwrite=overwrite)
     chosen, cores = devices.choose_device(device), threads or usable_cores()
     with ExitStack() as stack:
