@@ -1,3 +1,4 @@
+import copy
 import csv
 import re
 from pathlib import Path
@@ -9,11 +10,13 @@ import shapely
 import torch
 
 import bldgx
+from bldgx.modelfile.card import Card
 from bldgx.modelfile.store import load_model
+from bldgx.nets.build import build_network
 from bldgx.training.augment import vary_land
 from bldgx.training.crops import Crops
 from bldgx.training.learner import Learner
-from bldgx.training.recipe import Augmentation, read_recipe
+from bldgx.training.recipe import Augmentation, Recipe, read_recipe
 from bldgx.training.weight_map import weight_map
 from tests.support import (
     CRS,
@@ -148,6 +151,23 @@ def test_a_network_borrows_the_encoder_of_a_trained_model(data):
     assert model.card.training["encoder_from"] == "fast"
 
 
+def test_mimicry_teaches_the_encoder_and_survives_a_checkpoint():
+    card, recipe = Card(architecture="lrad-net"), Recipe(mimic="fast", crop=64)
+    bands = np.random.default_rng(0).integers(0, 256, (2, 64, 64, 4), "uint8")
+    unlabelled = np.zeros((2, 4, 64, 64), "float32")
+    first, second = (
+        Learner(build_network(card), card, recipe, torch.device("cpu"), torch.float32)
+        for _ in range(2)
+    )
+    stem = "network.encoder.stem.1.bias"
+    first.step(bands, unlabelled, 0.5, settling=False)
+    assert first.state()["live"][stem].any()
+    second.restore(copy.deepcopy(first.state()))
+    for learner in (first, second):
+        learner.step(bands, unlabelled, 0.5, settling=False)
+    assert torch.equal(first.state()["live"][stem], second.state()["live"][stem])
+
+
 def test_bare_land_takes_the_green_out_of_a_field():
     field, random = np.full((8, 8, 3), (70, 120, 60), "uint8"), np.random.default_rng(0)
     assert np.array_equal(vary_land(field, random, Augmentation()), field)
@@ -256,6 +276,8 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
         ('encoder_from = "fast"', {"start": "fast"}, "encoder_from contradicts"),
         ('encoder_from = "fast"', {"model": "lrad-net"}, "does not fit"),
+        ('mimic = "fast"\nsettling_crop = 100', {}, "multiple of 32"),
+        ('mimic = "fast"\npixel_size = 0.5', {}, "other bands or pixels"),
         ("", {"model": "unet"}, "not an architecture"),
     ],
 )

@@ -9,10 +9,12 @@ from torch import nn
 
 from bldgx.arrays import Array
 from bldgx.modelfile.card import Card
+from bldgx.modelfile.store import load_model
 from bldgx.nets import devices
 from bldgx.nets.base import Network
 from bldgx.nets.build import Normalised
 from bldgx.training.loss import segmentation_loss
+from bldgx.training.mimicry import Mimicry
 from bldgx.training.recipe import Recipe
 
 _WARM_UP_STEPS = 60
@@ -20,6 +22,7 @@ _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
 _GRADIENT_LIMIT = 2.0
 _NORM_MOMENTUM = 0.03
+_MIMICRY_WEIGHT = 4.0
 
 
 class Learner:
@@ -29,8 +32,14 @@ class Learner:
         self._card, self._recipe, self._device, self._dtype = card, recipe, device, dtype
         self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._averaged: Normalised = copy.deepcopy(self._live).eval()
-        self._live.train()
         self._optimiser = _make_optimiser(network, recipe, device)
+        self._mimicry = Mimicry(load_model(recipe.mimic), self._live) if recipe.mimic else None
+        if self._mimicry:
+            bridges = list(self._mimicry.bridges.parameters())
+            self._optimiser.add_param_group(
+                {"params": bridges, "peak": recipe.rate("learning_rate")}
+            )
+        self._live.train()
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
         for norm in self._norms:
@@ -53,9 +62,10 @@ class Learner:
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
         with devices.autocast(self._device, self._dtype):
-            logits = self._live(self._to_device(bands))
+            logits = self._live(pixels := self._to_device(bands))
+            mimicked = self._mimicry.loss(pixels) if self._mimicry else 0
         loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
-        self._scaler.scale(loss).backward()
+        self._scaler.scale(loss + _MIMICRY_WEIGHT * (1 - progress) * mimicked).backward()
         self._scaler.unscale_(self._optimiser)
         size = nn.utils.clip_grad_norm_(self._live.parameters(), _GRADIENT_LIMIT)
         if self._scaler.is_enabled() or size.isfinite():
@@ -104,6 +114,7 @@ class Learner:
             "averaged": self._averaged,
             "optimiser": self._optimiser,
             "scaler": self._scaler,
+            **({"bridges": self._mimicry.bridges} if self._mimicry else {}),
         }
 
     def _to_device(self, array: Array) -> torch.Tensor:

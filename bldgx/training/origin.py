@@ -69,7 +69,7 @@ def _borrow_encoder(network: Network, lender: Model) -> None:
     if not shared or any(lent[name].shape != own[name].shape for name in shared):
         raise InputError(
             f"The encoder of {lender.name} does not fit this network; "
-            "name a model with the same kind of encoder and bands, or leave out encoder_from."
+            "name a model with the same kind of encoder, or leave out encoder_from."
         )
     network.load_state_dict({name: lent[name] for name in shared}, strict=False)
 
@@ -93,6 +93,7 @@ def finished_file(
         "minutes": round(history.seconds / 60, 1),
         "seed": recipe.seed,
         "encoder_from": recipe.encoder_from and find_model(recipe.encoder_from).stem,
+        "mimic": recipe.mimic and find_model(recipe.mimic).stem,
         "teacher": recipe.teacher and find_model(recipe.teacher).stem,
         "start": start and {"name": start.name, **start.card.training},
     }

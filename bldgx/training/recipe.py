@@ -13,6 +13,8 @@ from bldgx.settings import check_range
 from bldgx.text import read_text
 
 FORMAT_VERSION = 1
+# No network pads such crops, so two networks' features line up.
+MIMIC_STRIDE = 32
 
 WeightMap = Literal["none", "distance", "gaps", "improved"]
 
@@ -72,6 +74,7 @@ class Recipe:
     start: str | None = None
     pretrained: bool = True
     encoder_from: str | None = None
+    mimic: str | None = None
     teacher: str | None = None
     teacher_share: float = 0.5
     minutes: float | None = None
@@ -106,6 +109,10 @@ class Recipe:
             raise InputError("minutes contradicts epochs; give one budget.")
         if self.start is not None and self.encoder_from is not None:
             raise InputError("encoder_from contradicts --from or start; leave one out.")
+        if self.mimic is not None and any(
+            side % MIMIC_STRIDE for side in (self.crop, self.settling_crop or 0)
+        ):
+            raise InputError(f"With mimic, make each crop a multiple of {MIMIC_STRIDE}.")
         if not (self.entropy_weight or self.dice_weight):
             raise InputError("entropy_weight and dice_weight are both 0; raise one.")
         bounds: dict[str, tuple[float, ...]] = {
@@ -169,5 +176,6 @@ def read_recipe(path: Path) -> Recipe:
         val=anchored(recipe.val),
         start=model(recipe.start),
         encoder_from=model(recipe.encoder_from),
+        mimic=model(recipe.mimic),
         teacher=model(recipe.teacher),
     )

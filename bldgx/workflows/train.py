@@ -16,7 +16,7 @@ from bldgx.inference.engine import open_engine
 from bldgx.locations import Location, suffix
 from bldgx.machine import usable_cores
 from bldgx.modelfile.card import Card
-from bldgx.modelfile.store import SUFFIX, find_model, load_model
+from bldgx.modelfile.store import SUFFIX, find_model, load_model, read_card
 from bldgx.nets import devices
 from bldgx.outputs.workspace import Workspace, check_destination
 from bldgx.results import Training
@@ -85,7 +85,10 @@ def train(
     card = origin.starting_card(plan, first)
     if suffix(target) != SUFFIX:
         raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-    models = [find_model(name) for name in (plan.start, plan.encoder_from, plan.teacher) if name]
+    tutors = [find_model(name) for name in (plan.encoder_from, plan.mimic, plan.teacher) if name]
+    for tutor in tutors:
+        _check_same_input(tutor, card)
+    models = [find_model(plan.start), *tutors] if plan.start else tutors
     check_destination(target, models, overwrite=overwrite)
     chosen, cores = devices.choose_device(device), threads or usable_cores()
     with ExitStack() as stack:
@@ -94,7 +97,7 @@ def train(
         torch.set_num_threads(cores)
         workspace = stack.enter_context(Workspace(target))
         reader, opener = (
-            Reader(plan.cache_mb, _teacher(plan, card, running, cores)),
+            Reader(plan.cache_mb, _teacher(plan, running, cores)),
             SiteOpener(card, reading),
         )
         training, held_out = opener.open_all(plan, reader)
@@ -148,15 +151,21 @@ def train(
     )
 
 
-def _teacher(plan: Recipe, card: Card, running: Running, cores: int) -> Teacher | None:
+def _check_same_input(model: Path, card: Card) -> None:
+    theirs = read_card(model)
+    if (theirs.bands, theirs.pixel_size) != (card.bands, card.pixel_size):
+        raise InputError(
+            f"{model.name} has other bands or pixels than the model being trained; "
+            "learn from one that matches."
+        )
+
+
+def _teacher(plan: Recipe, running: Running, cores: int) -> Teacher | None:
     if plan.teacher is None:
         return None
-    model = load_model(plan.teacher)
-    if (model.card.bands, model.card.pixel_size) != (card.bands, card.pixel_size):
-        raise InputError(
-            f"The teacher {model.name} has other bands or pixels; choose one that matches."
-        )
-    engine = open_engine(model, Running(tile=CHUNK, device=running.device), cores)
+    engine = open_engine(
+        load_model(plan.teacher), Running(tile=CHUNK, device=running.device), cores
+    )
     return lambda bands: engine([bands])[0]
 
 
