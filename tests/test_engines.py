@@ -14,6 +14,8 @@ from bldgx.inference.torch_engine import TorchEngine
 from bldgx.nets.devices import choose_device
 from tests.support import overlap, read_buildings, read_raster, write_raster
 
+SHIPPED = [model.name for model in bldgx.models().models]
+
 GPUS = [
     pytest.param(
         "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -36,7 +38,7 @@ def predicted(scene, model="fast", **running):
     )
 
 
-@pytest.mark.parametrize("model", [model.name for model in bldgx.models().models])
+@pytest.mark.parametrize("model", SHIPPED)
 def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
     reference = read_buildings(predicted(crop, model, precision="fp32"))
     result = predicted(crop, model)
@@ -122,7 +124,7 @@ def test_auto_prefers_cuda_then_mps(monkeypatch, cuda, mps, chosen):
 
 
 @pytest.mark.parametrize("device", GPUS)
-@pytest.mark.parametrize("model", ["accurate", "fast", "hcrb-msan"])
+@pytest.mark.parametrize("model", SHIPPED)
 def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model):
     reference = read_buildings(predicted(suburb, model, precision="fp32"))
     result = predicted(suburb, model, device=device, batch_size=4)

@@ -22,6 +22,8 @@ from bldgx.training.recipe import Recipe
 from bldgx.training.validation import Validation, mean_iou
 
 _CHECKPOINT_SECONDS = 30
+# A large network's checkpoint can take seconds to write.
+_MOST_SPENT_SAVING = 0.02
 _STEPS_PER_ROW = 20
 
 
@@ -86,7 +88,8 @@ class Fit:
             # For a network that starts untrained, this only tells how long a validation takes.
             self._validate(origin)
             history.before = history.best
-        begun, saved, progress_before = time.monotonic(), time.monotonic(), history.progress
+        begun, progress_before = time.monotonic(), history.progress
+        next_save = begun + _CHECKPOINT_SECONDS
         ahead: deque[Future[tuple[Array, Array]]] = deque()
         with ThreadPoolExecutor(readers) as pool, feedback.bar("training", 1, "%") as bar:
             while history.progress < 1:
@@ -117,9 +120,11 @@ class Fit:
                 best = f", best IoU {mean_iou(history.best):.3f}" if history.best else ""
                 bar.set_postfix_str(f"loss {loss:.3f}{best}", refresh=False)
                 bar.update(history.progress - bar.n)
-                if history.progress < 1 and (due or now - saved > _CHECKPOINT_SECONDS):
-                    self._save()
-                    saved = time.monotonic()
+                if history.progress < 1 and (due or now > next_save):
+                    took = self._save()
+                    next_save = time.monotonic() + max(
+                        _CHECKPOINT_SECONDS, took / _MOST_SPENT_SAVING
+                    )
         return history
 
     def _settling_share(self) -> float:
@@ -171,8 +176,10 @@ class Fit:
         self._losses.clear()
         self.history.rows.append(row)
 
-    def _save(self) -> None:
-        partial = self._checkpoint.with_suffix(".partial")
+    def _save(self) -> float:
+        """Returns the seconds that it took."""
+        partial, began = self._checkpoint.with_suffix(".partial"), time.monotonic()
         with partial.open("wb") as file:
             torch.save({"learner": self._learner.state(), "history": vars(self.history)}, file)
         os.replace(partial, self._checkpoint)
+        return time.monotonic() - began
