@@ -30,7 +30,13 @@ WORK = Path(".out.gpkg.bldgx")
 
 def start(scene):
     arguments = ["predict", scene, "-o", "out.gpkg", "--model", "fast", "--threads", "1"]
-    return subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [*COMMAND, *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def saved_blocks():
