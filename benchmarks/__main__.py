@@ -47,7 +47,7 @@ def unets(bench: Bench) -> None:
     scene, overlap = bench.scene(4096, 4096), 64
     if peer := bench.peer(scene, overlap):
         row(f"4096 x 4096, geoai at overlap {overlap}", peer, "a mask only")
-    measure(*bench.predicting(bench.scene(512, 512), "ha-unet"))
+    bench.warm_graph_cache("ha-unet")
     cost = measure(*bench.predicting(scene, "ha-unet", "--overlap", overlap))
     row(f"4096 x 4096, `ha-unet` at overlap {overlap}", cost, _ratio(peer, cost))
 
@@ -161,7 +161,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.image, arguments.geoai)
         for model in _MODELS:
-            measure(*bench.predicting(bench.scene(512, 512), model))  # Warms the graph cache.
+            bench.warm_graph_cache(model)
         print("| Run | Seconds | Peak MB | |\n|---|---:|---:|---|")
         for name in arguments.only:
             parts[name](bench)

@@ -59,6 +59,9 @@ class Bench:
         output = ["-o", self.folder / "out.gpkg", "--overwrite", "--json"]
         return [*BLDGX, "predict", scene, "--model", model, "--device", "cpu", *output, *options]
 
+    def warm_graph_cache(self, model: str) -> None:
+        measure(*self.predicting(self.scene(512, 512), model))
+
     def peer(self, scene: Path, *overlap: int) -> Cost | None:
         if self.geoai is None:
             return None

@@ -92,9 +92,7 @@ def finished_file(
         "steps": history.best_step,
         "minutes": round(history.seconds / 60, 1),
         "seed": recipe.seed,
-        "encoder_from": recipe.encoder_from and find_model(recipe.encoder_from).stem,
-        "mimic": recipe.mimic and find_model(recipe.mimic).stem,
-        "teacher": recipe.teacher and find_model(recipe.teacher).stem,
+        **{key: find_model(name).stem for key, name in recipe.tutors.items()},
         "start": start and {"name": start.name, **start.card.training},
     }
     card = replace(

@@ -137,6 +137,12 @@ class Recipe:
         for name, bound in bounds.items():
             check_range(name, getattr(self, name), *bound)
 
+    @property
+    def tutors(self) -> dict[str, str]:
+        """The models that the run learns from besides its start, by the key that names each."""
+        named = {"encoder_from": self.encoder_from, "mimic": self.mimic, "teacher": self.teacher}
+        return {key: name for key, name in named.items() if name}
+
     def rate(self, key: str) -> float:
         """A trained start needs smaller steps than published encoder weights do."""
         usual = {"learning_rate": (1.5e-3, 3e-4), "transformer_learning_rate": (6e-5, 3e-5)}[key]

@@ -85,7 +85,7 @@ def train(
     card = origin.starting_card(plan, first)
     if suffix(target) != SUFFIX:
         raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-    tutors = [find_model(name) for name in (plan.encoder_from, plan.mimic, plan.teacher) if name]
+    tutors = [find_model(name) for name in plan.tutors.values()]
     for tutor in tutors:
         _check_same_input(tutor, card)
     models = [find_model(plan.start), *tutors] if plan.start else tutors
