@@ -104,3 +104,12 @@ def test_a_hall_across_nine_thousand_pixels_is_one_polygon(red_roofs):
     assert hall.is_valid
     assert hall.hausdorff_distance(on_map(shapely.box(20, 250, 8980, 340))) < PIXEL
     assert sorted(path.name for path in Path().iterdir()) == ["hall.tif", "out.gpkg", "seen.tif"]
+
+
+def test_a_scene_smaller_than_a_tile_is_seen_with_its_mirror_image(suburb_pixels):
+    small = suburb_pixels[:, :300, :280]
+    mirrored = np.pad(small, ((0, 0), (0, 212), (0, 232)), mode="reflect")
+    predicted(write_raster("mirrored.tif", mirrored))
+    expected = read_raster("seen.tif")[:, :300, :280]
+    assert len(predicted(write_raster("small.tif", small))) > 3
+    assert np.array_equal(read_raster("seen.tif"), expected)

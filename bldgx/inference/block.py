@@ -11,6 +11,7 @@ from bldgx.box import Box
 from bldgx.geo.scene import Patch, Scene
 from bldgx.geo.shapes import Shapes
 from bldgx.inference.engine import Engine
+from bldgx.inference.gaps import mirror_into_gaps
 from bldgx.inference.handover import Duties, Strip, containing, strip_boxes
 from bldgx.inference.tiling import Index, Tiling
 from bldgx.instances.blocks import BlockResult, vectorize_block
@@ -83,7 +84,8 @@ class Job:
     ) -> dict[Index, Strip]:
         tiles = [i for i in tiles if patch.valid[self.tiling.support(i).within(region)].any()]
         windows = [self.tiling.window(index) for index in tiles]
-        results = engine([patch.bands[window.within(region)] for window in windows])
+        parts = [window.within(region) for window in windows]
+        results = engine([mirror_into_gaps(patch.bands[part], patch.valid[part]) for part in parts])
         return dict(zip(tiles, map(Strip, windows, results), strict=True))
 
     def _blend(self, strips: dict[Index, Strip], around: Box) -> Array:
