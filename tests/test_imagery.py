@@ -213,6 +213,17 @@ def test_no_building_lies_in_a_gap_or_along_it(rgb, clean, kind):
     assert found[found.intersects(gap)].truncated.all()
 
 
+@pytest.mark.parametrize("level", [0, 255])
+def test_the_ragged_rim_of_a_jpeg_collar_is_part_of_the_gap(red_roofs, level):
+    grass = np.random.default_rng(0).integers(70, 130, (1, SIDE, SIDE), np.uint8).repeat(3, 0)
+    write_raster("a.tif", np.where(GAP, np.uint8(level), grass), compress="jpeg", jpeg_quality=85)
+    bldgx.predict("a.tif", model="fast", probability="seen.tif")
+    with rasterio.open("seen.tif") as seen:
+        missing = seen.dataset_mask() == 0
+    assert missing[GAP].all()
+    assert missing.sum() < GAP.sum() * 1.05
+
+
 def test_a_black_pixel_in_a_roof_makes_no_hole(rgb, clean):
     pixels = rgb.copy()
     for point in clean.representative_point():

@@ -15,25 +15,27 @@ _WHITE_SIDE = 97
 # JPEG leaves a collar a few levels off, and smears it over the pixels beside it.
 _TOLERANCE = 4
 _RIM = 2
+# Where a JPEG block holds both collar and picture, the collar is further off.
+_FRINGE_TOLERANCE = 16
+_FRINGE = 20
 
 
 def margin(white_collar: bool) -> int:
     """How far ``find_valid`` looks around a pixel."""
-    return (_WHITE_SIDE if white_collar else _BLACK_SIDE) + _RIM
+    return (_WHITE_SIDE if white_collar else _BLACK_SIDE) + _FRINGE + _RIM
 
 
 def find_valid(pixels: Pixels, white_collar: bool) -> Array:
     """Right everywhere but within ``margin`` of the array's border."""
     declared = (~pixels.valid).view(np.uint8)
     gaps = _large(declared, _DECLARED_SIDE)
-    spare = pixels.values.shape[2] - 3
-    collars = [(0, _TOLERANCE, _BLACK_SIDE)]
-    if white_collar:
-        collars.append((255 - _TOLERANCE, 255, _WHITE_SIDE))
-    for low, high, side in collars:
-        lowest, highest = np.array([low] * 3 + [0] * spare), np.array([high] * 3 + [255] * spare)
-        plain = cv2.inRange(pixels.values, lowest, highest) & pixels.valid.view(np.uint8)
+    collars = [(0, _BLACK_SIDE), (255, _WHITE_SIDE)] if white_collar else [(0, _BLACK_SIDE)]
+    for level, side in collars:
+        plain = _near(pixels, level, _TOLERANCE)
         if plain.any() and (collar := _large(plain | declared, side) & plain).any():
+            fringe = _near(pixels, level, _FRINGE_TOLERANCE)
+            for _ in range(_FRINGE):
+                collar = cv2.dilate(collar, np.ones((3, 3), np.uint8)) & fringe
             gaps = gaps | cv2.dilate(collar, np.ones((2 * _RIM + 1,) * 2, np.uint8))
     return gaps == 0
 
@@ -52,6 +54,14 @@ def has_white_collar(mosaic: Mosaic, decode: Decoder) -> bool:
                 if valid.all() and values[..., :3].min() >= 255 - _TOLERANCE:
                     return True
     return False
+
+
+def _near(pixels: Pixels, level: int, tolerance: int) -> Array:
+    """1 where all three colours are within ``tolerance`` of ``level``."""
+    spare = pixels.values.shape[2] - 3
+    lowest = np.array([max(level - tolerance, 0)] * 3 + [0] * spare)
+    highest = np.array([min(level + tolerance, 255)] * 3 + [255] * spare)
+    return cv2.inRange(pixels.values, lowest, highest) & pixels.valid.view(np.uint8)
 
 
 def _large(mask: Array, side: int) -> Array:
