@@ -32,7 +32,10 @@ def find_valid(pixels: Pixels, white_collar: bool) -> Array:
     collars = [(0, _BLACK_SIDE), (255, _WHITE_SIDE)] if white_collar else [(0, _BLACK_SIDE)]
     for level, side in collars:
         plain = _near(pixels, level, _TOLERANCE)
-        if plain.any() and (collar := _large(plain | declared, side) & plain).any():
+        if not plain.any():
+            continue
+        collar: Array = _large(plain | declared, side) & plain
+        if collar.any():
             fringe = _near(pixels, level, _FRINGE_TOLERANCE)
             for _ in range(_FRINGE):
                 collar = cv2.dilate(collar, np.ones((3, 3), np.uint8)) & fringe

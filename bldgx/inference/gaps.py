@@ -30,7 +30,7 @@ def _reflections(known: Array) -> tuple[Array, Array]:
     )
     gaps = np.flatnonzero(~known)
     # OpenCV numbers the known pixels row by row, from 1.
-    nearest = np.flatnonzero(known)[owners.ravel()[gaps] - 1]
+    nearest = np.flatnonzero(known)[np.asarray(owners, np.int32).ravel()[gaps] - 1]
     height, width = known.shape
     rows = _mirrored(gaps // width, nearest // width, height)
     columns = _mirrored(gaps % width, nearest % width, width)
