@@ -176,6 +176,7 @@ RESAMPLED = {
 }
 
 
+# The first is on the limit, and passes or fails with the processor's int8 arithmetic.
 KNOWN_SHORTFALLS = ("christchurch-feet, no code", "christchurch-rotated")
 
 

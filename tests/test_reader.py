@@ -160,7 +160,14 @@ def test_height_is_aligned_and_converted(red_roofs, house, kind):
     found = read_buildings(predicted(**HEIGHTS[kind](house * 9)))
     assert list(found.height_m) == [pytest.approx(9, abs=0.02)]
     band = red_roofs.tiles[0][..., 3]
-    assert (band[60, 60], band[10, 20], band[300, 300]) == (48 + 28 * 3, 48, 0)
+    roof, ground, mirrored_roof = band[60, 60], band[10, 20], band[178, 60]
+    assert (roof, ground, mirrored_roof) == (48 + 28 * 3, 48, 48 + 28 * 3)
+
+
+def test_unknown_height_is_not_shown_as_ground(red_roofs, house):
+    predicted(ndsm=write_raster("west.tif", house[:, :120] * 9))
+    band = red_roofs.tiles[0][..., 3]
+    assert (band[10, 20], band[10, 150]) == (48, 0)
 
 
 def truncated(name, driver="GTiff", **options):
