@@ -34,7 +34,7 @@ def town(bench: Bench) -> None:
         stages = bench.probe("stages", model, scene, bench.folder / "out.gpkg")
         row("&emsp;processor seconds", None, ", ".join(f"{k} {v:.2f}" for k, v in stages.items()))
         for runtime, name in (("onnx", "int8"), ("torch", "plain fp32 torch")):
-            rate = bench.probe("network", model, scene, runtime)["tiles_per_second"]
+            rate = bench.tile_rate(model, scene, runtime)
             row(
                 f"&emsp;network alone, {name}",
                 None,
@@ -55,7 +55,7 @@ def unets(bench: Bench) -> None:
 def networks(bench: Bench) -> None:
     listed = json.loads(measure(*BLDGX, "models", "--json").stdout)["models"]
     for model in (entry["name"] for entry in listed):
-        rate = bench.probe("network", model, bench.scene(4096, 4096), "onnx")["tiles_per_second"]
+        rate = bench.tile_rate(model, bench.scene(4096, 4096))
         row(f"`{model}`, network alone, int8", None, f"{rate * 512**2 / 1e6:.1f} Mpx/s")
 
 
@@ -75,8 +75,11 @@ def outlines(bench: Bench) -> None:
 def growth(bench: Bench) -> None:
     small, large = (bench.scene(_SIDES[size], _SIDES[size]) for size in (50, 500))
     for model in _MODELS:
-        first, second = (measure(*bench.predicting(scene, model)) for scene in (small, large))
-        alone = _tiles(large) / bench.probe("network", model, small, "onnx")["tiles_per_second"]
+        first = measure(*bench.predicting(small, model))
+        before = bench.tile_rate(model, small)
+        second = measure(*bench.predicting(large, model))
+        # Shared cores drift, and a slow spell in the probe would flatter the whole process.
+        alone = _tiles(large) / max(before, bench.tile_rate(model, small))
         ratios = f"time x {second.seconds / first.seconds:.1f}, "
         ratios += f"memory x {second.megabytes / first.megabytes:.2f}"
         row(f"50 Mpx, `{model}`", first)

@@ -74,6 +74,9 @@ class Bench:
         command = sys.executable, "-m", "benchmarks.probes", *arguments
         return json.loads(measure(*command, env={**SINGLE_THREADED_POOLS, **os.environ}).stdout)
 
+    def tile_rate(self, model: str, scene: Path, runtime: str = "onnx") -> float:
+        return self.probe("network", model, scene, runtime)["tiles_per_second"]
+
 
 def row(name: str, cost: Cost | None, remark: str = "") -> None:
     figures = f"{cost.seconds:.2f} | {cost.megabytes:,.0f}" if cost else " | "

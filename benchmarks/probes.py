@@ -1,6 +1,7 @@
 """Measurements from inside a process. Each prints JSON."""
 
 import json
+import statistics
 import sys
 import time
 from collections import Counter
@@ -18,6 +19,8 @@ from bldgx.instances.blocks import BlockResult
 from bldgx.machine import usable_cores
 from bldgx.modelfile.store import load_model
 from bldgx.parallel import in_order
+
+_PROBE_SECONDS = 20
 
 
 def stages(model: str, scene: str, output: str) -> dict[str, float]:
@@ -76,10 +79,11 @@ def network(model: str, scene: str, runtime: str) -> dict[str, float]:
         plain, streams = torch.no_grad()(Normalised(load_network(loaded), loaded.card)), 1
         run = lambda batch: plain(torch.from_numpy(batch[0][None]))  # noqa: E731
     run(tiles[:1])
-    began, done = time.monotonic(), 0
-    while time.monotonic() - began < 3:
-        done += len(list(in_order((partial(run, [tile]) for tile in tiles), streams)))
-    return {"tiles_per_second": done / (time.monotonic() - began)}
+    rates, deadline = [], time.monotonic() + _PROBE_SECONDS
+    while (began := time.monotonic()) < deadline:
+        done = len(list(in_order((partial(run, [tile]) for tile in tiles), streams)))
+        rates.append(done / (time.monotonic() - began))
+    return {"tiles_per_second": statistics.median(rates)}
 
 
 if __name__ == "__main__":
