@@ -66,7 +66,7 @@ def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
     assert np.array_equal(*seen)
 
 
-def test_a_warm_run_never_imports_torch(suburb, suburb_result):
+def test_a_warm_run_never_imports_torch(suburb):
     code = (
         "import sys, bldgx\n"
         "cpu = bldgx.Running(device='cpu')\n"
@@ -74,10 +74,23 @@ def test_a_warm_run_never_imports_torch(suburb, suburb_result):
         "bldgx.evaluate(found.output, bldgx.vectorize('p.tif').output)\n"
         "sys.exit('torch' in sys.modules)"
     )
-    if suburb_result.device == "cpu":
-        assert subprocess.run([sys.executable, "-c", code, suburb]).returncode == 0
-    else:
-        pytest.skip("the cache was not warmed on a GPU")
+    bldgx.predict(suburb, "cold.gpkg", model="fast", running=bldgx.Running(device="cpu"))
+    assert subprocess.run([sys.executable, "-c", code, suburb]).returncode == 0
+
+
+def test_a_full_cache_keeps_the_graph_in_use(crop, monkeypatch, here):
+    monkeypatch.setitem(os.environ, "BLDGX_CACHE", str(here / "cache"))
+    predicted(crop)
+    (oldest,) = Path("cache").iterdir()
+    os.utime(oldest, (0, 0))
+    for index in range(30):
+        unused = Path("cache", f"{index}.graph")
+        unused.touch()
+        os.utime(unused, (1, 1))
+    predicted(crop)
+    predicted(crop, precision="fp32")
+    assert oldest.exists()
+    assert len(list(Path("cache").iterdir())) < 30
 
 
 def test_a_damaged_or_unwritable_cache_does_no_harm(crop, monkeypatch, here):

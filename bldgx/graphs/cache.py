@@ -18,12 +18,15 @@ def key_for(*parts: object) -> str:
 
 
 def fetch(key: str) -> bytes | None:
-    with suppress(OSError), (_folder() / f"{key}.graph").open("rb") as file:
+    path = _folder() / f"{key}.graph"
+    with suppress(OSError), path.open("rb") as file:
         # Somebody else's entry could compute anything.
         if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid not in (os.getuid(), 0):
             return None
         digest, content = file.read(_DIGEST_BYTES), file.read()
         if digest == _digest(key, content):
+            with suppress(OSError):
+                os.utime(path)  # A full cache drops the entries that were used longest ago.
             return content
     return None
 
