@@ -31,7 +31,10 @@ class Prediction(Vectorized):
 
 @dataclass(frozen=True, kw_only=True)
 class SceneInfo:
-    """``valid_share`` is estimated from samples; ``tiles`` is an upper bound."""
+    """``valid_share`` is estimated from samples; ``tiles`` is an upper bound.
+
+    ``relative_cost`` is the work at ``model_pixel_size_m`` over that at the model's usual size.
+    """
 
     sheets: int
     width: int
@@ -43,6 +46,7 @@ class SceneInfo:
     pixel_size_m: tuple[float, float]
     model: str
     model_pixel_size_m: float
+    relative_cost: float
     valid_share: float
     tiles: int
     warnings: list[str]

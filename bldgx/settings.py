@@ -62,12 +62,14 @@ class Outlining:
 
     low: float | None = None
     high: float | None = None
+    edge: float | None = None
     min_area: float | None = None
     outline: Outline = "regular"
 
     def __post_init__(self) -> None:
         check_range("--low", self.low, 0.01, 0.99)
         check_range("--high", self.high, 0.01, 0.99)
+        check_range("--edge", self.edge, 0.01, 1)
         check_range("--min-area", self.min_area, 0)
         check_choice("--outline", self.outline, get_args(Outline))
         if self.low is not None and self.high is not None and self.low > self.high:
@@ -81,6 +83,7 @@ class Running:
     ``block`` is the number of tiles along each side of the unit of work.
     """
 
+    pixel_size: float | None = None
     tile: int = 512
     overlap: int = 64
     batch_size: int | None = None
@@ -92,6 +95,7 @@ class Running:
     block: int | None = None
 
     def __post_init__(self) -> None:
+        check_range("--pixel-size", self.pixel_size, *limits.MODEL_PIXEL_SIZE)
         check_range("--tile", self.tile, *limits.TILE)
         if self.tile % 32:
             raise InputError(f"--tile must be a multiple of 32, such as {self.tile // 32 * 32}.")

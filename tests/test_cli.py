@@ -39,7 +39,7 @@ BAD_MODELS = {
     "no card": (lambda: save_file({"weight": np.zeros(1)}, "m.safetensors"), "not a bldgx model"),
     "other tensors": (with_card, "damaged"),
     "architecture": (lambda: with_card(architecture="os:system"), "not an architecture"),
-    "newer": (lambda: with_card(format_version=2, new_key=1), "upgrade"),
+    "newer": (lambda: with_card(format_version=99, new_key=1), "upgrade"),
     "huge": (lambda: with_card(architecture="dino-hybrid", options={"layers": 10**6}), "layers"),
     "tiny pixels": (lambda: with_card(pixel_size=1e-9), "pixel_size"),
 }

@@ -241,3 +241,18 @@ def test_curved_outlines_are_read_as_polygons():
     subprocess.run(["ogr2ogr", "-a_srs", CRS, "tank.gpkg", "tank.csv"], check=True)
     circle = write_polygons("circle.gpkg", [shapely.Point(10, 0).buffer(10)])
     assert bldgx.evaluate(circle, "tank.gpkg").pixels.iou > 0.99
+
+
+def test_merge_splits_counts_the_buildings_in_one_patch_of_a_mask_as_one():
+    terrace = [shapely.box(x, 10, x + 10, 30) for x in (10, 20, 30)]
+    mostly_outside = shapely.box(36, 28, 46, 48)
+    found = polygons("p.gpkg", [*terrace, mostly_outside])
+    block = [shapely.box(10, 10, 40, 30)]
+    patch, drawn = write_raster("t.tif", mask(block)), polygons("t.gpkg", block)
+    assert counts(bldgx.evaluate(found, patch, instance_f1=True)) == (0, 4, 1)
+    assert counts(bldgx.evaluate(found, patch, matches="m.gpkg", merge_splits=True)) == (1, 1, 0)
+    walled = bldgx.evaluate(found, drawn, instance_f1=True, merge_splits=True)
+    assert counts(walled) == (0, 4, 1)
+    assert "--merge-splits" in walled.warnings[0]
+    nothing = bldgx.evaluate(polygons("e.gpkg", []), patch, instance_f1=True, merge_splits=True)
+    assert counts(nothing) == (0, 0, 1)

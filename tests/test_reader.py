@@ -1,5 +1,6 @@
 """What the network is given, and what is said or refused, for awkward files."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bldgx
+from bldgx.modelfile.store import load_model, with_card
 from tests.support import (
     ORIGIN,
     TRANSFORM,
@@ -230,3 +232,32 @@ def test_a_stray_proj_database_does_no_harm(house, monkeypatch, here):
     monkeypatch.setenv("PROJ_LIB", str(here))
     monkeypatch.setenv("PROJ_DATA", str(here))
     assert run_json("info", "scene.tif")["crs"] == "EPSG:32633"
+
+
+@pytest.mark.parametrize(
+    ("pixel_range", "own", "asked", "working"),
+    [
+        (None, 0.15, None, 0.3),
+        ((0.2, 0.5), 0.15, None, 0.2),
+        ((0.2, 0.5), 0.4, None, 0.4),
+        ((0.2, 0.5), 0.9, None, 0.5),
+        ((0.2, 0.5), 0.4, 0.25, 0.25),
+    ],
+)
+def test_the_working_pixel_size(red_roofs, house, pixel_range, own, asked, working):
+    fast = load_model("fast")
+    Path("m.safetensors").write_bytes(with_card(fast, replace(fast.card, pixel_range=pixel_range)))
+    scene = write_raster("a.tif", red_roofs_picture(house), TRANSFORM @ Affine.scale(own / 0.3))
+    options = {"model": "m.safetensors", "running": bldgx.Running(pixel_size=asked)}
+    said = bldgx.info(scene, **options)
+    assert said.model_pixel_size_m == working
+    assert said.relative_cost == pytest.approx((0.3 / working) ** 2, abs=0.01)
+    result = bldgx.predict(scene, probability="p.tif", **options)
+    assert result.area_m2 == pytest.approx(2400 * own**2, rel=0.08)
+    with rasterio.open("p.tif") as seen:
+        assert seen.res[0] == pytest.approx(working, rel=0.01)
+
+
+def test_a_pixel_size_far_from_the_trained_ones_gets_a_warning(house):
+    (warning,) = bldgx.info("scene.tif", running=bldgx.Running(pixel_size=1)).warnings
+    assert "--pixel-size" in warning

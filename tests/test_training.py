@@ -271,7 +271,7 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ("[augment]\nblurr = 1", {}, "'augment.blurr'"),
         ("seed = 'x'", {}, "seed must be a whole number"),
         ("[options]\ngroups = 3", {"model": "hcrb-msan"}, "groups"),
-        ("format_version = 2", {}, "newer"),
+        ("format_version = 99", {}, "newer"),
         ("", {"minutes": 1}, "--minutes contradicts --epochs"),
         ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
         ('encoder_from = "fast"', {"start": "fast"}, "encoder_from contradicts"),

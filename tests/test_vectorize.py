@@ -122,3 +122,10 @@ def test_a_sprawling_cluster_is_split_like_a_small_one(monkeypatch):
     assert len(in_cells) == len(whole) > 20
     assert in_cells.area.sum() == pytest.approx(whole.area.sum(), rel=1e-3)
     assert_tidy(vectorized(probability))
+
+
+@pytest.mark.parametrize(("edge", "count"), [(0.3, 2), (0.5, 1)])
+def test_edge_says_how_faint_a_wall_splits(edge, count):
+    planes = np.zeros((2, 60, 80), "float32")
+    planes[0, 10:40, 10:70], planes[1, 10:40, 38:42] = 1, 0.4
+    assert len(vectorized(planes, edge=edge)) == count

@@ -21,6 +21,10 @@ def evaluate(
     ] = False,
     iou: Annotated[float, Option(help="A match needs an IoU above this.")] = 0.5,
     min_area: Annotated[float, Option(metavar="M2", help="Match no smaller buildings.")] = 0.0,
+    merge_splits: Annotated[
+        bool,
+        Option("--merge-splits", help="Against a mask, count the buildings in one patch as one."),
+    ] = False,
     aoi: o.Aoi = None,
     layer: o.Layer = None,
     gsd: Annotated[
@@ -43,6 +47,7 @@ def evaluate(
         instance_f1=instance_f1,
         iou=iou,
         min_area=min_area,
+        merge_splits=merge_splits,
         aoi=aoi,
         layer=layer,
         gsd=gsd,

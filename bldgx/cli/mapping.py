@@ -31,6 +31,7 @@ def predict(
     crs: o.Crs = None,
     bands: o.Bands = None,
     skip_bad: o.SkipBad = False,
+    pixel_size: o.PixelSize = None,
     tile: o.Tile = Running.tile,
     overlap: o.Overlap = Running.overlap,
     batch_size: Annotated[int | None, Option(help="Windows in each GPU call. Default: 16.")] = None,
@@ -43,6 +44,7 @@ def predict(
     ] = None,
     low: o.Low = None,
     high: o.High = None,
+    edge: o.Edge = None,
     min_area: o.MinArea = None,
     outline: o.Outline = "regular",
     json: o.Json = False,
@@ -62,10 +64,10 @@ def predict(
             gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
         ),
         running=Running(
-            tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
+            pixel_size=pixel_size, tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
             device=device, precision=precision, threads=threads, scheduler=scheduler,
         ),
-        outlining=Outlining(low=low, high=high, min_area=min_area, outline=outline),
+        outlining=Outlining(low=low, high=high, edge=edge, min_area=min_area, outline=outline),
         progress=True,
     )  # fmt: skip
     show(result, summaries.prediction, json)
@@ -79,12 +81,13 @@ def vectorize(
     crs: o.Crs = None,
     low: o.Low = None,
     high: o.High = None,
+    edge: o.Edge = None,
     min_area: o.MinArea = None,
     outline: o.Outline = "regular",
     json: o.Json = False,
 ) -> None:
     """Turn a probability raster or a mask into buildings."""
-    outlining = Outlining(low=low, high=high, min_area=min_area, outline=outline)
+    outlining = Outlining(low=low, high=high, edge=edge, min_area=min_area, outline=outline)
     load_writers_without_pandas()
     result = bldgx.vectorize(
         probability,
@@ -110,6 +113,7 @@ def info(
     crs: o.Crs = None,
     bands: o.Bands = None,
     skip_bad: o.SkipBad = False,
+    pixel_size: o.PixelSize = None,
     tile: o.Tile = Running.tile,
     overlap: o.Overlap = Running.overlap,
     json: o.Json = False,
@@ -119,7 +123,7 @@ def info(
         ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
         gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
     )  # fmt: skip
-    running = Running(tile=tile, overlap=overlap)
+    running = Running(pixel_size=pixel_size, tile=tile, overlap=overlap)
     show(
         bldgx.info(scenes, model=model, aoi=aoi, reading=reading, running=running),
         summaries.scene,

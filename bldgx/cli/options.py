@@ -37,6 +37,10 @@ Crs = Annotated[str | None, Option(help="The CRS, such as EPSG:32633, instead of
 Bands = Annotated[str | None, Option(metavar="R,G,B", help="Band numbers, from 1.")]
 SkipBad = Annotated[bool, Option("--skip-bad", help="Go on without damaged sheets.")]
 
+PixelSize = Annotated[
+    float | None,
+    Option(metavar="M", help="The size that the network works at. Default: see bldgx info."),
+]
 Tile = Annotated[int, Option(help="Side of the network's window, in pixels.")]
 Overlap = Annotated[int, Option(help="Least overlap of two windows, in pixels.")]
 Device = Annotated[settings.Device, Option(help="auto is CUDA, then MPS, then the CPU.")]
@@ -45,6 +49,9 @@ Threads = Annotated[int | None, Option(help="Default: all the cores that this pr
 
 Low = Annotated[float | None, Option(help="Buildings grow to this probability.")]
 High = Annotated[float | None, Option(help="Markers lie above this probability.")]
+Edge = Annotated[
+    float | None, Option(help="Markers lie below this edge probability; lower splits more.")
+]
 MinArea = Annotated[float | None, Option(metavar="M2", help="Leave out smaller buildings.")]
 Outline = Annotated[settings.Outline, Option(help="Straight walls, a thinned trace, or pixels.")]
 

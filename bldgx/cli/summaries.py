@@ -37,15 +37,15 @@ def written(result: results.Written) -> str:
 def scene(result: results.SceneInfo) -> str:
     across, down = result.pixel_size_m
     sheets = f" in {result.sheets:,} sheets" if result.sheets > 1 else ""
+    working = f"{result.model} works at {result.model_pixel_size_m:g} m"
+    if result.relative_cost != 1:
+        working += f", which takes {result.relative_cost:.2g} times its usual time (--pixel-size)"
     rows = [
         ("size", f"{result.width:,} x {result.height:,} pixels{sheets}, {result.dtype}"),
         ("bands", f"{', '.join(map(str, result.bands))} as red, green, blue"),
         ("stretch", result.stretch),
         ("CRS", result.crs or "none"),
-        (
-            "pixel size",
-            f"{across:g} x {down:g} m; {result.model} works at {result.model_pixel_size_m:g} m",
-        ),
+        ("pixel size", f"{across:g} x {down:g} m; {working}"),
         ("valid", f"about {result.valid_share:.0%}"),
         ("tiles", f"{result.tiles:,}"),
     ]

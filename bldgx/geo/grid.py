@@ -49,10 +49,14 @@ class Grid:
         width, height = np.hypot(*self.metres(self.height / 2, self.width / 2))
         return float(width), float(height)
 
+    @property
+    def mean_pixel_size(self) -> float:
+        """The side in metres of a square as large as the central pixel."""
+        return math.sqrt(math.prod(self.pixel_size))
+
     def with_pixel_size(self, metres: float) -> "Grid":
         """The same pixels, declared to be ``metres`` across."""
-        implied = math.sqrt(math.prod(self.pixel_size))
-        return replace(self, ground_scale=self.ground_scale * metres / implied)
+        return replace(self, ground_scale=self.ground_scale * metres / self.mean_pixel_size)
 
     def resampled(self, metres: float) -> "Grid":
         """The same area in square pixels of ``metres``."""

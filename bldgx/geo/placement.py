@@ -1,6 +1,5 @@
 """Where a scene lies and how large its pixels are, from what its sheets say or leave out."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
@@ -33,7 +32,7 @@ def native_grid(
     """The first sheet's lattice over all the sheets, and what had to be assumed about it."""
     first, name = mosaics[0].grid, mosaics[0].rasters[0].name
     grid = first.cut(reduce(or_, (first.locate(mosaic.grid) for mosaic in mosaics)))
-    size = math.sqrt(math.prod(grid.pixel_size))
+    size = grid.mean_pixel_size
     if not size > 0:
         raise InputError(f"{name} lies outside its own CRS; name the right one with --crs.")
     assumptions = []

@@ -1,6 +1,5 @@
 """The one reader: any imagery, with or without height, as a model's input."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,6 +33,7 @@ class Patch(NamedTuple):
 class Scene:
     """One or many sheets on a grid of ``pixel_size`` metres. Opening reads headers and samples.
 
+    With ``pixel_range``, the grid follows the imagery's own pixels within those bounds instead.
     ``read`` is a pure function of the box, safe from any thread, and holds little more than it.
     """
 
@@ -43,6 +43,7 @@ class Scene:
         reading: Reading,
         pixel_size: float,
         bands: Sequence[str],
+        pixel_range: tuple[float, float] | None = None,
     ) -> None:
         self.band_names = tuple(bands)
         self._unopened: list[str] = []
@@ -50,7 +51,10 @@ class Scene:
         placement.check_sheets(self.rasters)
         mosaics = group_by_lattice(self.rasters)
         self.native, self.assumptions = placement.native_grid(mosaics, reading.gsd, pixel_size)
-        self.grid = placement.working_grid(self.native, mosaics, pixel_size)
+        self.pixel_size = pixel_size
+        if pixel_range is not None:
+            self.pixel_size = float(np.clip(round(self.native.mean_pixel_size, 3), *pixel_range))
+        self.grid = placement.working_grid(self.native, mosaics, self.pixel_size)
         self.imagery = Imagery(
             self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
         )
@@ -112,7 +116,7 @@ class Scene:
                 doubts.append(
                     f"{raster.name} is {raster.dtype}: stretched from {rendering.stretch}."
                 )
-        size = math.sqrt(math.prod(self.native.pixel_size))
+        size = self.native.mean_pixel_size
         if size > _COARSE_PIXEL_SIZE * 0.97:
             doubts.append(f"Pixels are {size:.2g} m across: expect small buildings to be missed.")
         if self._white_collar:

@@ -52,6 +52,12 @@ def dissolve(polygons: Array) -> Array:
     linked = in_chunks(shapely.intersects, polygons[first], polygons[second])
     if not linked.any():
         return polygons
-    groups = groups_of(len(polygons), first[linked], second[linked])
-    members = np.split(polygons[np.argsort(groups)], np.cumsum(np.bincount(groups))[:-1])
-    return np.array([own[0] if len(own) == 1 else shapely.union_all(own) for own in members])
+    return unite(polygons, groups_of(len(polygons), first[linked], second[linked]))
+
+
+def unite(polygons: Array, groups: Array) -> Array:
+    """One geometry for each group, in the order of the groups' numbers."""
+    counts = np.unique(groups, return_counts=True)[1]
+    members = np.split(polygons[np.argsort(groups)], np.cumsum(counts))[:-1]
+    united = [own[0] if len(own) == 1 else shapely.union_all(own) for own in members]
+    return np.array(united, object)

@@ -19,6 +19,7 @@ from bldgx.geo.raster import Raster
 from bldgx.geo.shapes import Shapes, outline
 from bldgx.geo.vectors import Polygons, read_polygons, repair
 from bldgx.locations import VECTOR_SUFFIXES, suffix
+from bldgx.metrics.overlaps import find_overlaps, groups_of, unite
 from bldgx.metrics.pixels import confusion
 from bldgx.modelfile.card import Card
 
@@ -79,6 +80,18 @@ class Frame:
         ]
         for side in self._sides:
             self.notes += side.notes if isinstance(side, Polygons) else []
+
+    def merge_splits(self) -> None:
+        """Unite the predicted buildings that lie mostly within one true building."""
+        polygons, rows = self.predicted.polygons, self.predicted.rows
+        found, patch, shared = find_overlaps(polygons, self.truth.polygons)
+        within = shared > shapely.area(polygons[found]) / 2
+        groups = groups_of(
+            len(polygons) + len(self.truth.rows), found[within], len(polygons) + patch[within]
+        )[: len(polygons)]
+        self.predicted = Cropped(
+            unite(polygons, groups), rows[np.unique(groups, return_index=True)[1]]
+        )
 
     def in_metres(self, *sets: Array) -> list[Array]:
         """By one linear map, which keeps every ratio of areas."""

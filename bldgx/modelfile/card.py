@@ -11,7 +11,7 @@ from bldgx.errors import InputError
 from bldgx.records import from_mapping
 from bldgx.settings import check_range
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Card:
     mean: tuple[float, ...] = ()
     std: tuple[float, ...] = ()
     pixel_size: float = 0.3
+    pixel_range: tuple[float, float] | None = None
     thresholds: Thresholds = Thresholds()
     description: str = ""
     parameters: int = 0
@@ -66,6 +67,10 @@ class Card:
             object.__setattr__(self, name, values)
         check_range("std", min(self.std), 1e-3)
         check_range("pixel_size", self.pixel_size, *limits.MODEL_PIXEL_SIZE)
+        if self.pixel_range is not None:
+            finest, coarsest = self.pixel_range
+            check_range("The start of pixel_range", finest, self.pixel_size / 4, self.pixel_size)
+            check_range("The end of pixel_range", coarsest, self.pixel_size, self.pixel_size * 4)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), separators=(",", ":"), allow_nan=False)

@@ -27,7 +27,7 @@ def open_backdrop(
     probe = Scene(image, reading, Card.pixel_size, BAND_SETS[0])
     covered = sum(box.area for box in probe.layer.boxes)
     shrink = max(math.sqrt(covered / most_pixels), max(probe.grid.box.shape) / most_side)
-    own_size = math.sqrt(math.prod(probe.native.pixel_size))
+    own_size = probe.native.mean_pixel_size
     return Scene(
         image, replace(reading, gsd=own_size), max(own_size, shrink * Card.pixel_size), BAND_SETS[0]
     )

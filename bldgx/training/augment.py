@@ -12,13 +12,13 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _RAMP = np.linspace(0, 1, 256, dtype=np.float32)[:, None]
 
 
-def random_view(random: Generator, settings: Augmentation) -> Array:
+def random_view(random: Generator, zooms: tuple[float, float], settings: Augmentation) -> Array:
     """The 2 x 2 matrix from steps in the crop to steps in the image."""
     angle = int(random.integers(4)) * np.pi / 2
     if random.random() < settings.rotate:
         angle = random.uniform(0, 2 * np.pi)
-    # Two draws, so that most crops stay near the true scale.
-    zoom = np.exp(random.uniform(np.log(settings.scale[0]), np.log(settings.scale[1]), 2).mean())
+    # Half of the crops take the mean of two draws, which favours the middle of the range.
+    zoom = np.exp(random.uniform(*np.log(zooms), random.integers(1, 3)).mean())
     mirror = random.choice([-1, 1])
     cos, sin = np.cos(angle), np.sin(angle)
     return np.array([[cos * mirror, -sin], [sin * mirror, cos]]) / zoom
@@ -56,6 +56,15 @@ def vary_land(rgb: Array, random: Generator, settings: Augmentation) -> Array:
     mixing[:2, :2] += random.uniform(0.4, 1.1) * np.array([[-1, 1], [1, -1]])
     mixing = _LUMA + random.uniform(0.3, 1.2) * (mixing - _LUMA)
     return cv2.transform(np.ascontiguousarray(rgb), mixing * random.uniform(0.9, 1.4))
+
+
+def vary_roofs(rgb: Array, cover: Array, random: Generator, settings: Augmentation) -> Array:
+    """Darkens the roofs, which then resemble asphalt and shadow. ``cover`` is 255 on a roof."""
+    if random.random() >= settings.dark_roofs:
+        return rgb
+    roofs = cv2.GaussianBlur(cover / np.float32(255), (0, 0), 1.2)[..., None]
+    dark = (rgb + (rgb @ _LUMA)[..., None]) * np.float32(random.uniform(0.18, 0.35))
+    return (rgb + roofs * (dark - rgb)).astype(np.uint8)
 
 
 def vary_height(levels: Array, random: Generator, settings: Augmentation) -> Array:

@@ -32,11 +32,15 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """``area`` is where the labels are complete; None means everywhere."""
+    """``area`` is where the labels are complete; None means everywhere.
+
+    ``tolerance`` is how far the outlines may be off, in metres.
+    """
 
     scene: Scene
     labels: Labels
     area: Shapes | None = None
+    tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Example:
 class Reader:
     def __init__(self, cache_mb: int, teacher: Teacher | None = None) -> None:
         self._teacher = teacher
-        self._chunk = lru_cache(int(cache_mb / _CHUNK_MB))(self._read_chunk)
+        self.chunk = lru_cache(int(cache_mb / _CHUNK_MB))(self._read_chunk)
         self.buildings = lru_cache(2**16)(self._find_buildings)
 
     def read(self, example: Example, box: Box) -> Sample:
@@ -73,7 +77,7 @@ class Reader:
         for row, column in (box & example.source.scene.grid.box).cells(CHUNK):
             cell = Box.cell(row, column, CHUNK)
             part = cell & box
-            for whole, chunk in zip(sample, self._chunk(example.source, cell), strict=True):
+            for whole, chunk in zip(sample, self.chunk(example.source, cell), strict=True):
                 whole[part.within(box)] = chunk[part.within(cell)]
         if box & example.region != box:
             inside = np.zeros(box.shape, np.uint8)

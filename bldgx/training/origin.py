@@ -6,7 +6,7 @@ from typing import Any
 from bldgx.architectures import ARCHITECTURES
 from bldgx.errors import InputError
 from bldgx.graphs.calibrate import measure_ranges
-from bldgx.modelfile.card import Card
+from bldgx.modelfile.card import FORMAT_VERSION, Card
 from bldgx.modelfile.store import Model, find_model, load_model, pack, read_card, shipped_models
 from bldgx.nets.base import Network
 from bldgx.nets.build import build_network, load_network, measure, weights_of
@@ -45,7 +45,9 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
     usual = f"Fine-tuned from {start.name}." if start else ""
     return replace(
         card,
+        format_version=FORMAT_VERSION,
         pixel_size=recipe.pixel_size or card.pixel_size,
+        pixel_range=recipe.pixel_range or (None if recipe.pixel_size else card.pixel_range),
         thresholds=recipe.thresholds or card.thresholds,
         description=recipe.description or usual,
     )

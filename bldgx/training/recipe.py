@@ -12,7 +12,7 @@ from bldgx.records import from_mapping
 from bldgx.settings import check_range
 from bldgx.text import read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # No network pads such crops, so two networks' features line up.
 MIMIC_STRIDE = 32
 
@@ -21,7 +21,10 @@ WeightMap = Literal["none", "distance", "gaps", "improved"]
 
 @dataclass(frozen=True)
 class Dataset:
-    """A folder or an image. ``weight`` is its share of the crops; by default, its area's."""
+    """A folder or an image. ``weight`` is its share of the crops; by default, its area's.
+
+    ``tolerance`` is how many metres its outlines may be off.
+    """
 
     path: str
     weight: float | None = None
@@ -29,9 +32,11 @@ class Dataset:
     layer: str | None = None
     aoi: str | None = None
     gsd: float | None = None
+    tolerance: float = 0.0
 
     def __post_init__(self) -> None:
         check_range("weight", self.weight, 1e-6)
+        check_range("tolerance", self.tolerance, 0, 10)
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Augmentation:
     noise: float = 0.15
     jpeg: float = 0.15
     bare_land: float = 0.0
+    dark_roofs: float = 0.0
+    terraces: float = 0.0
     drop_height: float = 0.4
 
     def __post_init__(self) -> None:
@@ -70,6 +77,7 @@ class Recipe:
     options: dict[str, Any] = field(default_factory=dict)
     bands: tuple[str, ...] | None = None
     pixel_size: float | None = None
+    pixel_range: tuple[float, float] | None = None
     thresholds: Thresholds | None = None
     start: str | None = None
     pretrained: bool = True
@@ -83,6 +91,7 @@ class Recipe:
     crop: int = 224
     batch_size: int = 6
     near_buildings: float = 0.8
+    hard_negatives: float = 0.0
     optimiser: Literal["adamw", "adam", "radam", "sgd"] = "adamw"
     schedule: Literal["linear", "cosine", "constant", "step", "plateau"] = "linear"
     decay: float = 0.1
@@ -127,6 +136,7 @@ class Recipe:
             "validation_tiles": (1,),
             "weight_levels": (7, 127),
             "patience": (1,),
+            "hard_negatives": (0, 1),
             "cache_mb": (16,),
             "reference_weight": (1e-3,),
             "averaging": (0, 0.99999),

@@ -89,6 +89,7 @@ class SiteOpener:
         return site, Site(name, self._examples(held, dataset)) if held else None
 
     def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
+        card = self._card
         area = read_area(dataset.aoi) if dataset.aoi else None
         examples = []
         notes: dict[str, str] = {}
@@ -97,18 +98,19 @@ class SiteOpener:
             reading = replace(self._reading, gsd=dataset.gsd)
             if pair.ndsm is not None and not (reading.ndsm or reading.dsm):
                 reading = replace(reading, ndsm=pair.ndsm)
-            scene = Scene([pair.image], reading, self._card.pixel_size, self._card.bands)
+            scene = Scene([pair.image], reading, card.pixel_size, card.bands, card.pixel_range)
             labels, remarks = self._labels(pair, dataset, scene)
             known = Shapes.on_grid(area, scene.grid) if area else None
             if known is None and dataset.labels and isinstance(labels, PolygonLabels):
                 hull = shapely.GeometryCollection(list(labels.shapes.geometries)).convex_hull
-                grown = hull.buffer(_LABEL_MARGIN / self._card.pixel_size)
+                grown = hull.buffer(_LABEL_MARGIN / scene.pixel_size)
                 known = Shapes(np.array([] if grown.is_empty else [grown], object))
                 remarks.append("Only the area that the labels span is learned from (--aoi).")
             for note in (*scene.assumptions, *remarks):
                 note = note.replace("outputs are in pixel coordinates, and ", "")
                 notes.setdefault(note.replace(str(pair.image), "").split(" from ")[0], note)
-            examples.append(Example(Source(scene, labels, known), scene.grid.box))
+            source = Source(scene, labels, known, dataset.tolerance)
+            examples.append(Example(source, scene.grid.box))
         self.notes += list(notes.values())[:5]
         self.files += [Path(dataset.aoi)] if dataset.aoi else []
         examples = [example for example in examples if example.boxes]

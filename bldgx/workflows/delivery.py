@@ -41,7 +41,8 @@ def resolve_thresholds(usual: Thresholds, asked: Outlining) -> Thresholds:
     """A threshold that was not asked for gives way to one that was."""
     low = asked.low or min(usual.low, asked.high or 1)
     min_area = usual.min_area if asked.min_area is None else asked.min_area
-    return replace(usual, low=low, high=asked.high or max(usual.high, low), min_area=min_area)
+    high, edge = asked.high or max(usual.high, low), asked.edge or usual.edge
+    return replace(usual, low=low, high=high, edge=edge, min_area=min_area)
 
 
 def describe_run(

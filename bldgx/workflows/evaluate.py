@@ -14,6 +14,7 @@ from bldgx.feedback import Feedback
 from bldgx.geo import crs as crs_tools
 from bldgx.geo.raster import release_files
 from bldgx.geo.shapes import read_area
+from bldgx.geo.vectors import Polygons
 from bldgx.locations import Location, suffix
 from bldgx.metrics.pairing import Paired, Pairing, read_truth
 from bldgx.metrics.sides import Frame, read_side
@@ -35,6 +36,7 @@ def evaluate(
     instance_f1: bool = False,
     iou: float = 0.5,
     min_area: float = 0.0,
+    merge_splits: bool = False,
     aoi: Location | None = None,
     layer: str | None = None,
     gsd: float | None = None,
@@ -75,6 +77,10 @@ def evaluate(
             frame = Frame(pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd)
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
+            if merge_splits and isinstance(pair.truth, Polygons):
+                feedback.note("--merge-splits is for masks: polygons show their shared walls.")
+            elif merge_splits:
+                frame.merge_splits()
             verdicts = tally.add(frame, instances=instance_f1 or target is not None)
             crs, count = crs or frame.crs, count + 1
             if target is not None and verdicts is not None:

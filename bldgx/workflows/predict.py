@@ -70,7 +70,7 @@ def predict(
         job = Job(found.scene, found.area, found.tiling, footprints, raster_target is not None)
         tiles = found.tiling.count(found.covered)
         runner = stack.enter_context(closing(_open_runner(loaded, running, job, tiles)))
-        metadata = _describe(loaded, footprints, reading, running, runner)
+        metadata = _describe(loaded, job, reading, running, runner)
         key = repr(
             (found.fingerprint(), metadata, runner.device, job.keep_probability, reading.skip_bad)
         )
@@ -160,18 +160,18 @@ def _open_runner(model: Model, running: Running, job: Job, tiles: int) -> Runner
 
 
 def _describe(
-    model: Model, footprints: Footprints, reading: Reading, running: Running, runner: Runner
+    model: Model, job: Job, reading: Reading, running: Running, runner: Runner
 ) -> dict[str, str]:
     heights = {name: getattr(reading, name) for name in ("ndsm", "dsm", "dtm")}
     settings = {
-        "pixel_size": model.card.pixel_size,
-        "ground_scale": footprints.grid.ground_scale,
+        "pixel_size": job.scene.pixel_size,
+        "ground_scale": job.scene.grid.ground_scale,
         "precision": runner.precision,
         **{name: getattr(running, name) for name in ("tile", "overlap", "tta")},
         **{name: getattr(reading, name) for name in ("gsd", "bands", "height_unit")},
         **{name: Path(shown(path)).name for name, path in heights.items() if path},
     }
-    return describe_run(footprints, settings, model=model.name, model_sha256=model.digest)
+    return describe_run(job.footprints, settings, model=model.name, model_sha256=model.digest)
 
 
 def _write_probability(

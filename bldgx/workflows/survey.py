@@ -18,6 +18,8 @@ from bldgx.modelfile.card import Card
 from bldgx.settings import Reading, Running
 
 _AREA_CELL = 1024
+# Training varies the scale by about this much.
+_UNTRAINED_SCALE = 1.35
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
@@ -66,8 +68,14 @@ def as_list(scenes: Location | Sequence[Location]) -> list[Location]:
 def survey(
     scenes: Sequence[Location], card: Card, aoi: Location | None, reading: Reading, running: Running
 ) -> Survey:
-    scene = Scene(scenes, reading, card.pixel_size, card.bands)
+    asked = running.pixel_size
+    pixel_range = card.pixel_range if asked is None else (asked, asked)
+    scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range)
     notes = list(scene.assumptions)
+    finest, coarsest = card.pixel_range or (card.pixel_size, card.pixel_size)
+    if not finest / _UNTRAINED_SCALE <= scene.pixel_size <= coarsest * _UNTRAINED_SCALE:
+        usual = f"{finest:g} to {coarsest:g}" if card.pixel_range else f"{finest:g}"
+        notes.append(f"This model is made for pixels of {usual} m; expect less of --pixel-size.")
     if scene.height and "height" not in card.bands:
         notes.append("This model takes no height, so the height raster gives only height_m.")
     area, covered = None, scene.layer.boxes

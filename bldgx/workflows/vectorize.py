@@ -73,6 +73,8 @@ def vectorize(
         usual = _HA_UNET_THRESHOLDS
         if source.has_edge:
             usual = stored[0] if stored else replace(usual, marker_area=Thresholds.marker_area)
+        elif outlining.edge is not None:
+            feedback.note(f"{raster.name} has no edge band, so --edge changes nothing.")
         footprints = Footprints(grid, resolve_thresholds(usual, outlining), outlining.outline)
         origin = {
             k: raster.tags[f"bldgx_{k}"]
