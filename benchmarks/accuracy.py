@@ -13,8 +13,8 @@ import rasterio.shutil
 import shapely
 
 import bldgx
-from bldgx.layouts import find_validation
-from bldgx.modelfile.store import find_model, load_model, with_card
+from bldgx.networks.model_file import find_model, load_model, with_card
+from bldgx.reading.datasets import find_validation
 from bldgx.results import Evaluation
 
 _SITES = ("christchurch", "herault", "herault+ndsm", "banepa", "kampala", "rio")
@@ -59,14 +59,14 @@ class Site:
 
     def empty_land(self) -> tuple[int, float]:
         """The false buildings that stand on it, and its km2."""
-        verdicts = _in_metres(self.work / "int8 matches.gpkg", "matches")
-        near = verdicts[verdicts.status != "false"].buffer(_EMPTY_WITHIN).union_all()
+        outcomes = _in_metres(self.work / "int8 matches.gpkg", "matches")
+        near = outcomes[outcomes.status != "false"].buffer(_EMPTY_WITHIN).union_all()
         area = 0.0
         for pair in find_validation(self.data):
             with rasterio.open(pair.image) as image:
                 extent = geopandas.GeoSeries([shapely.box(*image.bounds)], crs=image.crs)
-            area += extent.to_crs(verdicts.crs).difference(near).area.sum()
-        return int(verdicts.disjoint(near).sum()), area / 1e6
+            area += extent.to_crs(outcomes.crs).difference(near).area.sum()
+        return int(outcomes.disjoint(near).sum()), area / 1e6
 
     def _file(self, folder: str, like: Path, suffix: str) -> Path:
         (self.work / folder).mkdir(parents=True, exist_ok=True)

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bldgx
-from bldgx.layouts import find_validation
+from bldgx.reading.datasets import find_validation
 
 
 def main() -> None:

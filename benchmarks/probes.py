@@ -10,15 +10,15 @@ from functools import partial
 from typing import Any
 
 import bldgx
-from bldgx.geo.scene import Scene
+from bldgx.core.machine import usable_cores
+from bldgx.core.threads import in_order
+from bldgx.footprints import vectorizer
+from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference import block, local, onnx_engine
 from bldgx.inference.journal import Journal
 from bldgx.inference.tiling import Tiling
-from bldgx.instances import footprints
-from bldgx.instances.blocks import BlockResult
-from bldgx.machine import usable_cores
-from bldgx.modelfile.store import load_model
-from bldgx.parallel import in_order
+from bldgx.networks.model_file import load_model
+from bldgx.reading.scene import Scene
 
 _PROBE_SECONDS = 20
 
@@ -41,10 +41,10 @@ def stages(model: str, scene: str, output: str) -> dict[str, float]:
 
     clock(Scene, "read", "read")
     clock(onnx_engine.OnnxEngine, "__call__", "network")
-    clock(block.Job, "_blend", "blend")
-    clock(footprints, "split", "split")
-    clock(footprints, "outline", "outline")
-    clock(footprints.Footprints, "describe", "attributes")
+    clock(block.BlockJob, "_blend", "blend")
+    clock(vectorizer, "split", "split")
+    clock(vectorizer, "draw_outlines", "outline")
+    clock(vectorizer.Vectorizer, "describe", "attributes")
     bldgx.predict(scene, output, model=model, overwrite=True, running=bldgx.Running(device="cpu"))
     return {**spent, "start, label, stitch and write": time.process_time() - spent.total()}
 
@@ -74,7 +74,7 @@ def network(model: str, scene: str, runtime: str) -> dict[str, float]:
     if runtime == "torch":
         import torch
 
-        from bldgx.nets.build import Normalised, load_network
+        from bldgx.networks.build import Normalised, load_network
 
         plain, streams = torch.no_grad()(Normalised(load_network(loaded), loaded.card)), 1
         run = lambda batch: plain(torch.from_numpy(batch[0][None]))  # noqa: E731

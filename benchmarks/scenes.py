@@ -8,9 +8,9 @@ import rasterio
 import shapely
 from rasterio.windows import Window
 
-from bldgx.box import Box
-from bldgx.outputs.tables import Table, write_table
-from bldgx.pictures.neighbourhood import write_neighbourhood
+from bldgx.core.box import Box
+from bldgx.review.demo_scene import write_neighbourhood
+from bldgx.writing.tables import Table, write_table
 
 _PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_000_000)}
 _PERIOD = 4096

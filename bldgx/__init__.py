@@ -7,9 +7,9 @@ nothing pays for torch unless it needs it.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bldgx.core.version import __version__ as __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
-from bldgx.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bldgx.workflows.demo import demo

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from bldgx import limits
+from bldgx.core import limits
+from bldgx.core.locations import Location
 from bldgx.errors import InputError
-from bldgx.locations import Location
 
 DEFAULT_MODEL = "accurate"
 

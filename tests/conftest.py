@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import bldgx
-from bldgx.pictures.neighbourhood import write_neighbourhood
+from bldgx.review.demo_scene import write_neighbourhood
 from tests.support import RedRoofs, read_buildings, read_raster, write_raster
 
 settings.register_profile(

@@ -124,7 +124,7 @@ class RedRoofs:
     device, precision = "cpu", "fp32"
 
     def __init__(self):
-        self.notes = []
+        self.warnings = []
         self.tiles = []
 
     def __call__(self, tiles):

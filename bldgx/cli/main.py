@@ -13,8 +13,8 @@ import typer
 from bldgx.cli import checking, mapping, modelling
 from bldgx.cli.printing import printable
 from bldgx.cli.startup import SINGLE_THREADED_POOLS
+from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
-from bldgx.version import __version__
 
 app = typer.Typer(
     add_completion=False,

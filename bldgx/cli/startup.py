@@ -15,7 +15,7 @@ class _NoPandas:
 
 def load_writers_without_pandas() -> None:
     """pyogrio and pyarrow look for pandas once, and take half a second if they find it."""
-    import_module("bldgx.geo")  # It prepares the environment that GDAL reads on loading.
+    import_module("bldgx.reading")  # It prepares the environment that GDAL reads on loading.
     finder = _NoPandas()
     sys.meta_path.insert(0, finder)
     try:

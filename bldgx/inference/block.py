@@ -6,67 +6,67 @@ from operator import or_
 
 import numpy as np
 
-from bldgx.arrays import Array
-from bldgx.box import Box
-from bldgx.geo.scene import Patch, Scene
-from bldgx.geo.shapes import Shapes
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.footprints.probability_map import HALO, ProbabilityMap
+from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.inference.border_tiles import SharedTiles, Strip, containing, strip_boxes
 from bldgx.inference.engine import Engine
-from bldgx.inference.gaps import mirror_into_gaps
-from bldgx.inference.handover import Duties, Strip, containing, strip_boxes
+from bldgx.inference.mirroring import mirror_into_gaps
 from bldgx.inference.tiling import Index, Tiling
-from bldgx.instances.blocks import BlockResult, vectorize_block
-from bldgx.instances.footprints import Footprints
-from bldgx.instances.surface import HALO, Surface
+from bldgx.reading.scene import Patch, Scene
+from bldgx.reading.vectors.shapes import Shapes
 
 
 @dataclass(frozen=True)
-class Job:
+class BlockJob:
     """Everything about a run but the engine. It pickles, so it can be sent to a worker."""
 
     scene: Scene
     area: Shapes | None
     tiling: Tiling
-    footprints: Footprints
+    vectorizer: Vectorizer
     keep_probability: bool
 
-    def run(self, block: Box, engine: Engine, duties: Duties | None = None) -> BlockResult:
+    def run(self, block: Box, engine: Engine, shared: SharedTiles | None = None) -> BlockResult:
         """``duties`` only save work: the result is the same without them."""
-        duties = duties or Duties({}, {})
+        shared = shared or SharedTiles({}, {})
         try:
-            surface = self._surface(block, engine, duties)
+            probabilities = self._predict(block, engine, shared)
         except BaseException as error:
-            for promise in duties.lent.values():
-                if not promise.done():
-                    promise.set_exception(error)
+            for future in shared.lent.values():
+                if not future.done():
+                    future.set_exception(error)
             raise
         result = BlockResult(block, [], [])
-        if surface is not None:
-            result = vectorize_block(surface, block, self.footprints)
+        if probabilities is not None:
+            result = vectorize_block(probabilities, block, self.vectorizer)
             if self.keep_probability:
                 result = result._replace(
-                    probability=surface.cut(block)._replace(height=None).pack()
+                    probability=probabilities.cut(block)._replace(height=None).pack()
                 )
         return result._replace(skipped=tuple(self.scene.skipped))
 
-    def _surface(self, block: Box, engine: Engine, duties: Duties) -> Surface | None:
+    def _predict(self, block: Box, engine: Engine, shared: SharedTiles) -> ProbabilityMap | None:
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
         tiles = tiling.covering(around)
-        own = [index for index in tiles if index not in duties.borrowed]
+        own = [index for index in tiles if index not in shared.borrowed]
         if self.area is not None:
             own = [index for index in own if self.area.meets(tiling.support(index))]
         region = reduce(or_, map(tiling.window, own), around)
         patch = self.scene.read(region)
         strips = self._infer(own, patch, region, engine) if patch else {}
-        for index, promise in duties.lent.items():
+        for index, future in shared.lent.items():
             boxes = strip_boxes(tiling.support(index), block, tiling.extent)
-            promise.set_result(
+            future.set_result(
                 [_cut(strips[index], box) for box in boxes] if index in strips else []
             )
         if patch is None:
             return None
-        for index, promise in duties.borrowed.items():
-            offered = promise.result()
+        for index, future in shared.borrowed.items():
+            offered = future.result()
             chosen = containing((strip.box for strip in offered), tiling.support(index) & around)
             if chosen is not None:
                 strips[index] = offered[chosen]
@@ -77,7 +77,7 @@ class Job:
         height = (
             None if patch.height is None else patch.height[around.within(region)].astype(np.float16)
         )
-        return Surface(around, building, edge, missing, height)
+        return ProbabilityMap(around, building, edge, missing, height)
 
     def _infer(
         self, tiles: list[Index], patch: Patch, region: Box, engine: Engine

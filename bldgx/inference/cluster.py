@@ -10,17 +10,17 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from bldgx.box import Box
+from bldgx.core.box import Box
+from bldgx.core.locations import is_remote, shown
+from bldgx.core.machine import may_have_gpu, usable_cores
+from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
-from bldgx.inference.block import Job
+from bldgx.footprints.stitching.blocks import BlockResult
+from bldgx.inference.block import BlockJob
+from bldgx.inference.border_tiles import BorderTileCache
 from bldgx.inference.engine import Engine, open_engine
-from bldgx.inference.handover import Handover
-from bldgx.instances.blocks import BlockResult
-from bldgx.locations import is_remote, shown
-from bldgx.machine import may_have_gpu, usable_cores
-from bldgx.modelfile.store import Model
+from bldgx.networks.model_file import Model
 from bldgx.settings import Running
-from bldgx.version import __version__
 
 try:
     import dask.config
@@ -48,7 +48,7 @@ _LOCAL_SETTINGS = {
 class _Loaded(distributed.WorkerPlugin):
     """Sent once to each worker, also to those that join or restart later."""
 
-    def __init__(self, model: Model, running: Running, job: Job) -> None:
+    def __init__(self, model: Model, running: Running, job: BlockJob) -> None:
         self.job = job
         self._model, self._running = model, running
         self._engine: Engine | None = None
@@ -57,7 +57,7 @@ class _Loaded(distributed.WorkerPlugin):
         self._lock = threading.Lock()
 
     def teardown(self, worker: Any) -> None:
-        from bldgx.geo.raster import release_files
+        from bldgx.reading.rasters.raster import release_files
 
         release_files()
 
@@ -70,18 +70,18 @@ class _Loaded(distributed.WorkerPlugin):
 
 def _run_task(name: str, blocks: list[Box]) -> list[BlockResult]:
     loaded: Any = distributed.get_worker().plugins[name]
-    handover = Handover(loaded.job.tiling)
-    return [loaded.job.run(block, loaded.engine(), handover.assign(block)) for block in blocks]
+    border_tiles = BorderTileCache(loaded.job.tiling)
+    return [loaded.job.run(block, loaded.engine(), border_tiles.assign(block)) for block in blocks]
 
 
 def _describe_engine(name: str) -> tuple[str, str, list[str]]:
     loaded: Any = distributed.get_worker().plugins[name]
     engine = loaded.engine()
-    return engine.device, engine.precision, engine.notes
+    return engine.device, engine.precision, engine.warnings
 
 
 class ClusterRunner:
-    def __init__(self, model: Model, running: Running, job: Job) -> None:
+    def __init__(self, model: Model, running: Running, job: BlockJob) -> None:
         self._name = f"bldgx-{uuid.uuid4().hex}"
         with ExitStack() as stack:
             self._client = _connect(running, stack)
@@ -90,13 +90,13 @@ class ClusterRunner:
             self._client.register_plugin(loaded, name=self._name)
             stack.callback(self._unload)
             described = self._client.submit(_describe_engine, self._name).result()
-            self.device, self.precision, self.notes = described
+            self.device, self.precision, self.warnings = described
             self._stack = stack.pop_all()
 
     def block_size(self, tiles: int) -> int:
         return _BLOCK
 
-    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+    def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
         threads = self._threads()
         running: deque[distributed.Future[list[BlockResult]]] = deque()
         try:
@@ -123,7 +123,7 @@ class ClusterRunner:
         if self._client.status == "running":
             self._client.unregister_worker_plugin(self._name)
 
-    def _check_workers(self, job: Job) -> None:
+    def _check_workers(self, job: BlockJob) -> None:
         rasters = [*job.scene.rasters, *(job.scene.height.rasters if job.scene.height else ())]
         paths = [raster.location for raster in rasters if not is_remote(raster.location)]
         version = __version__

@@ -5,30 +5,34 @@ from typing import Protocol
 
 import numpy as np
 
-from bldgx.arrays import Array
-from bldgx.machine import may_have_gpu
-from bldgx.modelfile.store import Model
+from bldgx.core.arrays import Array
+from bldgx.core.machine import may_have_gpu
+from bldgx.networks.model_file import Model
 from bldgx.settings import Running
 
 
 class Engine(Protocol):
-    """Safe to call from several threads. ``notes`` says where it fell short of what was asked."""
+    """Safe to call from several threads. ``warnings`` says where it fell short."""
 
     device: str
     precision: str
-    notes: list[str]
+    warnings: list[str]
 
     def __call__(self, tiles: Sequence[Array]) -> list[Array]:
         """uint8 tiles ``(side, side, C)`` to uint8 probabilities ``(2, side, side)``."""
         ...
 
 
-class Averaging:
+class FlipAveraging:
     """Test-time augmentation: the mean over the eight flips and turns."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self.device, self.precision, self.notes = engine.device, engine.precision, engine.notes
+        self.device, self.precision, self.warnings = (
+            engine.device,
+            engine.precision,
+            engine.warnings,
+        )
 
     def __call__(self, tiles: Sequence[Array]) -> list[Array]:
         views = [(turns, flip) for turns in range(4) for flip in (1, -1)]
@@ -53,7 +57,7 @@ def open_engine(model: Model, running: Running, threads_per_call: int = 1) -> En
         from bldgx.inference.onnx_engine import OnnxEngine
 
         engine = OnnxEngine(model, running, threads_per_call)
-    return Averaging(engine) if running.tta else engine
+    return FlipAveraging(engine) if running.tta else engine
 
 
 def _needs_torch(running: Running) -> bool:
@@ -61,6 +65,6 @@ def _needs_torch(running: Running) -> bool:
         return True
     if running.device == "cpu" or running.precision == "int8" or not may_have_gpu():
         return False
-    from bldgx.nets.devices import choose_device
+    from bldgx.networks.devices import choose_device
 
     return choose_device("auto").type != "cpu"

@@ -7,9 +7,9 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from bldgx.box import Box
-from bldgx.buildings import Building
-from bldgx.instances.blocks import BlockResult, Fragment
+from bldgx.core.box import Box
+from bldgx.core.buildings import Building
+from bldgx.footprints.stitching.blocks import BlockResult, Fragment
 
 
 class Journal:

@@ -5,14 +5,14 @@ from collections.abc import Generator, Sequence
 from functools import partial
 from typing import Protocol
 
-from bldgx.box import Box
-from bldgx.inference.block import Job
+from bldgx.core.box import Box
+from bldgx.core.machine import usable_cores
+from bldgx.core.threads import in_order
+from bldgx.footprints.stitching.blocks import BlockResult
+from bldgx.inference.block import BlockJob
+from bldgx.inference.border_tiles import BorderTileCache
 from bldgx.inference.engine import open_engine
-from bldgx.inference.handover import Handover
-from bldgx.instances.blocks import BlockResult
-from bldgx.machine import usable_cores
-from bldgx.modelfile.store import Model
-from bldgx.parallel import in_order
+from bldgx.networks.model_file import Model
 from bldgx.settings import Running
 
 _LARGEST_BLOCK = 4
@@ -23,13 +23,13 @@ _BLOCKS_PER_THREAD = 10
 class Runner(Protocol):
     device: str
     precision: str
-    notes: list[str]
+    warnings: list[str]
 
     def block_size(self, tiles: int) -> int:
         """The side of a block, in tiles, that suits a scene of so many."""
         ...
 
-    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+    def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
         """Roughly row by row, with a bounded number in flight."""
         ...
 
@@ -45,7 +45,7 @@ class LocalRunner:
         self._threads = min(cores, max(tiles, 1))
         self._engine = open_engine(model, running, cores // self._threads)
         self.device, self.precision = self._engine.device, self._engine.precision
-        self.notes = self._engine.notes
+        self.warnings = self._engine.warnings
         self._batch_size = running.batch_size or 1
         if self.device != "cpu":
             self._threads = max(self._threads, 2)
@@ -57,9 +57,11 @@ class LocalRunner:
             max(round(math.sqrt(tiles / self._threads / _BLOCKS_PER_THREAD)), 1), _LARGEST_BLOCK
         )
 
-    def run(self, job: Job, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
-        handover = Handover(job.tiling)
-        tasks = (partial(job.run, block, self._engine, handover.assign(block)) for block in blocks)
+    def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+        border_tiles = BorderTileCache(job.tiling)
+        tasks = (
+            partial(job.run, block, self._engine, border_tiles.assign(block)) for block in blocks
+        )
         return in_order(tasks, self._threads)
 
     def close(self) -> None:

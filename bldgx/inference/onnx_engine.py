@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bldgx.arrays import Array
-from bldgx.graphs import cache, runtime
-from bldgx.machine import int8_weight_levels
-from bldgx.modelfile.store import Model
+from bldgx.core.arrays import Array
+from bldgx.core.machine import int8_weight_levels
+from bldgx.networks.model_file import Model
+from bldgx.networks.onnx import cache, runtime
 from bldgx.settings import Running
 
 _INT8, _FP32 = b"8", b"f"
@@ -23,15 +23,15 @@ class OnnxEngine:
         key = cache.key_for(model.digest, runtime.VERSION, running.tile, int8, levels)
         entry = cache.fetch(key)
         if entry is None:
-            from bldgx.graphs.compile import compile_graph
+            from bldgx.networks.onnx.compile import compile_graph
 
             graph, is_int8 = compile_graph(model, running.tile, int8=int8, levels=levels)
             entry = graph + (_INT8 if is_int8 else _FP32)
             cache.store(key, entry)
         self.precision = "int8" if entry.endswith(_INT8) else "fp32"
-        self.notes: list[str] = []
+        self.warnings: list[str] = []
         if int8 and self.precision != "int8":
-            self.notes.append(
+            self.warnings.append(
                 f"{model.name} holds no ranges for int8, so it runs in fp32, more slowly."
             )
         self._session = runtime.open_session(entry[:-1], threads)

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from bldgx.arrays import Array
-from bldgx.box import Box
-from bldgx.instances.surface import HALO
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.footprints.probability_map import HALO
 
 Index = tuple[int, int]
 

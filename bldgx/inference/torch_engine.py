@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from bldgx.arrays import Array
+from bldgx.core.arrays import Array
 from bldgx.errors import BldgxError
-from bldgx.modelfile.store import Model
-from bldgx.nets import devices
-from bldgx.nets.build import Normalised, load_network
+from bldgx.networks import devices
+from bldgx.networks.build import Normalised, load_network
+from bldgx.networks.model_file import Model
 from bldgx.settings import Running
 
 _GPU_BATCH = 16
@@ -32,7 +32,7 @@ class TorchEngine:
         )
         self.batch_size = batch_size
         self.device, self.precision = device.type, _NAMES[dtype]
-        self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     @classmethod
     def for_model(cls, model: Model, running: Running, threads: int) -> "TorchEngine":
@@ -81,7 +81,7 @@ class TorchEngine:
             self.batch_size = min(self.batch_size, size)
             if self._device.type != "cpu":
                 getattr(torch, self._device.type).empty_cache()
-        self.notes[:] = [f"Memory ran out, so the batch size was lowered to {self.batch_size}."]
+        self.warnings[:] = [f"Memory ran out, so the batch size was lowered to {self.batch_size}."]
 
 
 def _is_out_of_memory(error: BaseException) -> bool:

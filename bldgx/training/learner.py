@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from bldgx.arrays import Array
-from bldgx.modelfile.card import Card
-from bldgx.modelfile.store import load_model
-from bldgx.nets import devices
-from bldgx.nets.base import Network
-from bldgx.nets.build import Normalised
+from bldgx.core.arrays import Array
+from bldgx.networks import devices
+from bldgx.networks.architectures.base import Network
+from bldgx.networks.build import Normalised
+from bldgx.networks.card import Card
+from bldgx.networks.model_file import load_model
+from bldgx.training.distillation import FeatureDistillation
 from bldgx.training.loss import segmentation_loss
-from bldgx.training.mimicry import Mimicry
 from bldgx.training.recipe import Recipe
 
 _WARM_UP_STEPS = 60
@@ -22,7 +22,7 @@ _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
 _GRADIENT_LIMIT = 2.0
 _NORM_MOMENTUM = 0.03
-_MIMICRY_WEIGHT = 4.0
+_DISTILLATION_WEIGHT = 4.0
 
 
 class Learner:
@@ -33,9 +33,11 @@ class Learner:
         self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._averaged: Normalised = copy.deepcopy(self._live).eval()
         self._optimiser = _make_optimiser(network, recipe, device)
-        self._mimicry = Mimicry(load_model(recipe.mimic), self._live) if recipe.mimic else None
-        if self._mimicry:
-            bridges = list(self._mimicry.bridges.parameters())
+        self._distillation = (
+            FeatureDistillation(load_model(recipe.mimic), self._live) if recipe.mimic else None
+        )
+        if self._distillation:
+            bridges = list(self._distillation.bridges.parameters())
             self._optimiser.add_param_group(
                 {"params": bridges, "peak": recipe.rate("learning_rate")}
             )
@@ -63,9 +65,9 @@ class Learner:
             group["lr"] = group["peak"] * share
         with devices.autocast(self._device, self._dtype):
             logits = self._live(pixels := self._to_device(bands))
-            mimicked = self._mimicry.loss(pixels) if self._mimicry else 0
+            feature_loss = self._distillation.loss(pixels) if self._distillation else 0
         loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
-        self._scaler.scale(loss + _MIMICRY_WEIGHT * (1 - progress) * mimicked).backward()
+        self._scaler.scale(loss + _DISTILLATION_WEIGHT * (1 - progress) * feature_loss).backward()
         self._scaler.unscale_(self._optimiser)
         size = nn.utils.clip_grad_norm_(self._live.parameters(), _GRADIENT_LIMIT)
         if self._scaler.is_enabled() or size.isfinite():
@@ -114,7 +116,7 @@ class Learner:
             "averaged": self._averaged,
             "optimiser": self._optimiser,
             "scaler": self._scaler,
-            **({"bridges": self._mimicry.bridges} if self._mimicry else {}),
+            **({"bridges": self._distillation.bridges} if self._distillation else {}),
         }
 
     def _to_device(self, array: Array) -> torch.Tensor:

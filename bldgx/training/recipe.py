@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from bldgx import limits
+from bldgx.core import limits
+from bldgx.core.records import from_mapping
+from bldgx.core.text import read_text
 from bldgx.errors import InputError
-from bldgx.modelfile.card import Thresholds
-from bldgx.records import from_mapping
+from bldgx.networks.card import Thresholds
 from bldgx.settings import check_range
-from bldgx.text import read_text
 
 FORMAT_VERSION = 2
 # No network pads such crops, so two networks' features line up.
@@ -148,7 +148,7 @@ class Recipe:
             check_range(name, getattr(self, name), *bound)
 
     @property
-    def tutors(self) -> dict[str, str]:
+    def source_models(self) -> dict[str, str]:
         """The models that the run learns from besides its start, by the key that names each."""
         named = {"encoder_from": self.encoder_from, "mimic": self.mimic, "teacher": self.teacher}
         return {key: name for key, name in named.items() if name}

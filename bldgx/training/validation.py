@@ -6,20 +6,20 @@ from operator import or_
 
 import numpy as np
 
-from bldgx.arrays import Array
-from bldgx.box import Box
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
 from bldgx.errors import InputError
-from bldgx.metrics.pixels import confusion, pixel_scores
 from bldgx.results import Scores
-from bldgx.training.example import CHUNK, COVER, KNOWN, Example, Reader
-from bldgx.training.sites import Site, chunks_of
+from bldgx.scoring.pixels import confusion, pixel_scores
+from bldgx.training.data.example import CHUNK, COVER, KNOWN, ChunkReader, Example
+from bldgx.training.data.sites import Site, chunks_of
 
 
 class Validation:
     """At most ``most_tiles`` for each site, spread evenly over it."""
 
     def __init__(self, sites: Sequence[Site], most_tiles: int) -> None:
-        self._reader = Reader(cache_mb=256)
+        self._reader = ChunkReader(cache_mb=256)
         self._tiles: dict[str, list[tuple[Example, Box]]] = {}
         for site in sites:
             tiles = [(example, box) for example in site.examples for box in _tiles_of(example)]

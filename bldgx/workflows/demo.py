@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from bldgx.geo.raster import Raster, release_files
-from bldgx.geo.vectors import read_polygons
-from bldgx.locations import Location, find_rasters, shown
-from bldgx.outputs.workspace import Workspace
-from bldgx.pictures import backdrop
-from bldgx.pictures.neighbourhood import write_neighbourhood
+from bldgx.core.locations import Location, find_rasters, shown
+from bldgx.footprints.building_writer import output_path
+from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.reading.vectors.polygons import read_polygons
 from bldgx.results import Demo
+from bldgx.review import backdrop
+from bldgx.review.demo_scene import write_neighbourhood
 from bldgx.settings import Reading
-from bldgx.workflows.delivery import output_path
 from bldgx.workflows.predict import predict
+from bldgx.writing.workspace import Workspace
 
 _FOLDER = Path("bldgx-demo")
 _OVERLAY_SIDE = 4096
@@ -40,7 +40,7 @@ def demo(scene: Location | None = None, *, progress: bool = False) -> Demo:
         picture, buildings = backdrop.read_picture(view, view.grid.box), read_polygons(output)
     finally:
         release_files()
-    backdrop.draw_outlines(picture, view.grid.to_pixels(buildings.geometries, buildings.crs))
+    backdrop.paint_outlines(picture, view.grid.to_pixels(buildings.geometries, buildings.crs))
     with Workspace(overlay) as workspace:
         workspace.staged.write_bytes(backdrop.encode(picture, ".png"))
         workspace.publish()

@@ -8,23 +8,23 @@ from pathlib import Path
 
 import shapely
 
-from bldgx import layouts
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location, suffix
 from bldgx.errors import InputError
-from bldgx.feedback import Feedback
-from bldgx.geo import crs as crs_tools
-from bldgx.geo.raster import release_files
-from bldgx.geo.shapes import read_area
-from bldgx.geo.vectors import Polygons
-from bldgx.locations import Location, suffix
-from bldgx.metrics.pairing import Paired, Pairing, read_truth
-from bldgx.metrics.sides import Frame, read_side
-from bldgx.metrics.tally import Tally, Verdicts
-from bldgx.modelfile.store import SUFFIX, shipped_models
-from bldgx.outputs import vector_file
-from bldgx.outputs.tables import Row, Table, check_format, choose_driver, write_table
-from bldgx.outputs.workspace import Workspace, check_destination
+from bldgx.networks.model_file import SUFFIX, shipped_models
+from bldgx.reading import crs as crs_tools
+from bldgx.reading import datasets
+from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Evaluation
+from bldgx.scoring.frame import ScoringFrame, read_side
+from bldgx.scoring.pairing import Paired, Pairing, read_truth
+from bldgx.scoring.totals import Outcomes, ScoreTotals
 from bldgx.settings import Reading, check_range
+from bldgx.writing import vector_file
+from bldgx.writing.tables import Row, Table, check_format, choose_driver, write_table
+from bldgx.writing.workspace import Workspace, check_destination
 
 _MATCH_FIELDS: dict[str, type] = {"status": str, "iou": float, "area_m2": float, "file": str}
 
@@ -52,7 +52,7 @@ def evaluate(
     """
     check_range("--iou", iou, 0, 0.999)
     check_range("--min-area", min_area, 0)
-    reading, feedback, tally = Reading(gsd=gsd), Feedback(progress), Tally(iou, min_area)
+    reading, feedback, totals = Reading(gsd=gsd), Feedback(progress), ScoreTotals(iou, min_area)
     area, target = aoi and read_area(aoi), None if matches is None else Path(matches)
     pairs: Iterable[Paired]
     if suffix(predicted) == SUFFIX or (
@@ -74,17 +74,19 @@ def evaluate(
         batches: list[list[Row]] = []
         crs, count = None, 0
         for pair in pairs:
-            frame = Frame(pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd)
+            frame = ScoringFrame(
+                pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd
+            )
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
             if merge_splits and isinstance(pair.truth, Polygons):
-                feedback.note("--merge-splits is for masks: polygons show their shared walls.")
+                feedback.warn("--merge-splits is for masks: polygons show their shared walls.")
             elif merge_splits:
                 frame.merge_splits()
-            verdicts = tally.add(frame, instances=instance_f1 or target is not None)
+            outcomes = totals.add(frame, instances=instance_f1 or target is not None)
             crs, count = crs or frame.crs, count + 1
-            if target is not None and verdicts is not None:
-                batches.append(_match_rows(frame, verdicts, pair.name, crs))
+            if target is not None and outcomes is not None:
+                batches.append(_match_rows(frame, outcomes, pair.name, crs))
         if not count:
             raise InputError(
                 f"{predicted}, {truth} and any --aoi share no area; check the CRS of each."
@@ -95,17 +97,19 @@ def evaluate(
             write_table(workspace.staged, table, batches)
             vector_file.publish(workspace, table)
     return Evaluation(
-        pixels=tally.pixels(),
-        instances=tally.instances() if instance_f1 or target else None,
+        pixels=totals.pixels(),
+        instances=totals.instances() if instance_f1 or target else None,
         files=count,
         matches=target,
-        warnings=feedback.notes,
+        warnings=feedback.warnings,
     )
 
 
-def _check_meeting(pair: Paired, frame: Frame, *, has_area: bool, feedback: Feedback) -> bool:
+def _check_meeting(
+    pair: Paired, frame: ScoringFrame, *, has_area: bool, feedback: Feedback
+) -> bool:
     """False if there is nothing here to score."""
-    feedback.note(*frame.notes)
+    feedback.warn(*frame.warnings)
     expected = pair.shared or has_area
     if frame.region is not None and frame.region.is_empty and expected:
         return False
@@ -115,17 +119,17 @@ def _check_meeting(pair: Paired, frame: Frame, *, has_area: bool, feedback: Feed
     if all(map(len, sides)) and shapely.disjoint(
         *(shapely.box(*shapely.total_bounds(s)) for s in sides)
     ):
-        feedback.note(f"{frame.names} lie apart; check that both have the right CRS.")
+        feedback.warn(f"{frame.names} lie apart; check that both have the right CRS.")
     return not (has_area and frame.grid is None and all(frame.missed))
 
 
 def _match_rows(
-    frame: Frame, verdicts: tuple[Verdicts, Verdicts], name: str, crs: str | None
+    frame: ScoringFrame, outcomes: tuple[Outcomes, Outcomes], name: str, crs: str | None
 ) -> list[Row]:
     """A matched pair is written once, with the predicted outline."""
     rows = []
     for side, own, unmatched in zip(
-        (frame.predicted, frame.truth), verdicts, ("false", "missed"), strict=True
+        (frame.predicted, frame.truth), outcomes, ("false", "missed"), strict=True
     ):
         shapes = shapely.to_wkb(crs_tools.reproject(side.polygons[own.indices], frame.crs, crs))
         for wkb, area, iou in zip(shapes, own.areas.tolist(), own.iou.tolist(), strict=True):
@@ -148,7 +152,7 @@ def _run_model(
         raise InputError(
             f"A model is scored on a folder of images/ and labels/, which {dataset} is not."
         )
-    pairs = layouts.find_validation(dataset)
+    pairs = datasets.find_validation(dataset)
     if with_height and not any(pair.ndsm for pair in pairs):
         raise InputError(f"{dataset} has no ndsm/ for its images; leave --with-height out.")
     with (

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import onnx
 
+from bldgx.core.locations import Location, suffix
+from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.graphs.export import export_graph
-from bldgx.locations import Location, suffix
-from bldgx.modelfile.store import CARD_KEY, find_model, load_model
-from bldgx.nets.build import load_network
-from bldgx.outputs.workspace import Workspace, check_destination
+from bldgx.networks.build import load_network
+from bldgx.networks.model_file import CARD_KEY, find_model, load_model
+from bldgx.networks.onnx.export import export_graph
 from bldgx.results import Written
 from bldgx.settings import Running
-from bldgx.version import __version__
+from bldgx.writing.workspace import Workspace, check_destination
 
 
 def export(

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bldgx.geo import crs
-from bldgx.geo.mosaic import sample_boxes
-from bldgx.geo.raster import release_files
-from bldgx.locations import Location
-from bldgx.modelfile.store import find_model, read_card
+from bldgx.core.locations import Location
+from bldgx.inference.plan import as_list, plan_prediction
+from bldgx.networks.model_file import find_model, read_card
+from bldgx.reading import crs
+from bldgx.reading.rasters.mosaic import sample_boxes
+from bldgx.reading.rasters.raster import release_files
 from bldgx.results import SceneInfo
 from bldgx.settings import DEFAULT_MODEL, Reading, Running
-from bldgx.workflows.survey import as_list, survey
 
 
 def info(
@@ -26,14 +26,14 @@ def info(
     path = find_model(model)
     card = read_card(path)
     try:
-        found = survey(as_list(scenes), card, aoi, reading, running)
-        scene = found.scene
-        patches = [scene.read(box) for box in sample_boxes(found.covered)]
+        plan = plan_prediction(as_list(scenes), card, aoi, reading, running)
+        scene = plan.scene
+        patches = [scene.read(box) for box in sample_boxes(plan.covered)]
     finally:
         release_files()
     share = float(np.mean([patch.valid.mean() if patch else 0 for patch in patches]))
     rendering = scene.imagery.rendering(scene.rasters[0])
-    warnings = found.notes + [
+    warnings = plan.warnings + [
         f"{name} is damaged, and would leave a gap." for name in scene.skipped
     ]
     if not share:
@@ -52,6 +52,6 @@ def info(
         model_pixel_size_m=scene.pixel_size,
         relative_cost=round((card.pixel_size / scene.pixel_size) ** 2, 2),
         valid_share=round(share, 3),
-        tiles=found.tiling.count(found.covered),
+        tiles=plan.tiling.count(plan.covered),
         warnings=warnings,
     )

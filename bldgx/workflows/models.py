@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bldgx.architectures import ARCHITECTURES
-from bldgx.modelfile.store import read_card, shipped_models
+from bldgx.networks.model_file import read_card, shipped_models
+from bldgx.networks.registry import ARCHITECTURES
 from bldgx.results import Catalogue, ModelInfo
 from bldgx.settings import DEFAULT_MODEL
 

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from bldgx.arrays import Array
+from bldgx.core.arrays import Array
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location, suffix
 from bldgx.errors import InputError
-from bldgx.feedback import Feedback
-from bldgx.geo.raster import release_files
-from bldgx.geo.scene import Scene
-from bldgx.geo.shapes import extent_of
-from bldgx.geo.vectors import Polygons, read_polygons
-from bldgx.locations import Location, suffix
-from bldgx.metrics.sides import Frame, read_side
-from bldgx.metrics.tally import Tally
-from bldgx.outputs.workspace import Workspace, check_destination
-from bldgx.pictures import report_data
-from bldgx.pictures.backdrop import open_backdrop
-from bldgx.pictures.report_data import Features, Status
-from bldgx.pictures.report_page import render
+from bldgx.inference.plan import as_list
+from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.scene import Scene
+from bldgx.reading.vectors.polygons import Polygons, read_polygons
+from bldgx.reading.vectors.shapes import extent_of
 from bldgx.results import Written
+from bldgx.review import report_data
+from bldgx.review.backdrop import open_backdrop
+from bldgx.review.report_data import Features, Status
+from bldgx.review.report_page import render
+from bldgx.scoring.frame import ScoringFrame, read_side
+from bldgx.scoring.totals import ScoreTotals
 from bldgx.settings import Reading
-from bldgx.workflows.survey import as_list
+from bldgx.writing.workspace import Workspace, check_destination
 
 _PAGE_BYTES = 17_500_000  # Without the overview and the crops.
 _BYTES_PER_PIXEL = 0.3
@@ -60,18 +60,18 @@ def report(
         scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL)
         packed, shown = report_data.pack_features(features, scene)
         if len(shown) < len(predicted):
-            feedback.note(
+            feedback.warn(
                 f"The map shows the {len(shown):,} least certain of {len(predicted):,} buildings."
             )
         metres = scene.grid.pixel_size[0]
         if metres > 1.1 * max(detail.grid.pixel_size):
-            feedback.note(
+            feedback.warn(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
         has_confidence = "confidence" in found.fields
         data = {
             "totals": f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
-            "notes": feedback.notes,
+            "notes": feedback.warnings,
             "scores": scores,
             "hasConfidence": has_confidence,
             "histograms": _histograms(features.confidence[predicted], features.area[predicted])[
@@ -85,7 +85,7 @@ def report(
         workspace.staged.write_bytes(render(Path(buildings).name, data).encode(errors="replace"))
         workspace.publish()
     return Written(
-        output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.notes
+        output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.warnings
     )
 
 
@@ -99,23 +99,25 @@ def _compare(
         if truth
         else Polygons("the image", np.array([], object), found.crs)
     )
-    frame = Frame(found, true, [extent_of(grid)], None if grid.is_placed else grid.ground_scale)
+    frame = ScoringFrame(
+        found, true, [extent_of(grid)], None if grid.is_placed else grid.ground_scale
+    )
     if any(frame.missed):
         name = found.name if frame.missed[0] else truth
         raise InputError(
             f"{name} misses the image; check that they belong together, and their CRS."
         )
-    feedback.note(*frame.notes)
+    feedback.warn(*frame.warnings)
     polygons, rows = frame.predicted.polygons, frame.predicted.rows
     status, scores = np.full(len(rows), Status.FOUND), None
     if truth:
-        tally = Tally()
-        verdicts = tally.add(frame, instances=True)
-        assert verdicts is not None
-        missed = frame.truth.polygons[verdicts[1].iou == 0]
+        totals = ScoreTotals()
+        outcomes = totals.add(frame, instances=True)
+        assert outcomes is not None
+        missed = frame.truth.polygons[outcomes[1].iou == 0]
         polygons = np.concatenate([polygons, missed])
-        status = np.where(verdicts[0].iou > 0, Status.MATCHED, Status.FALSE)
-        status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(tally)
+        status = np.where(outcomes[0].iou > 0, Status.MATCHED, Status.FALSE)
+        status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(totals)
     blank = [None] * (len(polygons) - len(rows))
     fields = {
         name: np.array([*values[rows], *blank], object) for name, values in found.fields.items()
@@ -132,8 +134,8 @@ def _as_share(value: object) -> float:
     return float(value) if isinstance(value, int | float | np.number) and 0 <= value <= 1 else 1.0
 
 
-def _score_rows(tally: Tally) -> list[tuple[str, str]]:
-    pixels, instances = tally.pixels(), tally.instances()
+def _score_rows(totals: ScoreTotals) -> list[tuple[str, str]]:
+    pixels, instances = totals.pixels(), totals.instances()
     rows = {
         "IoU": pixels.iou,
         "Boundary IoU": pixels.boundary_iou,

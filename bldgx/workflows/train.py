@@ -9,29 +9,29 @@ from pathlib import Path
 
 import torch
 
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location, suffix
+from bldgx.core.machine import usable_cores
+from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.feedback import Feedback
-from bldgx.geo.raster import release_files
 from bldgx.inference.engine import open_engine
-from bldgx.locations import Location, suffix
-from bldgx.machine import usable_cores
-from bldgx.modelfile.card import Card
-from bldgx.modelfile.store import SUFFIX, find_model, load_model, read_card
-from bldgx.nets import devices
-from bldgx.outputs.workspace import Workspace, check_destination
+from bldgx.inference.plan import as_list
+from bldgx.networks import devices
+from bldgx.networks.card import Card
+from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
+from bldgx.reading.rasters.raster import release_files
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
-from bldgx.training import curves, origin
-from bldgx.training.crops import Crops
-from bldgx.training.example import CHUNK, Reader, Teacher
-from bldgx.training.fit import Budget, Fit
+from bldgx.training import learning_curves, model_setup
+from bldgx.training.data.crops import Crops
+from bldgx.training.data.example import CHUNK, ChunkReader, Teacher
+from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
-from bldgx.training.plan import make_recipe
+from bldgx.training.loop import Budget, TrainingLoop
+from bldgx.training.overrides import make_recipe
 from bldgx.training.recipe import Recipe
-from bldgx.training.sites import SiteOpener
 from bldgx.training.validation import Validation
-from bldgx.version import __version__
-from bldgx.workflows.survey import as_list
+from bldgx.writing.workspace import Workspace, check_destination
 
 # Calibrating, saving and drawing the curves.
 _CLOSING_SECONDS = 12
@@ -82,13 +82,13 @@ def train(
         recipe, as_list(data) if data else [], as_list(val) if val else [], labelling, options
     )
     first = load_model(plan.start) if plan.start else None
-    card = origin.starting_card(plan, first)
+    card = model_setup.starting_card(plan, first)
     if suffix(target) != SUFFIX:
         raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-    tutors = [find_model(name) for name in plan.tutors.values()]
-    for tutor in tutors:
-        _check_same_input(tutor, card)
-    models = [find_model(plan.start), *tutors] if plan.start else tutors
+    source_models = [find_model(name) for name in plan.source_models.values()]
+    for source_model in source_models:
+        _check_same_input(source_model, card)
+    models = [find_model(plan.start), *source_models] if plan.start else source_models
     check_destination(target, models, overwrite=overwrite)
     chosen, cores = devices.choose_device(device), threads or usable_cores()
     with ExitStack() as stack:
@@ -97,11 +97,11 @@ def train(
         torch.set_num_threads(cores)
         workspace = stack.enter_context(Workspace(target))
         reader, opener = (
-            Reader(plan.cache_mb, _teacher(plan, running, cores)),
+            ChunkReader(plan.cache_mb, _teacher(plan, running, cores)),
             SiteOpener(card, reading),
         )
         training, held_out = opener.open_all(plan, reader)
-        feedback.note(*opener.notes)
+        feedback.warn(*opener.warnings)
         checkpoint = (
             workspace.folder / f"{_run_key(plan, reading, [*opener.files, *models])}.checkpoint"
         )
@@ -114,29 +114,35 @@ def train(
             Validation(held_out, plan.validation_tiles),
         )
         dtype = devices.choose_type(precision, chosen, training=True)
-        saved = Fit.read_checkpoint(checkpoint)
+        saved = TrainingLoop.read_checkpoint(checkpoint)
         torch.manual_seed(plan.seed)
-        network = origin.starting_network(card, plan, first, resuming=saved is not None)
-        fit = Fit(Learner(network, card, plan, chosen, dtype), crops, validation, plan, checkpoint)
+        network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
+        loop = TrainingLoop(
+            Learner(network, card, plan, chosen, dtype), crops, validation, plan, checkpoint
+        )
         if saved is not None:
-            fit.resume(saved)
+            loop.resume(saved)
         pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
         budget = Budget(started, plan.minutes and plan.minutes * 60, pixels, _CLOSING_SECONDS)
         try:
-            history = fit.run(
+            history = loop.run(
                 budget, feedback, readers=1 if chosen.type == "cpu" else min(cores, 8)
             )
         finally:
             workspace.keep = checkpoint.exists()
 
-        workspace.staged.write_bytes(origin.finished_file(card, plan, history, crops, first, cores))
+        workspace.staged.write_bytes(
+            model_setup.finished_file(card, plan, history, crops, first, cores)
+        )
         curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
-        for write, path in zip((curves.write_csv, curves.write_png), curve_files, strict=True):
+        for write, path in zip(
+            (learning_curves.write_csv, learning_curves.write_png), curve_files, strict=True
+        ):
             write(workspace.stage / f"curves{path.suffix}", history.rows)
             workspace.publish(workspace.stage / f"curves{path.suffix}", path)
         workspace.publish()
     if history.best_step == 0:
-        feedback.note("Training did not improve on the starting model, whose weights were kept.")
+        feedback.warn("Training did not improve on the starting model, whose weights were kept.")
     return Training(
         output=target,
         curves=curve_files,
@@ -147,7 +153,7 @@ def train(
         after=history.best,
         improved=history.best_step > 0,
         resumed=saved is not None,
-        warnings=feedback.notes,
+        warnings=feedback.warnings,
     )
 
 

@@ -7,34 +7,34 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 
-from bldgx.box import Box
+from bldgx.core.box import Box
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location, suffix
+from bldgx.core.machine import usable_cores
+from bldgx.core.records import from_mapping
+from bldgx.core.threads import in_order
 from bldgx.errors import InputError
-from bldgx.feedback import Feedback
-from bldgx.geo.integrity import vrt_sources
-from bldgx.geo.mosaic import Mosaic
-from bldgx.geo.placement import native_grid
-from bldgx.geo.probabilities import Probabilities
-from bldgx.geo.raster import Raster, release_files
-from bldgx.instances.blocks import BlockResult, vectorize_block
-from bldgx.instances.footprints import Footprints
-from bldgx.instances.surface import HALO, Surface
-from bldgx.locations import Location, suffix
-from bldgx.machine import usable_cores
-from bldgx.modelfile.card import Card, Thresholds
-from bldgx.outputs import vector_file
-from bldgx.outputs.tables import check_format
-from bldgx.outputs.workspace import Workspace, check_destination
-from bldgx.parallel import in_order
-from bldgx.records import from_mapping
-from bldgx.results import Vectorized
-from bldgx.settings import Outlining, Reading
-from bldgx.workflows.delivery import (
+from bldgx.footprints.building_writer import (
     FORMAT_VERSION,
-    Delivery,
+    BuildingWriter,
     describe_run,
     output_path,
     resolve_thresholds,
 )
+from bldgx.footprints.probability_map import HALO, ProbabilityMap
+from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.networks.card import Card, Thresholds
+from bldgx.reading.placement import native_grid
+from bldgx.reading.rasters.integrity import vrt_sources
+from bldgx.reading.rasters.mosaic import Mosaic
+from bldgx.reading.rasters.probabilities import Probabilities
+from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.results import Vectorized
+from bldgx.settings import Outlining, Reading
+from bldgx.writing import vector_file
+from bldgx.writing.tables import check_format
+from bldgx.writing.workspace import Workspace, check_destination
 
 _BLOCK = 2048
 # Outlining holds the interpreter's lock for most of its time, so more threads only cost memory.
@@ -58,10 +58,10 @@ def vectorize(
     with ExitStack() as stack:
         stack.callback(release_files)
         raster = Raster(probability, reading.crs)
-        grid, assumptions = native_grid([Mosaic([raster])], reading.gsd, Card.pixel_size)
+        grid, warnings = native_grid([Mosaic([raster])], reading.gsd, Card.pixel_size)
         stored = _stored_settings(raster)
         if stored is not None and gsd is None and crs is None:
-            grid, assumptions = replace(grid, ground_scale=stored[1]), []
+            grid, warnings = replace(grid, ground_scale=stored[1]), []
         check_format(target, grid.crs)
         sources = vrt_sources(raster.location) if suffix(probability) == ".vrt" else []
         check_destination(target, [probability, *sources], overwrite=overwrite)
@@ -69,41 +69,41 @@ def vectorize(
         workspace = stack.enter_context(Workspace(target))
         check_destination(target, (), overwrite=overwrite)
         source = Probabilities(raster, is_ours=stored is not None and raster.dtype == "uint8")
-        feedback.note(*assumptions, *source.assumptions)
+        feedback.warn(*warnings, *source.warnings)
         usual = _HA_UNET_THRESHOLDS
         if source.has_edge:
             usual = stored[0] if stored else replace(usual, marker_area=Thresholds.marker_area)
         elif outlining.edge is not None:
-            feedback.note(f"{raster.name} has no edge band, so --edge changes nothing.")
-        footprints = Footprints(grid, resolve_thresholds(usual, outlining), outlining.outline)
+            feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
+        vectorizer = Vectorizer(grid, resolve_thresholds(usual, outlining), outlining.outline)
         origin = {
             k: raster.tags[f"bldgx_{k}"]
             for k in ("model", "model_sha256")
             if f"bldgx_{k}" in raster.tags
         }
-        delivery = Delivery(
-            workspace, footprints, describe_run(footprints, {}, **origin), with_height=False
+        writer = BuildingWriter(
+            workspace, vectorizer, describe_run(vectorizer, {}, **origin), with_height=False
         )
-        delivery.write(_results(source, footprints, feedback))
-        delivery.publish()
+        writer.write(_results(source, vectorizer, feedback))
+        writer.publish()
     return Vectorized(
         output=target,
-        buildings=delivery.buildings,
-        area_m2=round(delivery.area, 1),
+        buildings=writer.buildings,
+        area_m2=round(writer.area, 1),
         megapixels=grid.box.area / 1e6,
         seconds=time.monotonic() - started,
-        warnings=feedback.notes,
+        warnings=feedback.warnings,
     )
 
 
 def _results(
-    source: Probabilities, footprints: Footprints, feedback: Feedback
+    source: Probabilities, vectorizer: Vectorizer, feedback: Feedback
 ) -> Iterator[BlockResult]:
-    extent = footprints.grid.box
+    extent = vectorizer.grid.box
 
     def run(block: Box) -> BlockResult:
         around = block.grown(HALO) & extent
-        return vectorize_block(Surface(around, *source.read(around)), block, footprints)
+        return vectorize_block(ProbabilityMap(around, *source.read(around)), block, vectorizer)
 
     tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
     with (

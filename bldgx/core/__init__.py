@@ -1,0 +1,1 @@
+"""Boxes, arrays, limits, threads and progress: what every other package uses."""

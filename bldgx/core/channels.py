@@ -1,0 +1,24 @@
+"""The input convention of every network: one byte for each band."""
+
+import numpy as np
+
+from bldgx.core.arrays import Array
+
+BAND_SETS = (
+    ("red", "green", "blue"),
+    ("red", "green", "blue", "height"),
+    ("red", "green", "blue", "nir", "height"),
+)
+# What stands where there is no data: mid-grey, and zero for a band that is absent.
+FILL = {"red": 124, "green": 116, "blue": 104, "nir": 0, "height": 0}
+MEAN = {"red": 123.675, "green": 116.28, "blue": 103.53, "nir": 0.0, "height": 0.0}
+STD = {"red": 58.395, "green": 57.12, "blue": 57.375, "nir": 64.0, "height": 48.0}
+
+GROUND_LEVEL = 48
+_LEVELS_PER_ROOT_METRE = 28
+
+
+def encode_height(metres: Array) -> Array:
+    """The root spends the levels on low buildings; bare ground differs from no height at all."""
+    levels = GROUND_LEVEL + _LEVELS_PER_ROOT_METRE * np.sqrt(np.fmax(metres, 0)) + 0.5
+    return np.where(np.isnan(metres), 0, np.minimum(levels, 255)).astype(np.uint8)

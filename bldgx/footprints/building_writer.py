@@ -1,0 +1,99 @@
+"""The shared end of ``predict`` and ``vectorize``: block results in, a vector file out."""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
+from itertools import islice
+from pathlib import Path
+
+from bldgx.core.buildings import LAYER, Building
+from bldgx.core.locations import Location, shown
+from bldgx.core.version import __version__
+from bldgx.footprints.stitching.blocks import BlockResult
+from bldgx.footprints.stitching.stitcher import Stitcher
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.networks.card import Thresholds
+from bldgx.settings import Outlining
+from bldgx.writing import vector_file
+from bldgx.writing.tables import Row, Table, write_table
+from bldgx.writing.workspace import Workspace
+
+FORMAT_VERSION = 1
+_BATCH = 2000
+_FIELDS: dict[str, type] = {
+    "id": str,
+    "area_m2": float,
+    "perimeter_m": float,
+    "confidence": float,
+    "orientation_deg": float,
+    "truncated": bool,
+}
+
+
+def output_path(output: Location | None, source: Location) -> Path:
+    if output is not None:
+        return Path(output)
+    stem = Path(shown(source)).absolute().stem
+    return Path(f"{'scene' if set(stem) & set('*?') else stem}_buildings.gpkg")
+
+
+def resolve_thresholds(usual: Thresholds, asked: Outlining) -> Thresholds:
+    """A threshold that was not asked for gives way to one that was."""
+    low = asked.low or min(usual.low, asked.high or 1)
+    min_area = usual.min_area if asked.min_area is None else asked.min_area
+    high, edge = asked.high or max(usual.high, low), asked.edge or usual.edge
+    return replace(usual, low=low, high=high, edge=edge, min_area=min_area)
+
+
+def describe_run(
+    vectorizer: Vectorizer, settings: dict[str, object], **more: str
+) -> dict[str, str]:
+    """The metadata of an output."""
+    outlining = {"outline": vectorizer.kind, "thresholds": asdict(vectorizer.thresholds)}
+    entries = {
+        "format": str(FORMAT_VERSION),
+        "version": __version__,
+        "settings": json.dumps({**outlining, **settings}),
+        **more,
+    }
+    return {f"bldgx_{key}": value for key, value in entries.items()}
+
+
+class BuildingWriter:
+    def __init__(
+        self,
+        workspace: Workspace,
+        vectorizer: Vectorizer,
+        metadata: dict[str, str],
+        *,
+        with_height: bool,
+    ) -> None:
+        self._workspace, self._vectorizer = workspace, vectorizer
+        fields = {**_FIELDS, "height_m": float} if with_height else _FIELDS
+        self._table = Table(LAYER, vectorizer.grid.crs, fields, metadata)
+        self.buildings, self.area = 0, 0.0
+
+    def write(self, results: Iterable[BlockResult]) -> None:
+        for earlier in self._workspace.stage.iterdir():
+            earlier.unlink()
+        write_table(self._workspace.staged, self._table, self._batches(results))
+
+    def publish(self) -> None:
+        vector_file.publish(self._workspace, self._table)
+
+    def _batches(self, results: Iterable[BlockResult]) -> Iterator[list[Row]]:
+        buildings = self._stitched(results)
+        while batch := list(islice(buildings, _BATCH)):
+            self.buildings += len(batch)
+            self.area += sum(building.area_m2 for building in batch)
+            yield list(batch)
+
+    def _stitched(self, results: Iterable[BlockResult]) -> Iterator[Building]:
+        stitcher = Stitcher(self._vectorizer, self._workspace.stage)
+        try:
+            for result in results:
+                yield from result.buildings
+                yield from stitcher.add(result.fragments)
+            yield from stitcher.flush()
+        finally:
+            stitcher.close()

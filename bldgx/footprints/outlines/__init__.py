@@ -1,0 +1,1 @@
+"""Straight walls and square corners from labelled pixels."""

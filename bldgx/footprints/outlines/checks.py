@@ -1,0 +1,82 @@
+"""What a drawn outline must pass: it is valid, follows the evidence and overlaps no other."""
+
+from itertools import groupby
+
+import cv2
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.footprints.outlines.spans import Spans
+from bldgx.footprints.outlines.trace import LabelMap, Ring
+from bldgx.footprints.probability_map import REACH
+
+_FARTHEST_STRAY = 8.0  # pixels
+_AREA_RATIOS = (0.8, 1.25)
+
+
+class OutlineChecks:
+    def __init__(self, label_maps: dict[int, LabelMap], rings: dict[int, list[Ring]]) -> None:
+        """Both by label."""
+        self._label_maps, self._rings = label_maps, rings
+        distinct = {id(label_map): label_map for label_map in label_maps.values()}
+        self._allowed = {key: _allowed(label_map) for key, label_map in distinct.items()}
+
+    def straying(self, polygons: dict[int, shapely.Polygon]) -> set[int]:
+        labels, shapes = np.array(list(polygons), int), np.array(list(polygons.values()), object)
+        traced = np.array([sum(ring.area for ring in self._rings[label]) for label in polygons])
+        area = shapely.area(shapes)
+        passed = (
+            (area > 0) & (_AREA_RATIOS[0] * traced <= area) & (area <= _AREA_RATIOS[1] * traced)
+        )
+        passed &= shapely.is_valid(shapes)
+        for check in (self._stay_allowed, self._stay_near):
+            if passed.any():
+                passed[passed] = check(labels[passed].tolist(), shapes[passed])
+        return set(labels[~passed].tolist())
+
+    def _stay_allowed(self, labels: list[int], shapes: Array) -> Array:
+        dense = shapely.segmentize(shapes, 1)
+        spans = Spans(shapely.get_num_coordinates(dense))
+        columns, rows = shapely.get_coordinates(dense).astype(int).T
+        inside, done = np.empty(len(rows), bool), 0
+        for key, group in groupby(labels, lambda label: id(self._label_maps[label])):
+            own = list(group)
+            where = slice(spans.starts[done], spans.stops[done + len(own) - 1])
+            frame: Box = self._label_maps[own[0]].probabilities.box
+            inside[where] = self._allowed[key][
+                np.minimum(rows[where], frame.bottom - 1) - frame.top,
+                np.minimum(columns[where], frame.right - 1) - frame.left,
+            ]
+            done += len(own)
+        return np.logical_and.reduceat(inside, spans.starts)
+
+    def _stay_near(self, labels: list[int], shapes: Array) -> Array:
+        samples = [ring.sample for label in labels for ring in self._rings[label]]
+        far = shapely.hausdorff_distance(samples, shapely.get_rings(shapes)) > _FARTHEST_STRAY
+        return Spans([len(self._rings[label]) for label in labels]).sum(far * 1) == 0
+
+
+def overlapping(polygons: dict[int, shapely.Polygon], suspects: set[int]) -> set[int]:
+    """The labels of the overlapping pairs that hold a suspect."""
+    if len(polygons) < 2 or not suspects:
+        return set()
+    labels, shapes = np.array(list(polygons)), np.array(list(polygons.values()))
+    suspected = np.isin(labels, list(suspects))
+    first, second = shapely.STRtree(shapes).query(shapes[suspected], "intersects")
+    first = np.flatnonzero(suspected)[first]
+    once = (first < second) | ~suspected[second]
+    first, second = first[once], second[once]
+    overlap = shapely.relate_pattern(shapes[first], shapes[second], "T********")
+    return {*labels[first[overlap]].tolist(), *labels[second[overlap]].tolist()}
+
+
+def _allowed(label_map: LabelMap) -> Array:
+    allowed = cv2.dilate(
+        (label_map.labels > 0).view(np.uint8), np.ones((2 * REACH - 1,) * 2, np.uint8)
+    )
+    if (missing := label_map.probabilities.missing).any():
+        # No corner may be guessed inside a gap, or outside the area of interest.
+        allowed[cv2.erode(missing.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0] = 0
+    return allowed

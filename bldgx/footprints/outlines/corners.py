@@ -1,0 +1,92 @@
+"""From fitted walls to the corners between them."""
+
+import math
+from itertools import pairwise
+
+from bldgx.core.arrays import Array
+from bldgx.footprints.outlines.circles import round_corners, signed_area
+from bldgx.footprints.outlines.polylines import Polyline
+from bldgx.footprints.outlines.walls import FitProblem, Wall
+
+_FARTHEST_CORNER = 8.0  # pixels from where the trace passes from one wall to the next
+_PARALLEL = math.sin(math.radians(12))
+_SMALLEST_RING = 44  # points; anything smaller shows no shape but its length and width
+
+
+def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
+    """The corners of a ring that touches no other building."""
+    line, main, price = fit
+    if circle := round_corners(line.points):
+        return circle
+    walls = _merge_steps(line, walls, price)
+    if len(walls) > 2 and _is_one_wall(walls[-1], walls[0], price):
+        last = walls.pop()
+        lengths = last.stop - last.start, walls[0].stop - walls[0].start
+        centre = (last.centre * lengths[0] + walls[0].centre * lengths[1]) / sum(lengths)
+        walls[0] = walls[0]._replace(start=last.start - len(line.points), centre=centre)
+    corners = _between(line, walls[-1], walls[0]) + _inner_corners(line, walls)
+    if len(corners) < 3 or (len(corners) != 4 and len(line.points) < _SMALLEST_RING):
+        return _rectangle(line.points, main)
+    return corners
+
+
+def arc_corners(fit: FitProblem, walls: list[Wall]) -> tuple[list[complex], Wall, Wall]:
+    """The corners between an open arc's ends, and its first and last wall."""
+    walls = _merge_steps(fit.line, walls, fit.price)
+    return _inner_corners(fit.line, walls), walls[0], walls[-1]
+
+
+def _inner_corners(line: Polyline, walls: list[Wall]) -> list[complex]:
+    return [corner for pair in pairwise(walls) for corner in _between(line, *pair)]
+
+
+def _across(wall: Wall, point: complex) -> float:
+    return ((point - wall.centre) / wall.direction).imag
+
+
+def _onto(wall: Wall, point: complex) -> complex:
+    return point - _across(wall, point) * wall.direction * 1j
+
+
+def _between(line: Polyline, before: Wall, after: Wall) -> list[complex]:
+    transition = (line.points.item(after.start - 1) + line.points.item(after.start)) / 2
+    sine = (before.direction / after.direction).imag
+    if abs(sine) > 1e-6:
+        crossing = before.centre - before.direction * _across(after, before.centre) / sine
+        if abs(crossing - transition) < _FARTHEST_CORNER / (1 if abs(sine) > _PARALLEL else 0.5):
+            return [crossing]
+    leaving, arriving = _onto(before, transition), _onto(after, transition)
+    return [leaving, arriving] if abs(leaving - arriving) > 1 else [(leaving + arriving) / 2]
+
+
+def _is_one_wall(before: Wall, after: Wall, price: float) -> bool:
+    """A step between parallel walls makes two corners, so it must be worth two walls."""
+    if abs(before.direction - after.direction) > 1e-6:
+        return False
+    first, second = before.stop - before.start, after.stop - after.start
+    step = _across(before, after.centre)
+    return abs(step) < 0.8 or step**2 * first * second / (first + second) < 2 * price
+
+
+def _merge_steps(line: Polyline, walls: list[Wall], price: float) -> list[Wall]:
+    merged = walls[:1]
+    for wall in walls[1:]:
+        if _is_one_wall(merged[-1], wall, price):
+            centre, _ = line.moments(merged[-1].start, wall.stop)
+            merged[-1] = merged[-1]._replace(stop=wall.stop, centre=centre)
+        else:
+            merged.append(wall)
+    return merged
+
+
+def _rectangle(points: Array, main: complex) -> list[complex]:
+    """With the ring's area and proportions."""
+    local, area = points / main, signed_area(points)
+    low, high = (
+        complex(local.real.min(), local.imag.min()),
+        complex(local.real.max(), local.imag.max()),
+    )
+    half = (high - low) / 2
+    half *= math.sqrt(abs(area) / max(4 * half.real * half.imag, 1e-9))
+    offsets = [half, -half.conjugate(), -half, half.conjugate()]
+    return [((low + high) / 2 + offset) * main for offset in offsets[:: 1 if area > 0 else -1]]

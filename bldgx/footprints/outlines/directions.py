@@ -1,0 +1,42 @@
+"""The direction that a building's walls run along or across."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from bldgx.footprints.outlines.polylines import Polyline
+
+NEARLY_SQUARE = math.radians(11)
+_MOST_VOTERS = 24
+
+
+def off_square(direction: complex, main: complex) -> float:
+    """The angle from the nearest of ``main`` and its right angles."""
+    return cmath.phase((direction / main) ** 4) / 4
+
+
+def main_direction(lines: Sequence[Polyline]) -> complex:
+    """A unit vector."""
+    stretches = [
+        (*stretch, cmath.phase(stretch[1])) for line in lines for stretch in line.long_stretches()
+    ]
+    if sum(length for length, _, _ in stretches) > 0.6 * sum(len(line.points) for line in lines):
+        longest = sorted(stretches, key=lambda stretch: stretch[0])[-_MOST_VOTERS:]
+        support = [float(length) for length, _, _ in longest]
+        for (i, (first, _, a)), (j, (second, _, b)) in combinations(enumerate(longest), 2):
+            if (agreement := math.cos(2 * (a - b))) > 0:
+                support[i] += second * agreement * agreement
+                support[j] += first * agreement * agreement
+        main = longest[support.index(max(support))][2] / 2
+    else:
+        chords = np.concatenate([line.points[4:] - line.points[:-4] for line in lines])
+        main = cmath.phase(np.square(chords).dot(np.square(chords))) / 4
+    pooled = sum(
+        elongation if math.cos(twice - 2 * main) > 0 else -elongation
+        for _, elongation, twice in stretches
+        if abs(math.remainder(twice / 2 - main, math.pi / 2)) < NEARLY_SQUARE
+    )
+    return cmath.rect(1, cmath.phase(pooled) / 2 if pooled else main)

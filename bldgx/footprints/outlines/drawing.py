@@ -1,0 +1,205 @@
+"""Polygons from shared arcs, each arc drawn once in one of several styles."""
+
+import math
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.core.box import Box
+from bldgx.footprints.ground_scale import GroundScale, from_square, to_square
+from bldgx.footprints.outlines.corners import arc_corners, ring_corners
+from bldgx.footprints.outlines.directions import main_direction, off_square
+from bldgx.footprints.outlines.junctions import crossing_of, group_ends
+from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
+from bldgx.footprints.outlines.spans import Spans, as_xy
+from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, Arc, Ring
+from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls
+
+_SIMPLIFY_TOLERANCE = 0.7
+_SHORTEST_ARC = 7  # pixel sides; junctions nearer than this become one
+_SAME_ROW = math.radians(7)
+
+
+class Style(IntEnum):
+    """From the boldest to the one that cannot fail."""
+
+    REGULAR = 0
+    CLOSE = 1
+    CLOSER = 2
+    SIMPLIFIED = 3
+    RAW = 4
+
+
+# Squared pixels of error that one more wall must save: more where the evidence is vague.
+_PRICE_OF_BLUR = 4.5
+_PRICE_LIMITS = (20.0, 220.0)
+_PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.4, Style.CLOSER: 0.1}
+
+
+class Stroke(NamedTuple):
+    """An arc's vertices without its junctions, and the walls that lead to those."""
+
+    vertices: list[complex]
+    walls: tuple[Wall, Wall] | None = None
+
+
+class Drawing:
+    """Each label's polygon stays within its box in ``frames``."""
+
+    def __init__(
+        self, rings: dict[int, list[Ring]], frames: dict[int, Box], scale: GroundScale, style: Style
+    ):
+        self._rings, self._frames = rings, frames
+        self.arcs = {
+            label: [arc for ring in own for arc, _ in ring.arcs] for label, own in rings.items()
+        }
+        self.styles = {arc: style for arcs in self.arcs.values() for arc in arcs}
+        self._strokes: dict[Arc, Stroke] = {}
+        self._drawn: dict[int, list[list[complex]]] = {}
+        fitted = [arc for arc in self.styles if style < Style.SIMPLIFIED and arc.outside != BEYOND]
+        self._skews = {a: scale(int(a.ends[0].imag), int(a.ends[0].real)).skew for a in fitted}
+        self._lines = self._make_polylines(fitted) if fitted else {}
+        self._directions = self._find_directions() if fitted else {}
+
+    def draw(self) -> dict[int, shapely.Polygon]:
+        """They need not be valid."""
+        return self._redraw(list(self.arcs))
+
+    def draw_closer(self, arcs: Iterable[Arc]) -> dict[int, shapely.Polygon]:
+        """Gives each arc the next style, and returns the polygons that change."""
+        labels = set()
+        for arc in arcs:
+            self.styles[arc] = Style(self.styles[arc] + 1)
+            del self._strokes[arc]
+            labels.add(arc.inside)
+        # A junction that moves takes the neighbours' walls with it.
+        reached = list(labels)
+        for label in reached:
+            sides = {side for arc in self.arcs[label] for side in (arc.inside, arc.outside)}
+            reached += (new := {side for side in sides if side > BACKGROUND} - labels)
+            labels |= new
+        return self._redraw(sorted(labels))
+
+    def _redraw(self, labels: list[int]) -> dict[int, shapely.Polygon]:
+        arcs = list(dict.fromkeys(arc for label in labels for arc in self.arcs[label]))
+        self._make_strokes([arc for arc in arcs if arc not in self._strokes])
+        junctions = self._place_junctions([arc for arc in arcs if not arc.closed])
+        changed = []
+        for label in labels:
+            vertices = [self._vertices(ring, junctions) for ring in self._rings[label]]
+            if vertices != self._drawn.get(label):
+                self._drawn[label] = vertices
+                changed.append(label)
+        return self._polygons(changed)
+
+    def _make_polylines(self, arcs: list[Arc]) -> dict[Arc, Polyline]:
+        spans = Spans([len(arc.points) for arc in arcs])
+        points = np.concatenate([arc.points for arc in arcs])
+        skews = spans.spread(np.array([self._skews[arc] for arc in arcs]))
+        square = to_square(points - spans.spread(points[spans.starts]), skews)
+        return dict(zip(arcs, make_polylines(square, spans), strict=True))
+
+    def _find_directions(self) -> dict[Arc, complex]:
+        """The longest borders first; a neighbour that nearly agrees joins their row."""
+        of_label: dict[int, complex] = {}
+        of_arc: dict[Arc, complex] = {}
+        for label in sorted(self.arcs, key=lambda n: -sum(len(a.points) for a in self.arcs[n])):
+            arcs = [arc for arc in self.arcs[label] if arc in self._lines]
+            own = main_direction([self._lines[arc] for arc in arcs]) if arcs else 1
+            rows = [of_label[n] for a in arcs for n in (a.inside, a.outside) if n in of_label]
+            nearest = min(rows, key=lambda row: abs(off_square(row, own)), default=own)
+            of_label[label] = nearest if abs(off_square(nearest, own)) < _SAME_ROW else own
+            for arc in arcs:
+                of_arc.setdefault(arc, of_label[label])
+        return of_arc
+
+    def _make_strokes(self, arcs: list[Arc]) -> None:
+        fits = {}
+        for arc in arcs:
+            style = self.styles[arc]
+            if style == Style.RAW or arc.outside == BEYOND:
+                self._strokes[arc] = _along_pixels(arc)
+            elif style == Style.SIMPLIFIED:
+                self._strokes[arc] = _simplified(arc)
+            elif self._is_collapsed(arc):
+                self._strokes[arc] = Stroke([])
+            else:
+                price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
+                fits[arc] = FitProblem(
+                    self._lines[arc], self._directions[arc], price * _PRICE_SHARES[style]
+                )
+        for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
+            self._strokes[arc] = _along_walls(arc, fit, walls, self._skews[arc])
+
+    def _is_collapsed(self, arc: Arc) -> bool:
+        fitted = self.styles[arc] < Style.CLOSER and arc.outside != BEYOND
+        return fitted and not arc.closed and len(arc.points) < _SHORTEST_ARC
+
+    def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
+        pinned = {end for arc in arcs if self.styles[arc] == Style.RAW for end in arc.ends}
+        collapsed = [a for a in arcs if self._is_collapsed(a) and pinned.isdisjoint(a.ends)]
+        junctions = {end: end for end in pinned}
+        for meeting in group_ends(arcs, collapsed):
+            ends = list(dict.fromkeys(arc.ends[side] for arc, side in meeting))
+            if ends[0] not in pinned:
+                strokes = [(self._strokes[arc], side) for arc, side in meeting]
+                walls = [stroke.walls[side] for stroke, side in strokes if stroke.walls]
+                place = crossing_of(walls, ends, self._frames[meeting[0][0].inside])
+                junctions.update(dict.fromkeys(ends, place))
+        return junctions
+
+    def _vertices(self, ring: Ring, junctions: dict[complex, complex]) -> list[complex]:
+        vertices: list[complex] = []
+        for arc, forwards in ring.arcs:
+            if not arc.closed:
+                vertices.append(junctions[arc.ends[0 if forwards else 1]])
+            vertices += self._strokes[arc].vertices[:: 1 if forwards else -1]
+        return [vertex for index, vertex in enumerate(vertices) if vertex != vertices[index - 1]]
+
+    def _polygons(self, labels: Sequence[int]) -> dict[int, shapely.Polygon]:
+        polygons = dict.fromkeys(labels, shapely.Polygon())
+        whole = [label for label in labels if min(map(len, self._drawn[label])) >= 3]
+        if whole:
+            rings = [ring for label in whole for ring in self._drawn[label]]
+            of_ring = Spans(list(map(len, rings)))
+            of_label = Spans([len(self._drawn[label]) for label in whole])
+            frames = of_ring.spread(of_label.spread(np.array([self._frames[n] for n in whole])))
+            xy = as_xy(np.array(list(chain(*rings)))).clip(frames[:, [1, 0]], frames[:, [3, 2]])
+            closed = shapely.linearrings(xy, indices=of_ring.owner)
+            polygons.update(
+                zip(whole, shapely.polygons(closed, indices=of_label.owner), strict=True)
+            )
+        return polygons
+
+
+def _along_pixels(arc: Arc) -> Stroke:
+    steps = np.diff(arc.corners)
+    turns = arc.corners[1:-1][steps[1:] != steps[:-1]].tolist()
+    return Stroke([arc.ends[0], *turns] if arc.closed and steps[0] != steps[-1] else turns)
+
+
+def _simplified(arc: Arc) -> Stroke:
+    ends = (arc.points[:0], arc.points[:1]) if arc.closed else (arc.corners[:1], arc.corners[-1:])
+    line = np.concatenate([ends[0], arc.points, ends[1]])
+    kept = line[simplified_indices(line - line[0], _SIMPLIFY_TOLERANCE)].tolist()
+    return Stroke(kept[0 if arc.closed else 1 : -1])
+
+
+def _along_walls(arc: Arc, fit: FitProblem, walls: list[Wall], skew: complex) -> Stroke:
+    origin = arc.points.item(0)
+
+    def placed(wall: Wall) -> Wall:
+        direction = from_square(wall.direction, skew)
+        centre = origin + from_square(wall.centre, skew)
+        return wall._replace(centre=centre, direction=direction / abs(direction))
+
+    if arc.closed:
+        corners, ends = ring_corners(fit, walls), None
+    else:
+        corners, first, last = arc_corners(fit, walls)
+        ends = placed(first), placed(last)
+    return Stroke([origin + from_square(corner, skew) for corner in corners], ends)

@@ -1,0 +1,63 @@
+"""Outlines that are valid, follow the evidence and never overlap."""
+
+from collections.abc import Sequence
+
+import shapely
+
+from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.outlines.checks import OutlineChecks, overlapping
+from bldgx.footprints.outlines.drawing import Drawing, Style
+from bldgx.footprints.outlines.trace import BACKGROUND, Arc, LabelMap, Ring, trace
+from bldgx.settings import Outline
+
+_STYLES = {"regular": Style.REGULAR, "simplified": Style.SIMPLIFIED, "raw": Style.RAW}
+_SMALLEST_COURTYARD = 28  # pixel sides around it
+
+
+def draw_outlines(
+    label_maps: Sequence[LabelMap], threshold: float, scale: GroundScale, kind: Outline
+) -> list[shapely.Polygon]:
+    """One for each box, in the scene's pixels. A building that fails a check is drawn closer."""
+    rings: dict[int, list[Ring]] = {}
+    label_map_of: dict[int, LabelMap] = {}
+    for label_map in label_maps:
+        if label_map.boxes:
+            rings.update(traced := trace(label_map, threshold, len(rings) + 1))
+            label_map_of.update(dict.fromkeys(traced, label_map))
+    if kind != "raw":
+        rings = {n: own[:1] + list(filter(_is_courtyard, own[1:])) for n, own in rings.items()}
+    frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
+    drawing = Drawing(rings, frames, scale, _STYLES[kind])
+    polygons = drawing.draw()
+    if kind == "raw":
+        return list(map(_mended, polygons.values()))
+    checks, unsettled = OutlineChecks(label_map_of, rings), set(polygons)
+    while True:
+        raw = {n for n in unsettled if all(drawing.styles[a] == Style.RAW for a in drawing.arcs[n])}
+        polygons.update({label: _mended(polygons[label]) for label in raw})
+        failed = checks.straying({label: polygons[label] for label in sorted(unsettled - raw)})
+        sound = {label: polygon for label, polygon in polygons.items() if label not in failed}
+        failed |= overlapping(sound, unsettled - failed)
+        to_redraw = {arc for label in failed for arc in _most_regular(drawing, label)}
+        if not to_redraw:
+            return list(polygons.values())
+        polygons.update(changed := drawing.draw_closer(to_redraw))
+        unsettled = failed | changed.keys()
+
+
+def _most_regular(drawing: Drawing, label: int) -> list[Arc]:
+    most_regular = min(drawing.styles[arc] for arc in drawing.arcs[label])
+    return [arc for arc in drawing.arcs[label] if drawing.styles[arc] == most_regular < Style.RAW]
+
+
+def _is_courtyard(ring: Ring) -> bool:
+    arc = ring.arcs[0][0]
+    return not (arc.closed and arc.outside == BACKGROUND and len(arc.points) < _SMALLEST_COURTYARD)
+
+
+def _mended(polygon: shapely.Polygon) -> shapely.Polygon:
+    """A ring that touches itself at a pixel's corner becomes a shell and a hole."""
+    if shapely.is_valid(polygon):
+        return polygon
+    parts = shapely.get_parts(shapely.make_valid(polygon, method="structure", keep_collapsed=False))
+    return parts[shapely.area(parts).argmax()]

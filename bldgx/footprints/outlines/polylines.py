@@ -1,0 +1,106 @@
+"""Borders prepared for fitting: where a wall may end, and the moments between any two points.
+
+Points are complex numbers in square pixels, counted from the border's first point.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.footprints.outlines.circles import Bends, find_bends
+from bldgx.footprints.outlines.spans import Spans
+
+_BREAK_TOLERANCE = 0.6
+_STRETCH_TOLERANCE = 1.3
+_MOST_BREAKS = 300
+_ROUNDED_END = 3  # points at each end of a wall that bend into the corner
+_LONG_WALL = 12
+
+
+class Polyline(NamedTuple):
+    """Row k of ``sums`` holds the sums of z, z * z and z * conj(z) over the first k points."""
+
+    points: Array
+    sums: Array
+    breaks: list[int]
+    long_ends: list[int]
+    bends: Bends
+
+    def moments(self, start: int, stop: int) -> tuple[complex, complex]:
+        """Centre, and a number whose angle is twice the direction, without the rounded ends."""
+        trim = _ROUNDED_END if stop - start >= 4 * _ROUNDED_END else (stop - start) // 4
+        start, stop, sum_at = start + trim, stop - trim, self.sums.item
+        first = sum_at(stop, 0) - sum_at(start, 0)
+        mean = first / (stop - start)
+        return mean, sum_at(stop, 1) - sum_at(start, 1) - first * mean
+
+    def long_stretches(self) -> list[tuple[int, complex]]:
+        """Length and elongation of each long straight stretch, whatever its direction."""
+        stretches = pairwise(self.long_ends)
+        return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
+
+
+def make_polylines(points: Array, spans: Spans) -> list[Polyline]:
+    lines = _numbered_lines(_smoothed(points, spans), spans)
+    simple = _simplified(lines, _BREAK_TOLERANCE)
+    for index in np.flatnonzero(shapely.get_num_coordinates(simple) > _MOST_BREAKS):
+        tolerance = _BREAK_TOLERANCE
+        while shapely.get_num_coordinates(simple[index]) > _MOST_BREAKS:
+            tolerance *= 1.5
+            simple[index] = _simplified(lines[index], tolerance)
+    breaks, of_line = _kept(simple)
+    breaks[of_line.stops - 1] = spans.lengths
+    long_ends, of_long = _kept(_simplified(simple, _STRETCH_TOLERANCE))
+    return list(
+        map(
+            Polyline,
+            spans.cut(points),
+            _running_sums(points, spans),
+            (own.tolist() for own in of_line.cut(breaks)),
+            (own.tolist() for own in of_long.cut(long_ends)),
+            find_bends(points, breaks + of_line.spread(spans.starts), of_line),
+        )
+    )
+
+
+def simplified_indices(points: Array, tolerance: float) -> Array:
+    """Which points Douglas-Peucker keeps."""
+    return _kept(_simplified(_numbered_lines(points, Spans([len(points)])), tolerance))[0]
+
+
+def _smoothed(points: Array, spans: Spans) -> Array:
+    """So that noise offers fewer breaks to choose from."""
+    smooth = points.copy()
+    smooth[1:-1] = (points[:-2] + points[1:-1] + points[2:]) / 3
+    for ends in (spans.starts, spans.stops - 1):
+        smooth[ends] = points[ends]
+    return smooth
+
+
+def _numbered_lines(points: Array, spans: Spans) -> Array:
+    """Each point's index rides along as its height. A lone point is doubled."""
+    coordinates, owner = np.column_stack([points.real, points.imag, spans.place]), spans.owner
+    if len(lone := spans.starts[spans.lengths == 1]):
+        coordinates = np.insert(coordinates, lone, coordinates[lone] - (1, 0, 0), axis=0)
+        owner = np.insert(owner, lone, owner[lone])
+    return shapely.linestrings(coordinates, indices=owner)
+
+
+def _simplified(lines: Array, tolerance: float) -> Array:
+    return shapely.simplify(lines, tolerance, preserve_topology=False)
+
+
+def _kept(lines: Array) -> tuple[Array, Spans]:
+    indices = shapely.get_coordinates(lines, include_z=True)[:, 2].astype(int)
+    return indices, Spans(shapely.get_num_coordinates(lines))
+
+
+def _running_sums(points: Array, spans: Spans) -> list[Array]:
+    x, y = (np.insert(part, spans.starts, 0) for part in (points.real, points.imag))
+    xx, yy = x * x, y * y
+    terms = np.column_stack([x, y, xx - yy, 2 * x * y, xx + yy, 0 * x]).view(complex)
+    ends = pairwise([0, *(spans.lengths + 1).cumsum().tolist()])
+    return [np.add.accumulate(terms[start:stop]) for start, stop in ends]

@@ -1,0 +1,1 @@
+"""Telling touching buildings apart."""

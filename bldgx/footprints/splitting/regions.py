@@ -1,0 +1,51 @@
+"""The extent and the statistics of every label in an image, from its runs along the rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+
+
+class Regions:
+    """Everything is listed by first pixel, an order that holds in any cut of the image."""
+
+    def __init__(self, labels: Array) -> None:
+        flat, width = labels.ravel(), labels.shape[1]
+        changes = np.empty(flat.size, bool)
+        np.not_equal(flat[1:], flat[:-1], out=changes[1:])
+        changes[::width] = True
+        self._cuts = np.flatnonzero(changes)
+        numbers = flat[self._cuts]
+        labelled = np.flatnonzero(numbers)
+        self._runs = labelled[np.argsort(numbers[labelled], kind="stable")]
+        self._firsts = np.flatnonzero(np.diff(numbers[self._runs], prepend=0))
+        self._order = np.argsort(self._runs[self._firsts])
+        self._rows, self._columns = np.divmod(self._cuts, width)
+        self._lengths = np.diff(self._cuts, append=flat.size)
+        leading = self._runs[self._firsts][self._order]
+        self.numbers = numbers[leading]
+        self.anchors = np.column_stack([self._rows[leading], self._columns[leading]])
+        self.pixels = self._join(np.add, self._lengths)
+
+    @cached_property
+    def boxes(self) -> dict[int, Box]:
+        sides = (
+            self.anchors[:, 0],
+            self._join(np.minimum, self._columns),
+            self._join(np.maximum, self._rows) + 1,
+            self._join(np.maximum, self._columns + self._lengths),
+        )
+        boxes = map(Box, *(side.tolist() for side in sides))
+        return dict(zip(self.numbers.tolist(), boxes, strict=True))
+
+    def total(self, plane: Array) -> Array:
+        by_run = np.add.reduceat(plane.ravel(), self._cuts, dtype=np.uint32)
+        return self._join(np.add, by_run.astype(np.int64))
+
+    def peak(self, plane: Array) -> Array:
+        return self._join(np.maximum, np.maximum.reduceat(plane.ravel(), self._cuts))
+
+    def _join(self, operation: np.ufunc, by_run: Array) -> Array:
+        return operation.reduceat(by_run[self._runs], self._firsts)[self._order]

@@ -1,0 +1,1 @@
+"""Joining the buildings that cross the borders of blocks."""

@@ -1,0 +1,125 @@
+"""Clusters too large to hold at once: split and outlined cell by cell, then joined as polygons.
+
+The cells lie on a fixed lattice, so the result does not depend on the blocks.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import or_
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.buildings import Building
+from bldgx.footprints.outlines.trace import LabelMap
+from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.watershed import split
+from bldgx.footprints.vectorizer import Piece, PixelStats, Vectorizer
+
+_LARGEST_WHOLE = 2048**2
+_CELL = 1024
+_CONTEXT = 96
+_SEAM_TOLERANCE = 0.5
+
+
+def is_large(extent: Box) -> bool:
+    return extent.area > _LARGEST_WHOLE
+
+
+def find_in_cells(
+    parts: Sequence[Box], assemble: Callable[[Box], ProbabilityMap | None], vectorizer: Vectorizer
+) -> Iterator[Building]:
+    from scipy.cluster.hierarchy import DisjointSet
+    from skimage.measure import label as relabel
+
+    extent = reduce(or_, parts)
+    pieces: dict[int, Piece] = {}
+    joined, numbered, finished = DisjointSet(), 0, 0
+    seams: dict[tuple[int, int, int], Array] = {}
+    for row, column in sorted({cell for part in parts for cell in part.cells(_CELL)}):
+        cell = Box.cell(row, column, _CELL) & extent
+        around = assemble(cell.grown(_CONTEXT) & extent)
+        if around is None or not around.cut(cell).building.any():
+            continue
+        wide = split(around, vectorizer.thresholds, vectorizer.scale)
+        labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
+        continuing = set()
+        for key, own in _continuations(wide, around.box, labels, cell):
+            continuing.update(np.unique(own[own > 0]).tolist())
+            own = np.where(own > 0, own + numbered, 0)
+            if (theirs := seams.pop(key, None)) is None:
+                seams[key] = own
+                continue
+            # Two pieces are one building where both cells see them so.
+            for pair in np.unique(np.column_stack([own, theirs])[(own > 0) & (theirs > 0)], axis=0):
+                for number in pair.tolist():
+                    joined.add(number)
+                joined.merge(*pair.tolist())
+        regions, probabilities = Regions(labels), around.cut(cell)
+        stats = vectorizer.stats(labels, regions, probabilities)
+        kept = {
+            label: box
+            for label, box in regions.boxes.items()
+            if label in continuing or vectorizer.is_building(stats[label])
+        }
+        polygons, whole = vectorizer.outlines([LabelMap(probabilities, labels, kept)]), []
+        for label, polygon in zip(kept, polygons, strict=True):
+            if label in continuing:
+                pieces[label + numbered] = polygon, stats[label]
+                joined.add(label + numbered)
+            else:
+                whole.append((polygon, stats[label]))
+        yield from (buildings := vectorizer.describe(whole))
+        finished += len(buildings)
+        numbered += len(stats)
+    groups: dict[int, list[Piece]] = defaultdict(list)
+    for number, piece in pieces.items():
+        groups[joined[number]].append(piece)
+    for group in groups.values():
+        yield from _unite(group, vectorizer, alone=len(groups) + finished == 1)
+
+
+def _continuations(
+    wide: Array, around: Box, labels: Array, cell: Box
+) -> Iterator[tuple[tuple[int, int, int], Array]]:
+    """For each side of the cell, the labels along it that go on in the next cell."""
+    for axis in (0, 1):
+        along = cell.within(around)[1 - axis]
+        for line, side, step in ((cell[axis], 0, -1), (cell[axis + 2], -1, 1)):
+            inner = line + side - around[axis]
+            if 0 <= inner + step < wide.shape[axis]:
+                same = wide.take(inner, axis)[along] == wide.take(inner + step, axis)[along]
+                yield (axis, line, cell[1 - axis]), labels.take(side, axis) * same
+
+
+def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterator[Building]:
+    whole = shapely.union_all([polygon for polygon, _ in group])
+    parts = shapely.get_parts(whole)
+    for part in parts:
+        members = [e for p, e in group if len(parts) == 1 or part.intersects(p.point_on_surface())]
+        heights = [(e.height, e.pixels) for e in members if e.height is not None]
+        stats = PixelStats(
+            min(e.anchor for e in members),
+            sum(e.pixels for e in members),
+            sum(e.total for e in members),
+            max(e.peak for e in members),
+            any(e.truncated for e in members),
+            sum(h * n for h, n in heights) / sum(n for _, n in heights) if heights else None,
+        )
+        # Smoothing the joins would move walls that a neighbour shares.
+        if alone and len(parts) == 1:
+            part = _without_joins(part, 0 if vectorizer.kind == "raw" else _SEAM_TOLERANCE)
+        if vectorizer.is_building(stats):
+            yield from vectorizer.describe([(part, stats)])
+
+
+def _without_joins(polygon: shapely.Polygon, tolerance: float) -> shapely.Polygon:
+    rings = shapely.get_rings(polygon)
+    smooth = shapely.polygons(
+        shapely.simplify(rings[0], tolerance), rings[1:] if len(rings) > 1 else None
+    )
+    return smooth if smooth.is_valid else polygon

@@ -1,0 +1,149 @@
+"""From the probabilities of clusters to finished buildings."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.buildings import Building
+from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.outlines.fallbacks import draw_outlines
+from bldgx.footprints.outlines.spans import Spans
+from bldgx.footprints.outlines.trace import LabelMap
+from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.watershed import level, split
+from bldgx.networks.card import Thresholds
+from bldgx.reading.grid import Grid, apply
+from bldgx.settings import Outline
+
+
+class PixelStats(NamedTuple):
+    """What the pixels of one label say. ``anchor`` is its first pixel on the scene's grid."""
+
+    anchor: tuple[int, int]
+    pixels: int
+    total: int
+    peak: int
+    truncated: bool
+    height: float | None
+
+
+Piece = tuple[shapely.Polygon, PixelStats]
+
+
+@dataclass(frozen=True)
+class Vectorizer:
+    grid: Grid
+    thresholds: Thresholds
+    kind: Outline
+
+    @cached_property
+    def scale(self) -> GroundScale:
+        return GroundScale(self.grid)
+
+    def find(self, maps: Iterable[ProbabilityMap]) -> list[Building]:
+        """Each surface holds whole clusters. How they are shared out does not change a building."""
+        label_maps, kept = [], []
+        for probabilities in maps:
+            labels = split(probabilities, self.thresholds, self.scale)
+            regions = Regions(labels)
+            stats = self.stats(labels, regions, probabilities)
+            boxes = {n: box for n, box in regions.boxes.items() if self.is_building(stats[n])}
+            label_maps.append(LabelMap(probabilities, labels, boxes))
+            kept += [stats[label] for label in boxes]
+        return self.describe(list(zip(self.outlines(label_maps), kept, strict=True)))
+
+    def is_building(self, stats: PixelStats) -> bool:
+        area = stats.pixels * self.scale(*stats.anchor).area
+        return self._is_large(area) and stats.peak > level(self.thresholds.high)
+
+    def stats(
+        self, labels: Array, regions: Regions, probabilities: ProbabilityMap
+    ) -> dict[int, PixelStats]:
+        inner, corner = (
+            self.grid.box.grown(-1).moved(-probabilities.box.top, -probabilities.box.left),
+            probabilities.box[:2],
+        )
+        truncated = np.array([box & inner != box for box in regions.boxes.values()], bool)
+        if probabilities.missing.any():
+            near_gap = cv2.dilate(probabilities.missing.astype(np.uint8), np.ones((3, 3), np.uint8))
+            truncated |= regions.peak(near_gap) > 0
+        found = map(
+            PixelStats,
+            map(tuple, (regions.anchors + corner).tolist()),
+            regions.pixels.tolist(),
+            regions.total(probabilities.building).tolist(),
+            regions.peak(probabilities.building).tolist(),
+            truncated.tolist(),
+            (_height(probabilities, labels, label, box) for label, box in regions.boxes.items()),
+        )
+        return dict(zip(regions.boxes, found, strict=True))
+
+    def outlines(self, label_maps: Sequence[LabelMap]) -> list[shapely.Polygon]:
+        """One for each of the plots' boxes, in the scene's pixels."""
+        return draw_outlines(
+            label_maps, int(level(self.thresholds.low)) + 0.5, self.scale, self.kind
+        )
+
+    def describe(self, pieces: Sequence[Piece]) -> list[Building]:
+        """Without those whose outline came out smaller than the minimum area."""
+        if not pieces:
+            return []
+        polygons = np.array([polygon for polygon, _ in pieces])
+        anchors = np.array([stats.anchor for _, stats in pieces])
+        spans, scale = Spans(shapely.get_num_coordinates(polygons)), self.scale
+        metres = spans.spread(np.array([scale(*stats.anchor).metres for _, stats in pieces]))
+        local = shapely.get_coordinates(polygons) - spans.spread(anchors[:, ::-1])
+        xy = metres[..., 0] * local[:, :1] + metres[..., 1] * local[:, 1:]
+        ground = shapely.set_coordinates(polygons.copy(), xy)
+        x, y = apply(self.grid.transform, anchors[:, 1] + 0.5, anchors[:, 0] + 0.5)
+        return [
+            Building(
+                wkb,
+                hashlib.blake2b(f"{east:.12g} {north:.12g}".encode(), digest_size=8).hexdigest(),
+                round(area, 3),
+                round(perimeter, 3),
+                round(stats.total / stats.pixels / 255, 4),
+                self._orientation(corners),
+                stats.truncated,
+                None if stats.height is None else round(stats.height, 2),
+            )
+            for (_, stats), wkb, east, north, area, perimeter, corners in zip(
+                pieces,
+                shapely.to_wkb(self.grid.to_map(polygons)),
+                x.tolist(),
+                y.tolist(),
+                shapely.area(ground).tolist(),
+                shapely.length(ground).tolist(),
+                spans.cut(xy.astype(np.float32)),
+                strict=True,
+            )
+            if self._is_large(area)
+        ]
+
+    def _is_large(self, area: float) -> bool:
+        return area >= self.thresholds.min_area * (1 - 1e-9)
+
+    def _orientation(self, corners: Array) -> float:
+        a, b, c, _ = (complex(*xy) for xy in cv2.boxPoints(cv2.minAreaRect(corners)).tolist())
+        side = max(b - a, c - b, key=abs)
+        north = side.imag if self.grid.is_placed else -side.imag
+        return round(math.degrees(math.atan2(side.real, north)), 1) % 180
+
+
+def _height(probabilities: ProbabilityMap, labels: Array, label: int, box: Box) -> float | None:
+    if probabilities.height is None:
+        return None
+    where = np.s_[box.top : box.bottom, box.left : box.right]
+    heights = probabilities.height[where][labels[where] == label].astype(np.float32)
+    heights = heights[np.isfinite(heights)]
+    return float(np.median(heights)) if len(heights) else None

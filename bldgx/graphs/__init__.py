@@ -1,1 +1,0 @@
-"""ONNX graphs of the networks: exporting, calibrating and rewriting for int8."""

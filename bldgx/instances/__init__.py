@@ -1,1 +1,0 @@
-"""From probabilities to separate buildings and their outlines."""

@@ -1,1 +1,0 @@
-"""Scores of predicted buildings against true ones."""

@@ -1,1 +1,0 @@
-"""Model files: a card and weights in one safetensors file. Nothing here imports torch."""

@@ -1,0 +1,105 @@
+"""The DINOv2-small encoder, with 16-pixel patches so that its tokens lie on a ResNet's grid."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+WIDTH = 384
+PATCH = 16
+HEADS = 6
+_PUBLISHED_PATCH = 14
+_POSITIONS = 37
+
+
+class TransformerBlock(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.norm1 = nn.LayerNorm(WIDTH, eps=1e-6)
+        self.qkv = nn.Linear(WIDTH, 3 * WIDTH)
+        self.project = nn.Linear(WIDTH, WIDTH)
+        self.scale1 = nn.Parameter(torch.ones(WIDTH))
+        self.norm2 = nn.LayerNorm(WIDTH, eps=1e-6)
+        self.fc1 = nn.Linear(WIDTH, 4 * WIDTH)
+        self.fc2 = nn.Linear(4 * WIDTH, WIDTH)
+        self.scale2 = nn.Parameter(torch.ones(WIDTH))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """``(N, tokens, WIDTH)`` in and out."""
+        count = tokens.shape[1]
+        query, key, value = (
+            part.reshape(-1, count, HEADS, WIDTH // HEADS).transpose(1, 2)
+            for part in self.qkv(self.norm1(tokens)).split(WIDTH, dim=2)
+        )
+        if tokens.is_cpu:
+            # Twice as fast there as the fused kernel, and ten times on a small crop's gradient.
+            scores = (query * (WIDTH // HEADS) ** -0.5) @ key.transpose(2, 3)
+            attended = scores.softmax(dim=-1) @ value
+        else:
+            attended = F.scaled_dot_product_attention(query, key, value)
+        tokens = tokens + self.scale1 * self.project(
+            attended.transpose(1, 2).reshape(-1, count, WIDTH)
+        )
+        return tokens + self.scale2 * self.fc2(F.gelu(self.fc1(self.norm2(tokens))))
+
+
+class Dinov2(nn.Module):
+    """RGB ``(N, 3, H, W)`` in, ``(N, WIDTH, H / 16, W / 16)`` out."""
+
+    def __init__(self, layers: int) -> None:
+        super().__init__()
+        self.patches = nn.Conv2d(3, WIDTH, PATCH, PATCH)
+        self.positions = nn.Parameter(torch.zeros(WIDTH, _POSITIONS, _POSITIONS))
+        self.class_token = nn.Parameter(torch.zeros(WIDTH))
+        self.layers = nn.Sequential(*(TransformerBlock() for _ in range(layers)))
+        self.norm = nn.LayerNorm(WIDTH, eps=1e-6)
+
+    def forward(self, rgb: Tensor) -> Tensor:
+        patches = self.patches(rgb)
+        rows, columns = int(patches.shape[2]), int(patches.shape[3])
+        tokens = (patches + self._positions(rows, columns)).flatten(2).transpose(1, 2)
+        class_token = self.class_token.expand(tokens.shape[0], 1, WIDTH)
+        tokens = self.norm(self.layers(torch.cat([class_token, tokens], dim=1)))
+        return tokens[:, 1:].transpose(1, 2).reshape(-1, WIDTH, rows, columns)
+
+    def _positions(self, rows: int, columns: int) -> Tensor:
+        """A cut-out, not a resized copy: neighbours are as far apart in a crop as in a tile."""
+        positions = self.positions[None]
+        side = max(rows, columns, _POSITIONS)
+        if side > _POSITIONS:
+            positions = F.interpolate(positions, (side, side), mode="bilinear")
+        top, left = (
+            int(torch.randint(spare + 1, ())) if self.training else spare // 2
+            for spare in (side - rows, side - columns)
+        )
+        return positions[..., top : top + rows, left : left + columns]
+
+    def load_published(self, published: dict[str, Tensor]) -> None:
+        positions = published["embeddings.position_embeddings"][0]
+        kernels = published["embeddings.patch_embeddings.projection.weight"]
+        # Shrinking a patch to 14 pixels is linear, so it folds into the kernels.
+        shrink = F.interpolate(torch.eye(PATCH)[None], _PUBLISHED_PATCH, mode="linear")[0]
+        state = {
+            "patches.weight": shrink @ kernels @ shrink.T,
+            "patches.bias": published["embeddings.patch_embeddings.projection.bias"],
+            "positions": positions[1:].T.reshape(WIDTH, _POSITIONS, _POSITIONS),
+            "class_token": published["embeddings.cls_token"].flatten() + positions[0],
+            "norm.weight": torch.ones(WIDTH),
+            "norm.bias": torch.zeros(WIDTH),
+        }
+        renamed = {
+            "norm1": ["norm1"],
+            "qkv": [f"attention.attention.{part}" for part in ("query", "key", "value")],
+            "project": ["attention.output.dense"],
+            "norm2": ["norm2"],
+            "fc1": ["mlp.fc1"],
+            "fc2": ["mlp.fc2"],
+        }
+        for index in range(len(self.layers)):
+            own, theirs = f"layers.{index}", f"encoder.layer.{index}"
+            for number in (1, 2):
+                state[f"{own}.scale{number}"] = published[f"{theirs}.layer_scale{number}.lambda1"]
+            for name, parts in renamed.items():
+                for kind in ("weight", "bias"):
+                    tensors = [published[f"{theirs}.{part}.{kind}"] for part in parts]
+                    state[f"{own}.{name}.{kind}"] = torch.cat(tensors)
+        self.load_state_dict(state)

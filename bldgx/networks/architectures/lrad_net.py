@@ -1,0 +1,121 @@
+"""LRAD-Net: RegNet, separable atrous pyramid pooling, and a light decoder block with attention."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from bldgx.networks.architectures import regnet
+from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.layers import ShuffleHead, conv_norm, conv_norm_relu, enlarged
+
+_WIDTH = 256
+_DECODER_GROUPS = 8
+_SQUEEZE = 16
+
+
+@torch.no_grad()
+def _keep_centre(kernels: Tensor) -> None:
+    """On small crops a wide kernel's outer taps see only padding, and would stay random."""
+    kernels.copy_(F.pad(kernels[..., 1:2, 1:2], (1, 1, 1, 1)))
+
+
+class AtrousPyramid(nn.Module):
+    def __init__(self, inputs: int, rates: list[int], separable: bool) -> None:
+        super().__init__()
+        self.branches = nn.ModuleList([conv_norm_relu(inputs, _WIDTH, 1)])
+        for rate in rates:
+            if separable:
+                spatial = nn.Conv2d(inputs, inputs, 3, 1, rate, rate, inputs, bias=False)
+                self.branches.append(nn.Sequential(spatial, conv_norm_relu(inputs, _WIDTH, 1)))
+            else:
+                self.branches.append(conv_norm_relu(inputs, _WIDTH, dilation=rate))
+        for branch in self.branches[1:]:
+            _keep_centre(next(branch.parameters()))
+        self.pooled = nn.Conv2d(inputs, _WIDTH, 1)
+        self.project = conv_norm_relu(_WIDTH * (len(rates) + 2), _WIDTH, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        branches = [branch(features) for branch in self.branches]
+        pooled = F.relu(self.pooled(features.mean((2, 3), keepdim=True)))
+        return self.project(torch.cat([*branches, pooled.expand_as(branches[0])], dim=1))
+
+
+class PolarisedAttention(nn.Module):
+    """One branch collapses space to weigh the channels; the other does the reverse."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inner = width // 2
+        self.place_query = nn.Conv2d(width, 1, 1, bias=False)
+        self.place_values = nn.Conv2d(width, inner, 1)
+        self.channel_weights = nn.Conv2d(inner, width, 1)
+        self.channel_query = nn.Conv2d(width, inner, 1)
+        self.channel_values = nn.Conv2d(width, inner, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        places = self.place_query(features).flatten(2).softmax(dim=2)
+        summary = self.place_values(features).flatten(2) @ places.transpose(1, 2)
+        by_channel = self.channel_weights(summary[..., None]).sigmoid()
+        channels = self.channel_query(features.mean((2, 3), keepdim=True)).softmax(dim=1)
+        by_place = (self.channel_values(features) * channels).sum(dim=1, keepdim=True).sigmoid()
+        return features * (by_channel + by_place)
+
+
+class LightBlock(nn.Module):
+    """The lightweight residual bottleneck with polarised self-attention."""
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__()
+        self.residual = nn.Sequential(
+            conv_norm_relu(inputs, _WIDTH, 1),
+            conv_norm_relu(_WIDTH, _WIDTH, groups=_DECODER_GROUPS),
+            conv_norm_relu(_WIDTH, _WIDTH, groups=_DECODER_GROUPS),
+            PolarisedAttention(_WIDTH),
+            conv_norm(_WIDTH, _WIDTH, 1),
+        )
+        self.shortcut = conv_norm(inputs, _WIDTH, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return F.relu(self.residual(features) + self.shortcut(features), inplace=True)
+
+
+class LradNet(Network):
+    """The keyword arguments are the switches of the paper's tables I and II."""
+
+    stride = 16
+
+    def __init__(
+        self,
+        bands: int,
+        *,
+        separable: bool = True,
+        excitation: bool = True,
+        light_decoder: bool = True,
+        rates: str = "6,10,14,18",
+    ) -> None:
+        super().__init__()
+        shallow, *_, deep = regnet.WIDTHS
+        self.encoder = regnet.RegNet(bands)
+        self.pyramid = AtrousPyramid(deep, list(map(int, rates.split(","))), separable)
+        self.excite = nn.ModuleList(
+            regnet.SqueezeExcitation(width, max(width // _SQUEEZE, 8))
+            if excitation
+            else nn.Identity()
+            for width in (shallow, _WIDTH)
+        )
+        self.decoder = (
+            LightBlock(shallow + _WIDTH)
+            if light_decoder
+            else nn.Sequential(
+                conv_norm_relu(shallow + _WIDTH, _WIDTH), conv_norm_relu(_WIDTH, _WIDTH)
+            )
+        )
+        self.head = ShuffleHead(_WIDTH, 4)
+
+    def logits(self, bands: Tensor) -> Tensor:
+        shallow, deep = self.encoder(bands)
+        parts = [self.excite[0](shallow), enlarged(self.excite[1](self.pyramid(deep)), 4)]
+        return self.head(self.decoder(torch.cat(parts, dim=1)))
+
+    def load_pretrained(self) -> None:
+        """Its encoder starts from random weights."""

@@ -1,0 +1,131 @@
+"""SNLRUX++: cascaded multiscale fusion, selective non-local blocks and multiscale prediction."""
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from bldgx.networks.architectures import pretrained
+from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.layers import ShuffleHead, conv_norm, conv_norm_relu, enlarged
+from bldgx.networks.architectures.resnet import BOTTLENECK_WIDTHS, Bottleneck, ResNet
+
+_RESNEXT_BLOCK = partial(Bottleneck, groups=32, squeeze=1)
+_ENCODERS = {
+    "resnet18": partial(ResNet, depths=(2, 2, 2, 2)),
+    "resnet50": partial(ResNet, depths=(3, 4, 6, 3), widths=BOTTLENECK_WIDTHS, block=Bottleneck),
+    "resnext101": partial(
+        ResNet, depths=(3, 4, 23, 3), widths=BOTTLENECK_WIDTHS, block=_RESNEXT_BLOCK
+    ),
+}
+_PUBLISHED = {"resnet18": pretrained.RESNET18, "resnet50": pretrained.RESNET50}
+_STAGES = 4
+_KEY_WIDTH = 64
+_HEAD_WIDTH = 64
+
+
+class Fusion(nn.Module):
+    """One node of the cascade (the paper's equation 3)."""
+
+    def __init__(self, fine: int, coarse: int, residual: bool) -> None:
+        super().__init__()
+        self.residual = residual
+        inner = max(fine // 4, 64)
+        self.reduce = nn.Sequential(
+            conv_norm_relu(fine + coarse, inner, 1),
+            conv_norm_relu(inner, inner),
+            conv_norm_relu(inner, fine, 1),
+        )
+
+    def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        fused = self.reduce(torch.cat([fine, enlarged(coarse, 2)], dim=1))
+        return fine + fused if self.residual else fused
+
+
+class SelectiveNonLocal(nn.Module):
+    """Attention among the most salient point of each cell (equations 5 to 7)."""
+
+    def __init__(self, width: int, cell: int) -> None:
+        super().__init__()
+        self.cell = cell
+        self.descriptor = nn.Conv2d(width, 1, 3, padding=1)
+        self.theta = nn.Conv2d(width, _KEY_WIDTH, 1)
+        self.g = nn.Conv2d(width, _KEY_WIDTH, 1)
+        self.spread = nn.Sequential(
+            conv_norm_relu(_KEY_WIDTH, _KEY_WIDTH), conv_norm(_KEY_WIDTH, width, 1)
+        )
+        nn.init.constant_(self.spread.get_parameter("1.1.weight"), 0.1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        salience = self.descriptor(features).sigmoid()
+        # A mask instead of indices: it exports, and points that tie share their cell.
+        chosen = (salience >= self._fill(F.max_pool2d(salience, self.cell))).to(features.dtype)
+        # Scaling by the salience is what gives the descriptor a gradient.
+        points = F.avg_pool2d(features * (chosen * salience), self.cell)
+        points = points / F.avg_pool2d(chosen, self.cell)
+        keys, values = self.theta(points).flatten(2), self.g(points)
+        affinity = (keys.transpose(1, 2) @ keys * _KEY_WIDTH**-0.5).softmax(dim=-1)
+        gathered = (values.flatten(2) @ affinity.transpose(1, 2)).reshape_as(values)
+        return features + self.spread(self._fill(gathered) * chosen)
+
+    def _fill(self, cells: Tensor) -> Tensor:
+        return enlarged(cells, self.cell, "nearest")
+
+
+class Snlrux(Network):
+    """The keyword arguments are the switches of the paper's tables I to III."""
+
+    def __init__(
+        self,
+        bands: int,
+        *,
+        encoder: str = "resnet50",
+        cascade: bool = True,
+        non_local: bool = True,
+        residual: bool = True,
+        multiscale: str = "concatenate",
+    ) -> None:
+        super().__init__()
+        self._encoder_name, self._multiscale = encoder, multiscale
+        self.encoder = _ENCODERS[encoder](bands)
+        widths = self.encoder.widths
+        # Without the cascade, only each stage's last node is left: a U-Net.
+        self._nodes = [
+            stage
+            for column in range(1, _STAGES)
+            for stage in range(_STAGES - column)
+            if cascade or stage == _STAGES - 1 - column
+        ]
+        self.fusions = nn.ModuleList(
+            Fusion(widths[i], widths[i + 1], residual) for i in self._nodes
+        )
+        used = widths[:1] if multiscale == "none" else widths
+        self.scales = nn.ModuleList(
+            nn.Sequential(
+                SelectiveNonLocal(width, 8 >> stage) if non_local else nn.Identity(),
+                conv_norm_relu(width, _HEAD_WIDTH, 1),
+            )
+            for stage, width in enumerate(used)
+        )
+        arriving = _HEAD_WIDTH * (len(used) if multiscale == "concatenate" else 1)
+        self.heads = nn.ModuleList(
+            nn.Sequential(conv_norm_relu(arriving, _HEAD_WIDTH), ShuffleHead(_HEAD_WIDTH, 4))
+            for _ in range(len(used) if multiscale == "average" else 1)
+        )
+
+    def logits(self, bands: Tensor) -> Tensor:
+        stages = self.encoder(bands)[1:]
+        for stage, fusion in zip(self._nodes, self.fusions, strict=True):
+            stages[stage] = fusion(stages[stage], stages[stage + 1])
+        maps = [enlarged(scale(stages[i]), 2**i) for i, scale in enumerate(self.scales)]
+        if self._multiscale == "average":
+            each = [head(features) for head, features in zip(self.heads, maps, strict=True)]
+            return sum(each[1:], each[0]) / len(each)
+        if self._multiscale == "concatenate":
+            return self.heads[0](torch.cat(maps, dim=1))
+        return self.heads[0](sum(maps[1:], maps[0]))
+
+    def load_pretrained(self) -> None:
+        name = _PUBLISHED.get(self._encoder_name, pretrained.RESNEXT101)
+        pretrained.copy_matching(self.encoder, pretrained.download(name))

@@ -1,0 +1,65 @@
+"""Networks from cards and model files."""
+
+from importlib import import_module
+
+import torch
+from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
+
+from bldgx.core.arrays import Array
+from bldgx.networks.architectures.base import Network
+from bldgx.networks.card import Card
+from bldgx.networks.model_file import Model, damaged
+from bldgx.networks.registry import ARCHITECTURES
+
+
+class Normalised(nn.Module):
+    """A network that takes the reader's bytes, ``(N, H, W, C)``."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, network: Network, card: Card) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("mean", torch.tensor(card.mean))
+        self.register_buffer("std", torch.tensor(card.std))
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        height, width, bands = map(int, pixels.shape[1:])
+        # Along whole rows: broadcasting over four channels is ten times as slow in ONNX Runtime.
+        rows = pixels.reshape(-1, height, width * bands).float()
+        rows = (rows - self.mean.repeat(width)) * (1 / self.std).repeat(width)
+        return self.network(rows.reshape(-1, height, width, bands).permute(0, 3, 1, 2))
+
+
+def build_network(card: Card) -> Network:
+    """With random weights."""
+    module, name = ARCHITECTURES[card.architecture].network.split(":")
+    return getattr(import_module(f"bldgx.networks.architectures.{module}"), name)(
+        len(card.bands), **card.options
+    )
+
+
+def load_network(model: Model) -> Network:
+    network = build_network(model.card)
+    weights = {name: torch.tensor(array) for name, array in model.weights().items()}
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        raise damaged(model.name) from error
+    if not all(tensor.isfinite().all() for tensor in weights.values()):
+        raise damaged(model.name)
+    return network.eval()
+
+
+def weights_of(network: Network) -> dict[str, Array]:
+    return {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+
+
+def measure(card: Card, side: int = 512) -> tuple[int, float]:
+    """Parameters, and billions of multiply-accumulates for one tile."""
+    with torch.device("meta"), FlopCounterMode(display=False) as counter:
+        network = build_network(card).eval()
+        network(torch.empty(1, len(card.bands), side, side))
+    return sum(p.numel() for p in network.parameters()), round(counter.get_total_flops() / 2e9, 2)

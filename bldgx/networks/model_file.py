@@ -1,0 +1,124 @@
+"""Reading and writing model files."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import load, save
+
+from bldgx.core.arrays import Array
+from bldgx.core.locations import Location
+from bldgx.errors import InputError
+from bldgx.networks.card import Card
+
+CARD_KEY = "bldgx"
+SUFFIX = ".safetensors"
+_SCALE = ":scale"
+_CHECKSUM_KEY = "sha256"
+# Smaller tensors weigh nothing, and the first and last layers are among them.
+_SMALLEST_ROUNDED = 16384
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model file's card and bytes. It pickles, so it can be sent to a worker."""
+
+    name: str
+    card: Card
+    data: bytes = field(repr=False)
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.data).hexdigest()
+
+    def weights(self) -> dict[str, Array]:
+        try:
+            stored = load(self.data)
+            return {
+                name: tensor * stored[name + _SCALE] if tensor.dtype == np.int8 else tensor
+                for name, tensor in stored.items()
+                if not name.endswith(_SCALE)
+            }
+        except (SafetensorError, KeyError, ValueError) as error:
+            raise damaged(self.name) from error
+
+
+def damaged(name: Location) -> InputError:
+    return InputError(
+        f"{name} is damaged or is not a bldgx model; get it again, or see bldgx models."
+    )
+
+
+def shipped_models() -> dict[str, Path]:
+    package = Path(__file__).parent.parent
+    # A wheel carries the weights inside the package; a checkout has them beside it.
+    folder = package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
+    return {path.stem: path for path in sorted(folder.glob("*" + SUFFIX))}
+
+
+def find_model(model: Location) -> Path:
+    shipped = shipped_models()
+    if isinstance(model, str) and model in shipped:
+        return shipped[model]
+    if not os.path.isfile(model):
+        raise InputError(
+            f"{os.fspath(model)} is neither a model file nor a shipped model; "
+            f"choose from {', '.join(shipped)}."
+        )
+    return Path(model)
+
+
+def read_card(path: Path) -> Card:
+    return _read_header(path)[0]
+
+
+def load_model(model: Location) -> Model:
+    """From a shipped name or a path. The file is data: nothing in it is run."""
+    path = find_model(model)
+    card, checksum = _read_header(path)
+    data = path.read_bytes()
+    if checksum is not None and checksum != _checksum(data):
+        raise damaged(path)
+    return Model(path.stem if model == path.stem else path.name, card, data)
+
+
+def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) -> bytes:
+    """The bytes of a model file. ``levels`` rounds each output channel to -levels..levels."""
+    stored = {}
+    for name, tensor in weights.items():
+        if levels and tensor.ndim > 1 and tensor.size >= _SMALLEST_ROUNDED:
+            peak = np.abs(tensor).max(axis=tuple(range(1, tensor.ndim)), keepdims=True)
+            stored[name + _SCALE] = scale = np.maximum(peak, np.float32(1e-12)) / levels
+            tensor = np.rint(tensor / scale).astype(np.int8)
+        stored[name] = tensor.copy(order="C")
+    return _file_bytes(card, stored)
+
+
+def with_card(model: Model, card: Card) -> bytes:
+    """The bytes of a model file with the same tensors under another card."""
+    return _file_bytes(card, load(model.data))
+
+
+def _file_bytes(card: Card, stored: dict[str, Array]) -> bytes:
+    return save(stored, {CARD_KEY: card.to_json(), _CHECKSUM_KEY: _checksum(save(stored))})
+
+
+def _checksum(data: bytes) -> str:
+    """Of the tensors alone, which follow the header."""
+    return hashlib.sha256(memoryview(data)[8 + int.from_bytes(data[:8], "little") :]).hexdigest()
+
+
+def _read_header(path: Path) -> tuple[Card, str | None]:
+    try:
+        with safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+        return Card.from_json(metadata[CARD_KEY]), metadata.get(_CHECKSUM_KEY)
+    except (SafetensorError, KeyError, OSError) as error:
+        raise damaged(path) from error
+    except InputError as error:
+        raise InputError(f"The card of {path} is refused: {error}") from error

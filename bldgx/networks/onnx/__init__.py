@@ -1,0 +1,1 @@
+"""Networks as ONNX graphs, rewritten to run in int8."""

@@ -1,0 +1,100 @@
+"""Rewrites a graph's convolutions, and what lies between them, to run on bytes.
+
+Activation ranges are keyed by operator and its place among its kind, such as ``Conv 12``.
+Unlike tensor names, those do not change with the version of the exporter.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import onnx
+
+from bldgx.core.arrays import Array
+from bldgx.networks.onnx import stem
+from bldgx.networks.onnx.editor import GraphEditor
+
+_COMBINING = ("Add", "Concat")
+_REARRANGING = ("MaxPool", "Resize", "Split")
+
+
+def plan(editor: GraphEditor) -> dict[str, str]:
+    """The key of the range of each tensor that is to be bytes."""
+    keys: dict[str, str] = {}
+    seen: Counter[str] = Counter()
+    for node in editor.nodes:
+        is_convolution = node.op_type == "Conv" and editor.is_constant(node.input[1])
+        if node.op_type in _REARRANGING and node.input[0] in keys:
+            keys.update(dict.fromkeys(node.output, keys[node.input[0]]))
+        elif is_convolution or (node.op_type in _COMBINING and all(i in keys for i in node.input)):
+            seen[node.op_type] += 1
+            key = f"{node.op_type} {seen[node.op_type]}"
+            keys.setdefault(node.input[0], f"{key} input")
+            # Rounding to a range that starts at zero does a ReLU's work.
+            keys[(editor.only_consumer(node.output[0], "Relu") or node).output[0]] = key
+    return keys
+
+
+def round_weights(weights: Array, axis: int, levels: int) -> tuple[Array, Array, Array]:
+    """Whole numbers up to ``levels`` either side of zero, with scales and zeros along ``axis``."""
+    others = tuple(index for index in range(weights.ndim) if index != axis)
+    scale = np.maximum(np.abs(weights).max(axis=others, keepdims=True), np.float32(1e-6)) / levels
+    return np.rint(weights / scale).astype(np.int8), scale.ravel(), np.zeros(scale.size, np.int8)
+
+
+def quantise_convolutions(
+    model: onnx.ModelProto, ranges: Mapping[str, tuple[float, float]], levels: int
+) -> bool:
+    """False, with the graph unchanged, if the ranges were measured on another graph."""
+    editor = GraphEditor(model)
+    keys = plan(editor)
+    if set(keys.values()) != set(ranges):
+        return False
+    steps = {key: _step(*ranges[key]) for key in ranges}
+    grids = {key: [editor.constant(part) for part in step] for key, step in steps.items()}
+    side = model.graph.input[0].type.tensor_type.shape.dim[1].dim_value
+    rounded: dict[str, str] = {}
+    for node in editor.nodes:
+        if node.op_type == "Conv" and editor.is_constant(node.input[1]):
+            source = node.input[0]
+            if stem.is_stem(editor, node):
+                node.input[0] = f"{source} folded"
+                keys[node.input[0]] = keys[source]
+                rounded[node.input[0]] = stem.fold(editor, node, rounded[source], side)
+            _round_convolution(editor, node, steps[keys[source]][0], levels)
+        for index, name in enumerate(node.input):
+            if name in rounded:
+                node.input[index] = editor.add(
+                    "DequantizeLinear", [rounded[name], *grids[keys[name]]]
+                )
+        editor.keep(node)
+        for name in filter(keys.__contains__, node.output):
+            rounded[name] = editor.add("QuantizeLinear", [name, *grids[keys[name]]])
+    editor.finish()
+    return True
+
+
+def _step(low: float, high: float) -> tuple[np.float32, np.uint8]:
+    low, high = min(low, 0), max(high, 0)
+    scale = max((high - low) / 255, 1e-6)
+    return np.float32(scale), np.uint8(round(-low / scale))
+
+
+def _round_convolution(
+    editor: GraphEditor, node: onnx.NodeProto, input_scale: np.float32, levels: int
+) -> None:
+    def restored(*parts: Array) -> str:
+        return editor.add("DequantizeLinear", [editor.constant(part) for part in parts], axis=0)
+
+    weights = editor.value(node.input[1])
+    whole, scale, zero = round_weights(weights, 0, levels)
+    if len(node.input) > 2:
+        bias = editor.value(node.input[2])
+        # A channel that is all bias would overflow 32 bits; its weights can afford a coarser step.
+        coarser = np.maximum(scale, np.abs(bias) / input_scale / np.float32(2**30))
+        whole = np.rint(whole * (scale / coarser).reshape(-1, 1, 1, 1)).astype(np.int8)
+        scale = coarser
+        node.input[2] = restored(
+            np.rint(bias / scale / input_scale).astype(np.int32), scale * input_scale
+        )
+    node.input[1] = restored(whole, scale, zero)

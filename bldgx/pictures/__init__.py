@@ -1,1 +1,0 @@
-"""Things to look at: the drawn demo scene, overlays and the HTML report."""

@@ -1,0 +1,1 @@
+"""Height above ground, from an nDSM or a surface model."""

@@ -1,0 +1,1 @@
+"""Orthophotos as 8-bit colour: bands, stretch and gaps."""

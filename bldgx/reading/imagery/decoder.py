@@ -1,0 +1,103 @@
+"""Raw bands to 8-bit colour and a valid mask."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.reading.imagery.bands import BandChoice, choose_bands
+from bldgx.reading.imagery.stretch import Stretch, fit_stretch
+from bldgx.reading.rasters.mosaic import Mosaic, Pixels, group_by_lattice
+from bldgx.reading.rasters.raster import Raster, UnreadableRaster
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """How all the sheets of one kind are read."""
+
+    bands: BandChoice
+    stretch: Stretch
+
+
+class Imagery:
+    """A decoder of red, green, blue and, if asked, near-infrared (zero where there is none)."""
+
+    def __init__(
+        self, rasters: Sequence[Raster], bands: tuple[int, ...] | None, *, nir: bool, skip_bad: bool
+    ) -> None:
+        self.channels = 4 if nir else 3
+        self.skip_bad = skip_bad
+        self.damaged: set[str] = set()
+        kinds: dict[Hashable, list[Raster]] = {}
+        for raster in rasters:
+            kinds.setdefault(_kind(raster), []).append(raster)
+        self.renderings = {
+            kind: self._fit(group_by_lattice(sheets), bands) for kind, sheets in kinds.items()
+        }
+
+    def rendering(self, raster: Raster) -> Rendering:
+        return self.renderings[_kind(raster)]
+
+    def __call__(self, raster: Raster, box: Box, overview: int | None) -> Pixels:
+        rendering = self.rendering(raster)
+        raw, valid = self._read(raster, rendering.bands, box, overview)
+        if raster.palette is not None:
+            table = np.zeros((max(*raster.palette, raw.max()) + 1, 4), np.uint8)
+            table[list(raster.palette)] = list(raster.palette.values())
+            colours = table[raw[0]]
+            layers, valid = [colours[..., i] for i in range(3)], valid & (colours[..., 3] > 0)
+        else:
+            layers = [rendering.stretch(band, index) for index, band in enumerate(raw)]
+        layers += [np.zeros(box.shape, np.uint8)] * (self.channels - len(layers))
+        return Pixels(cv2.merge(layers), valid)
+
+    def _fit(self, mosaics: list[Mosaic], asked: tuple[int, ...] | None) -> Rendering:
+        first = mosaics[0].rasters[0]
+        try:
+            bands = choose_bands(mosaics[0], asked)
+        except UnreadableRaster:
+            if not self.skip_bad:
+                raise
+            bands = BandChoice(asked or ((1, 2, 3) if first.count >= 3 else (1, 1, 1)))
+        if first.dtype == np.uint8 or first.palette is not None:
+            return Rendering(bands, Stretch())
+
+        def read(raster: Raster, box: Box, overview: int | None) -> Pixels:
+            raw, valid = self._read(raster, bands, box, overview)
+            return Pixels(np.moveaxis(raw, 0, 2), valid)
+
+        samples = [mosaic.sample(read) for mosaic in mosaics[:: -(-len(mosaics) // 8)]]
+        return Rendering(bands, fit_stretch(np.concatenate(samples)))
+
+    def _read(
+        self, raster: Raster, bands: BandChoice, box: Box, overview: int | None
+    ) -> tuple[Array, Array]:
+        wanted = [*bands.rgb, *([bands.nir] if bands.nir and self.channels == 4 else [])]
+        try:
+            raw = raster.read(wanted + ([bands.alpha] if bands.alpha else []), box, overview)
+            valid = raster.unmasked(box, overview)
+        except UnreadableRaster:
+            if not self.skip_bad:
+                raise
+            self.damaged.add(raster.name)
+            return np.zeros((len(wanted), *box.shape), raster.dtype), np.zeros(box.shape, bool)
+        if bands.alpha:
+            valid &= raw[-1] > 0
+        if raw.dtype.kind == "f":
+            valid &= np.isfinite(raw[:3]).all(axis=0)
+        if raster.nodata is not None and not has_white_nodata(raster):
+            # All three bands: a shadow can be zero in one.
+            valid &= ~raster.is_nodata(raw[:3]).all(axis=0)
+        return raw[: len(wanted)], valid
+
+
+def has_white_nodata(raster: Raster) -> bool:
+    """Such a value also matches sunlit roofs, so it counts only in large patches."""
+    return raster.dtype == np.uint8 and raster.nodata == 255 and raster.palette is None
+
+
+def _kind(raster: Raster) -> Hashable:
+    return raster.dtype.str, raster.colours, raster.descriptions

@@ -1,0 +1,76 @@
+"""One mapping from a scene's values to the 8 bits that networks are trained on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bldgx.core.arrays import Array
+
+_FULL_SCALES = (1, 255, 1023, 2047, 4095, 10000, 16383, 32767, 65535)
+_DARK_MEDIAN, _LIFTED_MEDIAN = 0.25, 0.36
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """``255 * ((value - low) / (high - low)) ** gamma``, for each band or one for all."""
+
+    low: tuple[float, ...] = (0.0,)
+    high: tuple[float, ...] = (255.0,)
+    gamma: float = 1.0
+
+    def __call__(self, band: Array, index: int) -> Array:
+        if band.dtype == np.uint8 and self == Stretch():
+            return band
+        low, high = self.low[index % len(self.low)], self.high[index % len(self.high)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            share = (band.astype(np.float32) - np.float32(low)) / np.float32(high - low)
+        share = np.fmin(np.fmax(share, 0), 1)  # Unlike clip, these turn NaN into 0.
+        return (255 * (share if self.gamma == 1 else share**self.gamma) + 0.5).astype(np.uint8)
+
+    def __str__(self) -> str:
+        ranges = ", ".join(f"{a:.5g} to {b:.5g}" for a, b in zip(self.low, self.high, strict=True))
+        return ranges if self.gamma == 1 else f"{ranges}, gamma {self.gamma:.2f}"
+
+
+def fit_stretch(sample: Array) -> Stretch:
+    """From valid pixels ``(count, bands)``. A finished picture keeps its tones."""
+    # Pure black or the type's extremes may be a collar that nobody declared.
+    extreme = np.iinfo(sample.dtype).max if sample.dtype.kind in "iu" else np.inf
+    blank = (sample == 0) | (sample == extreme) | (sample <= -9999)
+    sample = sample[~blank.all(axis=1)].astype(np.float64)
+    if not len(sample):
+        return Stretch()
+    if widened := _widened_bytes(sample):
+        return widened
+    dark, median, bright = np.percentile(sample, (0.5, 50, 99.9))
+    full = next((scale for scale in _FULL_SCALES if scale * 1.02 >= bright), bright)
+    if bright >= 0.7 * full and -0.02 * full <= dark <= 0.25 * full and median >= 0.2 * full:
+        return Stretch((0.0,), (float(full),))
+    # Sensor values: take out each band's haze and gain, and lift the linear mid-tones.
+    low, high = np.percentile(sample, (0.1, 99.8), axis=0)
+    spread = np.maximum(high - low, 0.1 * max((high - low).max(), abs(bright) / 10, 1e-9))
+    # The darkest ground stays above black, which would be taken for a collar.
+    low, high = low - 0.03 * spread, low + spread
+    middle = max(float(np.median((sample - low) / (high - low))), 0.02)
+    gamma = max(np.log(_LIFTED_MEDIAN) / np.log(middle), 0.45) if middle < _DARK_MEDIAN else 1.0
+    return Stretch(tuple(low.tolist()), tuple(high.tolist()), float(gamma))
+
+
+def _widened_bytes(sample: Array) -> Stretch | None:
+    """The exact way back for 8-bit imagery that was scaled into a wider type."""
+    levels = np.unique(sample)
+    if not 16 <= len(levels) <= 256:
+        return None
+    gaps = np.diff(levels)
+    steps = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / np.median(gaps)), 1))])
+    step, start = np.polyfit(steps, levels, 1)
+    if steps[-1] > 255 or np.abs(start + step * steps - levels).max() > 0.3 * step:
+        return None
+    below = round(start / step)
+    if not (0 <= below <= 255 - steps[-1] and abs(start / step - below) < 0.3):
+        below = int(255 - steps[-1]) // 2
+    low = float(start - below * step)
+    # A narrow run of consecutive whole numbers is a dim sensor, not a picture.
+    if step < 1.5 and levels[-1] > 1.5 and (abs(low) > 0.5 or levels[-1] < 100):
+        return None
+    return Stretch((low,), (low + 255 * float(step),))

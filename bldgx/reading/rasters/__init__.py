@@ -1,0 +1,1 @@
+"""Raster files of any kind: opening, joining and resampling them."""

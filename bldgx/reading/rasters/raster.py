@@ -1,0 +1,208 @@
+"""One raster file: its header, and windows of its raw pixels from any thread."""
+
+import math
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+from affine import Affine
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import MaskFlags
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
+
+from bldgx.core import limits
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.locations import Location, is_remote, shown, without_secrets
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.grid import Grid
+from bldgx.reading.rasters import handles
+from bldgx.reading.rasters.integrity import find_damage, last_block
+from bldgx.reading.rasters.spool import RowSpool
+
+T = TypeVar("T")
+
+_RETRY_WAITS = (0.1, 0.3, 1.0, 2.0, 4.0)
+_PERMANENT_FAILURES = ("code: 400", "code: 401", "code: 403", "code: 404", "AccessDenied", "NoSuch")
+# Narrower strips stay in GDAL's cache for as long as they are needed.
+_SPOOL_ROW_BYTES = 16 * 2**10
+_spool_lock = threading.Lock()
+
+
+class UnreadableRaster(InputError):
+    """A raster that is missing or damaged."""
+
+
+class Raster:
+    """Holds no open file, so ten thousand can exist at once and each can go to another process."""
+
+    grid: Grid
+
+    def __init__(self, location: Location, crs: str | None = None) -> None:
+        """``crs`` replaces the file's own."""
+        self.location = os.fspath(location)
+        self.name = shown(location)
+        # How many rows a row of windows spans; readers of large windows raise it.
+        self.rows_in_use = 4096
+        self._identity = uuid.uuid4().hex
+        if not (is_remote(location) or self.location.startswith("/vsi")):
+            if not os.path.exists(location):
+                raise UnreadableRaster(f"{self.name} does not exist; check the path.")
+            self.location = os.path.abspath(location)
+        self._attempt(self._read_header)
+        if crs is not None:
+            self.grid = replace(self.grid, crs=crs_tools.parse(crs).to_wkt())
+        elif self.grid.crs is None and not self.grid.transform.is_identity:
+            self.grid = replace(self.grid, crs=crs_tools.beside(self.location))
+
+    def _read_header(self, dataset: DatasetReader) -> None:
+        if not 1 <= dataset.count <= limits.BANDS:
+            raise UnreadableRaster(
+                f"{self.name} has {dataset.count} bands, and 1 to {limits.BANDS} can be read; "
+                "extract the image with gdal_translate."
+            )
+        if "complex" in dataset.dtypes[0]:
+            raise UnreadableRaster(f"{self.name} holds complex numbers; give an optical image.")
+        if damage := find_damage(dataset, self.location):
+            raise UnreadableRaster(f"Cannot read {self.name}: {damage}; restore it and run again.")
+        self.count: int = dataset.count
+        self.dtype = np.result_type(*dataset.dtypes)
+        self.nodata: float | None = dataset.nodata
+        self.colours = tuple(colour.name for colour in dataset.colorinterp)
+        self.descriptions = tuple((text or "").lower() for text in dataset.descriptions)
+        self.palette = dataset.colormap(1) if self.colours[0] == "palette" else None
+        self.unit: str = dataset.units[0] or ""
+        self.scale: float = dataset.scales[0]
+        self.offset: float = dataset.offsets[0]
+        self.tags: dict[str, str] = dataset.tags()
+        self.overviews: list[int] = dataset.overviews(1)
+        # An alpha band is judged by its values and a nodata value by ours, so neither counts here.
+        # A nodata colour for all the bands together, or a mask for each band, shows only as a mask.
+        flags = set(dataset.mask_flag_enums[0])
+        self.has_mask = not flags or (
+            MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        )
+        if MaskFlags.nodata in flags and set(self.tags.get("NODATA_VALUES", "").split()) == {"255"}:
+            # White also matches sunlit roofs, and a nodata value is judged with that in mind.
+            self.nodata, self.has_mask = 255, False
+        self.is_striped: bool = dataset.block_shapes[0][1] >= dataset.width
+        self.control_points = np.empty((0, 4))
+        crs, transform = dataset.crs, dataset.transform
+        if transform.is_identity:
+            points, crs = dataset.gcps
+            self.control_points = np.array([(p.col, p.row, p.x, p.y) for p in points])
+            transform = _fit_affine(self.control_points) if len(points) >= 3 else transform
+            crs = crs if len(points) >= 3 else None
+        if not np.isfinite(transform[:6]).all() or transform.determinant == 0:
+            raise UnreadableRaster(f"{self.name} has pixels of no size; georeference it again.")
+        wkt = crs.to_wkt(version="WKT2_2019") if crs else None
+        self.grid = Grid(wkt, transform, dataset.height, dataset.width)
+
+    def overview_grid(self, overview: int | None) -> Grid:
+        if overview is None:
+            return self.grid
+        height, width = self._attempt(lambda dataset: dataset.shape, overview)
+        scale = Affine.scale(self.grid.width / width, self.grid.height / height)
+        return Grid(self.grid.crs, self.grid.transform @ scale, height, width)
+
+    def read(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:
+        """``(bands, rows, columns)``. Bands count from 1, and the box lies inside the raster."""
+        bands = tuple(bands)
+        row_bytes = self.grid.width * self.count * self.dtype.itemsize
+        is_sample = box.area <= 256**2
+        if overview is None and self.is_striped and row_bytes > _SPOOL_ROW_BYTES and not is_sample:
+            out = np.empty((len(bands), *box.shape), self.dtype)
+            with _spool_lock:
+                spool = _spool(self, bands)
+            return spool.read(box, out, self.rows_in_use)
+        return self.read_directly(bands, box, overview)
+
+    def read_directly(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:
+        def read(dataset: DatasetReader) -> Array:
+            if len(set(dataset.dtypes)) == 1:
+                return dataset.read(bands, window=_window(box))
+            layers = [dataset.read(band, window=_window(box)) for band in bands]
+            return np.stack(layers).astype(self.dtype)
+
+        return self._attempt(read, overview)
+
+    def unmasked(self, box: Box, overview: int | None = None) -> Array:
+        """False under the file's mask band, if it has one."""
+        if not self.has_mask:
+            return np.ones(box.shape, bool)
+        return self._attempt(lambda data: data.read_masks(1, window=_window(box)), overview) > 0
+
+    def remote_version(self) -> tuple[str | None, ...]:
+        """What tells one upload of a remote TIFF from another: where its last block lies."""
+        if not is_remote(self.location):
+            return ()
+        return self._attempt(last_block)
+
+    def is_nodata(self, values: Array) -> Array:
+        missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
+        if self.nodata is not None and math.isfinite(self.nodata):
+            with np.errstate(over="ignore"):
+                # A Python number is compared at the array's precision, as GDAL compares it.
+                missing |= values == (self.nodata if self.nodata % 1 else _plain(self.nodata))
+        return missing
+
+    def _attempt(self, action: Callable[[DatasetReader], T], overview: int | None = None) -> T:
+        remote = is_remote(self.location)
+        waits = iter(_RETRY_WAITS if remote else ())
+        failed = False
+        while True:
+            try:
+                with (
+                    handles.remote_settings(fresh=failed) if remote else nullcontext(),
+                    handles.borrow(self._identity, self.location, overview) as dataset,
+                ):
+                    return action(dataset)
+            except (RasterioError, CPLE_BaseError) as error:
+                cause = " ".join(
+                    without_secrets(str(error.__cause__ or error), self.location).split()
+                )
+                wait = next(waits, None)
+                if wait is None or any(failure in cause for failure in _PERMANENT_FAILURES):
+                    mend = "the address and your access" if remote else "that it is a whole raster"
+                    raise UnreadableRaster(
+                        f"Cannot read {self.name} ({cause.rstrip('.')}); check {mend}."
+                    ) from (None if remote else error)
+                failed = True
+                time.sleep(wait)
+
+
+@lru_cache(maxsize=16)
+def _spool(raster: Raster, bands: tuple[int, ...]) -> RowSpool:
+    pixel_bytes = len(bands) * raster.dtype.itemsize
+    return RowSpool(lambda rows: raster.read_directly(bands, rows), raster.grid.box, pixel_bytes)
+
+
+def release_files() -> None:
+    """Close the datasets and temporary files that reading keeps for the next window."""
+    _spool.cache_clear()
+    handles.close_idle()
+
+
+def _plain(whole: float) -> float:
+    return int(whole) if abs(whole) < 2**31 else whole
+
+
+def _window(box: Box) -> Window:
+    return Window(box.left, box.top, box.right - box.left, box.bottom - box.top)
+
+
+def _fit_affine(points: Array) -> Affine:
+    origin = points[0, 2:]
+    pixels = np.column_stack([points[:, :2], np.ones(len(points))])
+    solution = np.linalg.lstsq(pixels, points[:, 2:] - origin, rcond=None)[0]
+    return Affine.translation(*origin) @ Affine(*solution.T.ravel())

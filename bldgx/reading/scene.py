@@ -1,0 +1,125 @@
+"""The one reader: any imagery, with or without height, as a model's input."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.channels import FILL, encode_height
+from bldgx.core.locations import Location, find_rasters, shown
+from bldgx.reading import placement
+from bldgx.reading.height.above_ground import Height
+from bldgx.reading.imagery import gaps
+from bldgx.reading.imagery.decoder import Imagery
+from bldgx.reading.imagery.stretch import Stretch
+from bldgx.reading.rasters.grid_reader import GridReader
+from bldgx.reading.rasters.mosaic import group_by_lattice
+from bldgx.reading.rasters.raster import Raster, UnreadableRaster
+from bldgx.settings import Reading
+
+_COARSE_PIXEL_SIZE = 1.0
+
+
+class Patch(NamedTuple):
+    """uint8 ``(rows, columns, bands)``, the valid mask, and height in metres if there is any."""
+
+    bands: Array
+    valid: Array
+    height: Array | None
+
+
+class Scene:
+    """One or many sheets on a grid of ``pixel_size`` metres. Opening reads headers and samples.
+
+    With ``pixel_range``, the grid follows the imagery's own pixels within those bounds instead.
+    ``read`` is a pure function of the box, safe from any thread, and holds little more than it.
+    """
+
+    def __init__(
+        self,
+        scenes: Sequence[Location],
+        reading: Reading,
+        pixel_size: float,
+        bands: Sequence[str],
+        pixel_range: tuple[float, float] | None = None,
+    ) -> None:
+        self.band_names = tuple(bands)
+        self._unopened: list[str] = []
+        self.rasters = self._open(find_rasters(scenes), reading)
+        placement.check_sheets(self.rasters)
+        mosaics = group_by_lattice(self.rasters)
+        self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
+        self.pixel_size = pixel_size
+        if pixel_range is not None:
+            self.pixel_size = float(np.clip(round(self.native.mean_pixel_size, 3), *pixel_range))
+        self.grid = placement.working_grid(self.native, mosaics, self.pixel_size)
+        self.imagery = Imagery(
+            self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
+        )
+        self.layer = GridReader(mosaics, self.grid, self.imagery)
+        self._white_collar = gaps.has_white_collar(mosaics[0], self.imagery)
+        self.height: Height | None = None
+        if reading.ndsm or reading.dsm:
+            self.height = Height(reading, self.native, self.grid, self.layer.boxes)
+            self.warnings += self.height.warnings
+        self.warnings += self._imagery_warnings()
+
+    @property
+    def skipped(self) -> list[str]:
+        """The damaged sheets met so far."""
+        return sorted({*self._unopened, *self.imagery.damaged})
+
+    def read(self, box: Box) -> Patch | None:
+        """None if the box holds no data. It may reach beyond the grid."""
+        around = box.grown(gaps.margin(self._white_collar))
+        pixels = self.layer.read(around)
+        if pixels is None:
+            return None
+        inner = box.within(around)
+        valid = gaps.find_valid(pixels, self._white_collar)[inner]
+        if not valid.any():
+            return None
+        height = self.height.read(box) if self.height else None
+        bands = np.zeros((*box.shape, len(self.band_names)), np.uint8)
+        colours = [index // 2 for index in range(2 * pixels.values.shape[2])]
+        cv2.mixChannels([pixels.values[inner]], [bands], colours)
+        if height is not None and "height" in self.band_names:
+            bands[..., -1] = encode_height(height)
+        if not valid.all():
+            bands[~valid] = [FILL[name] for name in self.band_names]
+        return Patch(bands, valid, height)
+
+    def _open(self, scenes: list[str], reading: Reading) -> list[Raster]:
+        rasters = []
+        for location in scenes:
+            try:
+                rasters.append(Raster(location, reading.crs))
+            except UnreadableRaster as error:
+                if len(self._unopened) + 1 == len(scenes):
+                    raise
+                if not reading.skip_bad:
+                    raise UnreadableRaster(
+                        f"{str(error).rstrip('.')}, or go on without it with --skip-bad."
+                    ) from error
+                self._unopened.append(shown(location))
+        return rasters
+
+    def _imagery_warnings(self) -> list[str]:
+        warnings = []
+        examples = {self.imagery.rendering(raster): raster for raster in reversed(self.rasters)}
+        for rendering, raster in examples.items():
+            if rendering.bands.warning:
+                warnings.append(f"{raster.name} {rendering.bands.warning}.")
+            if rendering.stretch != Stretch():
+                warnings.append(
+                    f"{raster.name} is {raster.dtype}: stretched from {rendering.stretch}."
+                )
+        size = self.native.mean_pixel_size
+        if size > _COARSE_PIXEL_SIZE * 0.97:
+            warnings.append(f"Pixels are {size:.2g} m across: expect small buildings to be missed.")
+        if self._white_collar:
+            warnings.append("Large patches of pure white are taken as a collar with no data.")
+        return warnings

@@ -1,0 +1,1 @@
+"""Polygons from vector files, and on a pixel grid."""

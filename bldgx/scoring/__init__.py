@@ -1,0 +1,1 @@
+"""Pixel, instance and outline scores."""

@@ -1,0 +1,177 @@
+"""A prediction and its truth, each polygons or a mask, brought into one frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.locations import VECTOR_SUFFIXES, suffix
+from bldgx.errors import InputError
+from bldgx.networks.card import Card
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.grid import Grid
+from bldgx.reading.placement import native_grid
+from bldgx.reading.rasters.grid_reader import GridReader
+from bldgx.reading.rasters.masks import Mask, place_like
+from bldgx.reading.rasters.mosaic import Mosaic
+from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.vectors.polygons import Polygons, read_polygons, repair
+from bldgx.reading.vectors.shapes import Shapes, box_polygon
+from bldgx.scoring.overlaps import find_overlaps, groups_of, unite
+from bldgx.scoring.pixels import confusion
+
+_BLOCK = 2048
+
+Side = Polygons | Mask
+
+
+def read_side(path: Path, layer: str | None) -> Side:
+    return read_polygons(path, layer) if suffix(path) in VECTOR_SUFFIXES else Mask(Raster(path))
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """A side's polygons within the scored region; ``rows`` are their places in the side."""
+
+    polygons: Array
+    rows: Array
+
+
+class ScoringFrame:
+    """The truth's CRS and, where a side is a mask, its grid. ``region`` is what gets scored."""
+
+    def __init__(
+        self, predicted: Side, truth: Side, areas: Sequence[Polygons], gsd: float | None
+    ) -> None:
+        self._sides = predicted, truth
+        self._areas = areas
+        self.warnings: list[str] = []
+        self.grid: Grid | None = None
+        self._scale = gsd or 1.0
+        masks = [side for side in (truth, predicted) if isinstance(side, Mask)]
+        if masks:
+            for mask in masks[1:]:
+                place_like(mask.raster, masks[0].raster.grid, masks[0].raster.name)
+            self.grid, assumed = native_grid([Mosaic([masks[0].raster])], gsd, Card.pixel_size)
+            self.crs, self._scale = self.grid.crs, self.grid.ground_scale
+            if assumed and gsd is None:
+                self.warnings.append(
+                    f"Masks with no CRS are taken to have pixels of "
+                    f"{self.grid.pixel_size[0]:.3g} m (--gsd)."
+                )
+        else:
+            self.crs = next(
+                (s.crs for s in (truth, predicted) if isinstance(s, Polygons) and s.crs), None
+            )
+            self._scale = 1.0 if self.crs else self._scale
+        self.region: shapely.Geometry | None = None
+        if areas:
+            self.region = shapely.intersection_all(
+                [shapely.union_all(self._convert(a)) for a in areas]
+            )
+        whole = [self._polygons(side) for side in self._sides]
+        self.predicted, self.truth = map(self._crop, whole)
+        self.missed = [
+            len(all_) > 0 and not len(kept.rows)
+            for all_, kept in zip(whole, (self.predicted, self.truth), strict=True)
+        ]
+        for side in self._sides:
+            self.warnings += side.warnings if isinstance(side, Polygons) else []
+
+    def merge_splits(self) -> None:
+        """Unite the predicted buildings that lie mostly within one true building."""
+        polygons, rows = self.predicted.polygons, self.predicted.rows
+        found, patch, shared = find_overlaps(polygons, self.truth.polygons)
+        within = shared > shapely.area(polygons[found]) / 2
+        groups = groups_of(
+            len(polygons) + len(self.truth.rows), found[within], len(polygons) + patch[within]
+        )[: len(polygons)]
+        self.predicted = Cropped(
+            unite(polygons, groups), rows[np.unique(groups, return_index=True)[1]]
+        )
+
+    def in_metres(self, *sets: Array) -> list[Array]:
+        """By one linear map, which keeps every ratio of areas."""
+        points = shapely.get_coordinates(np.concatenate([polygons[:1] for polygons in sets]))
+        if not len(points):
+            return list(sets)
+        matrix = self._metres(points[:1])[..., 0]
+        return [
+            shapely.transform(polygons, lambda xy: (xy - points[0]) @ matrix.T) for polygons in sets
+        ]
+
+    def ground_areas(self, polygons: Array) -> Array:
+        (a, b), (c, d) = self._metres(shapely.bounds(polygons).reshape(-1, 4)[:, :2])
+        return shapely.area(polygons) * np.abs(a * d - b * c)
+
+    def count_pixels(self) -> Array:
+        """The confusion counts on the grid, by pixel centres, a block at a time."""
+        grid = self.grid
+        assert grid is not None
+        areas = [Shapes.on_grid(area, grid) for area in self._areas]
+        readers = [
+            Shapes.on_grid(side, grid)
+            if isinstance(side, Polygons)
+            else GridReader([Mosaic([side.raster])], grid, side, nearest=True)
+            for side in self._sides
+        ]
+        counts = np.zeros(4, int)
+        for box in grid.box.pieces(_BLOCK):
+            known, built = np.ones(box.shape, bool), []
+            for area in areas:
+                known &= area.burn(box) > 0
+            for reader in readers:
+                if isinstance(reader, Shapes):
+                    built.append(reader.burn(box) > 0)
+                elif pixels := reader.read(box):
+                    built.append(pixels.values[..., 0] > 0)
+                    known &= pixels.valid
+            if len(built) == 2:
+                counts += confusion(built[0], built[1], known)
+        return counts
+
+    def _metres(self, points: Array) -> Array:
+        """``(2, 2, count)``: the matrix from map units to metres at each point."""
+        step = 1e-5 if self.crs and crs_tools.parse(self.crs).is_geographic else 1.0
+        x, y = (points[:, axis] + step * np.eye(3)[1 + axis, :, None] for axis in (0, 1))
+        matrices = crs_tools.ground_steps(x, y, self.crs) * self._scale / step
+        if not np.isfinite(matrices).all():
+            raise InputError(f"{self.names} lie outside their CRS; save them with the right one.")
+        return matrices
+
+    @property
+    def names(self) -> str:
+        return " and ".join(
+            s.name if isinstance(s, Polygons) else s.raster.name for s in self._sides
+        )
+
+    def _convert(self, polygons: Polygons) -> Array:
+        if crs_tools.same(polygons.crs, self.crs):
+            return polygons.geometries
+        return repair(crs_tools.reproject(polygons.geometries, polygons.crs, self.crs))
+
+    def _polygons(self, side: Side) -> Array:
+        if isinstance(side, Polygons):
+            return self._convert(side)
+        grid, (buildings, gaps) = side.raster.grid, side.regions()
+        known = box_polygon(grid.box).difference(shapely.union_all(gaps))
+        placed = Polygons(side.raster.name, grid.to_map(repair(buildings)), grid.crs)
+        known = (
+            self._convert(replace(placed, geometries=grid.to_map(np.array([known]))))[0]
+            or shapely.Polygon()
+        )
+        self.region = known if self.region is None else self.region.intersection(known)
+        return self._convert(placed)
+
+    def _crop(self, polygons: Array) -> Cropped:
+        if self.region is not None:
+            shapely.prepare(self.region)
+            polygons = polygons.copy()
+            polygons[~shapely.intersects(self.region, polygons)] = None
+            crossing = ~shapely.covers(self.region, polygons)
+            polygons[crossing] = repair(shapely.intersection(polygons[crossing], self.region))
+        rows = np.flatnonzero(shapely.area(polygons) > 0)
+        return Cropped(polygons[rows], rows)

@@ -1,0 +1,114 @@
+"""Which prediction is scored against which truth."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bldgx.core.locations import RASTER_SUFFIXES
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading import datasets
+from bldgx.reading.rasters.masks import place_like
+from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.shapes import extent_of
+from bldgx.scoring.frame import Side, read_side
+
+
+class Paired(NamedTuple):
+    """``shared`` says that one side spans several pairs, so it need not meet this one."""
+
+    name: str
+    predicted: Side
+    truth: Side
+    shared: bool = False
+    extent: Polygons | None = None
+
+
+class Pairing:
+    """Two folders pair by stem. A file is scored against the whole of a folder."""
+
+    def __init__(self, predicted: Path, truth: Path, layer: str | None) -> None:
+        self._layer = layer
+        self._predicted, self._truth = _list(predicted), _list(truth)
+        images = datasets.image_folder(truth) if truth.is_dir() else None
+        self._images = datasets.by_key(images, RASTER_SUFFIXES) if images else {}
+        self._by_stem = predicted.is_dir() and truth.is_dir()
+        self.files = [*self._predicted.values(), *self._truth.values()]
+        if not self._by_stem:
+            return
+        held = {key: path for key, path in self._truth.items() if datasets.is_inria_validation(key)}
+        if held.keys() == self._predicted.keys():
+            self._truth = held
+        for folder, own, other in (
+            (predicted, self._predicted, self._truth),
+            (truth, self._truth, self._predicted),
+        ):
+            if alone := [path.name for key, path in other.items() if key not in own]:
+                raise InputError(
+                    f"{folder} has no file for {datasets.listed(alone)}; "
+                    "add it, or move its partner away."
+                )
+
+    def __iter__(self) -> Iterator[Paired]:
+        if self._by_stem:
+            for key, path in self._truth.items():
+                found = read_side(self._predicted[key], self._layer)
+                truth, extent = read_truth(path, self._images.get(key), self._layer)
+                yield Paired(path.stem, found, truth, extent=extent)
+            return
+        predicted = _joined([read_side(path, self._layer) for path in self._predicted.values()])
+        read = [read_truth(p, self._images.get(key), self._layer) for key, p in self._truth.items()]
+        truths, extents = _joined([side for side, _ in read]), [e for _, e in read if e]
+        extent = _merged(extents) if len(extents) == len(read) else None
+        shared = len(predicted) + len(truths) > 2
+        for found in predicted:
+            for truth in truths:
+                yield Paired(_name(truth), found, truth, shared, extent)
+
+
+def read_truth(path: Path, image: Path | None, layer: str | None) -> tuple[Side, Polygons | None]:
+    """A dataset's labels, and the area to score if they do not show it themselves."""
+    truth = read_side(path, layer)
+    if image is None:
+        return truth, None
+    if isinstance(truth, Polygons):
+        # Polygons often reach beyond their image, where nothing can be found.
+        return truth, extent_of(Raster(image).grid)
+    if not truth.raster.grid.is_placed:
+        place_like(truth.raster, Raster(image).grid, str(image))
+    return truth, None
+
+
+def _list(path: Path) -> dict[str, Path]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path.")
+    if not path.is_dir():
+        return {datasets.pairing_key(path): path}
+    found = datasets.by_key(datasets.label_folder(path) or path, datasets.LABEL_SUFFIXES)
+    if not found:
+        raise InputError(f"{path} holds no polygons or masks; name the folder that does.")
+    return found
+
+
+def _joined(sides: list[Side]) -> list[Side]:
+    """Several files of polygons become one."""
+    layers = [side for side in sides if isinstance(side, Polygons)]
+    if len(layers) < 2:
+        return sides
+    if len(layers) < len(sides):
+        folder = Path(layers[0].name).parent
+        raise InputError(f"{folder} mixes polygons and masks; score it against a folder instead.")
+    return [_merged(layers)]
+
+
+def _merged(layers: list[Polygons]) -> Polygons:
+    crs, folder = layers[0].crs, str(Path(layers[0].name).parent)
+    parts = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
+    return Polygons(folder, np.concatenate(parts), crs, {}, sum(own.skipped for own in layers))
+
+
+def _name(side: Side) -> str:
+    return Path(side.name if isinstance(side, Polygons) else side.raster.name).stem

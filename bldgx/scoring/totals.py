@@ -1,0 +1,93 @@
+"""Scores summed over any number of pairs of files."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.results import InstanceScores, PixelScores
+from bldgx.scoring import shape
+from bldgx.scoring.frame import ScoringFrame
+from bldgx.scoring.matching import SIZE_NAMES, count_by_size, match, match_scores
+from bldgx.scoring.overlaps import Overlaps, dissolve, find_overlaps
+from bldgx.scoring.pixels import pixel_scores, ratio
+
+
+class Outcomes(NamedTuple):
+    """One side's scored buildings: their places in the frame, areas, and IoU (0 if unmatched)."""
+
+    indices: Array
+    areas: Array
+    iou: Array
+
+
+class ScoreTotals:
+    def __init__(self, threshold: float = 0.5, min_area: float = 0.0) -> None:
+        self._threshold, self._min_area = threshold, min_area
+        self._confusion = np.zeros(4)
+        self._boundary = np.zeros(2)
+        self._by_size = np.zeros((len(SIZE_NAMES), 3), int)
+        self._outline_sums = np.zeros(2)
+
+    def add(self, frame: ScoringFrame, *, instances: bool) -> tuple[Outcomes, Outcomes] | None:
+        """With ``instances``, the verdicts on the predicted and on the true buildings."""
+        region = np.array([] if frame.region is None else [frame.region], object)
+        predicted, truth, region = frame.in_metres(
+            frame.predicted.polygons, frame.truth.polygons, region
+        )
+        merged = dissolve(predicted), dissolve(truth)
+        overlaps = find_overlaps(*merged)
+        self._boundary += shape.boundary_areas(*merged, overlaps)
+        if frame.grid is not None:
+            self._confusion += frame.count_pixels()
+        else:
+            self._confusion += _confusion_of_areas(*merged, overlaps, region)
+        if not instances:
+            return None
+        if merged[0] is not predicted or merged[1] is not truth:
+            overlaps = find_overlaps(predicted, truth)
+        return self._add_instances(frame, predicted, truth, overlaps)
+
+    def pixels(self) -> PixelScores:
+        return pixel_scores(self._confusion, min(ratio(*self._boundary), 1))
+
+    def instances(self) -> InstanceScores:
+        total = match_scores(self._by_size.sum(axis=0))
+        polis, n_ratio = (self._outline_sums / total.tp).tolist() if total.tp else (None, None)
+        by_size = dict(zip(SIZE_NAMES, map(match_scores, self._by_size), strict=True))
+        return InstanceScores(**vars(total), polis_m=polis, n_ratio=n_ratio, by_size=by_size)
+
+    def _add_instances(
+        self, frame: ScoringFrame, predicted: Array, truth: Array, overlaps: Overlaps
+    ) -> tuple[Outcomes, Outcomes]:
+        areas = [frame.ground_areas(side.polygons) for side in (frame.predicted, frame.truth)]
+        large = [own >= self._min_area for own in areas]
+        counted = large[0][overlaps.first] & large[1][overlaps.second]
+        pairs = match(predicted, truth, Overlaps(*(c[counted] for c in overlaps)), self._threshold)
+        outcomes = []
+        for own, kept, matched in zip(areas, large, pairs[:2], strict=True):
+            iou = np.zeros(len(own))
+            iou[matched] = pairs.iou
+            outcomes.append(Outcomes(np.flatnonzero(kept), own[kept], iou[kept]))
+        found, true = outcomes
+        self._by_size += count_by_size(
+            true.areas[true.iou > 0], found.areas[found.iou == 0], true.areas[true.iou == 0]
+        )
+        if len(pairs.iou):
+            step = shape.sample_step(len(pairs.iou))
+            sample = predicted[pairs.predicted[::step]], truth[pairs.truth[::step]]
+            means = np.array([shape.polis(*sample).mean(), shape.n_ratio(*sample).mean()])
+            self._outline_sums += means * len(pairs.iou)
+        return found, true
+
+
+def _confusion_of_areas(predicted: Array, truth: Array, overlaps: Overlaps, region: Array) -> Array:
+    """Exact, in square metres. With no region, the background is the box around both sides."""
+    both = np.concatenate([predicted, truth])
+    if not len(region) and len(both):
+        region = np.array([shapely.box(*shapely.total_bounds(both))])
+    shared = overlaps.area.sum()
+    false, missed = (shapely.area(side).sum() - shared for side in (predicted, truth))
+    areas = np.array([shared, false, missed, shapely.area(region).sum() - shared - false - missed])
+    return np.where(areas > 1e-9 * areas.max(), areas, 0)

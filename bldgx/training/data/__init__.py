@@ -1,0 +1,1 @@
+"""Labelled images, and the augmented crops that are cut from them."""

@@ -1,0 +1,165 @@
+"""From a recipe's datasets to training and validation sites."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from bldgx.core.box import Box
+from bldgx.core.locations import VECTOR_SUFFIXES, find_rasters, suffix
+from bldgx.errors import InputError
+from bldgx.networks.card import Card
+from bldgx.reading import datasets
+from bldgx.reading.datasets import Pair
+from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.scene import Scene
+from bldgx.reading.vectors.polygons import read_polygons
+from bldgx.reading.vectors.shapes import Shapes, read_area
+from bldgx.settings import Reading
+from bldgx.training.data.example import CHUNK, ChunkReader, Example, Source
+from bldgx.training.data.labels import Labels, MaskLabels, PolygonLabels
+from bldgx.training.recipe import Dataset, Recipe
+
+_HELD_OUT = 0.2
+_ENOUGH_IMAGES = 10
+_LABEL_MARGIN = 5.0  # metres
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    examples: tuple[Example, ...]
+    weight: float | None = None
+
+    @property
+    def pixels(self) -> int:
+        return sum(example.pixels for example in self.examples)
+
+
+class SiteOpener:
+    """``warnings`` collects what was assumed, once for each dataset."""
+
+    def __init__(self, card: Card, reading: Reading) -> None:
+        self._card = card
+        self._reading = reading
+        self._read_polygons = lru_cache(4)(read_polygons)
+        self.warnings: list[str] = []
+        self.files: list[Path] = []
+
+    def open_all(self, recipe: Recipe, reader: ChunkReader) -> tuple[list[Site], list[Site]]:
+        """Training and validation sites. With no validation data, a part of each is held out."""
+        training = []
+        validation = [self.open(dataset, split=False)[0] for dataset in recipe.val]
+        for dataset in recipe.data:
+            site, held = self.open(dataset, split=True)
+            if not recipe.val:
+                site, held = (site, held) if held else hold_out(site, reader)
+                validation.append(held)
+            training.append(site)
+        chunks = (
+            (e.source, cell) for site in training for e in site.examples for cell in chunks_of(e)
+        )
+        if not any(len(reader.buildings(*chunk)) for chunk in chunks):
+            raise InputError(
+                "The training area holds no labelled building; check the labels and --aoi."
+            )
+        return training, validation
+
+    def open(self, dataset: Dataset, *, split: bool) -> tuple[Site, Site | None]:
+        """The dataset and, with ``split``, the validation part that its layout sets aside."""
+        path = Path(dataset.path)
+        held: list[Pair] = []
+        if dataset.labels is not None:
+            folder = datasets.image_folder(path) if path.is_dir() else None
+            images = find_rasters([folder or path])
+            pairs = [Pair(Path(image), Path(dataset.labels)) for image in images]
+        elif path.is_dir():
+            pairs, held = datasets.find_splits(path)
+            if not split and held:
+                pairs, held = held, []
+        elif path.exists():
+            raise InputError(f"{path} needs labels; name their file with --labels.")
+        else:
+            raise InputError(f"{path} does not exist; check the path.")
+        name = "/".join(path.resolve().parts[-2:]) if path.is_dir() else path.name
+        site = Site(name, self._examples(pairs, dataset), dataset.weight)
+        return site, Site(name, self._examples(held, dataset)) if held else None
+
+    def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
+        card = self._card
+        area = read_area(dataset.aoi) if dataset.aoi else None
+        examples = []
+        said: dict[str, str] = {}
+        for pair in pairs:
+            self.files += [path for path in (pair.image, pair.labels, pair.ndsm) if path]
+            reading = replace(self._reading, gsd=dataset.gsd)
+            if pair.ndsm is not None and not (reading.ndsm or reading.dsm):
+                reading = replace(reading, ndsm=pair.ndsm)
+            scene = Scene([pair.image], reading, card.pixel_size, card.bands, card.pixel_range)
+            labels, remarks = self._labels(pair, dataset, scene)
+            known = Shapes.on_grid(area, scene.grid) if area else None
+            if known is None and dataset.labels and isinstance(labels, PolygonLabels):
+                hull = shapely.GeometryCollection(list(labels.shapes.geometries)).convex_hull
+                grown = hull.buffer(_LABEL_MARGIN / scene.pixel_size)
+                known = Shapes(np.array([] if grown.is_empty else [grown], object))
+                remarks.append("Only the area that the labels span is learned from (--aoi).")
+            for warning in (*scene.warnings, *remarks):
+                warning = warning.replace("outputs are in pixel coordinates, and ", "")
+                said.setdefault(warning.replace(str(pair.image), "").split(" from ")[0], warning)
+            source = Source(scene, labels, known, dataset.tolerance)
+            examples.append(Example(source, scene.grid.box))
+        self.warnings += list(said.values())[:5]
+        self.files += [Path(dataset.aoi)] if dataset.aoi else []
+        examples = [example for example in examples if example.boxes]
+        if not examples:
+            missing = dataset.aoi or dataset.labels
+            raise InputError(
+                f"{missing} misses {dataset.path}; check that both have the right CRS."
+            )
+        return tuple(examples)
+
+    def _labels(self, pair: Pair, dataset: Dataset, scene: Scene) -> tuple[Labels, list[str]]:
+        if suffix(pair.labels) not in VECTOR_SUFFIXES:
+            return MaskLabels(Raster(pair.labels), scene), []
+        polygons = self._read_polygons(pair.labels, dataset.layer)
+        labels = PolygonLabels(polygons, scene)
+        if len(polygons.geometries) and not len(labels.shapes.geometries) and not dataset.labels:
+            raise InputError(
+                f"{pair.labels} misses {pair.image}; check that both have the right CRS."
+            )
+        return labels, polygons.warnings
+
+
+def hold_out(site: Site, reader: ChunkReader) -> tuple[Site, Site]:
+    """Whole images where there are many; otherwise one side of each image."""
+    if len(site.examples) >= _ENOUGH_IMAGES:
+        kept = round(len(site.examples) * (1 - _HELD_OUT))
+        parts = site.examples[:kept], site.examples[kept:]
+    else:
+        halves = [_divide(example, reader) for example in site.examples]
+        parts = tuple(h[0] for h in halves if h[0].boxes), tuple(h[1] for h in halves if h[1].boxes)
+    if not all(parts):
+        raise InputError(f"{site.name} is too small to hold a part out; label more, or give --val.")
+    return replace(site, examples=parts[0]), Site(f"{site.name} (held out)", parts[1])
+
+
+def chunks_of(example: Example) -> list[Box]:
+    cells = {cell for box in example.boxes for cell in box.cells(CHUNK)}
+    return [Box.cell(*cell, CHUNK) for cell in sorted(cells)]
+
+
+def _divide(example: Example, reader: ChunkReader) -> Sequence[Example]:
+    """Cut across the longer extent of the buildings, with a fifth of them beyond the cut."""
+    chunks = chunks_of(example)
+    chunks = chunks[:: -(-len(chunks) // 400)]
+    points = np.concatenate([reader.buildings(example.source, cell) for cell in chunks])
+    if len(points) < 2:
+        points = np.array(example.boxes).reshape(-1, 2)
+    axis = int(np.ptp(points, axis=0).argmax())
+    cut = int(np.quantile(points[:, axis], 1 - _HELD_OUT))
+    before, beyond = list(example.region), list(example.region)
+    before[2 + axis] = beyond[axis] = cut
+    return [Example(example.source, Box(*region)) for region in (before, beyond)]

@@ -1,0 +1,108 @@
+"""What a GeoPackage needs beyond its features: a style, and care for the user's other layers."""
+
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bldgx.core.buildings import LAYER
+from bldgx.errors import InputError
+from bldgx.writing.workspace import held_elsewhere
+
+_STYLE_NAME = "bldgx"
+_STYLE_TABLE = """
+CREATE TABLE IF NOT EXISTS layer_styles (
+    id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT(256),
+    f_table_schema TEXT(256), f_table_name TEXT(256), f_geometry_column TEXT(256),
+    styleName TEXT(30), styleQML TEXT, styleSLD TEXT, useAsDefault BOOLEAN, description TEXT,
+    owner TEXT(30), ui TEXT(30), update_time DATETIME
+)"""
+
+
+def add_style(path: Path) -> None:
+    """QGIS applies the default entry of this table on opening. A user's own style stays default."""
+    style = files(__package__).joinpath("buildings.qml").read_text(encoding="utf-8")
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("PRAGMA synchronous = OFF")
+        database.execute(_STYLE_TABLE)
+        database.execute(
+            "INSERT OR IGNORE INTO gpkg_contents (table_name, data_type, identifier) "
+            "VALUES ('layer_styles', 'attributes', 'layer_styles')"
+        )
+        if not database.execute(
+            "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [LAYER]
+        ).fetchone():
+            database.execute(
+                "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "
+                "f_geometry_column, styleName, styleQML, styleSLD, useAsDefault, description) "
+                "VALUES ('', '', ?, 'geom', ?, ?, '', 1, 'Outlines coloured by confidence')",
+                [LAYER, _STYLE_NAME, style],
+            )
+
+
+def has_other_layers(path: Path, layer: str) -> bool:
+    """Refuses a file that another program holds, or that is damaged."""
+    if not path.exists() or not path.stat().st_size:
+        return False
+    try:
+        with closing(sqlite3.connect(path, timeout=0.2, isolation_level=None)) as database:
+            # In WAL mode, which QGIS uses, only this mode notices a program that merely reads.
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            database.execute("BEGIN EXCLUSIVE")
+            tables = {
+                name
+                for (name,) in database.execute(
+                    "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
+                )
+            }
+            styled = (
+                "layer_styles" in tables
+                and database.execute(
+                    "SELECT 1 FROM layer_styles WHERE styleName IS NOT ?", [_STYLE_NAME]
+                ).fetchone()
+            )
+            database.execute("ROLLBACK")
+    except sqlite3.DatabaseError as error:
+        if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise held_elsewhere(path) from error
+        if error.sqlite_errorname == "SQLITE_NOTADB":
+            return False
+        raise InputError(
+            f"{path} is a damaged GeoPackage ({error}), and may hold other layers; move it away."
+        ) from error
+    own = ("gpkg_", "sqlite_", f"rtree_{layer}_geom")
+    return bool(styled) or any(
+        name not in (layer, "layer_styles") and not name.startswith(own) for name in tables
+    )
+
+
+def copy_database(source: Path, target: Path) -> None:
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+        new.execute("PRAGMA journal_mode = DELETE")
+
+
+def read_rows(
+    path: Path, layer: str, fields: Mapping[str, type]
+) -> Iterator[list[tuple[Any, ...]]]:
+    """Batches of WKB and values from a layer that bldgx wrote."""
+    with closing(sqlite3.connect(path, check_same_thread=False)) as database:
+        cursor = database.execute(f"SELECT geom, {', '.join(fields)} FROM {layer}")
+        while rows := cursor.fetchmany(10_000):
+            yield [
+                (
+                    _wkb(blob),
+                    *(
+                        v if v is None else kind(v)
+                        for kind, v in zip(fields.values(), values, strict=True)
+                    ),
+                )
+                for blob, *values in rows
+            ]
+
+
+def _wkb(blob: bytes) -> bytes:
+    """After the GeoPackage header, whose flags give the size of its envelope."""
+    return blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :]

@@ -1,0 +1,61 @@
+"""A vector output, from the first check to taking its name."""
+
+import json
+from pathlib import Path
+
+from bldgx.core.buildings import LAYER
+from bldgx.writing import geopackage
+from bldgx.writing.tables import Table, choose_driver, write_table
+from bldgx.writing.workspace import Workspace
+
+_STALE_SHAPEFILE_PARTS = (".prj", ".qix", ".sbn", ".sbx", ".qpj")
+
+
+def check_replaceable(path: Path) -> None:
+    if choose_driver(path) == "GPKG":
+        geopackage.has_other_layers(path, LAYER)
+
+
+def publish(workspace: Workspace, table: Table) -> None:
+    """Give the staged table the destination's name."""
+    destination, staged = workspace.destination, workspace.staged
+    driver = choose_driver(destination)
+    if driver == "GPKG":
+        # Looked at only now, so that layers which the user added during the run are kept too.
+        if geopackage.has_other_layers(destination, table.layer):
+            merged = staged.with_stem("merged")
+            geopackage.copy_database(destination, merged)
+            write_table(merged, table, geopackage.read_rows(staged, table.layer, table.fields))
+            staged = merged
+        if table.layer == LAYER:
+            geopackage.add_style(staged)
+        check_replaceable(destination)
+        if not destination.exists():
+            # SQLite would replay the journal of a deleted file into the new one.
+            workspace.remove_companions("-wal", "-shm", "-journal")
+    if driver == "ESRI Shapefile":
+        _publish_sidecars(workspace, table)
+    workspace.publish(staged)
+
+
+def _publish_sidecars(workspace: Workspace, table: Table) -> None:
+    """The old .shp is set aside first, so that no reader pairs it with the new parts."""
+    destination, staged = workspace.destination, workspace.staged
+    staged.with_suffix(".bldgx.json").write_text(json.dumps(dict(table.metadata)), encoding="utf-8")
+    parts = {
+        part: destination.with_name(destination.stem + part.name.removeprefix(staged.stem))
+        for part in workspace.stage.glob(f"{staged.stem}.*")
+        if part != staged
+    }
+    old = [destination, *parts.values(), *map(destination.with_suffix, _STALE_SHAPEFILE_PARTS)]
+    aside = {path: workspace.folder / f"old-{path.name}" for path in old if path.exists()}
+    try:
+        for path, hidden in aside.items():
+            workspace.publish(path, hidden)
+        for part, place in parts.items():
+            workspace.publish(part, place)
+    except BaseException:
+        for path, hidden in aside.items():
+            if hidden.exists():
+                hidden.replace(path)
+        raise

@@ -1,0 +1,120 @@
+"""A hidden folder beside an output, where it is built before it takes its name."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from types import TracebackType
+
+from filelock import FileLock, Timeout
+
+from bldgx.core.locations import Location, is_remote
+from bldgx.errors import BldgxError, InputError
+
+_STAGE = "stage"
+
+
+def check_destination(path: Path, inputs: Iterable[Location], *, overwrite: bool) -> None:
+    """Refuse now what would fail, or do harm, after the work."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file for the output.")
+    if path.exists():
+        for source in inputs:
+            if not is_remote(source) and os.path.exists(source) and path.samefile(source):
+                raise InputError(f"{path} is also an input; choose another name for the output.")
+        if not overwrite:
+            raise InputError(f"{path} exists; replace it with --overwrite, or choose another name.")
+        if not os.access(path, os.W_OK):
+            raise InputError(f"{path} is read-only; choose another name for the output.")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist; create it, or choose another.")
+
+
+class Workspace:
+    """Holds a lock on the destination while open.
+
+    Files in ``folder`` outlive a failure if ``keep`` is set; ``stage`` is always cleared.
+    """
+
+    def __init__(self, destination: Path) -> None:
+        self.destination = destination.resolve()
+        self._shown = destination
+        self.folder = self.destination.with_name(f".{self.destination.name[-200:]}.bldgx")
+        self.stage = self.folder / _STAGE
+        self.keep = False
+        self._lock = FileLock(self.folder / "lock", timeout=0)
+        self._before: tuple[int, int] | None = None
+
+    def __enter__(self) -> "Workspace":
+        try:
+            self.folder.mkdir(exist_ok=True)
+            self._lock.acquire()
+            shutil.rmtree(self.stage, ignore_errors=True)
+            self.stage.mkdir()
+        except Timeout as error:
+            raise InputError(
+                f"Another run is writing {self._shown}; wait for it, or choose another name."
+            ) from error
+        except OSError as error:
+            self._lock.release()
+            raise InputError(
+                f"Cannot write beside {self._shown}: {error.strerror}; choose another folder."
+            ) from error
+        self.keep = any(path.name not in ("lock", _STAGE) for path in self.folder.iterdir())
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        is_full = error is not None and self._ran_out_of_space(error)
+        shutil.rmtree(self.stage, ignore_errors=True)
+        finished = error is None or not self.keep
+        if finished:
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+        if finished and os.name == "nt":
+            # Windows cannot remove the lock file while it is held.
+            shutil.rmtree(self.folder, ignore_errors=True)
+        if is_full:
+            raise BldgxError(
+                f"The disk is full while writing {self._shown}; free some space and run the same "
+                "command again."
+            ) from error
+
+    @property
+    def staged(self) -> Path:
+        """Where to build the output. Its name is plain, since libraries parse paths."""
+        return self.stage / f"output{self.destination.suffix.lower()}"
+
+    def publish(self, staged: Path | None = None, destination: Path | None = None) -> None:
+        staged, destination = staged or self.staged, destination or self.destination
+        with staged.open("rb+") as file:
+            os.fsync(file.fileno())
+        if destination.exists():
+            shutil.copymode(destination, staged)
+        try:
+            os.replace(staged, destination)
+        except PermissionError as error:
+            raise held_elsewhere(destination) from error
+
+    def remove_companions(self, *endings: str) -> None:
+        """Files that belonged to an earlier output, and would be read with this one."""
+        for ending in endings:
+            Path(f"{self.destination}{ending}").unlink(missing_ok=True)
+
+    def _ran_out_of_space(self, error: BaseException) -> bool:
+        if isinstance(error, BldgxError) or not isinstance(error, Exception):
+            return False
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return True
+        # GDAL, SQLite and torch each report it in their own words, or in none.
+        phrases = ("disk is full", "no space left", "file too large", "disk i/o error")
+        said = any(phrase in f"{error} {error.__cause__}".lower() for phrase in phrases)
+        return said or (self.folder.exists() and shutil.disk_usage(self.folder).free < 2**18)
+
+
+def held_elsewhere(path: Path) -> InputError:
+    return InputError(
+        f"Another program holds {path}; close it there, and run the same command again."
+    )

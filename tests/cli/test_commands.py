@@ -1,0 +1,116 @@
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+import bldgx
+from bldgx.networks.model_file import find_model
+from tests.support import run, run_json, snapshot, write_raster
+
+
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("ran"),)
+
+
+def with_card(**changes):
+    card = {"format_version": 1, "architecture": "resnet-fpn", **changes}
+    save_file({"weight": np.zeros(1)}, "m.safetensors", {"bldgx": json.dumps(card)})
+
+
+def with_bytes(change):
+    Path("m.safetensors").write_bytes(change(find_model("fast").read_bytes()))
+
+
+BAD_MODELS = {
+    "pickle": (lambda: with_bytes(lambda _: pickle.dumps(Payload())), "not a bldgx model"),
+    "truncated": (lambda: with_bytes(lambda data: data[:-100]), "damaged"),
+    "flipped weights": (
+        lambda: with_bytes(lambda data: data[:-100] + bytes(range(100))),
+        "damaged",
+    ),
+    "header": (lambda: with_bytes(lambda data: b"\xff" * 8 + data[8:]), "damaged"),
+    "no card": (lambda: save_file({"weight": np.zeros(1)}, "m.safetensors"), "not a bldgx model"),
+    "other tensors": (with_card, "damaged"),
+    "architecture": (lambda: with_card(architecture="os:system"), "not an architecture"),
+    "newer": (lambda: with_card(format_version=99, new_key=1), "upgrade"),
+    "huge": (lambda: with_card(architecture="dino-hybrid", options={"layers": 10**6}), "layers"),
+    "tiny pixels": (lambda: with_card(pixel_size=1e-9), "pixel_size"),
+}
+
+
+@pytest.fixture
+def scene():
+    return write_raster("scene.tif", np.full((3, 40, 40), 90, "uint8"))
+
+
+@pytest.mark.parametrize("kind", BAD_MODELS)
+def test_a_model_file_is_only_data(scene, here, kind):
+    make, words = BAD_MODELS[kind]
+    make()
+    before = snapshot(here)
+    with pytest.raises(bldgx.InputError, match=words) as refusal:
+        bldgx.predict(scene, model="m.safetensors")
+    assert "m.safetensors" in str(refusal.value)
+    assert snapshot(here) == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("predict nothing.tif", "nothing.tif does not exist"),
+        ("predict notes.txt", "Cannot read notes.txt"),
+        ("predict scene.tif --model best", "choose from accurate"),
+        ("predict scene.tif --model notes.txt", "not a bldgx model"),
+        ("predict scene.tif -o taken.gpkg", "--overwrite"),
+        ("predict scene.tif --ndsm scene.tif --dsm scene.tif", "--ndsm contradicts --dsm"),
+        ("predict scene.tif --tile 99999", "--tile must be between"),
+        ("vectorize scene.tif --low 0.9 --high 0.6", "--low 0.9 is above --high"),
+        ("evaluate taken.gpkg scene.tif", "Cannot read taken.gpkg"),
+        ("demo nothing.tif", "nothing.tif does not exist"),
+    ],
+)
+def test_bad_input_is_one_sentence_and_changes_nothing(scene, here, arguments, words):
+    for name in ("notes.txt", "taken.gpkg"):
+        Path(name).write_text("mine")
+    before, done = snapshot(here), run(*arguments.split())
+    assert (done.returncode, done.stdout) == (2, "")
+    (line,) = done.stderr.splitlines()
+    assert words in line
+    assert snapshot(here) == before
+
+
+def test_predict_prints_one_line_and_its_progress_elsewhere(suburb):
+    done = run("predict", suburb, "--model", "fast")
+    (line,) = done.stdout.splitlines()
+    assert "suburb_buildings.gpkg" in line
+    assert "Mpx/s" in done.stderr or "s/Mpx" in done.stderr
+
+
+def test_models():
+    models = {model["name"]: model for model in run_json("models")["models"]}
+    assert models["accurate"]["default"]
+    assert "hcrb-msan" in run("models").stdout
+
+
+def test_demo_says_that_it_is_drawn_and_finds_its_houses():
+    done = run("demo")
+    assert "drawing" in done.stdout
+    assert int(done.stdout.split()[0]) > 60
+    assert cv2.imread("bldgx-demo/drawn_overlay.png").shape == (950, 950, 3)
+    assert {path.suffix for path in Path("bldgx-demo").iterdir()} == {".tif", ".gpkg", ".png"}
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "bldgx", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "predict" in done.stdout
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"numpy", "torch", "rasterio", "tqdm"}

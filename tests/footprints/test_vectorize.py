@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import rasterio
+import shapely
+
+import bldgx
+from tests.support import (
+    PIXEL,
+    assert_tidy,
+    blurred,
+    fingerprint,
+    on_map,
+    read_buildings,
+    smooth_noise,
+    write_raster,
+)
+
+
+def vectorized(pixels, raster=None, **outlining):
+    write_raster("p.tif", pixels, **(raster or {}))
+    return read_buildings(
+        bldgx.vectorize("p.tif", overwrite=True, outlining=bldgx.Outlining(**outlining))
+    )
+
+
+@pytest.fixture
+def pair_and_ghost():
+    probability = np.zeros((60, 120), "float32")
+    probability[10:40, 10:70] = 0.95
+    probability[10:40, 38:42] = 0.7
+    probability[10:40, 85:110] = 0.8
+    return probability
+
+
+def test_markers_above_high_grow_to_low(pair_and_ghost):
+    found = vectorized(pair_and_ghost, outline="raw")
+    assert len(found) == 2
+    assert found.union_all().equals(on_map(shapely.box(10, 10, 70, 40)))
+
+
+@pytest.mark.parametrize(
+    ("outlining", "count"),
+    [
+        ({"high": 0.75}, 3),
+        ({"high": 0.6}, 2),
+        ({"high": 0.75, "min_area": 72}, 2),
+        ({"low": 0.97}, 0),
+    ],
+)
+def test_thresholds(pair_and_ghost, outlining, count):
+    assert len(vectorized(pair_and_ghost, **outlining)) == count
+
+
+@pytest.mark.parametrize(
+    ("dtype", "top", "nodata"),
+    [
+        ("uint8", 1, None),
+        ("uint8", 255, None),
+        ("uint8", 1, 255),
+        ("uint8", 255, 0),
+        ("int16", 1, -1),
+        ("float64", 1, np.nan),
+    ],
+)
+def test_masks_of_any_type(dtype, top, nodata):
+    mask = np.zeros((50, 50), dtype)
+    mask[10:30, 10:40] = top
+    mask[40:] = nodata or 0
+    found = vectorized(mask, {"nodata": nodata})
+    assert list(found.area_m2) == [pytest.approx(600 * PIXEL**2, rel=0.01)]
+    assert (found.confidence[0], found.truncated[0]) == (1, False)
+
+
+def test_truncated_marks_the_scene_edge_and_nodata():
+    mask = np.zeros((60, 100), "float32")
+    mask[:20, 5:25] = mask[20:40, 40:60] = mask[20:40, 70:90] = 1
+    mask[:, 90:] = np.nan
+    found = vectorized(mask)
+    assert list(found.truncated[np.argsort(found.centroid.x)]) == [True, False, True]
+
+
+def test_no_buildings_is_an_empty_layer_with_its_schema():
+    found = vectorized(np.zeros((30, 30), "uint8"))
+    assert len(found) == 0
+    assert found.crs == "EPSG:32633"
+    assert {"id", "area_m2", "confidence"} <= set(found.columns)
+
+
+def test_logits_and_photographs_are_refused(suburb):
+    with pytest.raises(bldgx.InputError, match="scale them"):
+        vectorized(np.linspace(-5, 5, 100, dtype="float32").reshape(10, 10))
+    with pytest.raises(bldgx.InputError, match="bldgx predict"):
+        bldgx.vectorize(suburb)
+
+
+def test_it_gives_the_buildings_that_predict_gave(suburb_result):
+    again, first = (
+        read_buildings(bldgx.vectorize(suburb_result.probability)),
+        read_buildings(suburb_result),
+    )
+    assert len(first) > 50
+    assert fingerprint(again) == fingerprint(first)
+    assert set(again["id"]) == set(first["id"])
+    with rasterio.open(suburb_result.probability) as file:
+        assert (file.count, file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"]) == (2, "COG")
+
+
+def test_a_diagonal_hall_too_large_to_hold_is_one_polygon():
+    hall = shapely.LineString([(30, 40), (2500, 2300)]).buffer(20, cap_style="flat")
+    (found,) = vectorized(blurred([hall], (2400, 2600))).geometry
+    assert found.is_valid
+    assert len(found.exterior.coords) == 5
+    assert found.hausdorff_distance(on_map(hall)) < PIXEL
+
+
+def test_a_sprawling_cluster_is_split_like_a_small_one(monkeypatch):
+    probability = np.maximum(smooth_noise(3, (300, 300), 6), 0.55)
+    whole = vectorized(probability, outline="raw")
+    monkeypatch.setattr("bldgx.footprints.stitching.large_clusters._LARGEST_WHOLE", 100)
+    monkeypatch.setattr("bldgx.footprints.stitching.large_clusters._CELL", 128)
+    in_cells = vectorized(probability, outline="raw")
+    assert len(in_cells) == len(whole) > 20
+    assert in_cells.area.sum() == pytest.approx(whole.area.sum(), rel=1e-3)
+    assert_tidy(vectorized(probability))
+
+
+@pytest.mark.parametrize(("edge", "count"), [(0.3, 2), (0.5, 1)])
+def test_edge_says_how_faint_a_wall_splits(edge, count):
+    planes = np.zeros((2, 60, 80), "float32")
+    planes[0, 10:40, 10:70], planes[1, 10:40, 38:42] = 1, 0.4
+    assert len(vectorized(planes, edge=edge)) == count

@@ -1,0 +1,145 @@
+"""Precisions, devices and the cache of compiled graphs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import bldgx
+from bldgx.inference.torch_engine import TorchEngine
+from bldgx.networks.devices import choose_device
+from tests.support import overlap, read_buildings, read_raster, write_raster
+
+SHIPPED = [model.name for model in bldgx.models().models]
+
+GPUS = [
+    pytest.param(
+        "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+    ),
+    pytest.param(
+        "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs MPS")
+    ),
+]
+
+
+@pytest.fixture
+def crop(suburb_pixels):
+    return write_raster("crop.tif", suburb_pixels[:, :256, :256])
+
+
+def predicted(scene, model="fast", **running):
+    settings = bldgx.Running(**{"tile": 256, "device": "cpu", **running})
+    return bldgx.predict(
+        scene, "out.gpkg", model=model, probability="seen.tif", overwrite=True, running=settings
+    )
+
+
+@pytest.mark.parametrize("model", SHIPPED)
+def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
+    reference = read_buildings(predicted(crop, model, precision="fp32"))
+    result = predicted(crop, model)
+    assert (result.precision, result.warnings) == ("int8", [])
+    assert len(reference) >= 3
+    assert overlap(reference, read_buildings(result)) > 0.95
+
+
+def test_processors_without_vnni_get_the_same_result(crop, monkeypatch):
+    predicted(crop)
+    usual = read_raster("seen.tif").astype(int)
+    monkeypatch.setattr("bldgx.inference.onnx_engine.int8_weight_levels", lambda: 63)
+    predicted(crop)
+    assert np.abs(read_raster("seen.tif") - usual).mean() < 0.5
+
+
+def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
+    seen = []
+    for turns in (0, 1):
+        predicted(
+            write_raster("a.tif", np.rot90(suburb_pixels[:, :256, :256], turns, (1, 2))), tta=True
+        )
+        seen.append(np.rot90(read_raster("seen.tif"), -turns, (1, 2)))
+    assert seen[0].max() > 200
+    assert np.array_equal(*seen)
+
+
+def test_a_warm_run_never_imports_torch(suburb):
+    code = (
+        "import sys, bldgx\n"
+        "cpu = bldgx.Running(device='cpu')\n"
+        "found = bldgx.predict(sys.argv[1], model='fast', probability='p.tif', running=cpu)\n"
+        "bldgx.evaluate(found.output, bldgx.vectorize('p.tif').output)\n"
+        "sys.exit('torch' in sys.modules)"
+    )
+    bldgx.predict(suburb, "cold.gpkg", model="fast", running=bldgx.Running(device="cpu"))
+    assert subprocess.run([sys.executable, "-c", code, suburb]).returncode == 0
+
+
+def test_a_full_cache_keeps_the_graph_in_use(crop, monkeypatch, here):
+    monkeypatch.setitem(os.environ, "BLDGX_CACHE", str(here / "cache"))
+    predicted(crop)
+    (oldest,) = Path("cache").iterdir()
+    os.utime(oldest, (0, 0))
+    for index in range(30):
+        unused = Path("cache", f"{index}.graph")
+        unused.touch()
+        os.utime(unused, (1, 1))
+    predicted(crop)
+    predicted(crop, precision="fp32")
+    assert oldest.exists()
+    assert len(list(Path("cache").iterdir())) < 30
+
+
+def test_a_damaged_or_unwritable_cache_does_no_harm(crop, monkeypatch, here):
+    monkeypatch.setitem(os.environ, "BLDGX_CACHE", str(here / "cache"))
+    predicted(crop)
+    expected, (entry,) = read_raster("seen.tif"), Path("cache").iterdir()
+    entry.write_bytes(entry.read_bytes()[:-5000] + bytes(4999) + b"8")
+    for folder in ("cache", "crop.tif/not-a-folder"):
+        monkeypatch.setitem(os.environ, "BLDGX_CACHE", str(here / folder))
+        predicted(crop)
+        assert np.array_equal(read_raster("seen.tif"), expected)
+
+
+class Cramped(torch.nn.Module):
+    def __init__(self, room):
+        super().__init__()
+        self.room, self.batches = room, []
+
+    def forward(self, pixels):
+        self.batches.append(len(pixels))
+        if len(pixels) > self.room:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        return pixels.permute(0, 3, 1, 2)[:, :2].float() - 5
+
+
+def test_the_batch_is_halved_when_memory_runs_out():
+    tiles = [np.full((8, 8, 4), value, "uint8") for value in range(11)]
+    network = Cramped(room=3)
+    engine = TorchEngine(network, torch.device("cpu"), torch.float32, batch_size=8)
+    expected = (torch.arange(-5.0, 6).sigmoid() * 255).round().tolist()
+    assert [result[0, 0, 0] for result in engine(tiles)] == expected
+    assert network.batches == [8, 4, 2, 2, 2, 2, 2, 1]
+    with pytest.raises(bldgx.BldgxError, match="--tile"):
+        TorchEngine(Cramped(room=0), torch.device("cpu"), torch.float32, batch_size=4)(tiles)
+
+
+@pytest.mark.parametrize(
+    ("cuda", "mps", "chosen"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
+)
+def test_auto_prefers_cuda_then_mps(monkeypatch, cuda, mps, chosen):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+    assert choose_device("auto").type == chosen
+
+
+@pytest.mark.parametrize("device", GPUS)
+@pytest.mark.parametrize("model", SHIPPED)
+def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model):
+    reference = read_buildings(predicted(suburb, model, precision="fp32"))
+    result = predicted(suburb, model, device=device, batch_size=4)
+    assert (result.device, result.precision) == (device, "fp16")
+    assert overlap(reference, read_buildings(result)) > 0.98

@@ -1,0 +1,300 @@
+import copy
+import csv
+import re
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pytest
+import shapely
+import torch
+
+import bldgx
+from bldgx.networks.build import build_network
+from bldgx.networks.card import Card
+from bldgx.networks.model_file import load_model
+from bldgx.training.data.augment import vary_land
+from bldgx.training.data.crops import Crops
+from bldgx.training.data.weight_map import weight_map
+from bldgx.training.learner import Learner
+from bldgx.training.recipe import Augmentation, Recipe, read_recipe
+from tests.support import (
+    CRS,
+    blurred,
+    on_map,
+    red_roofs_picture,
+    write_polygons,
+    write_raster,
+)
+
+RECIPES = Path(__file__).parents[2] / "recipes"
+SIDE = 192
+HOUSES = [shapely.box(x, y, x + 26, y + 20) for x in range(10, 170, 46) for y in range(12, 170, 44)]
+COVER = blurred(HOUSES, (SIDE, SIDE), 0.5)
+PICTURE, MASK = red_roofs_picture(COVER), (COVER > 0.5).astype("uint8") * 255
+TINY = "crop = 64\nbatch_size = 4\nvalidations = 2\npretrained = false\n"
+
+
+def labels(path, shapes=HOUSES):
+    return write_polygons(
+        path, geopandas.GeoSeries(list(map(on_map, shapes)), crs=CRS).to_crs(4326), 4326
+    )
+
+
+def trained(data="data", recipe="", output="m.safetensors", **options):
+    Path("tiny.toml").write_text(TINY + recipe)
+    options = {"model": None if "start" in options else "resnet-fpn", "epochs": 1, **options}
+    return bldgx.train(
+        data, output, recipe="tiny.toml", **{"device": "cpu", "threads": 1, **options}
+    )
+
+
+def weights(path):
+    return np.concatenate([t.ravel() for _, t in sorted(load_model(path).weights().items())])
+
+
+@pytest.fixture(autouse=True)
+def brief_calibration(monkeypatch):
+    monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_CROPS", 4)
+    monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_SIDE", 128)
+
+
+@pytest.fixture
+def data():
+    for name in "ab":
+        write_raster(f"data/images/{name}.tif", PICTURE)
+    write_raster("data/labels/a.png", MASK, None, None, "PNG")
+    labels("data/labels/b.geojson")
+    write_raster("data/ndsm/a.tif", COVER * 6)
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        "cpu",
+        pytest.param(
+            "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+        ),
+    ],
+)
+def test_a_model_learns_and_then_predicts_in_int8(data, device):
+    result = trained(recipe="learning_rate = 4e-3\nsettling = 0", epochs=36, device=device)
+    assert next(iter(result.after.values()))["iou"] > 0.7
+    with result.curves[0].open() as file:
+        assert float(list(csv.DictReader(file))[-1]["iou"]) > 0.7
+    assert result.curves[1].read_bytes().startswith(b"\x89PNG")
+    found = bldgx.predict(
+        "data/images/b.tif", model=result.output, running=bldgx.Running(tile=192, device="cpu")
+    )
+    assert found.precision == "int8"
+    assert (
+        bldgx.evaluate(found.output, "data/labels/b.geojson", instance_f1=True).instances.f1 > 0.9
+    )
+
+
+def test_an_interrupted_run_ends_as_an_unbroken_one_with_the_same_seed(data, monkeypatch, here):
+    whole = trained(output="whole.safetensors", epochs=3)
+    step = Learner.step
+
+    def stumble(learner, *arguments, **options):
+        if learner.steps == whole.steps - 2:
+            raise KeyboardInterrupt
+        return step(learner, *arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Learner, "step", stumble)
+        trained(epochs=3)
+    assert not Path("m.safetensors").exists()
+    assert trained(epochs=3).resumed
+    assert np.array_equal(weights("m.safetensors"), weights(whole.output))
+    assert not np.array_equal(
+        weights(trained(epochs=3, seed=1, overwrite=True).output), weights(whole.output)
+    )
+    assert not list(here.glob(".*"))
+
+
+def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
+    suburb, suburb_result, monkeypatch
+):
+    area = on_map(shapely.box(0, 0, 400, 400))
+    inside = geopandas.read_file(suburb_result.output, layer="buildings").clip(area).geometry
+    # Outside the area, the labels call everything a building.
+    wrong = on_map(shapely.box(0, 0, 950, 950)) - area.buffer(0.5)
+    write_polygons("drawn.gpkg", [*inside, wrong])
+    shares, batch = [], Crops.batch
+
+    def watch(*arguments):
+        bands, targets = batch(*arguments)
+        shares.append(np.average(targets[:, 0], weights=targets[:, 2]))
+        return bands, targets
+
+    monkeypatch.setattr(Crops, "batch", watch)
+    aoi = write_polygons("done.gpkg", [area])
+    result = trained(suburb, "learning_rate = 1.0", labels="drawn.gpkg", aoi=aoi, start="fast")
+    assert 0.05 < np.mean(shares) < 0.4
+    assert not result.improved
+    assert result.after == result.before
+    assert np.array_equal(weights(result.output), weights("fast"))
+
+
+def test_a_budget_in_minutes_and_a_teacher(data):
+    result = trained(recipe='teacher = "fast"', epochs=None, minutes=0.05)
+    assert result.steps >= 1
+    assert load_model(result.output).card.training["teacher"] == "fast"
+
+
+def test_a_network_borrows_the_encoder_of_a_trained_model(data):
+    recipe = 'encoder_from = "fast"\nlearning_rate = 0'
+    model = load_model(trained(recipe=recipe, model="ha-unet", epochs=0.1).output)
+    name = "encoder.layer3.1.conv2.weight"
+    assert model.weights()[name] == pytest.approx(load_model("fast").weights()[name], abs=1e-6)
+    assert model.card.training["encoder_from"] == "fast"
+
+
+def test_mimicry_teaches_the_encoder_and_survives_a_checkpoint():
+    card, recipe = Card(architecture="lrad-net"), Recipe(mimic="fast", crop=64)
+    bands = np.random.default_rng(0).integers(0, 256, (2, 64, 64, 4), "uint8")
+    unlabelled = np.zeros((2, 4, 64, 64), "float32")
+    first, second = (
+        Learner(build_network(card), card, recipe, torch.device("cpu"), torch.float32)
+        for _ in range(2)
+    )
+    stem = "network.encoder.stem.1.bias"
+    first.step(bands, unlabelled, 0.5, settling=False)
+    assert first.state()["live"][stem].any()
+    second.restore(copy.deepcopy(first.state()))
+    for learner in (first, second):
+        learner.step(bands, unlabelled, 0.5, settling=False)
+    assert torch.equal(first.state()["live"][stem], second.state()["live"][stem])
+
+
+def test_bare_land_takes_the_green_out_of_a_field():
+    field, random = np.full((8, 8, 3), (70, 120, 60), "uint8"), np.random.default_rng(0)
+    assert np.array_equal(vary_land(field, random, Augmentation()), field)
+    for _ in range(20):
+        red, green, _ = vary_land(field, random, Augmentation(bare_land=1))[0, 0].astype(int)
+        assert green - red < 20
+
+
+@pytest.mark.parametrize("name", ["hcrb-msan", "ha-unet", "snlrux", "msfof-net", "lrad-net"])
+def test_a_papers_recipe_trains_a_model_that_predicts_in_int8(data, name):
+    text = (RECIPES / "papers" / f"{name}.toml").read_text().replace("resnext101", "resnet18")
+    text = re.sub(r"(crop|batch_size|validations) = \d+\n", "", text)
+    Path("paper.toml").write_text(TINY.replace("validations = 2", "validations = 1") + text)
+    result = bldgx.train("data", "m.safetensors", recipe="paper.toml", epochs=0.3, threads=1)
+    assert result.architecture == name
+    assert np.isfinite(weights(result.output)).all()
+    running = bldgx.Running(tile=192, device="cpu")
+    found = bldgx.predict("data/images/b.tif", model=result.output, running=running)
+    assert found.precision == "int8"
+
+
+def test_the_weight_map_stresses_gaps_and_fades_with_distance():
+    numbers = np.zeros((100, 160), "uint16")
+    numbers[20:60, 20:50] = numbers[20:60, 54:84] = 1
+    gap, beside, far = (40, 52), (40, 86), (90, 150)
+    gaps, distance, both = (weight_map(numbers, kind) for kind in ("gaps", "distance", "improved"))
+    assert gaps[gap] - gaps[far] == pytest.approx(10 * np.exp(-(5**2) / 50))
+    assert gaps[beside] == pytest.approx(gaps[far])
+    assert distance[40, 30] > distance[beside] > distance[far] == 0
+    assert both == pytest.approx(0.6 * distance + 0.4 * gaps)
+
+
+def whu():
+    for split in ("train", "val", "test"):
+        write_raster(f"set/{split}/image/0.tif", PICTURE, None, None)
+        write_raster(f"set/{split}/label/0.tif", MASK, None, None)
+    return "set/test", "set/test/label/0.tif", "0"
+
+
+def inria():
+    for name in ("austin1", "austin6", "tyrol-w12"):
+        write_raster(f"set/train/images/{name}.tif", PICTURE)
+        write_raster(f"set/train/gt/{name}.tif", MASK)
+    write_raster("set/test/images/sfo1.tif", PICTURE)
+    return "set/train", "set/train/gt/austin1.tif", "austin1"
+
+
+def spacenet(images, image, folder, label):
+    for number in (1, 12):
+        write_raster(f"set/{images}/{image}{number}.tif", PICTURE.astype("uint16") * 8)
+        labels(f"set/{folder}/{label}{number}.geojson")
+    Path("set/MUL").mkdir()
+    return "set", f"set/{folder}/{label}1.geojson", f"{image}1", f"{image}12"
+
+
+LAYOUTS = {
+    "whu": whu,
+    "inria": inria,
+    "spacenet 1": lambda: spacenet("3band", "3band_AOI_1_RIO_img", "geojson", "Geo_AOI_1_RIO_img"),
+    "spacenet 2": lambda: spacenet(
+        "RGB-PanSharpen",
+        "RGB-PanSharpen_AOI_2_Vegas_img",
+        "geojson/buildings",
+        "buildings_AOI_2_Vegas_img",
+    ),
+    "spacenet 2 on s3": lambda: spacenet(
+        "PS-RGB",
+        "SN2_buildings_train_AOI_2_Vegas_PS-RGB_img",
+        "geojson_buildings",
+        "SN2_buildings_train_AOI_2_Vegas_geojson_buildings_img",
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_published_layouts_train_and_score(layout):
+    truth, label, *stems = LAYOUTS[layout]()
+    result = trained("set", epochs=0.3)
+    assert ("held out" in next(iter(result.after))) == layout.startswith("spacenet")
+    Path("found").mkdir()
+    for stem in stems:
+        Path("found", f"{stem}_buildings{Path(label).suffix}").write_bytes(Path(label).read_bytes())
+    scores = bldgx.evaluate("found", truth, instance_f1=True)
+    assert (scores.instances.tp, scores.instances.f1) == (len(HOUSES) * len(stems), 1)
+    assert bldgx.evaluate("fast", truth).files == len(stems)
+
+
+def test_images_without_labels_and_labels_that_miss_are_named(data):
+    labels("data/labels/b.geojson", [shapely.box(9000, 9000, 9020, 9020)])
+    with pytest.raises(bldgx.InputError, match=r"b\.geojson misses .*b\.tif"):
+        trained()
+    Path("data/labels/b.geojson").unlink()
+    with pytest.raises(bldgx.InputError, match=r"no file for b\.tif"):
+        trained()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "options", "words"),
+    [
+        ("learning_rat = 1", {}, "'learning_rat'; did you mean 'learning_rate'"),
+        ("[augment]\nblurr = 1", {}, "'augment.blurr'"),
+        ("seed = 'x'", {}, "seed must be a whole number"),
+        ("[options]\ngroups = 3", {"model": "hcrb-msan"}, "groups"),
+        ("format_version = 99", {}, "newer"),
+        ("", {"minutes": 1}, "--minutes contradicts --epochs"),
+        ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
+        ('encoder_from = "fast"', {"start": "fast"}, "encoder_from contradicts"),
+        ('encoder_from = "fast"', {"model": "lrad-net"}, "does not fit"),
+        ('mimic = "fast"\nsettling_crop = 100', {}, "multiple of 32"),
+        ('mimic = "fast"\npixel_size = 0.5', {}, "other bands or pixels"),
+        ("", {"model": "unet"}, "not an architecture"),
+    ],
+)
+def test_mistakes_are_named(data, recipe, options, words):
+    with pytest.raises(bldgx.InputError, match=words):
+        trained(recipe=recipe, **options)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_recipes_as_editors_save_them(encoding):
+    Path("R.TOML").write_text('description = "Hérault"\ncrop = 96\n', encoding, newline="\r\n")
+    recipe = read_recipe(Path("R.TOML"))
+    assert (recipe.description, recipe.crop) == ("Hérault", 96)
+
+
+def test_every_shipped_model_has_a_recipe_that_leaves_val_alone():
+    recipes = {path.stem: read_recipe(path) for path in RECIPES.glob("*.toml")}
+    assert {model.name for model in bldgx.models().models} <= recipes.keys()
+    stages = [*recipes.values(), *map(read_recipe, RECIPES.glob("continued/*.toml"))]
+    assert all(data.path.endswith("train") for recipe in stages for data in recipe.data)
