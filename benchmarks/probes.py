@@ -11,7 +11,7 @@ from typing import Any
 
 import bldgx
 from bldgx.core.machine import usable_cores
-from bldgx.core.threads import in_order
+from bldgx.core.threads import on_threads
 from bldgx.footprints import vectorizer
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference import block, local, onnx_engine
@@ -81,7 +81,7 @@ def network(model: str, scene: str, runtime: str) -> dict[str, float]:
     run(tiles[:1])
     rates, deadline = [], time.monotonic() + _PROBE_SECONDS
     while (began := time.monotonic()) < deadline:
-        done = len(list(in_order((partial(run, [tile]) for tile in tiles), streams)))
+        done = len(list(on_threads((partial(run, [tile]) for tile in tiles), streams)))
         rates.append(done / (time.monotonic() - began))
     return {"tiles_per_second": statistics.median(rates)}
 

@@ -18,7 +18,7 @@ def show(result: T, summary: Callable[[T], str], as_json: bool) -> None:
 
 
 def printable(text: str) -> str:
-    """A file's name must not steer the terminal."""
+    """Control characters as escapes, so that a file's name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 

@@ -14,6 +14,9 @@ FILL = {"red": 124, "green": 116, "blue": 104, "nir": 0, "height": 0}
 MEAN = {"red": 123.675, "green": 116.28, "blue": 103.53, "nir": 0.0, "height": 0.0}
 STD = {"red": 58.395, "green": 57.12, "blue": 57.375, "nir": 64.0, "height": 48.0}
 
+# In metres: what models work at, and what an image without a georeference is taken to have.
+USUAL_PIXEL_SIZE = 0.3
+
 GROUND_LEVEL = 48
 _LEVELS_PER_ROOT_METRE = 28
 

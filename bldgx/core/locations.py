@@ -20,6 +20,8 @@ VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".gml"}
     | {".zip", ".sqlite", ".geojsonl"}
 )
+# Files beside a raster that change how GDAL reads it.
+GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
 _REMOTE = re.compile(r"(https?|s3|gs|az)://|/vsi(curl|s3|gs|az)", re.IGNORECASE)
 
 

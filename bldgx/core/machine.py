@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def usable_cores() -> int:
-    """Within the affinity mask and a container's processor quota."""
+    """The number of cores within the affinity mask and a container's processor quota."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -35,7 +35,7 @@ def _quotas() -> list[float]:
 
 @cache
 def int8_weight_levels() -> int:
-    """x86 without VNNI adds pairs of products in 16 bits, which full-range weights overflow."""
+    """The largest int8 weight that is safe: x86 without VNNI overflows on 8 bits."""
     if platform.machine().lower() in ("arm64", "aarch64"):
         return 127
     with suppress(OSError):

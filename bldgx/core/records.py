@@ -1,66 +1,58 @@
 """Dataclasses from parsed TOML or JSON, with errors that name the key."""
 
-import dataclasses
 import difflib
 import math
-import types
-import typing
-from typing import Any, Literal, TypeVar, get_args, get_origin
+import re
+from typing import TypeVar
+
+import msgspec
 
 from bldgx.errors import InputError
 
 T = TypeVar("T")
-
-_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
-
-
-def from_mapping(kind: type[T], mapping: object, where: str = "") -> T:
-    if not isinstance(mapping, dict):
-        raise InputError(f"{where.rstrip('.') or 'The top level'} must be a table of keys.")
-    hints = typing.get_type_hints(kind)
-    for key in mapping.keys() - hints.keys():
-        close = difflib.get_close_matches(key.lower(), hints, n=1)
-        mend = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(hints)}."
-        raise InputError(f"Unknown key {where + key!r}; {mend}")
-    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        required = field.default is field.default_factory is dataclasses.MISSING
-        if required and field.name not in mapping:
-            raise InputError(f"The key {where + field.name!r} is missing.")
-    return kind(**{key: _convert(hints[key], value, where + key) for key, value in mapping.items()})
+_WORDS = {
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text",
+    "array": "a list",
+    "object": "a table of keys",
+}
 
 
-def _convert(hint: Any, value: object, key: str) -> Any:
-    origin, arguments = get_origin(hint), get_args(hint)
-    if hint is Any:
-        return value
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else _convert(arguments[0], value, key)
-    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-        return from_mapping(hint, value, key + ".")
-    if origin is tuple and isinstance(value, list | tuple):
-        if arguments[-1] is ... or len(arguments) == len(value):
-            return tuple(_convert(arguments[0], item, key) for item in value)
-    elif origin is dict and isinstance(value, dict):
-        return {name: _convert(arguments[1], item, f"{key}.{name}") for name, item in value.items()}
-    elif origin is Literal:
-        if value in arguments:
-            return value
-    elif hint is float:
-        if isinstance(value, int | float) and not isinstance(value, bool) and _is_finite(value):
-            return float(value)
-    elif type(value) is hint:
-        return value
-    raise InputError(f"{key} must be {_wanted(hint)}, not {value!r:.60}.")
+def from_mapping(kind: type[T], mapping: object) -> T:
+    _check_keys(msgspec.inspect.type_info(kind), mapping, "")
+    try:
+        return msgspec.convert(mapping, kind)
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at ")
+        key = re.sub(r"[`$]|\[.*?]", "", place).strip(".") or "The top level"
+        if expected := re.match(r"Expected `(\w+)[^`]*`( of length \d+)?", problem):
+            wanted = _WORDS[expected[1]] + (expected[2] or "")
+            raise InputError(f"{key} must be {wanted}.") from error
+        raise InputError(f"{key}: {problem}.") from error
 
 
-def _is_finite(value: float) -> bool:
-    return abs(value) < 1e300 and math.isfinite(value)
-
-
-def _wanted(hint: Any) -> str:
-    origin, arguments = get_origin(hint), get_args(hint)
-    if origin is Literal:
-        return "one of " + ", ".join(map(str, arguments))
-    if origin is tuple:
-        return "a list" if arguments[-1] is ... else f"a list of {len(arguments)}"
-    return _WORDS.get(hint, "a table of keys")
+def _check_keys(kind: msgspec.inspect.Type | None, value: object, key: str) -> None:
+    """What msgspec lets through or words poorly: unknown keys, wrong choices, NaN and infinity."""
+    if isinstance(kind, msgspec.inspect.UnionType):
+        kind = kind.types[0]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{key} must be a number, not {value}.")
+    if isinstance(kind, msgspec.inspect.LiteralType) and value not in kind.values:
+        choices = ", ".join(map(str, kind.values))
+        raise InputError(f"{key} must be one of {choices}, not {value!r:.60}.")
+    if isinstance(value, list):
+        for item in value:
+            _check_keys(getattr(kind, "item_type", None), item, key)
+    elif isinstance(value, dict):
+        known = {field.name: field.type for field in getattr(kind, "fields", ())}
+        for name, item in value.items():
+            path = f"{key}.{name}".lstrip(".")
+            if known and name not in known:
+                close = difflib.get_close_matches(name.lower(), known, n=1)
+                mend = (
+                    f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}."
+                )
+                raise InputError(f"Unknown key {path!r}; {mend}")
+            _check_keys(known.get(name), item, path)

@@ -1,21 +1,30 @@
-"""Ordered work on threads, with a bounded number of tasks in flight."""
+"""Results in order, with a bounded number of tasks in flight."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, TypeVar
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 
-def in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Generator[T, None, None]:
-    """Tasks start in order, so one may wait for an earlier one. Closing drops those not started."""
-    pool = ThreadPoolExecutor(threads, "bldgx")
-    running: deque[Future[T]] = deque()
+class Pending(Protocol[T]):
+    """A future of any executor's."""
+
+    def result(self) -> T: ...
+
+    def cancel(self) -> object: ...
+
+
+def in_order(
+    submitted: Iterable[Pending[T]], most_ahead: Callable[[], int]
+) -> Generator[T, None, None]:
+    """The results of a lazy stream of futures. Closing cancels those that have not started."""
+    running: deque[Pending[T]] = deque()
     try:
-        for task in tasks:
-            running.append(pool.submit(task))
-            if len(running) > 2 * threads:
+        for future in submitted:
+            running.append(future)
+            if len(running) > most_ahead():
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
@@ -23,4 +32,9 @@ def in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Generator[T, Non
         # The last first, so that no task starts after one that it waits for was dropped.
         for future in reversed(running):
             future.cancel()
-        pool.shutdown()
+
+
+def on_threads(tasks: Iterable[Callable[[], T]], threads: int) -> Generator[T, None, None]:
+    """Tasks start in order, so one may wait for an earlier one."""
+    with ThreadPoolExecutor(threads, "bldgx") as pool:
+        yield from in_order(map(pool.submit, tasks), lambda: 2 * threads)

@@ -38,7 +38,7 @@ def output_path(output: Location | None, source: Location) -> Path:
 
 
 def resolve_thresholds(usual: Thresholds, asked: Outlining) -> Thresholds:
-    """A threshold that was not asked for gives way to one that was."""
+    """The user's thresholds over the usual ones, which move to keep low under high."""
     low = asked.low or min(usual.low, asked.high or 1)
     min_area = usual.min_area if asked.min_area is None else asked.min_area
     high, edge = asked.high or max(usual.high, low), asked.edge or usual.edge
@@ -93,7 +93,7 @@ class BuildingWriter:
         try:
             for result in results:
                 yield from result.buildings
-                yield from stitcher.add(result.fragments)
+                yield from stitcher.add(result.box, result.fragments)
             yield from stitcher.flush()
         finally:
             stitcher.close()

@@ -51,7 +51,7 @@ class Vectorizer:
         return GroundScale(self.grid)
 
     def find(self, maps: Iterable[ProbabilityMap]) -> list[Building]:
-        """Each surface holds whole clusters. How they are shared out does not change a building."""
+        """The buildings in maps that each hold whole clusters."""
         label_maps, kept = [], []
         for probabilities in maps:
             labels = split(probabilities, self.thresholds, self.scale)
@@ -89,13 +89,13 @@ class Vectorizer:
         return dict(zip(regions.boxes, found, strict=True))
 
     def outlines(self, label_maps: Sequence[LabelMap]) -> list[shapely.Polygon]:
-        """One for each of the plots' boxes, in the scene's pixels."""
+        """One polygon for each label that has a box, in the scene's pixels."""
         return draw_outlines(
             label_maps, int(level(self.thresholds.low)) + 0.5, self.scale, self.kind
         )
 
     def describe(self, pieces: Sequence[Piece]) -> list[Building]:
-        """Without those whose outline came out smaller than the minimum area."""
+        """The output's rows, less the outlines that are smaller than the minimum area."""
         if not pieces:
             return []
         polygons = np.array([polygon for polygon, _ in pieces])

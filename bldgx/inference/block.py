@@ -30,7 +30,7 @@ class BlockJob:
     keep_probability: bool
 
     def run(self, block: Box, engine: Engine, shared: SharedTiles | None = None) -> BlockResult:
-        """``duties`` only save work: the result is the same without them."""
+        """Predicts and vectorizes one block. ``shared`` saves running border tiles twice."""
         shared = shared or SharedTiles({}, {})
         try:
             probabilities = self._predict(block, engine, shared)

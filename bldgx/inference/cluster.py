@@ -4,7 +4,6 @@ import math
 import os
 import threading
 import uuid
-from collections import deque
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,6 +12,7 @@ from typing import Any
 from bldgx.core.box import Box
 from bldgx.core.locations import is_remote, shown
 from bldgx.core.machine import may_have_gpu, usable_cores
+from bldgx.core.threads import in_order
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.footprints.stitching.blocks import BlockResult
@@ -46,7 +46,7 @@ _LOCAL_SETTINGS = {
 
 
 class _Loaded(distributed.WorkerPlugin):
-    """Sent once to each worker, also to those that join or restart later."""
+    """The model and the job, sent once to each worker, also to one that joins later."""
 
     def __init__(self, model: Model, running: Running, job: BlockJob) -> None:
         self.job = job
@@ -97,16 +97,11 @@ class ClusterRunner:
         return _BLOCK
 
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
-        threads = self._threads()
-        running: deque[distributed.Future[list[BlockResult]]] = deque()
+        tasks = _group(blocks, self._threads())
+        submitted = (self._client.submit(_run_task, self._name, t, pure=False) for t in tasks)
         try:
-            for task in _group(blocks, threads):
-                running.append(self._client.submit(_run_task, self._name, task, pure=False))
-                if len(running) >= _TASKS_PER_THREAD * threads:
-                    yield from running.popleft().result()
-                    threads = self._threads()
-            while running:
-                yield from running.popleft().result()
+            for results in in_order(submitted, lambda: _TASKS_PER_THREAD * self._threads()):
+                yield from results
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise BldgxError(
                 f"The cluster lost a task ({type(error).__name__}); see the workers' logs, and run "

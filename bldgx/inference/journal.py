@@ -16,7 +16,7 @@ class Journal:
     """Work saved under another ``key``, or damaged, is discarded. SQLite makes each save atomic."""
 
     def __init__(self, path: Path, key: str, block_size: int) -> None:
-        """``block_size`` is a wish: saved work keeps the size that it was cut to."""
+        """``block_size`` is for a new run; a resumed run keeps the size that it began with."""
         self.discarded = False
         saved = self._open_saved(path, key) if path.exists() else None
         if saved is None:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from bldgx.core.box import Box
 from bldgx.core.machine import usable_cores
-from bldgx.core.threads import in_order
+from bldgx.core.threads import on_threads
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
 from bldgx.inference.border_tiles import BorderTileCache
@@ -30,7 +30,7 @@ class Runner(Protocol):
         ...
 
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
-        """Roughly row by row, with a bounded number in flight."""
+        """The blocks' results, roughly row by row, with a bounded number in flight."""
         ...
 
     def close(self) -> None: ...
@@ -62,7 +62,7 @@ class LocalRunner:
         tasks = (
             partial(job.run, block, self._engine, border_tiles.assign(block)) for block in blocks
         )
-        return in_order(tasks, self._threads)
+        return on_threads(tasks, self._threads)
 
     def close(self) -> None:
         pass

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bldgx.core.box import Box
-from bldgx.core.locations import Location, is_remote, shown, suffix
+from bldgx.core.locations import GDAL_SIDECARS, Location, is_remote, shown, suffix
 from bldgx.errors import InputError
 from bldgx.inference.tiling import Tiling
 from bldgx.networks.card import Card
@@ -20,7 +20,6 @@ from bldgx.settings import Reading, Running
 _AREA_CELL = 1024
 # Training varies the scale by about this much.
 _UNTRAINED_SCALE = 1.35
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class PredictionPlan:
         for location in self.files():
             facts.append(shown(location))
             if not is_remote(location):
-                paths = (Path(location + sidecar) for sidecar in ("", *_SIDECARS))
+                paths = (Path(location + sidecar) for sidecar in ("", *GDAL_SIDECARS))
                 stats = [path.stat() for path in paths if path.exists()]
                 facts += [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
         if self.area is not None:

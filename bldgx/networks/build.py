@@ -34,7 +34,7 @@ class Normalised(nn.Module):
 
 
 def build_network(card: Card) -> Network:
-    """With random weights."""
+    """The card's network, with random weights."""
     module, name = ARCHITECTURES[card.architecture].network.split(":")
     return getattr(import_module(f"bldgx.networks.architectures.{module}"), name)(
         len(card.bands), **card.options

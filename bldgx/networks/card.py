@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bldgx.core import limits
-from bldgx.core.channels import BAND_SETS, MEAN, STD
+from bldgx.core.channels import BAND_SETS, MEAN, STD, USUAL_PIXEL_SIZE
 from bldgx.core.records import from_mapping
 from bldgx.errors import InputError
 from bldgx.networks.registry import check_architecture
@@ -45,7 +45,7 @@ class Card:
     bands: tuple[str, ...] = BAND_SETS[1]
     mean: tuple[float, ...] = ()
     std: tuple[float, ...] = ()
-    pixel_size: float = 0.3
+    pixel_size: float = USUAL_PIXEL_SIZE
     pixel_range: tuple[float, float] | None = None
     thresholds: Thresholds = Thresholds()
     description: str = ""

@@ -15,6 +15,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.locations import Location
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
+from bldgx.networks.rounding import round_weights
 
 CARD_KEY = "bldgx"
 SUFFIX = ".safetensors"
@@ -78,7 +79,7 @@ def read_card(path: Path) -> Card:
 
 
 def load_model(model: Location) -> Model:
-    """From a shipped name or a path. The file is data: nothing in it is run."""
+    """The model of a shipped name or a path. The file is data: nothing in it is run."""
     path = find_model(model)
     card, checksum = _read_header(path)
     data = path.read_bytes()
@@ -92,9 +93,7 @@ def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) ->
     stored = {}
     for name, tensor in weights.items():
         if levels and tensor.ndim > 1 and tensor.size >= _SMALLEST_ROUNDED:
-            peak = np.abs(tensor).max(axis=tuple(range(1, tensor.ndim)), keepdims=True)
-            stored[name + _SCALE] = scale = np.maximum(peak, np.float32(1e-12)) / levels
-            tensor = np.rint(tensor / scale).astype(np.int8)
+            tensor, stored[name + _SCALE] = round_weights(tensor, 0, levels)
         stored[name] = tensor.copy(order="C")
     return _file_bytes(card, stored)
 
@@ -109,7 +108,7 @@ def _file_bytes(card: Card, stored: dict[str, Array]) -> bytes:
 
 
 def _checksum(data: bytes) -> str:
-    """Of the tensors alone, which follow the header."""
+    """A hash of the tensors alone, which follow the header."""
     return hashlib.sha256(memoryview(data)[8 + int.from_bytes(data[:8], "little") :]).hexdigest()
 
 

@@ -27,7 +27,7 @@ def parse(text: str) -> CRS:
 
 
 def beside(image: str) -> str | None:
-    """From the ``.prj`` that goes with a world file, which GDAL reads for few formats."""
+    """The CRS in the ``.prj`` that goes with a world file, which GDAL reads for few formats."""
     stems = (os.path.splitext(image)[0], image)
     for path in filter(os.path.isfile, (stem + end for stem in stems for end in (".prj", ".PRJ"))):
         try:
@@ -40,7 +40,7 @@ def beside(image: str) -> str | None:
 
 @lru_cache(maxsize=64)
 def _identified(text: str) -> str:
-    """Esri's WKT carries no code."""
+    """The WKT with its EPSG code, which Esri's WKT leaves out."""
     code = parse(text).to_epsg(min_confidence=90)
     return parse(f"EPSG:{code}" if code else text).to_wkt()
 
@@ -64,7 +64,7 @@ def code_or_wkt(crs: str) -> str:
 
 @lru_cache(maxsize=256)
 def same(first: str | None, second: str | None) -> bool:
-    """An unknown CRS is taken to be the other one."""
+    """Whether two CRSs are equal. An unknown one equals any."""
     if first is None or second is None or first == second:
         return True
     return parse(first).equals(parse(second), ignore_axis_order=True)

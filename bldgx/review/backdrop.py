@@ -10,9 +10,8 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.channels import BAND_SETS
+from bldgx.core.channels import BAND_SETS, USUAL_PIXEL_SIZE
 from bldgx.core.locations import Location
-from bldgx.networks.card import Card
 from bldgx.reading.scene import Scene
 from bldgx.settings import Reading
 
@@ -24,12 +23,15 @@ def open_backdrop(
     image: Sequence[Location], reading: Reading, most_pixels: float, most_side: float = math.inf
 ) -> Scene:
     """At the imagery's own pixel size, or as much coarser as the limits ask."""
-    probe = Scene(image, reading, Card.pixel_size, BAND_SETS[0])
+    probe = Scene(image, reading, USUAL_PIXEL_SIZE, BAND_SETS[0])
     covered = sum(box.area for box in probe.layer.boxes)
     shrink = max(math.sqrt(covered / most_pixels), max(probe.grid.box.shape) / most_side)
     own_size = probe.native.mean_pixel_size
     return Scene(
-        image, replace(reading, gsd=own_size), max(own_size, shrink * Card.pixel_size), BAND_SETS[0]
+        image,
+        replace(reading, gsd=own_size),
+        max(own_size, shrink * USUAL_PIXEL_SIZE),
+        BAND_SETS[0],
     )
 
 

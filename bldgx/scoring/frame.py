@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.locations import VECTOR_SUFFIXES, suffix
 from bldgx.errors import InputError
-from bldgx.networks.card import Card
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
 from bldgx.reading.placement import native_grid
@@ -55,7 +55,7 @@ class ScoringFrame:
         if masks:
             for mask in masks[1:]:
                 place_like(mask.raster, masks[0].raster.grid, masks[0].raster.name)
-            self.grid, assumed = native_grid([Mosaic([masks[0].raster])], gsd, Card.pixel_size)
+            self.grid, assumed = native_grid([Mosaic([masks[0].raster])], gsd, USUAL_PIXEL_SIZE)
             self.crs, self._scale = self.grid.crs, self.grid.ground_scale
             if assumed and gsd is None:
                 self.warnings.append(
@@ -94,7 +94,7 @@ class ScoringFrame:
         )
 
     def in_metres(self, *sets: Array) -> list[Array]:
-        """By one linear map, which keeps every ratio of areas."""
+        """The sets of polygons in metres, by one linear map that keeps ratios of areas."""
         points = shapely.get_coordinates(np.concatenate([polygons[:1] for polygons in sets]))
         if not len(points):
             return list(sets)

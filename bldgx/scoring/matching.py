@@ -24,7 +24,7 @@ class Matches(NamedTuple):
 
 
 def match(predicted: Array, truth: Array, overlaps: Overlaps, threshold: float) -> Matches:
-    """The best pairs first."""
+    """One-to-one pairs with an IoU above ``threshold``, chosen from the best down."""
     first, second, shared = overlaps
     iou = shared / (shapely.area(predicted)[first] + shapely.area(truth)[second] - shared)
     good = np.flatnonzero(iou > threshold + _TIE)

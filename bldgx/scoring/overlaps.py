@@ -24,7 +24,7 @@ class Overlaps(NamedTuple):
 
 
 def in_chunks(function: Callable[..., Array], *columns: Array) -> Array:
-    """GEOS lets go of the interpreter's lock, so threads help."""
+    """A shapely function over arrays, on all cores: GEOS releases the interpreter's lock."""
     count = len(columns[0]) // _CHUNK + 1
     with ThreadPoolExecutor(min(usable_cores(), count)) as pool:
         parts = pool.map(function, *(np.array_split(column, count) for column in columns))

@@ -31,7 +31,7 @@ class ScoreTotals:
         self._outline_sums = np.zeros(2)
 
     def add(self, frame: ScoringFrame, *, instances: bool) -> tuple[Outcomes, Outcomes] | None:
-        """With ``instances``, the verdicts on the predicted and on the true buildings."""
+        """With ``instances``, the outcomes of the predicted and on the true buildings."""
         region = np.array([] if frame.region is None else [frame.region], object)
         predicted, truth, region = frame.in_metres(
             frame.predicted.polygons, frame.truth.polygons, region
@@ -83,7 +83,7 @@ class ScoreTotals:
 
 
 def _confusion_of_areas(predicted: Array, truth: Array, overlaps: Overlaps, region: Array) -> Array:
-    """Exact, in square metres. With no region, the background is the box around both sides."""
+    """The confusion matrix in m2. With no region, the background is the box around both sides."""
     both = np.concatenate([predicted, truth])
     if not len(region) and len(both):
         region = np.array([shapely.box(*shapely.total_bounds(both))])

@@ -35,7 +35,7 @@ class FeatureHooks:
 
 
 class FeatureDistillation:
-    """Each of the pupil's features predicts the model's through one 1 x 1 convolution."""
+    """Each of the student's features predicts the model's through one 1 x 1 convolution."""
 
     def __init__(self, model: Model, student: Normalised) -> None:
         device = student.mean.device
@@ -59,7 +59,7 @@ class FeatureDistillation:
             raise InputError(f"{model.name} has no features of this network's scales; mimic fast.")
 
     def loss(self, pixels: Tensor) -> Tensor:
-        """Call it once the pupil has run on the same ``pixels``."""
+        """Call it once the student has run on the same ``pixels``."""
         with torch.no_grad():
             self._model(pixels)
         errors = []

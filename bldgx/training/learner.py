@@ -1,11 +1,11 @@
 """A network, its optimiser and the running average of its weights."""
 
-import copy
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from bldgx.core.arrays import Array
 from bldgx.networks import devices
@@ -31,7 +31,9 @@ class Learner:
     ) -> None:
         self._card, self._recipe, self._device, self._dtype = card, recipe, device, dtype
         self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._averaged: Normalised = copy.deepcopy(self._live).eval()
+        self._averaged = AveragedModel(
+            self._live, multi_avg_fn=self._blend, use_buffers=True
+        ).eval()
         self._optimiser = _make_optimiser(network, recipe, device)
         self._distillation = (
             FeatureDistillation(load_model(recipe.mimic), self._live) if recipe.mimic else None
@@ -52,8 +54,8 @@ class Learner:
 
     @property
     def network(self) -> Network:
-        """With the averaged weights: the one that is validated and kept."""
-        return self._averaged.network
+        """The network with the averaged weights, which is validated and kept."""
+        return cast(Normalised, self._averaged.module).network
 
     def step(self, bands: Array, targets: Array, progress: float, *, settling: bool) -> float:
         """While ``settling``, batch statistics are frozen, as they are in prediction."""
@@ -84,14 +86,13 @@ class Learner:
         if self._stalled >= self._recipe.patience:
             self._plateaus, self._stalled = self._plateaus + 1, 0
 
-    @torch.no_grad()
     def average(self) -> None:
+        self._averaged.update_parameters(self._live)
+
+    def _blend(self, *tensors: Any) -> None:
         # The memory starts short, or a brief run would be mostly its first steps.
         keep = min(self._recipe.averaging, self.steps / (self.steps + 12)) ** _AVERAGE_EVERY
-        live = self._live.state_dict()
-        for name, tensor in self._averaged.state_dict().items():
-            if tensor.is_floating_point():
-                tensor.lerp_(live[name], 1 - keep)
+        get_ema_multi_avg_fn(keep)(*tensors)
 
     @torch.no_grad()
     def find_buildings(self, bands: Array) -> Array:
@@ -138,7 +139,7 @@ def _schedule(recipe: Recipe, progress: float, plateaus: int) -> float:
 
 
 def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
-    """Adam's steps ignore a weight's size, and published ResNets' are ten times a fresh layer's."""
+    """A larger learning rate for a convolution whose weights are larger than ``reference``."""
     if reference is None or parameter.ndim != 4:
         return 1.0
     return max(parameter.detach().square().mean().sqrt().item() / reference, 1.0)

@@ -1,20 +1,21 @@
 """The training loop: budget, validation, the best weights, checkpoints."""
 
 import copy
+import itertools
 import os
 import pickle
 import time
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
+from bldgx.core.threads import on_threads
 from bldgx.results import Scores
 from bldgx.training.data.crops import Crops
 from bldgx.training.learner import Learner
@@ -90,17 +91,18 @@ class TrainingLoop:
             history.before = history.best
         begun, progress_before = time.monotonic(), history.progress
         next_save = begun + _CHECKPOINT_SECONDS
-        ahead: deque[Future[tuple[Array, Array]]] = deque()
-        with ThreadPoolExecutor(readers) as pool, feedback.bar("training", 1, "%") as bar:
+        reads = (
+            partial(self._crops.batch, step, *self._batch_shape(step, budget))
+            for step in itertools.count(self._learner.steps)
+        )
+        with (
+            closing(on_threads(reads, readers)) as batches,
+            feedback.bar("training", 1, "%") as bar,
+        ):
             while history.progress < 1:
                 step_began = time.monotonic()
                 settling = history.progress >= 1 - self._settling_share()
-                while len(ahead) <= readers:
-                    step = self._learner.steps + len(ahead)
-                    ahead.append(
-                        pool.submit(self._crops.batch, step, *self._batch_shape(step, budget))
-                    )
-                bands, targets = ahead.popleft().result()
+                bands, targets = next(batches)
                 loss = self._learner.step(bands, targets, history.progress, settling=settling)
                 self._losses.append(loss)
                 now = time.monotonic()
@@ -109,8 +111,8 @@ class TrainingLoop:
                 if budget.seconds is None:
                     history.progress = min(history.pixels / (budget.pixels or 1), 1)
                 else:
-                    closing = budget.reserve + 1.2 * history.validation_seconds + now - step_began
-                    span = max(origin + budget.seconds - closing - begun, 1e-6)
+                    reserved = budget.reserve + 1.2 * history.validation_seconds + now - step_began
+                    span = max(origin + budget.seconds - reserved - begun, 1e-6)
                     done = progress_before + (1 - progress_before) * (now - begun) / span
                     history.progress = min(max(done, history.progress), 1)
                 if due := self._validation_is_due(budget):
@@ -177,9 +179,9 @@ class TrainingLoop:
         self.history.rows.append(row)
 
     def _save(self) -> float:
-        """Returns the seconds that it took."""
-        partial, began = self._checkpoint.with_suffix(".partial"), time.monotonic()
-        with partial.open("wb") as file:
+        """Writes the checkpoint, and returns the seconds that this took."""
+        draft, began = self._checkpoint.with_suffix(".partial"), time.monotonic()
+        with draft.open("wb") as file:
             torch.save({"learner": self._learner.state(), "history": vars(self.history)}, file)
-        os.replace(partial, self._checkpoint)
+        os.replace(draft, self._checkpoint)
         return time.monotonic() - began

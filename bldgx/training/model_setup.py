@@ -79,7 +79,7 @@ def _borrow_encoder(network: Network, lender: Model) -> None:
 def finished_file(
     card: Card, recipe: Recipe, history: History, crops: Crops, start: Model | None, threads: int
 ) -> bytes:
-    """With the best weights, their scores, and int8 ranges from the training crops."""
+    """The model file: the best weights, their scores, and int8 ranges from the training crops."""
     network = build_network(card).eval()
     network.load_state_dict(history.best_weights)
     if start is not None and history.best_step == 0 and start.card.ranges:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bldgx.core import limits
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, is_remote, shown, suffix
+from bldgx.core.locations import GDAL_SIDECARS, Location, is_remote, shown, suffix
 from bldgx.errors import InputError
 from bldgx.footprints.building_writer import (
     BuildingWriter,
@@ -31,7 +31,7 @@ from bldgx.reading.rasters.raster import UnreadableRaster, release_files
 from bldgx.results import Prediction
 from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
 from bldgx.writing import vector_file
-from bldgx.writing.probability import GDAL_SIDECARS, ProbabilityWriter
+from bldgx.writing.probability import ProbabilityWriter
 from bldgx.writing.tables import check_format
 from bldgx.writing.workspace import Workspace, check_destination
 

@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 from bldgx.core.box import Box
+from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, suffix
 from bldgx.core.machine import usable_cores
 from bldgx.core.records import from_mapping
-from bldgx.core.threads import in_order
+from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_writer import (
     FORMAT_VERSION,
@@ -24,7 +25,7 @@ from bldgx.footprints.building_writer import (
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
-from bldgx.networks.card import Card, Thresholds
+from bldgx.networks.card import Thresholds
 from bldgx.reading.placement import native_grid
 from bldgx.reading.rasters.integrity import vrt_sources
 from bldgx.reading.rasters.mosaic import Mosaic
@@ -58,7 +59,7 @@ def vectorize(
     with ExitStack() as stack:
         stack.callback(release_files)
         raster = Raster(probability, reading.crs)
-        grid, warnings = native_grid([Mosaic([raster])], reading.gsd, Card.pixel_size)
+        grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
         stored = _stored_settings(raster)
         if stored is not None and gsd is None and crs is None:
             grid, warnings = replace(grid, ground_scale=stored[1]), []
@@ -107,7 +108,7 @@ def _results(
 
     tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
     with (
-        closing(in_order(tasks, min(usable_cores(), _MOST_THREADS))) as results,
+        closing(on_threads(tasks, min(usable_cores(), _MOST_THREADS))) as results,
         feedback.bar("vectorizing", extent.area / 1e6, "Mpx") as bar,
     ):
         for result in results:

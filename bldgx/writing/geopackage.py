@@ -43,7 +43,7 @@ def add_style(path: Path) -> None:
 
 
 def has_other_layers(path: Path, layer: str) -> bool:
-    """Refuses a file that another program holds, or that is damaged."""
+    """Whether the user's own layers or styles are there. Refuses a held or damaged file."""
     if not path.exists() or not path.stat().st_size:
         return False
     try:
@@ -104,5 +104,5 @@ def read_rows(
 
 
 def _wkb(blob: bytes) -> bytes:
-    """After the GeoPackage header, whose flags give the size of its envelope."""
+    """The WKB after a GeoPackage header, whose flags give the size of its envelope."""
     return blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :]

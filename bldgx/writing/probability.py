@@ -12,9 +12,6 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading.grid import Grid
 
-# GDAL trusts the georeference in the first of these over the file's own.
-GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
-
 
 class ProbabilityWriter:
     """``extent`` is the part of the grid that the file covers."""

@@ -18,12 +18,13 @@ _AREA_RATIOS = (0.8, 1.25)
 
 class OutlineChecks:
     def __init__(self, label_maps: dict[int, LabelMap], rings: dict[int, list[Ring]]) -> None:
-        """Both by label."""
+        """Both arguments are keyed by the buildings' labels."""
         self._label_maps, self._rings = label_maps, rings
         distinct = {id(label_map): label_map for label_map in label_maps.values()}
         self._allowed = {key: _allowed(label_map) for key, label_map in distinct.items()}
 
     def straying(self, polygons: dict[int, shapely.Polygon]) -> set[int]:
+        """The labels whose polygons are invalid, or too far from their pixels."""
         labels, shapes = np.array(list(polygons), int), np.array(list(polygons.values()), object)
         traced = np.array([sum(ring.area for ring in self._rings[label]) for label in polygons])
         area = shapely.area(shapes)

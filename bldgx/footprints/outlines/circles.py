@@ -27,7 +27,7 @@ class Circle(NamedTuple):
     error: float
 
     def sides(self, angle: float) -> int:
-        """How many straight sides draw so much of it."""
+        """How many straight sides it takes to draw an arc of ``angle`` radians."""
         return math.ceil(abs(angle) / 2 / math.sqrt(_SAG / self.radius))
 
     def tangents(self, points: Array) -> Iterator[tuple[int, int, complex, complex]]:
@@ -86,7 +86,7 @@ def round_corners(ring: Array) -> list[complex]:
 
 
 def find_bends(points: Array, breaks: Array, lines: Spans) -> list[Bends]:
-    """``runs`` divides ``breaks``, which index ``points``. A run's last break lies past its end."""
+    """The arcs of circles in each line. ``lines`` groups ``breaks``, which index ``points``."""
     bends: list[Bends] = [{} for _ in lines.lengths]
     inner = breaks.copy()
     inner[lines.stops - 1] -= 1

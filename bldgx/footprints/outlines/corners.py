@@ -80,7 +80,7 @@ def _merge_steps(line: Polyline, walls: list[Wall], price: float) -> list[Wall]:
 
 
 def _rectangle(points: Array, main: complex) -> list[complex]:
-    """With the ring's area and proportions."""
+    """A rectangle along ``main`` with the ring's area and proportions."""
     local, area = points / main, signed_area(points)
     low, high = (
         complex(local.real.min(), local.imag.min()),

@@ -19,7 +19,7 @@ def off_square(direction: complex, main: complex) -> float:
 
 
 def main_direction(lines: Sequence[Polyline]) -> complex:
-    """A unit vector."""
+    """The unit vector that most of the lines' length runs along or across."""
     stretches = [
         (*stretch, cmath.phase(stretch[1])) for line in lines for stretch in line.long_stretches()
     ]

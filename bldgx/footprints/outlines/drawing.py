@@ -25,7 +25,7 @@ _SAME_ROW = math.radians(7)
 
 
 class Style(IntEnum):
-    """From the boldest to the one that cannot fail."""
+    """How closely an arc follows its pixels. One that fails a check takes the next style."""
 
     REGULAR = 0
     CLOSE = 1
@@ -66,7 +66,7 @@ class Drawing:
         self._directions = self._find_directions() if fitted else {}
 
     def draw(self) -> dict[int, shapely.Polygon]:
-        """They need not be valid."""
+        """Every label's polygon, which the caller must check for validity."""
         return self._redraw(list(self.arcs))
 
     def draw_closer(self, arcs: Iterable[Arc]) -> dict[int, shapely.Polygon]:
@@ -104,7 +104,7 @@ class Drawing:
         return dict(zip(arcs, make_polylines(square, spans), strict=True))
 
     def _find_directions(self) -> dict[Arc, complex]:
-        """The longest borders first; a neighbour that nearly agrees joins their row."""
+        """Each arc's main direction. A building adopts a larger neighbour's if it is close."""
         of_label: dict[int, complex] = {}
         of_arc: dict[Arc, complex] = {}
         for label in sorted(self.arcs, key=lambda n: -sum(len(a.points) for a in self.arcs[n])):

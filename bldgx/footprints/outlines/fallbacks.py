@@ -17,7 +17,7 @@ _SMALLEST_COURTYARD = 28  # pixel sides around it
 def draw_outlines(
     label_maps: Sequence[LabelMap], threshold: float, scale: GroundScale, kind: Outline
 ) -> list[shapely.Polygon]:
-    """One for each box, in the scene's pixels. A building that fails a check is drawn closer."""
+    """One polygon for each label, in the scene's pixels, redrawn until it passes the checks."""
     rings: dict[int, list[Ring]] = {}
     label_map_of: dict[int, LabelMap] = {}
     for label_map in label_maps:

@@ -72,7 +72,7 @@ def simplified_indices(points: Array, tolerance: float) -> Array:
 
 
 def _smoothed(points: Array, spans: Spans) -> Array:
-    """So that noise offers fewer breaks to choose from."""
+    """A three-point mean along each line, so that noise offers fewer places to end a wall."""
     smooth = points.copy()
     smooth[1:-1] = (points[:-2] + points[1:-1] + points[2:]) / 3
     for ends in (spans.starts, spans.stops - 1):
@@ -81,7 +81,7 @@ def _smoothed(points: Array, spans: Spans) -> Array:
 
 
 def _numbered_lines(points: Array, spans: Spans) -> Array:
-    """Each point's index rides along as its height. A lone point is doubled."""
+    """Line strings with each point's index as its z, which survives simplification."""
     coordinates, owner = np.column_stack([points.real, points.imag, spans.place]), spans.owner
     if len(lone := spans.starts[spans.lengths == 1]):
         coordinates = np.insert(coordinates, lone, coordinates[lone] - (1, 0, 0), axis=0)

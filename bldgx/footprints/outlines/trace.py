@@ -51,7 +51,7 @@ class Ring(NamedTuple):
 
 
 class LabelMap(NamedTuple):
-    """The labels of a surface, and the boxes in that array of those to be outlined."""
+    """A label for each pixel of ``probabilities``, and the boxes of the labels to outline."""
 
     probabilities: ProbabilityMap
     labels: Array
@@ -154,14 +154,14 @@ def _pixel_rings(label_map: LabelMap) -> tuple[list[int], Array, Spans]:
 
 
 def _pixels(points: Array, label_map: LabelMap) -> tuple[tuple[Array, Array], Array]:
-    """The nearest pixels of the plot, and which of the points lie beyond it."""
+    """The nearest pixels of the label map, and which of the points lie beyond it."""
     height, width = label_map.labels.shape
     y, x = points.imag.clip(0, height - 0.5), points.real.clip(0, width - 0.5)
     return (y.astype(int), x.astype(int)), (y != points.imag) | (x != points.real)
 
 
 def _starts(points: Array, junctions: Array, spans: Spans) -> Array:
-    """A junction, or else the sharpest corner, so that no wall or curve is cut in two."""
+    """Where each ring starts: at a junction or its sharpest corner, never within a wall."""
     sharpness = np.abs(points[spans.around(-4)] + points[spans.around(4)] - 2 * points).round(6)
     return spans.argmax(np.where(junctions, np.inf, sharpness))
 

@@ -109,7 +109,7 @@ class _Stretches:
         return sorted(_square_skew_walls(straight[::-1]) + curved, key=lambda wall: wall.start)
 
     def _cheaper_as_curves(self, cost: Array) -> Iterator[tuple[int, int]]:
-        """Lowers their cost."""
+        """The stretches that cost less as a curve. Their entries in ``cost`` are lowered."""
         for column, (line, _, price) in enumerate(self._fits):
             for (first, last), circle in line.bends.items():
                 error = circle.error**2 * (line.breaks[last] - line.breaks[first])
@@ -120,7 +120,7 @@ class _Stretches:
 
 
 def _square_skew_walls(walls: list[Wall]) -> list[Wall]:
-    """A wing at an angle has a direction of its own: that of the longest skew wall."""
+    """Squares the walls of an angled wing with the longest of them."""
     skew = [wall for wall in walls if not wall.square]
     if len(skew) < 2:
         return walls

@@ -18,6 +18,7 @@ from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.regions import Regions
 from bldgx.footprints.splitting.watershed import split
+from bldgx.footprints.stitching.joiner import BorderJoiner, Contact, contacts_of
 from bldgx.footprints.vectorizer import Piece, PixelStats, Vectorizer
 
 _LARGEST_WHOLE = 2048**2
@@ -33,13 +34,12 @@ def is_large(extent: Box) -> bool:
 def find_in_cells(
     parts: Sequence[Box], assemble: Callable[[Box], ProbabilityMap | None], vectorizer: Vectorizer
 ) -> Iterator[Building]:
-    from scipy.cluster.hierarchy import DisjointSet
+    """``assemble`` gives the cluster's probabilities over a box, or None if it has none there."""
     from skimage.measure import label as relabel
 
     extent = reduce(or_, parts)
-    pieces: dict[int, Piece] = {}
-    joined, numbered, finished = DisjointSet(), 0, 0
-    seams: dict[tuple[int, int, int], Array] = {}
+    joiner: BorderJoiner[Piece] = BorderJoiner()
+    groups, finished = [], 0
     for row, column in sorted({cell for part in parts for cell in part.cells(_CELL)}):
         cell = Box.cell(row, column, _CELL) & extent
         around = assemble(cell.grown(_CONTEXT) & extent)
@@ -47,53 +47,37 @@ def find_in_cells(
             continue
         wide = split(around, vectorizer.thresholds, vectorizer.scale)
         labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
-        continuing = set()
-        for key, own in _continuations(wide, around.box, labels, cell):
-            continuing.update(np.unique(own[own > 0]).tolist())
-            own = np.where(own > 0, own + numbered, 0)
-            if (theirs := seams.pop(key, None)) is None:
-                seams[key] = own
-                continue
-            # Two pieces are one building where both cells see them so.
-            for pair in np.unique(np.column_stack([own, theirs])[(own > 0) & (theirs > 0)], axis=0):
-                for number in pair.tolist():
-                    joined.add(number)
-                joined.merge(*pair.tolist())
+        contacts = _continuations(wide, around.box, labels, cell)
         regions, probabilities = Regions(labels), around.cut(cell)
         stats = vectorizer.stats(labels, regions, probabilities)
         kept = {
             label: box
             for label, box in regions.boxes.items()
-            if label in continuing or vectorizer.is_building(stats[label])
+            if label in contacts or vectorizer.is_building(stats[label])
         }
-        polygons, whole = vectorizer.outlines([LabelMap(probabilities, labels, kept)]), []
-        for label, polygon in zip(kept, polygons, strict=True):
-            if label in continuing:
-                pieces[label + numbered] = polygon, stats[label]
-                joined.add(label + numbered)
-            else:
-                whole.append((polygon, stats[label]))
-        yield from (buildings := vectorizer.describe(whole))
+        polygons = vectorizer.outlines([LabelMap(probabilities, labels, kept)])
+        pieces = {n: (polygon, stats[n]) for n, polygon in zip(kept, polygons, strict=True)}
+        groups += joiner.add(cell, [(pieces.pop(n), own) for n, own in contacts.items()])
+        yield from (buildings := vectorizer.describe(list(pieces.values())))
         finished += len(buildings)
-        numbered += len(stats)
-    groups: dict[int, list[Piece]] = defaultdict(list)
-    for number, piece in pieces.items():
-        groups[joined[number]].append(piece)
-    for group in groups.values():
+    groups += joiner.flush()
+    for group in groups:
         yield from _unite(group, vectorizer, alone=len(groups) + finished == 1)
 
 
-def _continuations(
-    wide: Array, around: Box, labels: Array, cell: Box
-) -> Iterator[tuple[tuple[int, int, int], Array]]:
-    """For each side of the cell, the labels along it that go on in the next cell."""
-    for axis in (0, 1):
+def _continuations(wide: Array, around: Box, labels: Array, cell: Box) -> dict[int, list[Contact]]:
+    """Where each of the cell's labels goes on in the next cell, as this cell's split sees it."""
+    contacts: dict[int, list[Contact]] = defaultdict(list)
+    for side in range(4):
+        axis, end = side % 2, -(side // 2)
         along = cell.within(around)[1 - axis]
-        for line, side, step in ((cell[axis], 0, -1), (cell[axis + 2], -1, 1)):
-            inner = line + side - around[axis]
-            if 0 <= inner + step < wide.shape[axis]:
-                same = wide.take(inner, axis)[along] == wide.take(inner + step, axis)[along]
-                yield (axis, line, cell[1 - axis]), labels.take(side, axis) * same
+        inner = cell[side] + end - around[axis]
+        outer = inner + (1 if end else -1)
+        if 0 <= outer < wide.shape[axis]:
+            same = wide.take(inner, axis)[along] == wide.take(outer, axis)[along]
+            for label, contact in contacts_of(labels.take(end, axis) * same, side):
+                contacts[label].append(contact)
+    return contacts
 
 
 def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterator[Building]:

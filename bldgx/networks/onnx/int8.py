@@ -13,6 +13,7 @@ import onnx
 from bldgx.core.arrays import Array
 from bldgx.networks.onnx import stem
 from bldgx.networks.onnx.editor import GraphEditor
+from bldgx.networks.rounding import round_weights
 
 _COMBINING = ("Add", "Concat")
 _REARRANGING = ("MaxPool", "Resize", "Split")
@@ -35,11 +36,10 @@ def plan(editor: GraphEditor) -> dict[str, str]:
     return keys
 
 
-def round_weights(weights: Array, axis: int, levels: int) -> tuple[Array, Array, Array]:
-    """Whole numbers up to ``levels`` either side of zero, with scales and zeros along ``axis``."""
-    others = tuple(index for index in range(weights.ndim) if index != axis)
-    scale = np.maximum(np.abs(weights).max(axis=others, keepdims=True), np.float32(1e-6)) / levels
-    return np.rint(weights / scale).astype(np.int8), scale.ravel(), np.zeros(scale.size, np.int8)
+def quantised(weights: Array, axis: int, levels: int) -> tuple[Array, Array, Array]:
+    """The values, scales and zero points that ONNX's integer operators take."""
+    whole, scale = round_weights(weights, axis, levels)
+    return whole, scale.ravel(), np.zeros(scale.size, np.int8)
 
 
 def quantise_convolutions(
@@ -87,7 +87,7 @@ def _round_convolution(
         return editor.add("DequantizeLinear", [editor.constant(part) for part in parts], axis=0)
 
     weights = editor.value(node.input[1])
-    whole, scale, zero = round_weights(weights, 0, levels)
+    whole, scale, zero = quantised(weights, 0, levels)
     if len(node.input) > 2:
         bias = editor.value(node.input[2])
         # A channel that is all bias would overflow 32 bits; its weights can afford a coarser step.

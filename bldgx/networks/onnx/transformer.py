@@ -5,7 +5,7 @@ from onnx import NodeProto
 
 from bldgx.networks.architectures.dinov2 import HEADS
 from bldgx.networks.onnx.editor import RUNTIME_DOMAIN, GraphEditor
-from bldgx.networks.onnx.int8 import round_weights
+from bldgx.networks.onnx.int8 import quantised
 
 
 def fuse_attention(model: onnx.ModelProto) -> None:
@@ -33,7 +33,7 @@ def quantise_products(model: onnx.ModelProto, levels: int) -> None:
     replaced = set()
     for node in editor.nodes:
         if node.op_type == "MatMul" and editor.is_constant(node.input[1]):
-            weights = round_weights(editor.value(node.input[1]), 1, levels)
+            weights = quantised(editor.value(node.input[1]), 1, levels)
             inputs, output = [node.input[0], *map(editor.constant, weights)], node.output[0]
             add = editor.only_consumer(output, "Add")
             if add is not None and (bias := next(filter(editor.is_constant, add.input), None)):

@@ -23,7 +23,7 @@ _TALLEST_IN_METRES = 300
 
 
 class Height:
-    """``assumptions`` says what was guessed."""
+    """The heights over a scene. ``warnings`` says what was guessed."""
 
     def __init__(self, reading: Reading, native: Grid, grid: Grid, covered: Sequence[Box]) -> None:
         """``native`` is the scene's own grid; ``covered`` are its sheets' places on ``grid``."""

@@ -16,7 +16,7 @@ _NEAR_INFRARED = re.compile(r"\bnir|near.?(infra|ir)")
 
 @dataclass(frozen=True)
 class BandChoice:
-    """Band numbers from 1. ``assumption`` says what the file did not."""
+    """Band numbers from 1. ``warning`` says what had to be guessed."""
 
     rgb: tuple[int, ...]
     nir: int | None = None

@@ -26,7 +26,7 @@ def margin(white_collar: bool) -> int:
 
 
 def find_valid(pixels: Pixels, white_collar: bool) -> Array:
-    """Right everywhere but within ``margin`` of the array's border."""
+    """Which pixels hold imagery. The answer is unreliable within ``margin`` of the border."""
     declared = (~pixels.valid).view(np.uint8)
     gaps = _large(declared, _DECLARED_SIDE)
     collars = [(0, _BLACK_SIDE), (255, _WHITE_SIDE)] if white_collar else [(0, _BLACK_SIDE)]

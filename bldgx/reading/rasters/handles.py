@@ -32,7 +32,7 @@ def open_dataset(location: str, overview: int | None = None) -> DatasetReader:
 
 
 def remote_settings(*, fresh: bool = False) -> rasterio.Env:
-    """No directory listing and no search for sidecar files, each of which costs requests."""
+    """GDAL's options for a URL, which spare the requests for listings and sidecars."""
     options = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
     if not any(name.startswith("AWS_") for name in os.environ) and not _has_aws_profile():
         # Public buckets work, and GDAL does not wait for a cloud machine's credentials.
@@ -58,7 +58,7 @@ def _virtual_path(url: str) -> str:
 
 @contextmanager
 def borrow(owner: Hashable, location: str, overview: int | None) -> Iterator[DatasetReader]:
-    """The most recently used handle comes first, because its blocks are in GDAL's cache."""
+    """An open dataset; the one used last if it is idle, since GDAL has its blocks cached."""
     key = (owner, overview)
     with _lock:
         index = next((i for i in reversed(range(len(_idle))) if _idle[i][0] == key), None)
