@@ -4,9 +4,11 @@ The public interface is what this module lists. Each function is imported on fir
 nothing pays for torch unless it needs it.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bldgx.core.environment import environment
 from bldgx.core.version import __version__ as __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
@@ -43,7 +45,9 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'bldgx' has no attribute {name!r}")
-    return getattr(import_module(f"bldgx.workflows.{name}"), name)
+    # Importing OpenCV changes this variable.
+    with environment(LD_LIBRARY_PATH=os.environ.get("LD_LIBRARY_PATH")):
+        return getattr(import_module(f"bldgx.workflows.{name}"), name)
 
 
 def __dir__() -> list[str]:

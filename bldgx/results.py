@@ -2,19 +2,31 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from bldgx.core.buildings import LAYER
+from bldgx.core.frames import read_frame
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 Scores = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Vectorized:
+    """The file that was written, how many buildings it holds, and their total area."""
+
     output: Path
     buildings: int
     area_m2: float
     megapixels: float
     seconds: float
     warnings: list[str]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The buildings, read from ``output``."""
+        return read_frame(self.output, LAYER)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +117,10 @@ class Demo:
     overlay: Path
     prediction: Prediction
 
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The buildings that were found."""
+        return self.prediction.to_geodataframe()
+
 
 @dataclass(frozen=True)
 class PixelScores:
@@ -144,3 +160,7 @@ class Evaluation:
     files: int
     matches: Path | None
     warnings: list[str]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """Each building as matched, missed or false, read from ``matches``."""
+        return read_frame(self.matches, "matches")

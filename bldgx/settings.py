@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from bldgx.core import limits
-from bldgx.core.locations import Location
+from bldgx.core.locations import RasterSource
 from bldgx.errors import InputError
 
 DEFAULT_MODEL = "accurate"
@@ -13,7 +13,7 @@ DEFAULT_MODEL = "accurate"
 Device = Literal["auto", "cpu", "cuda", "mps"]
 Precision = Literal["auto", "fp32", "fp16", "bf16", "int8"]
 Outline = Literal["regular", "simplified", "raw"]
-HeightUnit = Literal["m", "cm", "mm", "ft"]
+HeightUnit = Literal["m", "dm", "cm", "mm", "ft"]
 
 
 def check_range(option: str, value: float | None, low: float, high: float = math.inf) -> None:
@@ -31,9 +31,9 @@ def check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> No
 class Reading:
     """How a scene is read. Everything left unset is taken from the files."""
 
-    ndsm: Location | None = None
-    dsm: Location | None = None
-    dtm: Location | None = None
+    ndsm: RasterSource | None = None
+    dsm: RasterSource | None = None
+    dtm: RasterSource | None = None
     height_unit: HeightUnit | None = None
     gsd: float | None = None
     crs: str | None = None
@@ -43,10 +43,10 @@ class Reading:
     def __post_init__(self) -> None:
         if self.ndsm and (self.dsm or self.dtm):
             raise InputError("--ndsm contradicts --dsm and --dtm; give one or the other.")
-        if bool(self.dsm) != bool(self.dtm):
-            raise InputError("--dsm and --dtm go together; give both, or --ndsm alone.")
+        if self.dtm and not self.dsm:
+            raise InputError("--dtm goes with --dsm; give both, or --dsm or --ndsm alone.")
         if self.height_unit and not (self.ndsm or self.dsm):
-            raise InputError("--height-unit needs a height raster; add --ndsm, or --dsm and --dtm.")
+            raise InputError("--height-unit needs a height raster; add --ndsm or --dsm.")
         check_choice("--height-unit", self.height_unit, get_args(HeightUnit))
         check_range("--gsd", self.gsd, 0.001, 1000)
         if self.bands is not None and (len(self.bands) not in (1, 3, 4) or min(self.bands) < 1):

@@ -15,7 +15,7 @@ def evaluate(
     predicted: Annotated[
         str, Argument(help="Polygons, a mask or a folder of them; or a model to run.")
     ],
-    truth: Annotated[Path, Argument(help="Polygons, a mask or a folder; for a model, a dataset.")],
+    truth: Annotated[str, Argument(help="Polygons, a mask or a folder; for a model, a dataset.")],
     instance_f1: Annotated[
         bool, Option("--instance-f1", help="Also match buildings one to one.")
     ] = False,

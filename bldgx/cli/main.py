@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from bldgx.cli import checking, mapping, modelling
-from bldgx.cli.printing import printable
 from bldgx.cli.startup import SINGLE_THREADED_POOLS
+from bldgx.core.text import printable
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
 

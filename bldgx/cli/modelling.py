@@ -17,12 +17,12 @@ def train(
         Path, Option("--output", "-o", metavar="MODEL.safetensors", help="The new model.")
     ],
     data: Annotated[
-        list[Path] | None, Argument(help="Folders of images/ and labels/, or images with --labels.")
+        list[str] | None, Argument(help="Folders of images/ and labels/, or images with --labels.")
     ] = None,
-    labels: Annotated[Path | None, Option(metavar="FILE", help="Polygons or a mask.")] = None,
+    labels: Annotated[Path | None, Option(metavar="FILE", help="Polygons, a mask or COCO.")] = None,
     layer: o.Layer = None,
     aoi: Annotated[
-        Path | None, Option(metavar="FILE", help="Where the labels are complete.")
+        str | None, Option(metavar="FILE|W,S,E,N", help="Where the labels are complete.")
     ] = None,
     val: Annotated[
         list[Path] | None,

@@ -14,20 +14,26 @@ Output = Annotated[
     Option(
         "--output",
         "-o",
-        help="A .gpkg, .parquet, .fgb, .geojson or .shp. Default: <stem>_buildings.gpkg, here.",
+        help="A .gpkg, .parquet, .fgb, .geojson, .shp or .city.json. "
+        "Default: <stem>_buildings.gpkg, here.",
     ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
 Restart = Annotated[bool, Option("--restart", help="Discard the work of an interrupted run.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Model = Annotated[str, Option(metavar="NAME|FILE", help="A shipped model or a model file.")]
-Aoi = Annotated[Path | None, Option(metavar="FILE", help="Polygons of the area to work on.")]
+Aoi = Annotated[
+    str | None,
+    Option(metavar="FILE|W,S,E,N", help="The area to work on: polygons, or a box in degrees."),
+]
 Layer = Annotated[str | None, Option(help="The layer to read from a file that has several.")]
 
 Ndsm = Annotated[
     str | None, Option(metavar="FILE", help="Height above ground: a raster or a folder.")
 ]
-Dsm = Annotated[str | None, Option(metavar="FILE", help="Surface elevation; goes with --dtm.")]
+Dsm = Annotated[
+    str | None, Option(metavar="FILE", help="Surface elevation, with or without --dtm.")
+]
 Dtm = Annotated[str | None, Option(metavar="FILE", help="Ground elevation; goes with --dsm.")]
 HeightUnit = Annotated[settings.HeightUnit | None, Option(help="If the height raster names none.")]
 Gsd = Annotated[
@@ -43,7 +49,7 @@ PixelSize = Annotated[
 ]
 Tile = Annotated[int, Option(help="Side of the network's window, in pixels.")]
 Overlap = Annotated[int, Option(help="Least overlap of two windows, in pixels.")]
-Device = Annotated[settings.Device, Option(help="auto is CUDA, then MPS, then the CPU.")]
+Device = Annotated[settings.Device, Option(help="auto is CUDA if there is one, else the CPU.")]
 Precision = Annotated[settings.Precision, Option(help="auto is the fastest that suits the device.")]
 Threads = Annotated[int | None, Option(help="Default: all the cores that this process may use.")]
 

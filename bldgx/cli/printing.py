@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, TypeVar
 
+from bldgx.core.text import printable
+
 T = TypeVar("T")
 
 
@@ -15,11 +17,6 @@ def show(result: T, summary: Callable[[T], str], as_json: bool) -> None:
         print(json.dumps(asdict(fields), indent=2, default=os.fspath, allow_nan=False))
     else:
         print(printable(summary(result)))
-
-
-def printable(text: str) -> str:
-    """Control characters as escapes, so that a file's name cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

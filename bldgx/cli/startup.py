@@ -1,7 +1,6 @@
 """Imports and thread pools that a command can do without."""
 
 import sys
-from importlib import import_module
 
 # Our own threads fill the cores; a BLAS or OpenCV pool beside them only spins.
 SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
@@ -15,7 +14,6 @@ class _NoPandas:
 
 def load_writers_without_pandas() -> None:
     """pyogrio and pyarrow look for pandas once, and take half a second if they find it."""
-    import_module("bldgx.reading")  # It prepares the environment that GDAL reads on loading.
     finder = _NoPandas()
     sys.meta_path.insert(0, finder)
     try:

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 LAYER = "buildings"
+# The last needs a surface model; the others, any height.
+HEIGHT_FIELDS = ("height_m", "height_max_m", "volume_m3", "ground_m")
 
 
 class Building(NamedTuple):
@@ -15,4 +17,7 @@ class Building(NamedTuple):
     confidence: float
     orientation_deg: float
     truncated: bool
-    height_m: float | None
+    height_m: float | None = None
+    height_max_m: float | None = None
+    volume_m3: float | None = None
+    ground_m: float | None = None

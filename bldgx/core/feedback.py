@@ -1,9 +1,12 @@
 """Progress bars and warnings, both on standard error."""
 
+import os
 import sys
 from typing import Any
 
 from tqdm import tqdm
+
+from bldgx.core.text import printable
 
 _SHARE_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
 
@@ -12,17 +15,24 @@ class Feedback:
     """``warnings`` keeps what was said, for the result. Without ``progress`` nothing is printed."""
 
     def __init__(self, progress: bool) -> None:
-        self._progress = progress
+        # Under pythonw and in some hosts there is no standard error.
+        self._progress = progress and sys.stderr is not None
         self.warnings: list[str] = []
 
     def warn(self, *warnings: str) -> None:
         for warning in warnings:
             if warning not in self.warnings:
                 self.warnings.append(warning)
-                if self._progress:
-                    tqdm.write(f"warning: {warning}", file=sys.stderr)
+                self.say(f"warning: {warning}")
+
+    def say(self, message: str) -> None:
+        if self._progress:
+            tqdm.write(printable(message.replace("\n", " ")), file=sys.stderr)
 
     def bar(self, label: str, total: float, unit: str, done: float = 0) -> "tqdm[Any]":
+        is_watched = self._progress and getattr(sys.stderr, "isatty", bool)()
+        # A log file gets a line now and then; a program that shows the progress asks for more.
+        seconds = 0.2 if is_watched or os.environ.get("BLDGX_PROGRESS") else 15
         return tqdm(
             desc=label,
             total=total,
@@ -31,8 +41,7 @@ class Feedback:
             unit_scale=True,
             smoothing=0.05,
             bar_format=_SHARE_FORMAT if unit == "%" else None,
-            # A log file gets a line now and then, not ten a second.
-            mininterval=0.2 if sys.stderr.isatty() else 15,
+            mininterval=seconds,
             maxinterval=60,
             disable=not self._progress,
         )

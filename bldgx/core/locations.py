@@ -1,16 +1,36 @@
 """Paths and URLs as users give them."""
 
-import glob
 import os
 import re
+import shutil
+import sys
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
+import zlib
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-
-from bldgx.errors import InputError
+from typing import Any, Protocol, TypeGuard
 
 Location = str | os.PathLike[str]
+
+
+class Geometries(Protocol):
+    """A GeoDataFrame, a GeoSeries or a shapely geometry."""
+
+    @property
+    def __geo_interface__(self) -> Any: ...
+
+
+class OpenRaster(Protocol):
+    """An open rasterio dataset."""
+
+    name: str
+    mode: str
+
+
+VectorSource = Location | Geometries
+AreaSource = VectorSource | tuple[float, float, float, float]
+RasterSource = Location | OpenRaster
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".jp2", ".j2k", ".jpg", ".jpeg", ".png", ".vrt", ".img", ".webp", ".bmp"}
@@ -18,66 +38,96 @@ RASTER_SUFFIXES = frozenset(
 )
 VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".gml"}
-    | {".zip", ".sqlite", ".geojsonl"}
+    | {".zip", ".sqlite", ".geojsonl", ".kmz"}
+)
+# Parts of other files, which are never opened by their own names.
+COMPANION_SUFFIXES = frozenset(
+    {".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj", ".qml", ".qmd", ".xsd", ".gfs"}
+    | {".dat", ".map", ".id", ".ind", ".mid", ".csvt", ".xml", ".ovr", ".msk", ".hdr", ".txt"}
 )
 # Files beside a raster that change how GDAL reads it.
 GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
-_REMOTE = re.compile(r"(https?|s3|gs|az)://|/vsi(curl|s3|gs|az)", re.IGNORECASE)
+_REMOTE = re.compile(
+    r"\b(https?|ftp|s3|gs|az)(://|%3A%2F%2F)|/vsi(curl|s3|gs|az|adls|oss|swift)(_streaming)?[/?]",
+    re.IGNORECASE,
+)
+# Such as GPKG:file:table, vrt://file or /vsizip/file. One letter before a colon is a drive.
+_GDAL_NAME = re.compile(r"/vsi|<|[A-Za-z][\w+]+:")
+_SECRETS = re.compile(
+    r"""[?#][^\s}'"<]+|(?<=://)[^/\s]*@|\b(password|pwd)=('[^']*'|\S+)""", re.IGNORECASE
+)
+
+
+def is_location(source: object) -> TypeGuard[Location]:
+    return isinstance(source, str | os.PathLike)
 
 
 def is_remote(location: Location) -> bool:
-    return bool(_REMOTE.match(os.fspath(location)))
+    """Whether reading it goes over a network, also from within an archive's or a driver's name."""
+    return bool(_REMOTE.search(os.fspath(location)))
+
+
+def is_gdal_name(location: Location) -> bool:
+    """Whether it is a URL or another name that only GDAL can resolve."""
+    text = os.fspath(location)
+    return is_remote(text) or (bool(_GDAL_NAME.match(text)) and not os.path.exists(text))
 
 
 def shown(location: Location) -> str:
-    """The location without the parts of a URL that can hold a secret."""
+    """The location without the parts of a URL or a connection that can hold a secret."""
     text = os.fspath(location)
-    if not is_remote(text):
-        return text
-    return re.sub(r"(?<=://)[^/]*@", "", re.split(r"[?#]", text)[0])
+    return (
+        without_secrets(text.replace(" ", "%20") if is_remote(text) else text)
+        if is_gdal_name(text)
+        else text
+    )
 
 
-def without_secrets(message: str, location: Location) -> str:
-    """A library's message about ``location``, safe to print."""
-    if not is_remote(location):
-        return message
-    return re.sub(r"\?\S+|(?<=://)[^/\s]*@", "", message)
+def without_secrets(message: str) -> str:
+    """A library's message about a URL or a connection, safe to print."""
+    return _SECRETS.sub("", message)
+
+
+def files_behind(name: str) -> list[str]:
+    """The local files that a GDAL name mentions, such as the archive in /vsizip/a.zip/b.tif."""
+    if not is_gdal_name(name):
+        return [name]
+    parts = re.split(r'/vsi\w+/|^[\w+]{2,}:(?://)?|[{}"!?]|(?<!\b[A-Za-z]):', name)
+    paths = (path for part in filter(None, parts) for path in (Path(part), *Path(part).parents))
+    return [] if is_remote(name) else [os.path.abspath(p) for p in paths if os.path.isfile(p)]
 
 
 def suffix(location: Location) -> str:
     return Path(shown(location)).suffix.lower()
 
 
-def files_in(folder: Path, suffixes: Collection[str], *, deep: bool = False) -> list[Path]:
-    """Visible files with one of the suffixes, in any case, sorted."""
+def ending(path: Path) -> str:
+    """The suffix that names an output's format, in lower case."""
+    return ".city.json" if path.name.lower().endswith(".city.json") else path.suffix.lower()
+
+
+def files_in(
+    folder: Path, suffixes: Collection[str] | None = None, *, deep: bool = False
+) -> list[Path]:
+    """The visible files, sorted; with ``suffixes``, those that have one, in any case."""
     paths = folder.rglob("*") if deep else folder.iterdir()
     return sorted(
         path
         for path in paths
-        if path.suffix.lower() in suffixes
+        if (suffixes is None or path.suffix.lower() in suffixes)
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not path.is_dir()
     )
 
 
-def find_rasters(locations: Iterable[Location]) -> list[str]:
-    """Expand folders and globs. Each raster comes once, in the order given."""
-    found: list[str] = []
-    for location in (os.fspath(given) for given in locations):
-        if is_remote(location) or location.startswith("/vsi") or os.path.isfile(location):
-            matches = [location]
-        elif os.path.isdir(location):
-            matches = [str(path) for path in files_in(Path(location), RASTER_SUFFIXES, deep=True)]
-            if not matches:
-                raise InputError(f"{location} holds no raster; name the image files themselves.")
-        else:
-            matches = sorted(filter(os.path.isfile, glob.glob(location, recursive=True)))
-            # A wide pattern also catches world files and other sidecars.
-            matches = [match for match in matches if suffix(match) in RASTER_SUFFIXES] or matches
-            if not matches:
-                raise InputError(f"{location} does not exist; check the path.")
-        found += matches
-    return list(dict.fromkeys(found))
+def file_version(path: Path) -> tuple[int, int, int]:
+    """Changes with a file's content, but not when it is moved away and back, or locked."""
+    stat, checksum = path.stat(), 0
+    with path.open("rb") as file:
+        for place in range(0, stat.st_size, max(stat.st_size // 16, 4096)):
+            file.seek(place)
+            checksum = zlib.crc32(file.read(4096), checksum)
+    return stat.st_size, stat.st_mtime_ns, checksum
 
 
 @contextmanager
@@ -91,5 +141,20 @@ def plain_path(path: Path) -> Iterator[Path]:
         # With its sidecars, as a Shapefile needs.
         for sibling in path.parent.iterdir():
             if sibling == path or sibling.name.startswith(path.stem + "."):
-                Path(folder, "link" + sibling.name[len(path.stem) :]).symlink_to(sibling)
+                _link(sibling, Path(folder, "link" + sibling.name[len(path.stem) :]))
         yield Path(folder, "link" + path.suffix)
+
+
+def _link(source: Path, link: Path) -> None:
+    try:
+        link.symlink_to(source)
+    except OSError:
+        # Windows lets few users make symbolic links, but anyone a junction to a folder.
+        if not source.is_dir():
+            shutil.copyfile(source, link)
+        elif sys.platform == "win32":
+            import _winapi
+
+            _winapi.CreateJunction(str(source), str(link))
+        else:
+            raise

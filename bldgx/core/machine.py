@@ -16,6 +16,19 @@ def usable_cores() -> int:
     return max(min([cores, *(math.ceil(quota) for quota in _quotas())]), 1)
 
 
+def free_memory() -> int:
+    """Bytes, within a container's limit."""
+    import psutil
+
+    free = [psutil.virtual_memory().available]
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free.append(
+                int(Path("/sys/fs/cgroup", limit).read_text()) - psutil.Process().memory_info().rss
+            )
+    return min(free)
+
+
 def _quotas() -> list[float]:
     root = Path("/sys/fs/cgroup")
     groups = {root}
@@ -45,9 +58,7 @@ def int8_weight_levels() -> int:
 
 
 def may_have_gpu() -> bool:
-    """A quick look that imports nothing; torch has the last word."""
-    if platform.system() == "Darwin":
-        return platform.machine() == "arm64"
+    """Whether there is a CUDA or ROCm driver. It imports nothing; torch has the last word."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return False
     driver = Path(os.environ.get("SYSTEMROOT", "C:/Windows"), "System32/nvcuda.dll")

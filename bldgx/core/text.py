@@ -1,4 +1,4 @@
-"""Text files as editors on any system save them."""
+"""Text as editors on any system save it, and as a terminal may safely show it."""
 
 import json
 from pathlib import Path
@@ -17,3 +17,8 @@ def read_text(path: Path) -> str:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"Line {line} of {path} is not Unicode; save it as UTF-8.") from error
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """Control characters as escapes, so that a file's name cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

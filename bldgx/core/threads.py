@@ -1,11 +1,14 @@
 """Results in order, with a bounded number of tasks in flight."""
 
+import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from functools import lru_cache
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T", covariant=True)
+K = TypeVar("K", bound=Hashable)
 
 
 class Pending(Protocol[T]):
@@ -38,3 +41,22 @@ def on_threads(tasks: Iterable[Callable[[], T]], threads: int) -> Generator[T, N
     """Tasks start in order, so one may wait for an earlier one."""
     with ThreadPoolExecutor(threads, "bldgx") as pool:
         yield from in_order(map(pool.submit, tasks), lambda: 2 * threads)
+
+
+def once_each(compute: Callable[[K], T], most: int) -> Callable[[K], T]:
+    """A cache of the latest results, in which a thread waits for another's work on its key."""
+    lock = threading.Lock()
+
+    @lru_cache(most)
+    def results(_: K) -> tuple[Any, list[T]]:
+        return threading.Lock(), []
+
+    def cached(key: K) -> T:
+        with lock:
+            turn, result = results(key)
+        with turn:
+            if not result:
+                result.append(compute(key))
+        return result[0]
+
+    return cached

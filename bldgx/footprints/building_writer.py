@@ -1,13 +1,14 @@
 """The shared end of ``predict`` and ``vectorize``: block results in, a vector file out."""
 
 import json
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from itertools import islice
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER, Building
-from bldgx.core.locations import Location, shown
+from bldgx.core.locations import Location, is_gdal_name, shown
 from bldgx.core.version import __version__
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher
@@ -30,11 +31,15 @@ _FIELDS: dict[str, type] = {
 }
 
 
-def output_path(output: Location | None, source: Location) -> Path:
+def output_path(output: Location | None, source: Location, layer: str = LAYER) -> Path:
     if output is not None:
         return Path(output)
-    stem = Path(shown(source)).absolute().stem
-    return Path(f"{'scene' if set(stem) & set('*?') else stem}_buildings.gpkg")
+    stem = (
+        Path(re.split(r'[:"]', shown(source).rstrip('"}'))[-1] if is_gdal_name(source) else source)
+        .absolute()
+        .stem
+    )
+    return Path(f"{'scene' if set(stem) & set('*?{}<>|') else stem}_{layer}.gpkg")
 
 
 def resolve_thresholds(usual: Thresholds, asked: Outlining) -> Thresholds:
@@ -65,11 +70,10 @@ class BuildingWriter:
         workspace: Workspace,
         vectorizer: Vectorizer,
         metadata: dict[str, str],
-        *,
-        with_height: bool,
+        height_fields: Sequence[str] = (),
     ) -> None:
         self._workspace, self._vectorizer = workspace, vectorizer
-        fields = {**_FIELDS, "height_m": float} if with_height else _FIELDS
+        fields = {**_FIELDS, **dict.fromkeys(height_fields, float)}
         self._table = Table(LAYER, vectorizer.grid.crs, fields, metadata)
         self.buildings, self.area = 0, 0.0
 

@@ -12,9 +12,9 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
-from bldgx.core.box import Box
 from bldgx.core.buildings import Building
 from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
 from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap
@@ -34,7 +34,7 @@ class PixelStats(NamedTuple):
     total: int
     peak: int
     truncated: bool
-    height: float | None
+    heights: RoofHeights | None
 
 
 Piece = tuple[shapely.Polygon, PixelStats]
@@ -84,7 +84,10 @@ class Vectorizer:
             regions.total(probabilities.building).tolist(),
             regions.peak(probabilities.building).tolist(),
             truncated.tolist(),
-            (_height(probabilities, labels, label, box) for label, box in regions.boxes.items()),
+            (
+                measure_heights(probabilities, labels, label, box)
+                for label, box in regions.boxes.items()
+            ),
         )
         return dict(zip(regions.boxes, found, strict=True))
 
@@ -115,7 +118,7 @@ class Vectorizer:
                 round(stats.total / stats.pixels / 255, 4),
                 self._orientation(corners),
                 stats.truncated,
-                None if stats.height is None else round(stats.height, 2),
+                *height_fields(stats.heights, area),
             )
             for (_, stats), wkb, east, north, area, perimeter, corners in zip(
                 pieces,
@@ -138,12 +141,3 @@ class Vectorizer:
         side = max(b - a, c - b, key=abs)
         north = side.imag if self.grid.is_placed else -side.imag
         return round(math.degrees(math.atan2(side.real, north)), 1) % 180
-
-
-def _height(probabilities: ProbabilityMap, labels: Array, label: int, box: Box) -> float | None:
-    if probabilities.height is None:
-        return None
-    where = np.s_[box.top : box.bottom, box.left : box.right]
-    heights = probabilities.height[where][labels[where] == label].astype(np.float32)
-    heights = heights[np.isfinite(heights)]
-    return float(np.median(heights)) if len(heights) else None

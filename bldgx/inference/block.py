@@ -44,7 +44,7 @@ class BlockJob:
             result = vectorize_block(probabilities, block, self.vectorizer)
             if self.keep_probability:
                 result = result._replace(
-                    probability=probabilities.cut(block)._replace(height=None).pack()
+                    probability=probabilities.cut(block)._replace(height=None, ground=None).pack()
                 )
         return result._replace(skipped=tuple(self.scene.skipped))
 
@@ -74,10 +74,10 @@ class BlockJob:
         if self.area is not None:
             missing |= self.area.burn(around) == 0
         building, edge = self._blend(strips, around) * ~missing
-        height = (
-            None if patch.height is None else patch.height[around.within(region)].astype(np.float16)
-        )
-        return ProbabilityMap(around, building, edge, missing, height)
+        heights = [
+            plane[around.within(region)] for plane in patch.height or () if plane is not None
+        ]
+        return ProbabilityMap(around, building, edge, missing, *heights)
 
     def _infer(
         self, tiles: list[Index], patch: Patch, region: Box, engine: Engine

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from bldgx.core.box import Box
-from bldgx.core.locations import is_remote, shown
+from bldgx.core.locations import shown
 from bldgx.core.machine import may_have_gpu, usable_cores
 from bldgx.core.threads import in_order
 from bldgx.core.version import __version__
@@ -20,6 +20,7 @@ from bldgx.inference.block import BlockJob
 from bldgx.inference.border_tiles import BorderTileCache
 from bldgx.inference.engine import Engine, open_engine
 from bldgx.networks.model_file import Model
+from bldgx.reading.session import reading_session
 from bldgx.settings import Running
 
 try:
@@ -54,12 +55,11 @@ class _Loaded(distributed.WorkerPlugin):
         self._engine: Engine | None = None
 
     def setup(self, worker: Any) -> None:
-        self._lock = threading.Lock()
+        self._lock, self._session = threading.Lock(), ExitStack()
+        self._session.enter_context(reading_session())
 
     def teardown(self, worker: Any) -> None:
-        from bldgx.reading.rasters.raster import release_files
-
-        release_files()
+        self._session.close()
 
     def engine(self) -> Engine:
         with self._lock:
@@ -120,7 +120,7 @@ class ClusterRunner:
 
     def _check_workers(self, job: BlockJob) -> None:
         rasters = [*job.scene.rasters, *(job.scene.height.rasters if job.scene.height else ())]
-        paths = [raster.location for raster in rasters if not is_remote(raster.location)]
+        paths = [file for raster in rasters for file in raster.files]
         version = __version__
 
         # Defined here so that it travels by value, to workers that may not have bldgx.

@@ -11,6 +11,8 @@ from bldgx.core.box import Box
 from bldgx.core.buildings import Building
 from bldgx.footprints.stitching.blocks import BlockResult, Fragment
 
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
+
 
 class Journal:
     """Work saved under another ``key``, or damaged, is discarded. SQLite makes each save atomic."""
@@ -31,6 +33,7 @@ class Journal:
                 )
                 database.execute("INSERT INTO run VALUES (?, ?)", (key, block_size))
         self.block_size, self._done = saved or (block_size, set())
+        self.has_work = bool(self._done)
 
     @staticmethod
     def remove(path: Path) -> None:
@@ -48,6 +51,7 @@ class Journal:
                 "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)",
                 (*result.box[:2], zlib.crc32(record), record),
             )
+        self.has_work = True
 
     def load(self, block: Box) -> BlockResult:
         query = "SELECT record FROM blocks WHERE y = ? AND x = ?"
@@ -68,7 +72,9 @@ class Journal:
                     (y, x) for y, x, crc, record in rows if zlib.crc32(record or b"") == crc
                 }
         except sqlite3.DatabaseError as error:
-            if error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            # Only damage is a reason to discard the work; a lock or a full disk passes.
+            if not error.sqlite_errorname.startswith(_DAMAGE):
+                self._database.close()
                 raise
         self._database.close()
         return None

@@ -1,6 +1,7 @@
 """Blocks on the threads of this process."""
 
 import math
+import sys
 from collections.abc import Generator, Sequence
 from functools import partial
 from typing import Protocol
@@ -43,6 +44,9 @@ class LocalRunner:
         cores = running.threads or usable_cores()
         # Separate one-thread streams beat one shared stream, when there are tiles enough.
         self._threads = min(cores, max(tiles, 1))
+        self._torch_threads = (
+            sys.modules["torch"].get_num_threads() if "torch" in sys.modules else 0
+        )
         self._engine = open_engine(model, running, cores // self._threads)
         self.device, self.precision = self._engine.device, self._engine.precision
         self.warnings = self._engine.warnings
@@ -65,4 +69,6 @@ class LocalRunner:
         return on_threads(tasks, self._threads)
 
     def close(self) -> None:
-        pass
+        if self._torch_threads:
+            # The torch engine sets this for the whole process, which may be a host's.
+            sys.modules["torch"].set_num_threads(self._torch_threads)

@@ -1,17 +1,21 @@
 """What ``predict`` and ``info`` both settle before any network runs."""
 
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bldgx.core.box import Box
-from bldgx.core.locations import GDAL_SIDECARS, Location, is_remote, shown, suffix
+from bldgx.core.locations import (
+    GDAL_SIDECARS,
+    AreaSource,
+    Location,
+    file_version,
+    shown,
+)
 from bldgx.errors import InputError
 from bldgx.inference.tiling import Tiling
 from bldgx.networks.card import Card
-from bldgx.reading.rasters.integrity import vrt_sources
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.scene import Scene
 from bldgx.reading.vectors.shapes import Shapes, read_area
@@ -37,35 +41,27 @@ class PredictionPlan:
         return [*self.scene.rasters, *(self.scene.height.rasters if self.scene.height else ())]
 
     def files(self) -> list[str]:
-        """Every file that the pixels come from."""
-        own = [raster.location for raster in self.rasters]
-        return own + [
-            source for path in own if suffix(path) == ".vrt" for source in vrt_sources(path)
-        ]
+        """Every local file that the pixels come from."""
+        return [file for raster in self.rasters for file in raster.files]
 
     def fingerprint(self) -> str:
         """Changes when a source file, its georeference or the area does."""
-        facts: list[object] = [(r.grid, r.nodata, r.remote_version()) for r in self.rasters]
-        for location in self.files():
-            facts.append(shown(location))
-            if not is_remote(location):
-                paths = (Path(location + sidecar) for sidecar in ("", *GDAL_SIDECARS))
-                stats = [path.stat() for path in paths if path.exists()]
-                facts += [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
+        facts: list[object] = [
+            (shown(r.location), r.grid, r.nodata, r.remote_version()) for r in self.rasters
+        ]
+        paths = (Path(file + sidecar) for file in self.files() for sidecar in ("", *GDAL_SIDECARS))
+        facts += [file_version(path) for path in paths if path.is_file()]
         if self.area is not None:
             facts += [geometry.wkb for geometry in self.area.geometries]
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def as_list(scenes: Location | Sequence[Location]) -> list[Location]:
-    found: list[Location] = [scenes] if isinstance(scenes, str | os.PathLike) else list(scenes)
-    if not found:
-        raise InputError("No scene was given; name an image, a folder or a URL.")
-    return found
-
-
 def plan_prediction(
-    scenes: Sequence[Location], card: Card, aoi: Location | None, reading: Reading, running: Running
+    scenes: Sequence[Location],
+    card: Card,
+    aoi: AreaSource | None,
+    reading: Reading,
+    running: Running,
 ) -> PredictionPlan:
     asked = running.pixel_size
     pixel_range = card.pixel_range if asked is None else (asked, asked)
@@ -79,12 +75,15 @@ def plan_prediction(
         warnings.append("This model takes no height, so the height raster gives only height_m.")
     area, covered = None, scene.layer.boxes
     if aoi is not None:
-        area = Shapes.on_grid(read_area(aoi), scene.grid)
+        area = Shapes.on_grid(polygons := read_area(aoi), scene.grid)
+        warnings += area.warnings
         parts = {part & sheet for part in area.boxes for sheet in scene.layer.boxes_meeting(part)}
         pieces = (piece for part in sorted(parts) for piece in part.pieces(_AREA_CELL))
         covered = [piece for piece in pieces if area.meets(piece)]
         if not covered:
-            raise InputError(f"{shown(aoi)} misses the scene; check that both have the right CRS.")
+            raise InputError(
+                f"{polygons.name} misses the scene; check that both have the right CRS."
+            )
     return PredictionPlan(
         scene, area, covered, Tiling(scene.grid.box, running.tile, running.overlap), warnings
     )

@@ -51,7 +51,7 @@ class TorchEngine:
                 results += list(self._run(batch))
                 continue
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not devices.is_out_of_memory(error):
                     raise
                 if len(batch) == 1:
                     raise BldgxError(
@@ -68,7 +68,7 @@ class TorchEngine:
             pixels = pixels.pin_memory()
         with self._turn, torch.inference_mode():
             pixels = pixels.to(self._device, non_blocking=self._device.type == "cuda")
-            with devices.autocast(self._device, self._dtype):
+            with devices.arithmetic(self._device, self._dtype):
                 logits = self._network(pixels)
             if self._dtype == torch.float16 and not logits.isfinite().all():
                 logits = self._network(pixels)
@@ -79,13 +79,5 @@ class TorchEngine:
     def _back_off(self, size: int) -> None:
         with self._turn:
             self.batch_size = min(self.batch_size, size)
-            if self._device.type != "cpu":
-                getattr(torch, self._device.type).empty_cache()
+            devices.release_memory(self._device)
         self.warnings[:] = [f"Memory ran out, so the batch size was lowered to {self.batch_size}."]
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    # MPS, cuDNN and the processor's allocator raise plain RuntimeErrors.
-    phrases = ("out of memory", "can't allocate memory", "alloc_failed")
-    by_type = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return by_type or any(phrase in str(error).lower() for phrase in phrases)

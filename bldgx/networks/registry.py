@@ -11,15 +11,21 @@ _SWITCH = (False, True)
 
 @dataclass(frozen=True)
 class Architecture:
-    """``network`` is ``module:class``; ``options`` lists the values that each switch may take."""
+    """``network`` is ``module:class``; ``options`` lists the values that each switch may take.
+
+    ``attention_stride`` is the side in pixels of the cells that all attend to each other.
+    """
 
     network: str
     options: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
+    attention_stride: int | None = None
 
 
 ARCHITECTURES = {
     "dino-hybrid": Architecture(
-        "dino_hybrid:DinoHybrid", {"layers": range(1, 13), "frozen_layers": range(13)}
+        "dino_hybrid:DinoHybrid",
+        {"layers": range(1, 13), "frozen_layers": range(13)},
+        attention_stride=16,
     ),
     "resnet-fpn": Architecture("resnet_fpn:ResnetFpn"),
     "hcrb-msan": Architecture(

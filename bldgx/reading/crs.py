@@ -67,7 +67,13 @@ def same(first: str | None, second: str | None) -> bool:
     """Whether two CRSs are equal. An unknown one equals any."""
     if first is None or second is None or first == second:
         return True
+    if not (is_on_earth(first) or is_on_earth(second)):
+        return _unit(first) == _unit(second)
     return parse(first).equals(parse(second), ignore_axis_order=True)
+
+
+def _unit(crs: str) -> float:
+    return parse(crs).axis_info[0].unit_conversion_factor
 
 
 def is_on_earth(crs: str | None) -> bool:
@@ -76,6 +82,13 @@ def is_on_earth(crs: str | None) -> bool:
 
 @lru_cache(maxsize=64)
 def _transformer(source: str, target: str) -> Transformer:
+    if local := [crs for crs in (source, target) if not is_on_earth(crs)]:
+        other = target if local[0] is source else source
+        raise InputError(
+            f"One file is in a local CRS ({describe(local[0])}), which has no place on the Earth, "
+            f"and another in {describe(other)}; georeference the first, or name its real CRS "
+            "with --crs."
+        )
     try:
         return Transformer.from_crs(parse(source), parse(target), always_xy=True)
     except ProjError as error:
@@ -102,7 +115,7 @@ def reproject(geometries: Array, source: str | None, target: str | None) -> Arra
 def ground_steps(x: Array, y: Array, crs: str | None) -> Array:
     """Metres east and north, ``(2, ...)``, from the points ``[0]`` to the points ``[1:]``."""
     if crs is None or not is_on_earth(crs):
-        unit = 1.0 if crs is None else parse(crs).axis_info[0].unit_conversion_factor
+        unit = 1.0 if crs is None else _unit(crs)
         return np.stack([x[1:] - x[0], y[1:] - y[0]]) * unit
     longitude, latitude = np.radians(convert(x, y, crs, WGS84))
     with np.errstate(invalid="ignore"):
@@ -111,3 +124,21 @@ def ground_steps(x: Array, y: Array, crs: str | None) -> Array:
         east = turn * np.cos(latitude[0]) / squash**0.5
         north = (latitude[1:] - latitude[0]) * (1 - _ECCENTRICITY_SQUARED) / squash**1.5
     return np.stack([east, north]) * _EQUATORIAL_RADIUS
+
+
+def centred_on(x: float, y: float, crs: str) -> str:
+    """A CRS in true metres around a point, with no break at the antimeridian."""
+    (longitude,), (latitude,) = convert(np.array([x]), np.array([y]), crs, WGS84)
+    return parse(f"+proj=laea +lon_0={longitude:.4f} +lat_0={latitude:.4f} +datum=WGS84").to_wkt()
+
+
+def cut_at_antimeridian(polygons: Array) -> Array:
+    """Polygons in degrees, with those that cross 180 degrees in two parts, as GeoJSON asks."""
+    west, _, east, _ = shapely.bounds(polygons).T
+    polygons = polygons.copy()
+    for index in np.flatnonzero((east - west > 180) | (east > 180)):
+        whole = shapely.transform(polygons[index], lambda xy: xy + (xy[:, :1] < 0) * (360, 0))
+        near, far = (shapely.clip_by_rect(whole, x, -90, x + 180, 90) for x in (0, 180))
+        parts = shapely.get_parts([near, shapely.transform(far, lambda xy: xy - (360, 0))])
+        polygons[index] = parts[0] if len(parts) == 1 else shapely.multipolygons(parts)
+    return polygons

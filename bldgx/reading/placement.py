@@ -13,6 +13,26 @@ from bldgx.reading.rasters.raster import Raster
 _PLAUSIBLE_PIXEL_SIZES = (0.005, 100.0)
 
 
+def only_imagery(rasters: list[Raster]) -> tuple[list[Raster], list[str]]:
+    """The colour sheets, and warnings about the heights and masks that lay among them."""
+    colour = [raster for raster in rasters if raster.count >= 3 or raster.palette is not None]
+
+    def is_companion(raster: Raster) -> bool:
+        if not colour or raster.count >= 3 or raster.palette is not None:
+            return False
+        if raster.dtype != colour[0].dtype or "bldgx_format" in raster.tags:
+            return True
+        shared = (raster.grid.locate(sheet.grid) & raster.grid.box for sheet in colour)
+        return sum(box.area for box in shared) > raster.grid.box.area / 2
+
+    others = list(filter(is_companion, rasters))
+    warnings = [
+        f"{raster.name} is not imagery, and was left out; heights go with --dsm or --ndsm."
+        for raster in others
+    ]
+    return [raster for raster in rasters if raster not in others], warnings[:5]
+
+
 def check_sheets(rasters: Sequence[Raster]) -> None:
     if len(rasters) == 1:
         return

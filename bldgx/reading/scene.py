@@ -9,12 +9,13 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL, encode_height
-from bldgx.core.locations import Location, find_rasters, shown
+from bldgx.core.locations import Location, shown
 from bldgx.reading import placement
-from bldgx.reading.height.above_ground import Height
+from bldgx.reading.height.above_ground import Height, Heights
 from bldgx.reading.imagery import gaps
 from bldgx.reading.imagery.decoder import Imagery
 from bldgx.reading.imagery.stretch import Stretch
+from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.mosaic import group_by_lattice
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
@@ -28,7 +29,7 @@ class Patch(NamedTuple):
 
     bands: Array
     valid: Array
-    height: Array | None
+    height: Heights | None
 
 
 class Scene:
@@ -48,7 +49,7 @@ class Scene:
     ) -> None:
         self.band_names = tuple(bands)
         self._unopened: list[str] = []
-        self.rasters = self._open(find_rasters(scenes), reading)
+        self.rasters, left_out = placement.only_imagery(self._open(find_rasters(scenes), reading))
         placement.check_sheets(self.rasters)
         mosaics = group_by_lattice(self.rasters)
         self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
@@ -60,12 +61,11 @@ class Scene:
             self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
         )
         self.layer = GridReader(mosaics, self.grid, self.imagery)
-        self._white_collar = gaps.has_white_collar(mosaics[0], self.imagery)
         self.height: Height | None = None
         if reading.ndsm or reading.dsm:
             self.height = Height(reading, self.native, self.grid, self.layer.boxes)
             self.warnings += self.height.warnings
-        self.warnings += self._imagery_warnings()
+        self.warnings += left_out + self._imagery_warnings()
 
     @property
     def skipped(self) -> list[str]:
@@ -74,12 +74,12 @@ class Scene:
 
     def read(self, box: Box) -> Patch | None:
         """None if the box holds no data. It may reach beyond the grid."""
-        around = box.grown(gaps.margin(self._white_collar))
+        around = box.grown(gaps.margin(self.imagery.collars))
         pixels = self.layer.read(around)
         if pixels is None:
             return None
         inner = box.within(around)
-        valid = gaps.find_valid(pixels, self._white_collar)[inner]
+        valid = gaps.find_valid(pixels, self.imagery.collars)[inner]
         if not valid.any():
             return None
         height = self.height.read(box) if self.height else None
@@ -87,7 +87,7 @@ class Scene:
         colours = [index // 2 for index in range(2 * pixels.values.shape[2])]
         cv2.mixChannels([pixels.values[inner]], [bands], colours)
         if height is not None and "height" in self.band_names:
-            bands[..., -1] = encode_height(height)
+            bands[..., -1] = encode_height(height.above)
         if not valid.all():
             bands[~valid] = [FILL[name] for name in self.band_names]
         return Patch(bands, valid, height)
@@ -114,12 +114,12 @@ class Scene:
             if rendering.bands.warning:
                 warnings.append(f"{raster.name} {rendering.bands.warning}.")
             if rendering.stretch != Stretch():
-                warnings.append(
-                    f"{raster.name} is {raster.dtype}: stretched from {rendering.stretch}."
-                )
+                cause = "hazy or dim" if raster.dtype == np.uint8 else raster.dtype
+                warnings.append(f"{raster.name} is {cause}: stretched from {rendering.stretch}.")
         size = self.native.mean_pixel_size
         if size > _COARSE_PIXEL_SIZE * 0.97:
             warnings.append(f"Pixels are {size:.2g} m across: expect small buildings to be missed.")
-        if self._white_collar:
-            warnings.append("Large patches of pure white are taken as a collar with no data.")
+        for collar in self.imagery.collars[1:]:
+            colour = "pure white" if collar == gaps.WHITE else f"the colour {collar.colour}"
+            warnings.append(f"Large patches of {colour} are taken as a collar with no data.")
         return warnings

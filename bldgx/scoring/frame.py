@@ -2,34 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.channels import USUAL_PIXEL_SIZE
-from bldgx.core.locations import VECTOR_SUFFIXES, suffix
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
+from bldgx.reading.labels import Side
 from bldgx.reading.placement import native_grid
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.mosaic import Mosaic
-from bldgx.reading.rasters.raster import Raster
-from bldgx.reading.vectors.polygons import Polygons, read_polygons, repair
-from bldgx.reading.vectors.shapes import Shapes, box_polygon
+from bldgx.reading.vectors.placing import place_near, place_together
+from bldgx.reading.vectors.polygons import Polygons, repair
+from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of
 from bldgx.scoring.overlaps import find_overlaps, groups_of, unite
 from bldgx.scoring.pixels import confusion
 
 _BLOCK = 2048
-
-Side = Polygons | Mask
-
-
-def read_side(path: Path, layer: str | None) -> Side:
-    return read_polygons(path, layer) if suffix(path) in VECTOR_SUFFIXES else Mask(Raster(path))
 
 
 @dataclass(frozen=True)
@@ -46,8 +39,8 @@ class ScoringFrame:
     def __init__(
         self, predicted: Side, truth: Side, areas: Sequence[Polygons], gsd: float | None
     ) -> None:
-        self._sides = predicted, truth
-        self._areas = areas
+        predicted, truth = self._sides = _placed(predicted, truth)
+        self._areas = areas = [place_near(area, _outline(truth)) for area in areas]
         self.warnings: list[str] = []
         self.grid: Grid | None = None
         self._scale = gsd or 1.0
@@ -67,6 +60,7 @@ class ScoringFrame:
                 (s.crs for s in (truth, predicted) if isinstance(s, Polygons) and s.crs), None
             )
             self._scale = 1.0 if self.crs else self._scale
+            self._avoid_antimeridian()
         self.region: shapely.Geometry | None = None
         if areas:
             self.region = shapely.intersection_all(
@@ -78,8 +72,8 @@ class ScoringFrame:
             len(all_) > 0 and not len(kept.rows)
             for all_, kept in zip(whole, (self.predicted, self.truth), strict=True)
         ]
-        for side in self._sides:
-            self.warnings += side.warnings if isinstance(side, Polygons) else []
+        for source in (*self._sides, *areas):
+            self.warnings += source.warnings
 
     def merge_splits(self) -> None:
         """Unite the predicted buildings that lie mostly within one true building."""
@@ -144,9 +138,15 @@ class ScoringFrame:
 
     @property
     def names(self) -> str:
-        return " and ".join(
-            s.name if isinstance(s, Polygons) else s.raster.name for s in self._sides
-        )
+        return " and ".join(side.name for side in self._sides)
+
+    def _avoid_antimeridian(self) -> None:
+        if self.crs is not None and crs_tools.parse(self.crs).is_geographic:
+            for side in self._sides:
+                if isinstance(side, Polygons) and side.crs == self.crs and len(side.geometries):
+                    west, south, east, _ = shapely.total_bounds(side.geometries)
+                    if max(-west, east) > 179:
+                        self.crs = crs_tools.centred_on(180, south, self.crs)
 
     def _convert(self, polygons: Polygons) -> Array:
         if crs_tools.same(polygons.crs, self.crs):
@@ -155,7 +155,14 @@ class ScoringFrame:
 
     def _polygons(self, side: Side) -> Array:
         if isinstance(side, Polygons):
-            return self._convert(side)
+            converted = self._convert(side)
+            lost = shapely.is_missing(converted)
+            if lost.any() and (lost.all() or not (self.grid or self._areas)):
+                raise InputError(
+                    f"{side.name} does not fit its own CRS or the other side's; check the CRS of "
+                    "both, and that longitude comes before latitude."
+                )
+            return converted
         grid, (buildings, gaps) = side.raster.grid, side.regions()
         known = box_polygon(grid.box).difference(shapely.union_all(gaps))
         placed = Polygons(side.raster.name, grid.to_map(repair(buildings)), grid.crs)
@@ -175,3 +182,17 @@ class ScoringFrame:
             polygons[crossing] = repair(shapely.intersection(polygons[crossing], self.region))
         rows = np.flatnonzero(shapely.area(polygons) > 0)
         return Cropped(polygons[rows], rows)
+
+
+def _outline(side: Side) -> Polygons:
+    return side if isinstance(side, Polygons) else extent_of(side.raster.grid)
+
+
+def _placed(predicted: Side, truth: Side) -> tuple[Side, Side]:
+    if isinstance(predicted, Polygons) and isinstance(truth, Polygons):
+        return place_together(predicted, truth)
+    if isinstance(predicted, Polygons):
+        return place_near(predicted, _outline(truth)), truth
+    if isinstance(truth, Polygons):
+        return predicted, place_near(truth, _outline(predicted))
+    return predicted, truth

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bldgx.core.locations import RASTER_SUFFIXES
+from bldgx.core.locations import RASTER_SUFFIXES, Location, VectorSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import datasets
+from bldgx.reading.labels import Side, is_folder_of_files, read_side
 from bldgx.reading.rasters.masks import place_like
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import extent_of
-from bldgx.scoring.frame import Side, read_side
 
 
 class Paired(NamedTuple):
@@ -30,25 +30,29 @@ class Paired(NamedTuple):
 class Pairing:
     """Two folders pair by stem. A file is scored against the whole of a folder."""
 
-    def __init__(self, predicted: Path, truth: Path, layer: str | None) -> None:
+    def __init__(self, predicted: VectorSource, truth: VectorSource, layer: str | None) -> None:
         self._layer = layer
         self._predicted, self._truth = _list(predicted), _list(truth)
-        images = datasets.image_folder(truth) if truth.is_dir() else None
+        folder = _as_folder(truth)
+        images = folder and datasets.image_folder(folder)
         self._images = datasets.by_key(images, RASTER_SUFFIXES) if images else {}
-        self._by_stem = predicted.is_dir() and truth.is_dir()
-        self.files = [*self._predicted.values(), *self._truth.values()]
+        self._by_stem = bool(folder and _as_folder(predicted))
+        if self._by_stem:
+            self._truth = datasets.rekeyed(self._truth, self._predicted)
+        self._images = datasets.rekeyed(self._images, self._truth)
+        self.files = list(filter(is_location, [*self._predicted.values(), *self._truth.values()]))
         if not self._by_stem:
             return
         held = {key: path for key, path in self._truth.items() if datasets.is_inria_validation(key)}
         if held.keys() == self._predicted.keys():
             self._truth = held
-        for folder, own, other in (
+        for side, own, other in (
             (predicted, self._predicted, self._truth),
             (truth, self._truth, self._predicted),
         ):
             if alone := [path.name for key, path in other.items() if key not in own]:
                 raise InputError(
-                    f"{folder} has no file for {datasets.listed(alone)}; "
+                    f"{side} has no file for {datasets.listed(alone)}; "
                     "add it, or move its partner away."
                 )
 
@@ -69,9 +73,11 @@ class Pairing:
                 yield Paired(_name(truth), found, truth, shared, extent)
 
 
-def read_truth(path: Path, image: Path | None, layer: str | None) -> tuple[Side, Polygons | None]:
+def read_truth(
+    source: VectorSource, image: Location | None, layer: str | None
+) -> tuple[Side, Polygons | None]:
     """A dataset's labels, and the area to score if they do not show it themselves."""
-    truth = read_side(path, layer)
+    truth = read_side(source, layer, Raster(image) if image else None)
     if image is None:
         return truth, None
     if isinstance(truth, Polygons):
@@ -82,11 +88,14 @@ def read_truth(path: Path, image: Path | None, layer: str | None) -> tuple[Side,
     return truth, None
 
 
-def _list(path: Path) -> dict[str, Path]:
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path.")
-    if not path.is_dir():
-        return {datasets.pairing_key(path): path}
+def _as_folder(source: VectorSource) -> Path | None:
+    return Path(source) if is_location(source) and is_folder_of_files(Path(source)) else None
+
+
+def _list(source: VectorSource) -> dict[str, Any]:
+    """The source's files by their keys; or the source alone, if it is not a folder."""
+    if (path := _as_folder(source)) is None:
+        return {"": source}
     found = datasets.by_key(datasets.label_folder(path) or path, datasets.LABEL_SUFFIXES)
     if not found:
         raise InputError(f"{path} holds no polygons or masks; name the folder that does.")
@@ -107,8 +116,10 @@ def _joined(sides: list[Side]) -> list[Side]:
 def _merged(layers: list[Polygons]) -> Polygons:
     crs, folder = layers[0].crs, str(Path(layers[0].name).parent)
     parts = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
-    return Polygons(folder, np.concatenate(parts), crs, {}, sum(own.skipped for own in layers))
+    return Polygons(
+        folder, np.concatenate(parts), crs, {}, sum((own.warnings for own in layers), ())
+    )
 
 
 def _name(side: Side) -> str:
-    return Path(side.name if isinstance(side, Polygons) else side.raster.name).stem
+    return Path(side.name).stem

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.errors import InputError
 from bldgx.results import InstanceScores, PixelScores
 from bldgx.scoring import shape
 from bldgx.scoring.frame import ScoringFrame
@@ -49,7 +50,14 @@ class ScoreTotals:
             overlaps = find_overlaps(predicted, truth)
         return self._add_instances(frame, predicted, truth, overlaps)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether not one pixel or square metre was compared."""
+        return not self._confusion.any()
+
     def pixels(self) -> PixelScores:
+        if not np.isfinite([*self._confusion, *self._boundary]).all():
+            raise InputError("The areas of these polygons are not finite; check their CRS.")
         return pixel_scores(self._confusion, min(ratio(*self._boundary), 1))
 
     def instances(self) -> InstanceScores:
@@ -90,4 +98,4 @@ def _confusion_of_areas(predicted: Array, truth: Array, overlaps: Overlaps, regi
     shared = overlaps.area.sum()
     false, missed = (shapely.area(side).sum() - shared for side in (predicted, truth))
     areas = np.array([shared, false, missed, shapely.area(region).sum() - shared - false - missed])
-    return np.where(areas > 1e-9 * areas.max(), areas, 0)
+    return np.where(areas > 1e-9 * areas[:3].max(), areas, 0)

@@ -1,13 +1,16 @@
 """A network, its optimiser and the running average of its weights."""
 
 import math
+from functools import partial
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from bldgx.core.arrays import Array
+from bldgx.errors import BldgxError
 from bldgx.networks import devices
 from bldgx.networks.architectures.base import Network
 from bldgx.networks.build import Normalised
@@ -17,11 +20,8 @@ from bldgx.training.distillation import FeatureDistillation
 from bldgx.training.loss import segmentation_loss
 from bldgx.training.recipe import Recipe
 
-_WARM_UP_STEPS = 60
 _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
-_GRADIENT_LIMIT = 2.0
-_NORM_MOMENTUM = 0.03
 _DISTILLATION_WEIGHT = 4.0
 
 
@@ -47,8 +47,9 @@ class Learner:
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
         for norm in self._norms:
-            norm.momentum = _NORM_MOMENTUM
+            norm.momentum = recipe.norm_momentum
         self.steps = 0
+        self.pieces = 1
         self._plateaus = 0
         self._stalled = 0
 
@@ -62,16 +63,15 @@ class Learner:
         for norm in self._norms:
             norm.train(not settling)
         share = _schedule(self._recipe, progress, self._plateaus)
-        share *= min(max((self.steps + 1) / _WARM_UP_STEPS, progress / 0.1), 1)
+        if warm_up := self._recipe.warm_up_steps:
+            share *= min(max((self.steps + 1) / warm_up, progress / 0.1), 1)
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
-        with devices.autocast(self._device, self._dtype):
-            logits = self._live(pixels := self._to_device(bands))
-            feature_loss = self._distillation.loss(pixels) if self._distillation else 0
-        loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
-        self._scaler.scale(loss + _DISTILLATION_WEIGHT * (1 - progress) * feature_loss).backward()
+        loss = self._gradients(bands, targets, progress)
         self._scaler.unscale_(self._optimiser)
-        size = nn.utils.clip_grad_norm_(self._live.parameters(), _GRADIENT_LIMIT)
+        size = nn.utils.clip_grad_norm_(
+            self._live.parameters(), self._recipe.gradient_limit or math.inf
+        )
         if self._scaler.is_enabled() or size.isfinite():
             self._scaler.step(self._optimiser)
         self._scaler.update()
@@ -79,7 +79,37 @@ class Learner:
         self.steps += 1
         if self.steps % _AVERAGE_EVERY == 0:
             self.average()
-        return loss.item()
+        return loss
+
+    def _gradients(self, bands: Array, targets: Array, progress: float) -> float:
+        """A batch that does not fit in memory is taken in ``pieces``, from then on."""
+        while True:
+            try:
+                parts = (np.array_split(array, self.pieces) for array in (bands, targets))
+                return sum(map(partial(self._backward, progress), *parts))
+            except (RuntimeError, MemoryError) as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                # Batch norm needs two crops.
+                if len(bands) < 4 * self.pieces:
+                    raise BldgxError(
+                        f"Two crops do not fit in the memory of the {self._device.type} device; "
+                        "set a smaller crop in a recipe, or use --device cpu."
+                    ) from error
+            # Outside the handler, whose traceback still holds the failed batch's tensors.
+            self.pieces *= 2
+            self._optimiser.zero_grad()
+            devices.release_memory(self._device)
+
+    def _backward(self, progress: float, bands: Array, targets: Array) -> float:
+        with devices.arithmetic(self._device, self._dtype):
+            logits = self._live(pixels := self._to_device(bands))
+            feature_loss = self._distillation.loss(pixels) if self._distillation else 0
+        loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
+        total = loss + _DISTILLATION_WEIGHT * (1 - progress) * feature_loss
+        with devices.arithmetic(self._device, torch.float32):
+            self._scaler.scale(total / self.pieces).backward()
+        return loss.item() / self.pieces
 
     def validated(self, *, improved: bool) -> None:
         self._stalled = 0 if improved else self._stalled + 1
@@ -96,7 +126,7 @@ class Learner:
 
     @torch.no_grad()
     def find_buildings(self, bands: Array) -> Array:
-        with devices.autocast(self._device, self._dtype):
+        with devices.arithmetic(self._device, self._dtype):
             logits = self._averaged(self._to_device(bands[None]))[0, 0]
         return (logits.float().sigmoid() > self._card.thresholds.low).cpu().numpy()
 
@@ -107,7 +137,9 @@ class Learner:
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
-            part.load_state_dict(state[name])
+            # The scaler has a state only in fp16, and a run may go on at another precision.
+            if state[name]:
+                part.load_state_dict(state[name])
         self.steps, self._plateaus, self._stalled = state["counts"]
         torch.set_rng_state(state["random"])
 
@@ -160,6 +192,6 @@ def _make_optimiser(
     if recipe.optimiser == "sgd":
         return torch.optim.SGD(groups, momentum=0.9)
     if recipe.optimiser == "radam":
-        return torch.optim.RAdam(groups)
+        return torch.optim.RAdam(groups, betas=recipe.betas or (0.9, 0.999))
     kind = torch.optim.AdamW if recipe.optimiser == "adamw" else torch.optim.Adam
-    return kind(groups, betas=(0.9, 0.99), fused=device.type != "mps")
+    return kind(groups, betas=recipe.betas or (0.9, 0.99), fused=device.type != "mps")

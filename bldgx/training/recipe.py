@@ -1,20 +1,25 @@
 """Everything that decides a training run, as a TOML file holds it."""
 
+import re
 import tomllib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from bldgx.core import limits
+from bldgx.core.locations import is_gdal_name
 from bldgx.core.records import from_mapping
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
+from bldgx.reading.vectors.shapes import is_box
 from bldgx.settings import check_range
 
 FORMAT_VERSION = 2
 # No network pads such crops, so two networks' features line up.
 MIMIC_STRIDE = 32
+
+_BACKSLASHES = "a backslash in double quotes starts an escape, so write paths with / instead."
 
 WeightMap = Literal["none", "distance", "gaps", "improved"]
 
@@ -105,6 +110,12 @@ class Recipe:
     edge_weight: float = 0.7
     weight_map: WeightMap = "none"
     averaging: float = 0.99
+    gradient_limit: float = 2.0
+    warm_up_steps: int = 60
+    norm_momentum: float = 0.03
+    betas: tuple[float, float] | None = None
+    freeze: bool | None = None
+    tune_thresholds: bool | None = None
     settling: float | None = None
     settling_crop: int | None = None
     validations: int = 6
@@ -137,6 +148,9 @@ class Recipe:
             "weight_levels": (7, 127),
             "patience": (1,),
             "hard_negatives": (0, 1),
+            "gradient_limit": (0,),
+            "warm_up_steps": (0,),
+            "norm_momentum": (1e-4, 1),
             "cache_mb": (16,),
             "reference_weight": (1e-3,),
             "averaging": (0, 0.99999),
@@ -146,6 +160,8 @@ class Recipe:
         }
         for name, bound in bounds.items():
             check_range(name, getattr(self, name), *bound)
+        for beta in self.betas or ():
+            check_range("betas", beta, 0, 0.99999)
 
     @property
     def source_models(self) -> dict[str, str]:
@@ -170,12 +186,19 @@ def read_recipe(path: Path) -> Recipe:
             raise InputError(f"its format, {version}, is newer than this bldgx; upgrade bldgx.")
         recipe = from_mapping(Recipe, mapping)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not TOML: {error}; correct that line.") from error
+        line = re.search(r"line (\d+)", str(error))
+        has_backslash = line and "\\" in "".join(text.split("\n")[int(line[1]) - 1 :][:1])
+        mend = _BACKSLASHES if has_backslash else "correct that line."
+        raise InputError(f"{path} is not TOML: {error}; {mend}") from error
     except InputError as error:
         raise InputError(f"In {path}: {error}") from error
 
     def beside(name: str | None) -> str | None:
-        return name and str(path.parent / Path(name).expanduser())
+        if not name or is_gdal_name(name) or is_box(name):
+            return name
+        if not name.isprintable():
+            raise InputError(f"In {path}, {name!r} is not the path that was meant; {_BACKSLASHES}")
+        return str(path.parent / Path(name.replace("\\", "/")).expanduser())
 
     def model(name: str | None) -> str | None:
         return beside(name) if name and Path(name).suffix else name

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
-from bldgx.core.locations import Location, find_rasters, shown
+from bldgx.core.locations import Location, RasterSource, shown
 from bldgx.footprints.building_writer import output_path
-from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.reading.rasters.finding import as_locations, find_rasters
+from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import read_polygons
 from bldgx.results import Demo
 from bldgx.review import backdrop
@@ -17,11 +19,16 @@ _FOLDER = Path("bldgx-demo")
 _OVERLAY_SIDE = 4096
 
 
-def demo(scene: Location | None = None, *, progress: bool = False) -> Demo:
+def demo(scene: RasterSource | None = None, *, progress: bool = False) -> Demo:
     """Run the default model on ``scene``, or on a drawn suburb, replacing its last demo's files.
 
     The scene, the buildings and an overlay are left in ``bldgx-demo`` under the current folder.
     """
+    with reading_session():
+        return _demo(None if scene is None else as_locations(scene)[0], progress)
+
+
+def _demo(scene: Location | None, progress: bool) -> Demo:
     drawn = scene is None
     if scene is not None:
         # Before anything is made on disk.
@@ -35,11 +42,8 @@ def demo(scene: Location | None = None, *, progress: bool = False) -> Demo:
     output = _FOLDER / output_path(None, scene)
     prediction = predict(scene, output, overwrite=True, progress=progress)
     overlay = output.with_name(output.stem.removesuffix("_buildings") + "_overlay.png")
-    try:
-        view = backdrop.open_backdrop([scene], Reading(), _OVERLAY_SIDE**2, _OVERLAY_SIDE)
-        picture, buildings = backdrop.read_picture(view, view.grid.box), read_polygons(output)
-    finally:
-        release_files()
+    view = backdrop.open_backdrop([scene], Reading(), _OVERLAY_SIDE**2, _OVERLAY_SIDE)
+    picture, buildings = backdrop.read_picture(view, view.grid.box), read_polygons(output)
     backdrop.paint_outlines(picture, view.grid.to_pixels(buildings.geometries, buildings.crs))
     with Workspace(overlay) as workspace:
         workspace.staged.write_bytes(backdrop.encode(picture, ".png"))

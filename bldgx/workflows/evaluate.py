@@ -9,16 +9,17 @@ from pathlib import Path
 import shapely
 
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, suffix
+from bldgx.core.locations import AreaSource, Location, VectorSource, is_location, suffix
 from bldgx.errors import InputError
 from bldgx.networks.model_file import SUFFIX, shipped_models
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import datasets
-from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.labels import read_side
+from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Evaluation
-from bldgx.scoring.frame import ScoringFrame, read_side
+from bldgx.scoring.frame import ScoringFrame
 from bldgx.scoring.pairing import Paired, Pairing, read_truth
 from bldgx.scoring.totals import Outcomes, ScoreTotals
 from bldgx.settings import Reading, check_range
@@ -30,14 +31,14 @@ _MATCH_FIELDS: dict[str, type] = {"status": str, "iou": float, "area_m2": float,
 
 
 def evaluate(
-    predicted: Location,
-    truth: Location,
+    predicted: VectorSource,
+    truth: VectorSource,
     *,
     instance_f1: bool = False,
     iou: float = 0.5,
     min_area: float = 0.0,
     merge_splits: bool = False,
-    aoi: Location | None = None,
+    aoi: AreaSource | None = None,
     layer: str | None = None,
     gsd: float | None = None,
     with_height: bool = False,
@@ -53,30 +54,30 @@ def evaluate(
     check_range("--iou", iou, 0, 0.999)
     check_range("--min-area", min_area, 0)
     reading, feedback, totals = Reading(gsd=gsd), Feedback(progress), ScoreTotals(iou, min_area)
-    area, target = aoi and read_area(aoi), None if matches is None else Path(matches)
-    pairs: Iterable[Paired]
-    if suffix(predicted) == SUFFIX or (
-        predicted in shipped_models() and not os.path.exists(predicted)
-    ):
-        pairs, files = _run_model(predicted, Path(truth), layer, reading, with_height, feedback), []
-    elif with_height:
-        raise InputError("--with-height is for scoring a model; leave it out.")
-    else:
-        pairs = Pairing(Path(predicted), Path(truth), layer)
-        files = pairs.files
+    target = None if matches is None else Path(matches)
     with ExitStack() as stack:
-        stack.callback(release_files)
+        stack.enter_context(reading_session())
+        area = None if aoi is None else read_area(aoi)
+        pairs: Iterable[Paired]
+        if is_location(predicted) and _is_model(predicted):
+            pairs, files = _run_model(predicted, truth, layer, reading, with_height, feedback), []
+        elif with_height:
+            raise InputError("--with-height is for scoring a model; leave it out.")
+        else:
+            pairs = Pairing(predicted, truth, layer)
+            files = pairs.files
         if target is not None:
             choose_driver(target)
-            check_destination(target, [*files, *filter(None, [aoi])], overwrite=overwrite)
-            vector_file.check_replaceable(target)
+            check_destination(target, [*files, aoi], overwrite=overwrite)
+            vector_file.check_replaceable(target, "matches", overwrite=overwrite)
             workspace = stack.enter_context(Workspace(target))
         batches: list[list[Row]] = []
-        crs, count = None, 0
+        crs, count, names = None, 0, "The two sides"
         for pair in pairs:
             frame = ScoringFrame(
                 pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd
             )
+            names = frame.names
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
             if merge_splits and isinstance(pair.truth, Polygons):
@@ -87,10 +88,12 @@ def evaluate(
             crs, count = crs or frame.crs, count + 1
             if target is not None and outcomes is not None:
                 batches.append(_match_rows(frame, outcomes, pair.name, crs))
-        if not count:
+        if not count or (totals.is_empty and frame.grid is not None):
             raise InputError(
-                f"{predicted}, {truth} and any --aoi share no area; check the CRS of each."
+                f"{names}, and any --aoi, share no area; check the CRS and nodata value of each."
             )
+        if totals.is_empty:
+            feedback.warn(f"{names} hold no building, so the scores say nothing.")
         if target is not None:
             check_format(target, crs)
             table = Table("matches", crs, _MATCH_FIELDS, {"bldgx_format": "1"}, multi=True)
@@ -105,6 +108,10 @@ def evaluate(
     )
 
 
+def _is_model(name: Location) -> bool:
+    return suffix(name) == SUFFIX or (name in shipped_models() and not os.path.exists(name))
+
+
 def _check_meeting(
     pair: Paired, frame: ScoringFrame, *, has_area: bool, feedback: Feedback
 ) -> bool:
@@ -114,7 +121,7 @@ def _check_meeting(
     if frame.region is not None and frame.region.is_empty and expected:
         return False
     if not expected and ((frame.region is not None and frame.region.is_empty) or any(frame.missed)):
-        raise InputError(f"{frame.names} do not overlap; check that both have the right CRS.")
+        raise InputError(f"{frame.names} do not overlap; check the CRS and nodata value of each.")
     sides = [side.polygons for side in (frame.predicted, frame.truth)]
     if all(map(len, sides)) and shapely.disjoint(
         *(shapely.box(*shapely.total_bounds(s)) for s in sides)
@@ -140,7 +147,7 @@ def _match_rows(
 
 def _run_model(
     model: Location,
-    dataset: Path,
+    dataset: VectorSource,
     layer: str | None,
     reading: Reading,
     with_height: bool,
@@ -148,11 +155,9 @@ def _run_model(
 ) -> Iterator[Paired]:
     from bldgx.workflows.predict import predict
 
-    if not dataset.is_dir():
-        raise InputError(
-            f"A model is scored on a folder of images/ and labels/, which {dataset} is not."
-        )
-    pairs = datasets.find_validation(dataset)
+    if not (is_location(dataset) and os.path.isdir(dataset)):
+        raise InputError("A model is scored on a dataset; name a folder of images/ and labels/.")
+    pairs = datasets.find_validation(Path(dataset))
     if with_height and not any(pair.ndsm for pair in pairs):
         raise InputError(f"{dataset} has no ndsm/ for its images; leave --with-height out.")
     with (
@@ -165,5 +170,7 @@ def _run_model(
                 pair.image, Path(folder, "found.gpkg"), model=model, reading=own, overwrite=True
             )
             truth, extent = read_truth(pair.labels, pair.image, layer)
-            yield Paired(pair.image.stem, read_side(result.output, None), truth, extent=extent)
+            yield Paired(
+                Path(pair.image).stem, read_side(result.output, None), truth, extent=extent
+            )
             bar.update()

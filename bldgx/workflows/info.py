@@ -4,33 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bldgx.core.locations import Location
-from bldgx.inference.plan import as_list, plan_prediction
+from bldgx.core.locations import AreaSource, Location, RasterSource
+from bldgx.inference.plan import plan_prediction
 from bldgx.networks.model_file import find_model, read_card
 from bldgx.reading import crs
+from bldgx.reading.rasters.finding import as_locations
 from bldgx.reading.rasters.mosaic import sample_boxes
-from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.session import reading_session
 from bldgx.results import SceneInfo
 from bldgx.settings import DEFAULT_MODEL, Reading, Running
 
 
 def info(
-    scenes: Location | Sequence[Location],
+    scenes: RasterSource | Sequence[RasterSource],
     *,
     model: Location = DEFAULT_MODEL,
-    aoi: Location | None = None,
+    aoi: AreaSource | None = None,
     reading: Reading = Reading(),
     running: Running = Running(),
 ) -> SceneInfo:
     """Say what ``predict`` would assume of a scene, from its headers and a few small windows."""
     path = find_model(model)
     card = read_card(path)
-    try:
-        plan = plan_prediction(as_list(scenes), card, aoi, reading, running)
+    with reading_session():
+        plan = plan_prediction(as_locations(scenes), card, aoi, reading, running)
         scene = plan.scene
         patches = [scene.read(box) for box in sample_boxes(plan.covered)]
-    finally:
-        release_files()
     share = float(np.mean([patch.valid.mean() if patch else 0 for patch in patches]))
     rendering = scene.imagery.rendering(scene.rasters[0])
     warnings = plan.warnings + [

@@ -10,7 +10,15 @@ from pathlib import Path
 
 from bldgx.core import limits
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import GDAL_SIDECARS, Location, is_remote, shown, suffix
+from bldgx.core.locations import (
+    GDAL_SIDECARS,
+    AreaSource,
+    Location,
+    RasterSource,
+    is_location,
+    shown,
+    suffix,
+)
 from bldgx.errors import InputError
 from bldgx.footprints.building_writer import (
     BuildingWriter,
@@ -24,25 +32,26 @@ from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.block import BlockJob
 from bldgx.inference.journal import Journal
 from bldgx.inference.local import LocalRunner, Runner
-from bldgx.inference.plan import PredictionPlan, as_list, plan_prediction
+from bldgx.inference.memory import check_memory
+from bldgx.inference.plan import PredictionPlan, plan_prediction
 from bldgx.inference.resume import ResumeState
 from bldgx.networks.model_file import Model, find_model, load_model
-from bldgx.reading.rasters.raster import UnreadableRaster, release_files
+from bldgx.reading.rasters.finding import as_locations
+from bldgx.reading.session import reading_session
 from bldgx.results import Prediction
 from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
 from bldgx.writing import vector_file
 from bldgx.writing.probability import ProbabilityWriter
-from bldgx.writing.tables import check_format
 from bldgx.writing.workspace import Workspace, check_destination
 
 
 def predict(
-    scenes: Location | Sequence[Location],
+    scenes: RasterSource | Sequence[RasterSource],
     output: Location | None = None,
     *,
     model: Location = DEFAULT_MODEL,
     probability: Location | None = None,
-    aoi: Location | None = None,
+    aoi: AreaSource | None = None,
     overwrite: bool = False,
     restart: bool = False,
     reading: Reading = Reading(),
@@ -55,14 +64,14 @@ def predict(
     Memory holds a few blocks for each thread, whatever the scene's size. A run that is
     interrupted goes on where it stopped when called again with the same arguments.
     """
-    started, feedback, scenes = time.monotonic(), Feedback(progress), as_list(scenes)
-    target = output_path(output, scenes[0])
+    started, feedback, sources = time.monotonic(), Feedback(progress), as_locations(scenes)
+    target = output_path(output, sources[0])
     raster_target = None if probability is None else Path(probability)
     with ExitStack() as stack:
-        stack.callback(release_files)
+        stack.enter_context(reading_session())
         model_file = load_model(model)
-        plan = plan_prediction(scenes, model_file.card, aoi, reading, running)
-        inputs = [*plan.files(), find_model(model), *filter(None, [aoi])]
+        plan = plan_prediction(sources, model_file.card, aoi, reading, running)
+        inputs = [*plan.files(), find_model(model), aoi]
         _check_targets(target, raster_target, plan, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         raster_space = raster_target and stack.enter_context(Workspace(raster_target))
@@ -74,6 +83,7 @@ def predict(
         vectorizer = Vectorizer(plan.scene.grid, thresholds, outlining.outline)
         job = BlockJob(plan.scene, plan.area, plan.tiling, vectorizer, raster_target is not None)
         tiles = plan.tiling.count(plan.covered)
+        check_memory(model_file.card, running, tiles)
         runner = stack.enter_context(closing(_open_runner(model_file, running, job, tiles)))
         metadata = _describe(model_file, job, reading, running, runner)
         key = repr(
@@ -92,25 +102,19 @@ def predict(
         blocks = plan.tiling.blocks(plan.covered, journal.block_size)
         state = ResumeState(journal, blocks, plan.scene.skipped)
         resumed = state.share_done
-        workspace.keep = True
+        stack.callback(lambda: setattr(workspace, "keep", journal.has_work))
+
+        heights = plan.scene.height.fields if plan.scene.height else ()
 
         def write(results: Iterator[BlockResult]) -> BuildingWriter:
             gaps = {"bldgx_skipped": json.dumps(state.skipped)} if state.skipped else {}
-            with_height = plan.scene.height is not None
-            writer = BuildingWriter(
-                workspace, vectorizer, {**metadata, **gaps}, with_height=with_height
-            )
+            writer = BuildingWriter(workspace, vectorizer, {**metadata, **gaps}, heights)
             writer.write(results)
             return writer
 
         known_gaps = state.skipped
-        try:
-            with closing(runner.run(job, state.remaining)) as fresh:
-                writer = write(state.follow(fresh, feedback))
-        except UnreadableRaster:
-            # Mending a local file changes its fingerprint, so the saved work would be of no use.
-            workspace.keep = any(is_remote(raster.location) for raster in plan.rasters)
-            raise
+        with closing(runner.run(job, state.remaining)) as fresh:
+            writer = write(state.follow(fresh, feedback))
         if state.skipped != known_gaps:
             # Metadata is written before the features, and the new gaps belong in it.
             writer = write(state.saved())
@@ -143,13 +147,14 @@ def _check_targets(
     target: Path,
     raster: Path | None,
     plan: PredictionPlan,
-    inputs: list[Location],
+    inputs: Sequence[object],
     *,
     overwrite: bool,
 ) -> None:
-    check_format(target, plan.scene.grid.crs)
-    check_destination(target, inputs, overwrite=overwrite)
-    vector_file.check_replaceable(target)
+    has_height = plan.scene.height is not None
+    vector_file.check_output(
+        target, plan.scene.grid.crs, inputs, overwrite=overwrite, has_height=has_height
+    )
     if raster is None:
         return
     if suffix(raster) not in (".tif", ".tiff"):
@@ -179,7 +184,11 @@ def _describe(
         "precision": runner.precision,
         **{name: getattr(running, name) for name in ("tile", "overlap", "tta")},
         **{name: getattr(reading, name) for name in ("gsd", "bands", "height_unit")},
-        **{name: Path(shown(path)).name for name, path in heights.items() if path},
+        **{
+            name: Path(shown(path if is_location(path) else path.name)).name
+            for name, path in heights.items()
+            if path
+        },
     }
     return describe_run(job.vectorizer, settings, model=model.name, model_sha256=model.digest)
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, suffix
+from bldgx.core.locations import Location, RasterSource, VectorSource, is_location, suffix
 from bldgx.errors import InputError
-from bldgx.inference.plan import as_list
-from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.labels import read_side
+from bldgx.reading.rasters.finding import as_locations
 from bldgx.reading.scene import Scene
+from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.placing import place_near
 from bldgx.reading.vectors.polygons import Polygons, read_polygons
 from bldgx.reading.vectors.shapes import extent_of
 from bldgx.results import Written
@@ -22,7 +24,7 @@ from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
 from bldgx.review.report_data import Features, Status
 from bldgx.review.report_page import render
-from bldgx.scoring.frame import ScoringFrame, read_side
+from bldgx.scoring.frame import ScoringFrame
 from bldgx.scoring.totals import ScoreTotals
 from bldgx.settings import Reading
 from bldgx.writing.workspace import Workspace, check_destination
@@ -33,26 +35,28 @@ _AREA_STEPS = (0, 10, 25, 50, 100, 200, 400, 1000)
 
 
 def report(
-    buildings: Location,
+    buildings: VectorSource,
     output: Location | None = None,
     *,
-    image: Location | Sequence[Location],
-    truth: Location | None = None,
+    image: RasterSource | Sequence[RasterSource],
+    truth: VectorSource | None = None,
     layer: str | None = None,
     reading: Reading = Reading(),
     overwrite: bool = False,
     progress: bool = False,
 ) -> Written:
     """Write one offline page of under 20 MB. Memory holds the buildings, but not the image."""
-    feedback, images = Feedback(progress), as_list(image)
-    target = Path(output or f"{Path(buildings).stem}_report.html")
+    feedback, images = Feedback(progress), as_locations(image)
+    name = Path(buildings if is_location(buildings) else "buildings")
+    target = Path(output or f"{name.stem}_report.html")
     if suffix(target) not in (".html", ".htm"):
         raise InputError(f"The report is a web page; end {target} in .html.")
-    check_destination(target, [buildings, *images, *filter(None, [truth])], overwrite=overwrite)
+    check_destination(target, [buildings, *images, truth], overwrite=overwrite)
     with ExitStack() as stack:
-        stack.callback(release_files)
+        stack.enter_context(reading_session())
         workspace = stack.enter_context(Workspace(target))
-        found, detail = read_polygons(buildings, layer), open_backdrop(images, reading, math.inf)
+        detail = open_backdrop(images, reading, math.inf)
+        found = place_near(read_polygons(buildings, layer), extent_of(detail.native))
         features, scores = _compare(found, truth, layer, detail, feedback)
         predicted = features.status != Status.MISSED
         # Outlines are packed first, since what they leave decides the imagery's resolution.
@@ -82,7 +86,7 @@ def report(
             "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - len(packed)),
             "crops": report_data.pack_crops(features, shown, detail) if has_confidence else [],
         }
-        workspace.staged.write_bytes(render(Path(buildings).name, data).encode(errors="replace"))
+        workspace.staged.write_bytes(render(name.name, data).encode(errors="replace"))
         workspace.publish()
     return Written(
         output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.warnings
@@ -90,27 +94,27 @@ def report(
 
 
 def _compare(
-    found: Polygons, truth: Location | None, layer: str | None, scene: Scene, feedback: Feedback
+    found: Polygons, truth: VectorSource | None, layer: str | None, scene: Scene, feedback: Feedback
 ) -> tuple[Features, list[tuple[str, str]] | None]:
     """The buildings over the image and, with a truth, the missed ones and the scores."""
     grid = scene.native
     true = (
-        read_side(Path(truth), layer)
-        if truth
+        read_side(truth, layer)
+        if truth is not None
         else Polygons("the image", np.array([], object), found.crs)
     )
     frame = ScoringFrame(
         found, true, [extent_of(grid)], None if grid.is_placed else grid.ground_scale
     )
     if any(frame.missed):
-        name = found.name if frame.missed[0] else truth
+        name = found.name if frame.missed[0] else true.name
         raise InputError(
             f"{name} misses the image; check that they belong together, and their CRS."
         )
     feedback.warn(*frame.warnings)
     polygons, rows = frame.predicted.polygons, frame.predicted.rows
     status, scores = np.full(len(rows), Status.FOUND), None
-    if truth:
+    if truth is not None:
         totals = ScoreTotals()
         outcomes = totals.add(frame, instances=True)
         assert outcomes is not None

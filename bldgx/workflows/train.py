@@ -3,26 +3,37 @@
 import hashlib
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+import shapely
 import torch
 
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, suffix
+from bldgx.core.locations import (
+    AreaSource,
+    Location,
+    RasterSource,
+    VectorSource,
+    is_location,
+    suffix,
+)
 from bldgx.core.machine import usable_cores
-from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.inference.engine import open_engine
-from bldgx.inference.plan import as_list
 from bldgx.networks import devices
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
-from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.rasters.finding import as_locations
+from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.polygons import Polygons, read_polygons
+from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
 from bldgx.training import learning_curves, model_setup
+from bldgx.training.checkpoints import find_checkpoint
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import CHUNK, ChunkReader, Teacher
 from bldgx.training.data.sites import SiteOpener
@@ -38,13 +49,13 @@ _CLOSING_SECONDS = 12
 
 
 def train(
-    data: Location | Sequence[Location],
+    data: RasterSource | Sequence[RasterSource],
     output: Location,
     *,
-    labels: Location | None = None,
+    labels: VectorSource | None = None,
     layer: str | None = None,
-    aoi: Location | None = None,
-    val: Location | Sequence[Location] = (),
+    aoi: AreaSource | None = None,
+    val: RasterSource | Sequence[RasterSource] = (),
     model: str | None = None,
     start: Location | None = None,
     minutes: float | None = None,
@@ -77,9 +88,18 @@ def train(
         "seed": seed,
         "pixel_size": reading.gsd,
     }
-    labelling = {"labels": labels, "layer": layer, "aoi": aoi}
+    in_memory: dict[str, Polygons] = {}
+    labelling = {
+        "labels": _named(labels, read_polygons, in_memory),
+        "layer": layer,
+        "aoi": _named(aoi, read_area, in_memory),
+    }
     plan = make_recipe(
-        recipe, as_list(data) if data else [], as_list(val) if val else [], labelling, options
+        recipe,
+        as_locations(data) if data else [],
+        as_locations(val) if val else [],
+        labelling,
+        options,
     )
     first = load_model(plan.start) if plan.start else None
     card = model_setup.starting_card(plan, first)
@@ -89,32 +109,30 @@ def train(
     for source_model in source_models:
         _check_same_input(source_model, card)
     models = [find_model(plan.start), *source_models] if plan.start else source_models
-    check_destination(target, models, overwrite=overwrite)
+    curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
+    for path in (target, *curve_files):
+        check_destination(path, models, overwrite=overwrite)
     chosen, cores = devices.choose_device(device), threads or usable_cores()
     with ExitStack() as stack:
-        stack.callback(release_files)
+        stack.enter_context(reading_session())
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(cores)
         workspace = stack.enter_context(Workspace(target))
         reader, opener = (
             ChunkReader(plan.cache_mb, _teacher(plan, running, cores)),
-            SiteOpener(card, reading),
+            SiteOpener(card, reading, in_memory),
         )
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
-        checkpoint = (
-            workspace.folder / f"{_run_key(plan, reading, [*opener.files, *models])}.checkpoint"
-        )
-        for stale in workspace.folder.glob("*.checkpoint"):
-            if restart or stale != checkpoint:
-                stale.unlink()
-
+        files = [*opener.files, *models]
+        checkpoint = find_checkpoint(workspace.folder, plan, reading, files, restart=restart)
         crops, validation = (
             Crops(training, plan, reader),
             Validation(held_out, plan.validation_tiles),
         )
         dtype = devices.choose_type(precision, chosen, training=True)
         saved = TrainingLoop.read_checkpoint(checkpoint)
+        stack.enter_context(torch.random.fork_rng([]))
         torch.manual_seed(plan.seed)
         network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
         loop = TrainingLoop(
@@ -134,7 +152,6 @@ def train(
         workspace.staged.write_bytes(
             model_setup.finished_file(card, plan, history, crops, first, cores)
         )
-        curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
         for write, path in zip(
             (learning_curves.write_csv, learning_curves.write_png), curve_files, strict=True
         ):
@@ -175,8 +192,11 @@ def _teacher(plan: Recipe, running: Running, cores: int) -> Teacher | None:
     return lambda bands: engine([bands])[0]
 
 
-def _run_key(plan: Recipe, reading: Reading, files: list[Path]) -> str:
-    stats = [
-        (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()
-    ]
-    return hashlib.sha256(repr((__version__, plan, reading, stats)).encode()).hexdigest()[:16]
+def _named(source: Any, read: Callable[[Any], Polygons], in_memory: dict[str, Polygons]) -> Any:
+    """A recipe holds only text, so polygons in memory go by a name made from their content."""
+    if source is None or is_location(source):
+        return source
+    polygons = read(source)
+    digest = hashlib.sha256(b"".join(shapely.to_wkb(polygons.geometries))).hexdigest()
+    in_memory[name := f"{polygons.name} {digest[:12]}"] = polygons
+    return name

@@ -10,7 +10,7 @@ from functools import partial
 from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, suffix
+from bldgx.core.locations import Location, RasterSource
 from bldgx.core.machine import usable_cores
 from bldgx.core.records import from_mapping
 from bldgx.core.threads import on_threads
@@ -27,14 +27,14 @@ from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.networks.card import Thresholds
 from bldgx.reading.placement import native_grid
-from bldgx.reading.rasters.integrity import vrt_sources
+from bldgx.reading.rasters.finding import as_locations, one_raster
+from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.rasters.mosaic import Mosaic
-from bldgx.reading.rasters.probabilities import Probabilities
-from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.session import reading_session
 from bldgx.results import Vectorized
 from bldgx.settings import Outlining, Reading
 from bldgx.writing import vector_file
-from bldgx.writing.tables import check_format
 from bldgx.writing.workspace import Workspace, check_destination
 
 _BLOCK = 2048
@@ -44,7 +44,7 @@ _HA_UNET_THRESHOLDS = Thresholds(low=0.5, high=0.9, marker_area=0, min_area=0)
 
 
 def vectorize(
-    probability: Location,
+    probability: RasterSource,
     output: Location | None = None,
     *,
     overwrite: bool = False,
@@ -55,21 +55,19 @@ def vectorize(
 ) -> Vectorized:
     """Turn a probability raster or a mask into buildings, holding a few blocks in memory."""
     started, feedback = time.monotonic(), Feedback(progress)
-    reading, target = Reading(gsd=gsd, crs=crs), output_path(output, probability)
+    (location,) = as_locations(probability)
+    reading, target = Reading(gsd=gsd, crs=crs), output_path(output, location)
     with ExitStack() as stack:
-        stack.callback(release_files)
-        raster = Raster(probability, reading.crs)
+        stack.enter_context(reading_session())
+        raster = Raster(one_raster(location), reading.crs)
         grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
         stored = _stored_settings(raster)
         if stored is not None and gsd is None and crs is None:
             grid, warnings = replace(grid, ground_scale=stored[1]), []
-        check_format(target, grid.crs)
-        sources = vrt_sources(raster.location) if suffix(probability) == ".vrt" else []
-        check_destination(target, [probability, *sources], overwrite=overwrite)
-        vector_file.check_replaceable(target)
+        vector_file.check_output(target, grid.crs, [location, *raster.files], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         check_destination(target, (), overwrite=overwrite)
-        source = Probabilities(raster, is_ours=stored is not None and raster.dtype == "uint8")
+        source = Mask(raster, graded=True)
         feedback.warn(*warnings, *source.warnings)
         usual = _HA_UNET_THRESHOLDS
         if source.has_edge:
@@ -82,9 +80,7 @@ def vectorize(
             for k in ("model", "model_sha256")
             if f"bldgx_{k}" in raster.tags
         }
-        writer = BuildingWriter(
-            workspace, vectorizer, describe_run(vectorizer, {}, **origin), with_height=False
-        )
+        writer = BuildingWriter(workspace, vectorizer, describe_run(vectorizer, {}, **origin))
         writer.write(_results(source, vectorizer, feedback))
         writer.publish()
     return Vectorized(
@@ -97,14 +93,14 @@ def vectorize(
     )
 
 
-def _results(
-    source: Probabilities, vectorizer: Vectorizer, feedback: Feedback
-) -> Iterator[BlockResult]:
+def _results(source: Mask, vectorizer: Vectorizer, feedback: Feedback) -> Iterator[BlockResult]:
     extent = vectorizer.grid.box
 
     def run(block: Box) -> BlockResult:
         around = block.grown(HALO) & extent
-        return vectorize_block(ProbabilityMap(around, *source.read(around)), block, vectorizer)
+        return vectorize_block(
+            ProbabilityMap(around, *source.probabilities(around)), block, vectorizer
+        )
 
     tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
     with (

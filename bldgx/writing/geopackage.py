@@ -72,6 +72,11 @@ def has_other_layers(path: Path, layer: str) -> bool:
         raise InputError(
             f"{path} is a damaged GeoPackage ({error}), and may hold other layers; move it away."
         ) from error
+    if twin := next((name for name in tables if name != layer and name.lower() == layer), None):
+        raise InputError(
+            f"{path} has a layer named {twin}, which the layer {layer} would replace; "
+            "rename that layer, or choose another file."
+        )
     own = ("gpkg_", "sqlite_", f"rtree_{layer}_geom")
     return bool(styled) or any(
         name not in (layer, "layer_styles") and not name.startswith(own) for name in tables

@@ -11,14 +11,18 @@ import numpy as np
 import pyarrow
 import shapely
 
-from bldgx.core.locations import plain_path, suffix
+from bldgx.core.frames import SHAPEFILE_NAMES
+from bldgx.core.locations import ending, plain_path
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.writing.cityjson import write_cityjson
 
 _GEOMETRY = "geometry"
 _PARQUET = "Parquet"
+_CITYJSON = "CityJSON"
 DRIVERS = {
     ".gpkg": "GPKG",
+    ".city.json": _CITYJSON,
     ".parquet": _PARQUET,
     ".geoparquet": _PARQUET,
     ".fgb": "FlatGeobuf",
@@ -29,7 +33,6 @@ DRIVERS = {
 _TYPES = {str: pyarrow.string(), float: pyarrow.float64(), bool: pyarrow.bool_()}
 # Older GDALs, and the QGIS built on them, warn about later versions.
 _GEOPACKAGE_VERSION = "1.2"
-_SHAPEFILE_NAMES = {"perimeter_m": "perim_m", "orientation_deg": "orient_deg"}
 
 Row = tuple[Any, ...]
 """WKB, then one value for each field, then anything."""
@@ -43,24 +46,36 @@ class Table:
     metadata: Mapping[str, str]
     multi: bool = False
 
+    @property
+    def geometry_type(self) -> str:
+        return "MultiPolygon" if self.multi else "Polygon"
+
 
 def choose_driver(path: Path) -> str:
-    if suffix(path) not in DRIVERS:
+    if ending(path) not in DRIVERS:
         raise InputError(f"{path} names no format; end it in one of {', '.join(DRIVERS)}.")
-    return DRIVERS[suffix(path)]
+    return DRIVERS[ending(path)]
 
 
-def check_format(path: Path, crs: str | None) -> None:
-    if choose_driver(path) == "GeoJSON" and not crs_tools.is_on_earth(crs):
+def check_format(path: Path, crs: str | None, *, has_height: bool = False) -> None:
+    driver = choose_driver(path)
+    if driver == _CITYJSON and not has_height:
+        raise InputError(f"{path} needs heights; predict with --dsm or --ndsm, or use .gpkg.")
+    if driver in ("GeoJSON", _CITYJSON) and not crs_tools.is_on_earth(crs):
+        wanted = "WGS 84" if driver == "GeoJSON" else "a CRS in metres"
         raise InputError(
-            f"{path} must be in WGS 84, but the scene has no CRS; give --crs, or use .gpkg."
+            f"{path} must be in {wanted}, but the scene has no CRS; give --crs, or use .gpkg."
         )
 
 
 def write_table(path: Path, table: Table, batches: Iterable[list[Row]]) -> None:
     """Holds one batch at a time. In a GeoPackage that exists, the layer is replaced."""
     driver = choose_driver(path)
-    renamed = _SHAPEFILE_NAMES if driver == "ESRI Shapefile" else {}
+    if driver == _CITYJSON:
+        assert table.crs is not None
+        write_cityjson(path, table.crs, list(table.fields), table.metadata, batches)
+        return
+    renamed = SHAPEFILE_NAMES if driver == "ESRI Shapefile" else {}
     fields = [(renamed.get(name, name), _TYPES[kind]) for name, kind in table.fields.items()]
     schema = pyarrow.schema([*fields, (_GEOMETRY, pyarrow.binary())])
     crs = crs_tools.WGS84 if driver == "GeoJSON" else table.crs
@@ -73,6 +88,8 @@ def write_table(path: Path, table: Table, batches: Iterable[list[Row]]) -> None:
             for rows in filter(None, batches):
                 wkb, *columns = zip(*rows, strict=True)
                 shapes = crs_tools.reproject(shapely.from_wkb(wkb), table.crs, crs)
+                if driver == "GeoJSON":
+                    shapes = crs_tools.cut_at_antimeridian(shapes)
                 if table.multi:
                     shapes = np.array([shapely.multipolygons(shapely.get_parts(s)) for s in shapes])
                 values = [*columns[: len(fields)], shapely.to_wkb(shapely.orient_polygons(shapes))]
@@ -128,7 +145,7 @@ def _write_with_gdal(
             layer=table.layer,
             driver=driver,
             geometry_name=_GEOMETRY,
-            geometry_type="MultiPolygon" if table.multi else "Polygon",
+            geometry_type="Unknown" if driver == "GeoJSON" else table.geometry_type,
             crs=crs and crs_tools.code_or_wkt(crs),
             **options[driver],
         )
@@ -154,7 +171,7 @@ def _write_parquet(
 
     column = {
         "encoding": "WKB",
-        "geometry_types": ["MultiPolygon" if table.multi else "Polygon"],
+        "geometry_types": [table.geometry_type],
         "crs": table.crs and crs_tools.parse(table.crs).to_json_dict(),
         "orientation": "counterclockwise",
     }

@@ -1,19 +1,40 @@
 """A vector output, from the first check to taking its name."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER
 from bldgx.writing import geopackage
-from bldgx.writing.tables import Table, choose_driver, write_table
-from bldgx.writing.workspace import Workspace
+from bldgx.writing.tables import Table, check_format, choose_driver, write_table
+from bldgx.writing.workspace import Workspace, check_destination
 
 _STALE_SHAPEFILE_PARTS = (".prj", ".qix", ".sbn", ".sbx", ".qpj")
 
 
-def check_replaceable(path: Path) -> None:
-    if choose_driver(path) == "GPKG":
-        geopackage.has_other_layers(path, LAYER)
+def check_replaceable(path: Path, layer: str = LAYER, *, overwrite: bool = True) -> None:
+    """Refuses what ``check_destination`` cannot see: other files and layers that would be lost."""
+    driver = choose_driver(path)
+    if driver == "GPKG":
+        geopackage.has_other_layers(path, layer)
+    elif driver == "ESRI Shapefile":
+        for part in (".dbf", ".shx", ".cpg", ".bldgx.json", *_STALE_SHAPEFILE_PARTS):
+            check_destination(path.with_suffix(part), (), overwrite=overwrite)
+
+
+def check_output(
+    path: Path,
+    crs: str | None,
+    inputs: Iterable[object],
+    *,
+    overwrite: bool,
+    layer: str = LAYER,
+    has_height: bool = False,
+) -> None:
+    """Every check that can be made of a vector output before the work."""
+    check_format(path, crs, has_height=has_height)
+    check_destination(path, inputs, overwrite=overwrite)
+    check_replaceable(path, layer, overwrite=overwrite)
 
 
 def publish(workspace: Workspace, table: Table) -> None:
@@ -29,7 +50,7 @@ def publish(workspace: Workspace, table: Table) -> None:
             staged = merged
         if table.layer == LAYER:
             geopackage.add_style(staged)
-        check_replaceable(destination)
+        check_replaceable(destination, table.layer)
         if not destination.exists():
             # SQLite would replay the journal of a deleted file into the new one.
             workspace.remove_companions("-wal", "-shm", "-journal")

@@ -9,18 +9,18 @@ from types import TracebackType
 
 from filelock import FileLock, Timeout
 
-from bldgx.core.locations import Location, is_remote
+from bldgx.core.locations import ending, is_location, is_remote
 from bldgx.errors import BldgxError, InputError
 
 _STAGE = "stage"
 
 
-def check_destination(path: Path, inputs: Iterable[Location], *, overwrite: bool) -> None:
+def check_destination(path: Path, inputs: Iterable[object], *, overwrite: bool) -> None:
     """Refuse now what would fail, or do harm, after the work."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file for the output.")
     if path.exists():
-        for source in inputs:
+        for source in filter(is_location, inputs):
             if not is_remote(source) and os.path.exists(source) and path.samefile(source):
                 raise InputError(f"{path} is also an input; choose another name for the output.")
         if not overwrite:
@@ -85,7 +85,7 @@ class Workspace:
     @property
     def staged(self) -> Path:
         """Where to build the output. Its name is plain, since libraries parse paths."""
-        return self.stage / f"output{self.destination.suffix.lower()}"
+        return self.stage / f"output{ending(self.destination)}"
 
     def publish(self, staged: Path | None = None, destination: Path | None = None) -> None:
         staged, destination = staged or self.staged, destination or self.destination
@@ -98,10 +98,10 @@ class Workspace:
         except PermissionError as error:
             raise held_elsewhere(destination) from error
 
-    def remove_companions(self, *endings: str) -> None:
+    def remove_companions(self, *tails: str) -> None:
         """Files that belonged to an earlier output, and would be read with this one."""
-        for ending in endings:
-            Path(f"{self.destination}{ending}").unlink(missing_ok=True)
+        for tail in tails:
+            Path(f"{self.destination}{tail}").unlink(missing_ok=True)
 
     def _ran_out_of_space(self, error: BaseException) -> bool:
         if isinstance(error, BldgxError) or not isinstance(error, Exception):

@@ -11,14 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bldgx
+from bldgx.inference.block import BlockJob
 from bldgx.inference.local import LocalRunner
 from bldgx.inference.tiling import Axis
 from tests.support import (
     ORIGIN,
     PIXEL,
     assert_tidy,
+    blurred,
     fingerprint,
     on_map,
+    overlap,
     read_buildings,
     read_raster,
     red_roofs_picture,
@@ -113,3 +116,28 @@ def test_a_scene_smaller_than_a_tile_is_seen_with_its_mirror_image(suburb_pixels
     expected = read_raster("seen.tif")[:, :300, :280]
     assert len(predicted(write_raster("small.tif", small))) > 3
     assert np.array_equal(read_raster("seen.tif"), expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_building_is_cut_when_two_blocks_see_their_border_differently(
+    red_roofs, monkeypatch, seed
+):
+    random = np.random.default_rng(seed)
+    places = np.mgrid[15:330:22, 15:330:22].reshape(2, -1).T + random.uniform(-2, 2, (225, 2))
+    houses = [shapely.Point(xy).buffer(random.uniform(5, 7)) for xy in places]
+    write_raster("scene.tif", red_roofs_picture(blurred(houses, (330, 330), 1.5)))
+    whole = predicted("scene.tif", tile=64, overlap=16, block=32)
+    blend, noise = BlockJob._blend, np.random.default_rng(seed)
+
+    def noisy(*arguments):
+        exact = blend(*arguments)
+        return (exact + noise.integers(-1, 2, exact.shape)).clip(0, 255).astype("uint8")
+
+    monkeypatch.setattr(BlockJob, "_blend", noisy)
+    found = predicted("scene.tif", tile=64, overlap=16, block=1, threads=1)
+    assert len(whole) > 30
+    pieces = whole.overlay(found, keep_geom_type=True)
+    largest = pieces.area.groupby(pieces.id_1).max() / pieces.area.groupby(pieces.id_1).sum()
+    assert largest.min() > 0.9
+    assert overlap(found, whole) > 0.93
+    assert_tidy(found)

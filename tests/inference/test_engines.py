@@ -6,12 +6,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 import torch
 
 import bldgx
 from bldgx.inference.torch_engine import TorchEngine
-from bldgx.networks.devices import choose_device
+from bldgx.networks.devices import arithmetic, choose_device
+from bldgx.networks.onnx import runtime
 from tests.support import overlap, read_buildings, read_raster, write_raster
 
 SHIPPED = [model.name for model in bldgx.models().models]
@@ -47,12 +49,19 @@ def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
     assert overlap(reference, read_buildings(result)) > 0.95
 
 
-def test_processors_without_vnni_get_the_same_result(crop, monkeypatch):
-    predicted(crop)
-    usual = read_raster("seen.tif").astype(int)
+def test_the_weights_for_processors_without_vnni_fit_seven_bits_and_agree_with_fp32(
+    crop, monkeypatch
+):
+    predicted(crop, "accurate", precision="fp32")
+    exact, graphs = read_raster("seen.tif").astype(int), []
     monkeypatch.setattr("bldgx.inference.onnx_engine.int8_weight_levels", lambda: 63)
-    predicted(crop)
-    assert np.abs(read_raster("seen.tif") - usual).mean() < 0.5
+    monkeypatch.setattr(
+        runtime, "open_session", lambda *a, run=runtime.open_session: graphs.append(a[0]) or run(*a)
+    )
+    predicted(crop, "accurate")
+    tensors = map(onnx.numpy_helper.to_array, onnx.load_from_string(graphs[0]).graph.initializer)
+    assert max(np.abs(t).max() for t in tensors if t.dtype == "int8") == 63
+    assert 0 < np.abs(read_raster("seen.tif") - exact).mean() < 3
 
 
 def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
@@ -128,9 +137,9 @@ def test_the_batch_is_halved_when_memory_runs_out():
 
 
 @pytest.mark.parametrize(
-    ("cuda", "mps", "chosen"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
+    ("cuda", "mps", "chosen"), [(True, True, "cuda"), (False, True, "cpu"), (False, False, "cpu")]
 )
-def test_auto_prefers_cuda_then_mps(monkeypatch, cuda, mps, chosen):
+def test_auto_takes_cuda_or_the_processor(monkeypatch, cuda, mps, chosen):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     assert choose_device("auto").type == chosen
@@ -143,3 +152,24 @@ def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model
     result = predicted(suburb, model, device=device, batch_size=4)
     assert (result.device, result.precision) == (device, "fp16")
     assert overlap(reference, read_buildings(result)) > 0.98
+
+
+def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkeypatch, here):
+    monkeypatch.setattr("bldgx.inference.memory.free_memory", lambda: 4 * 10**9)
+    with pytest.raises(bldgx.InputError, match=r"--tile 2048 needs .* 4\.0 GB are free"):
+        predicted(crop, "accurate", tile=2048)
+    assert [path.name for path in here.iterdir()] == ["crop.tif"]
+
+
+def test_fp16_is_refused_where_auto_finds_no_gpu(crop, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(bldgx.InputError, match="fp16 needs a GPU"):
+        predicted(crop, device="auto", precision="fp16")
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available")
+def test_fp32_on_cuda_is_not_tf32():
+    before = torch.backends.cudnn.allow_tf32
+    with arithmetic(torch.device("cuda"), torch.float32):
+        assert not (torch.backends.cudnn.allow_tf32 or torch.backends.cuda.matmul.allow_tf32)
+    assert torch.backends.cudnn.allow_tf32 == before

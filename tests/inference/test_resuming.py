@@ -14,6 +14,8 @@ import pytest
 
 import bldgx
 from bldgx.inference.block import BlockJob
+from bldgx.reading.rasters.raster import UnreadableRaster
+from bldgx.reading.scene import Scene
 from tests.support import (
     COMMAND,
     fingerprint,
@@ -187,3 +189,20 @@ def test_a_truncated_journal_costs_only_time(interrupted, share):
     journal = WORK / "journal"
     journal.write_bytes(journal.read_bytes()[: int(journal.stat().st_size * share)])
     assert fingerprint(read_buildings(predicted())) == interrupted[0]
+
+
+@pytest.mark.parametrize("error", [UnreadableRaster("The share is gone."), OSError(5, "I/O error")])
+def test_saved_work_survives_a_passing_read_error(interrupted, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(Scene, "read", fail)
+        predicted()
+    Path("scene.tif").rename("away.tif")
+    with pytest.raises(bldgx.InputError, match="does not exist"):
+        predicted()
+    Path("away.tif").rename("scene.tif")
+    result = predicted()
+    assert result.resumed == pytest.approx(0.5, abs=0.05)
+    assert fingerprint(read_buildings(result)) == interrupted[0]

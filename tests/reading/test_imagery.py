@@ -1,5 +1,8 @@
 """Every way of saving an image gives the clean file's buildings, with the real default model."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import rasterio
@@ -81,6 +84,12 @@ def wide(rgb, scale, dtype="uint16"):
     return write_raster("a.tif", (values.round() if dtype == "uint16" else values).astype(dtype))
 
 
+def in_memory(rgb):
+    dataset = rasterio.open("", "w+", "MEM", SIDE, SIDE, 3, CRS, TRANSFORM, "uint8")
+    dataset.write(rgb)
+    return dataset
+
+
 OPAQUE = np.full((SIDE, SIDE), 255)
 SAME = {
     "16 bits": lambda rgb: wide(rgb, 257),
@@ -121,6 +130,16 @@ SAME = {
     "cog": lambda rgb: copied(rgb, "a.tif", "COG", blocksize=128),
     "jpeg 2000": lambda rgb: copied(rgb, "a.jp2", "JP2OpenJPEG", reversible="YES", quality=100),
     "vrt": lambda rgb: copied(rgb, "a.vrt", "VRT"),
+    "zip": lambda rgb: shutil.make_archive(
+        "a", "zip", Path(write_raster("in/side/a.tif", rgb)).parts[0]
+    ),
+    "tar": lambda rgb: shutil.make_archive(
+        "a", "gztar", Path(write_raster("in/a.tif", rgb)).parent
+    ),
+    "no suffix": lambda rgb: Path(write_raster("folder/ortho", rgb)).parent,
+    "gdal name": lambda rgb: f"vrt://{write_raster('a.tif', rgb[::-1])}?bands=3,2,1",
+    "open dataset": lambda rgb: rasterio.open(write_raster("a.tif", rgb)),
+    "dataset in memory": in_memory,
     "odd path": lambda rgb: write_raster("Île #1!/Ortho é! [2].TIF", rgb),
 }
 
@@ -173,23 +192,38 @@ RESAMPLED = {
         "a.tif", rgb, compress="jpeg", photometric="ycbcr", jpeg_quality=90
     ),
     "sensor values": with_noise,
+    "haze": lambda rgb: write_raster("a.tif", (rgb * 0.35 + 140).astype("uint8")),
+    "dusk": lambda rgb: write_raster("a.tif", (rgb * 0.3 + 8).astype("uint8")),
 }
 
 
-# The first is on the limit, and passes or fails with the processor's int8 arithmetic.
-KNOWN_SHORTFALLS = ("christchurch-feet, no code", "christchurch-rotated")
-
-
 @pytest.mark.parametrize("kind", RESAMPLED)
-def test_other_pixels_give_nearly_the_same_buildings(rgb, clean, kind, request):
-    if request.node.callspec.id in KNOWN_SHORTFALLS:
-        request.applymarker(pytest.mark.xfail(reason="see the limits in docs/models.md"))
-    found = read_buildings(bldgx.predict(RESAMPLED[kind](rgb)))
+def test_other_pixels_give_nearly_the_same_buildings(rgb, clean, kind):
+    running = bldgx.Running(pixel_size=0.3)
+    found = read_buildings(bldgx.predict(RESAMPLED[kind](rgb), running=running))
     assert overlap(clean, found) > 0.9
     assert found.area_m2.sum() == pytest.approx(clean.area_m2.sum(), rel=0.03)
 
 
 GAP = np.add.outer(np.arange(SIDE), np.arange(SIDE)) < 300
+CORNER = np.add.outer(np.arange(SIDE), np.arange(SIDE)) < 120
+
+
+def painted(rgb, colour):
+    colour = np.uint8(colour)
+    return write_raster(
+        "a.tif", np.where(GAP, colour if colour.ndim == 3 else colour.reshape(-1, 1, 1), rgb)
+    )
+
+
+def with_cloud(rgb):
+    random = np.random.default_rng(0)
+    ground = rgb * 5.5 + random.uniform(100, 105.5, rgb.shape)
+    return write_raster(
+        "a.tif", np.where(GAP, random.normal(14000, 500, rgb.shape), ground).astype("uint16")
+    )
+
+
 GAPS = {
     "nodata": lambda rgb: write_raster("a.tif", rgb * ~GAP, nodata=0),
     "nodata colour": lambda rgb: write_raster(
@@ -201,7 +235,11 @@ GAPS = {
     "mask": lambda rgb: write_raster("a.tif", rgb, edit=lambda file: file.write_mask(~GAP)),
     "alpha": lambda rgb: write_raster("a.tif", stacked(rgb, rgb[1], OPAQUE * ~GAP)),
     "black collar": lambda rgb: write_raster("a.tif", rgb * ~GAP, compress="jpeg", jpeg_quality=95),
-    "white collar": lambda rgb: write_raster("a.tif", np.where(GAP, np.uint8(255), rgb)),
+    "white collar": lambda rgb: painted(rgb, 255),
+    "magenta collar": lambda rgb: painted(rgb, (255, 0, 255)),
+    "grey collar": lambda rgb: painted(rgb, 128),
+    "black and white collar": lambda rgb: painted(rgb, np.where(CORNER, 0, 255)[None]),
+    "cloud in 16 bits": with_cloud,
 }
 
 
@@ -249,7 +287,11 @@ def test_no_georeference_gives_pixel_coordinates(rgb, clean):
     doubled = rgb.repeat(2, axis=1).repeat(2, axis=2)
     write_raster("a.png", doubled, None, None, "PNG")
     assert "--gsd" in bldgx.info("a.png").warnings[0]
-    found = read_buildings(bldgx.predict("a.png", reading=bldgx.Reading(gsd=0.15)))
+    found = read_buildings(
+        bldgx.predict(
+            "a.png", reading=bldgx.Reading(gsd=0.15), running=bldgx.Running(pixel_size=0.3)
+        )
+    )
     assert found.crs is None
     assert found.area_m2.sum() == pytest.approx(clean.area_m2.sum(), rel=0.01)
     placed = found.affine_transform(Affine(0.15, 0, ORIGIN[0], 0, -0.15, ORIGIN[1]).to_shapely())

@@ -1,5 +1,8 @@
+import os
+import re
 import subprocess
 import sys
+import traceback
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -80,3 +83,45 @@ def test_s3(serve, monkeypatch):
     for name, value in settings.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     assert bldgx.info("s3://bucket/scene.tif").width == 2850
+
+
+def vrt_of(cog, source):
+    rasterio.shutil.copy(cog, "a.vrt", driver="VRT")
+    text = re.sub("<SourceFilename.*?</", f"<SourceFilename>{source}</", Path("a.vrt").read_text())
+    Path("a.vrt").write_text(text)
+    return "a.vrt"
+
+
+def test_a_vrt_of_urls_is_retried(serve, cog):
+    area = on_map(shapely.box(0, 0, 1200, 800))
+    scene = vrt_of(cog, f"/vsicurl/http://{serve(5)}/scene.tif?sig={TOKEN}")
+    local, remote = (bldgx.predict(own, model="fast", aoi=area) for own in (cog, scene))
+    assert fingerprint(read_buildings(remote)) == fingerprint(read_buildings(local))
+
+
+@pytest.mark.parametrize("form", ["vrt", "/vsizip/{{{}}}/a.tif", "GTIFF_DIR:1:{}"])
+def test_no_wrapped_url_shows_its_token(serve, cog, caplog, monkeypatch, form):
+    monkeypatch.setattr("bldgx.reading.rasters.raster._RETRY_WAITS", ())
+    caplog.set_level("DEBUG")
+    url = f"/vsicurl/http://{serve()}/gone.zip?sig={TOKEN}"
+    scene = vrt_of(cog, url) if form == "vrt" else form.format(url)
+    with pytest.raises(bldgx.InputError) as caught:
+        bldgx.predict(scene, "out.gpkg", model="fast")
+    assert TOKEN not in "".join(traceback.format_exception(caught.value)) + caplog.text
+
+
+def test_a_region_alone_leaves_s3_unsigned(serve, monkeypatch, here):
+    settings = {
+        "S3_ENDPOINT": serve(),
+        "HTTPS": "NO",
+        "VIRTUAL_HOSTING": "FALSE",
+        "REGION": "eu-west-1",
+    }
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in settings.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("HOME", str(here))
+    # Should this fail, GDAL must look for credentials on the test's own server only.
+    monkeypatch.setenv("CPL_AWS_EC2_API_ROOT_URL", f"http://{settings['S3_ENDPOINT']}")
+    assert bldgx.info("s3://open-bucket/scene.tif").width == 2850

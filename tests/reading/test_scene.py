@@ -95,7 +95,8 @@ def test_a_wide_striped_file_is_read_once_and_right(red_roofs, monkeypatch):
     monkeypatch.setattr("bldgx.reading.rasters.raster.Raster.read_directly", counting)
     striped = read_buildings(predicted(write_raster("striped.tif", picture, compress="deflate")))
     assert fingerprint(striped) == fingerprint(tiled)
-    assert sum(pixels) < 1.01 * picture[0].size
+    # Once, and a few samples.
+    assert sum(pixels) < 1.2 * picture[0].size
 
 
 def test_a_palette_is_read_as_its_colours(red_roofs, house):
@@ -133,6 +134,7 @@ def with_unit(unit):
     return lambda file: setattr(file, "units", (unit,))
 
 
+STRIPE = np.arange(160) // 30 == 3
 HEIGHTS = {
     "metres": lambda h: {"ndsm": write_raster("h.tif", h)},
     "another grid": lambda h: {
@@ -149,6 +151,14 @@ HEIGHTS = {
         "ndsm": write_raster("h.tif", h / 0.3048, Affine.scale(1 / 0.3048) @ TRANSFORM, FEET)
     },
     "centimetres": lambda h: {"ndsm": write_raster("h.tif", (h * 100).astype("int16"))},
+    "decimetres": lambda h: {"ndsm": write_raster("h.tif", (h * 10).astype("uint8"))},
+    "told decimetres": lambda h: {"ndsm": write_raster("h.tif", h * 10), "height_unit": "dm"},
+    "an undeclared fill": lambda h: {"ndsm": write_raster("h.tif", np.where(STRIPE, 32767, h))},
+    "a surface filled with 0": lambda h: {
+        "dsm": write_raster("s.tif", np.where(STRIPE, 0, h + 412)),
+        "dtm": write_raster("t.tif", h * 0 + 412),
+    },
+    "a surface alone": lambda h: {"dsm": write_raster("s.tif", h + 412)},
     "surface and ground": lambda h: {
         "dsm": write_raster("s.tif", h + 412),
         "dtm": write_raster("t.tif", h * 0 + 412),
@@ -194,6 +204,10 @@ REFUSED = {
     "truncated raw": (lambda: truncated("cut.bsq", "ENVI"), "cut.bsq"),
     "missing source": (orphaned_vrt, "scene.tif is missing"),
     "elevations": (lambda: {"ndsm": write_raster("h.tif", FLAT + 230)}, "--dsm"),
+    "elevations filled with 0": (
+        lambda: {"ndsm": write_raster("h.tif", np.where(STRIPE, 0, FLAT + 230))},
+        "0 is a fill.*--dsm",
+    ),
     "height elsewhere": (
         lambda: {"ndsm": write_raster("h.tif", FLAT, crs="EPSG:32610")},
         "overlap",

@@ -4,9 +4,11 @@ import json
 import resource
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pyogrio
 import pytest
+import rasterio
 import shapely
 from affine import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
@@ -126,3 +128,52 @@ def test_an_area_of_interest_limits_the_work_and_keeps_what_is_inside(red_roofs)
     assert found.within(inner).any()
     assert fingerprint(found[found.within(inner)]) == fingerprint(whole[whole.within(inner)])
     assert fingerprint(read_buildings(bldgx.vectorize("seen.tif"))) == fingerprint(found)
+
+
+@pytest.mark.parametrize("level", [0, 255])
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_collar_does_not_hide_the_sheet_beside_it(red_roofs, level, names):
+    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE)))
+    east = PICTURE[:, :, 200:].copy()
+    east[:, :, :40] = level
+    write_raster(f"s/{names[0]}.tif", east, TRANSFORM @ Affine.translation(200, 0))
+    write_raster(f"s/{names[1]}.tif", PICTURE[:, :, :250])
+    assert fingerprint(read_buildings(predicted("s"))) == fingerprint(whole)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint8"])
+def test_heights_and_masks_among_the_sheets_are_left_out(red_roofs, dtype):
+    whole = read_buildings(predicted(write_raster("s/ortho.tif", PICTURE)))
+    write_raster("s/dsm.tif", PICTURE[0].astype(dtype))
+    result = predicted("s")
+    assert fingerprint(read_buildings(result)) == fingerprint(whole)
+    assert "--dsm" in result.warnings[0]
+
+
+def test_one_of_several_rasters_in_a_geopackage(red_roofs):
+    whole = predicted(write_raster("whole.tif", PICTURE))
+    for table in ("old", "new"):
+        options = {"RASTER_TABLE": table, "APPEND_SUBDATASET": "YES", "TILE_FORMAT": "PNG"}
+        rasterio.shutil.copy("whole.tif", "two.gpkg", driver="GPKG", **options)
+    with pytest.raises(bldgx.InputError, match=r"(?i)GPKG:two\.gpkg:old"):
+        predicted("two.gpkg")
+    assert predicted("GPKG:two.gpkg:old").area_m2 == whole.area_m2
+    with pytest.raises(bldgx.InputError, match="also an input"):
+        bldgx.predict("GPKG:two.gpkg:old", "two.gpkg", overwrite=True)
+
+
+def test_an_area_in_degrees_or_in_memory(red_roofs):
+    write_raster("whole.tif", PICTURE)
+    area = geopandas.GeoSeries([on_map(shapely.box(0, 0, 150, 160))], crs=CRS)
+    wanted, box = predicted("whole.tif", aoi=area).area_m2, area.to_crs(4326).total_bounds
+    assert 0 < wanted < predicted("whole.tif").area_m2 / 2
+    for aoi in (area[0], ",".join(map(str, box)), tuple(box), shapely.box(*box)):
+        assert predicted("whole.tif", aoi=aoi).area_m2 == pytest.approx(wanted, rel=0.01)
+    with pytest.raises(bldgx.InputError, match="WEST,SOUTH,EAST,NORTH"):
+        predicted("whole.tif", aoi="500000,4999900,500100,5000000")
+
+
+def test_a_local_crs_against_a_real_one_is_named(red_roofs):
+    write_raster("site.tif", PICTURE, crs='LOCAL_CS["Site grid",UNIT["metre",1]]')
+    with pytest.raises(bldgx.InputError, match=r"local CRS \(Site grid\)"):
+        predicted("site.tif", aoi="14.9,45.1,15.1,45.2")

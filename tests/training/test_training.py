@@ -1,11 +1,14 @@
 import copy
 import csv
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
+import cv2
 import geopandas
 import numpy as np
 import pytest
+import rasterio
 import shapely
 import torch
 
@@ -15,6 +18,10 @@ from bldgx.networks.card import Card
 from bldgx.networks.model_file import load_model
 from bldgx.training.data.augment import vary_land
 from bldgx.training.data.crops import Crops
+from bldgx.training.data.example import Sample
+from bldgx.training.data.negatives import find_pools
+from bldgx.training.data.targets import make_targets
+from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Recipe, read_recipe
@@ -271,6 +278,11 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ("[augment]\nblurr = 1", {}, "'augment.blurr'"),
         ("seed = 'x'", {}, "seed must be a whole number"),
         ("[options]\ngroups = 3", {"model": "hcrb-msan"}, "groups"),
+        ('[[data]]\npath = "C:\\Users\\me"', {}, "backslash"),
+        ('[[data]]\npath = "data\\train"', {}, "backslash"),
+        ("betas = [0.9]", {}, "betas must be a list of length 2"),
+        ("optimiser = 'lion'", {}, "one of adamw"),
+        ("learning_rate = nan", {}, "must be a number"),
         ("format_version = 99", {}, "newer"),
         ("", {"minutes": 1}, "--minutes contradicts --epochs"),
         ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
@@ -298,3 +310,96 @@ def test_every_shipped_model_has_a_recipe_that_leaves_val_alone():
     assert {model.name for model in bldgx.models().models} <= recipes.keys()
     stages = [*recipes.values(), *map(read_recipe, RECIPES.glob("continued/*.toml"))]
     assert all(data.path.endswith("train") for recipe in stages for data in recipe.data)
+
+
+@pytest.fixture
+def interrupted(data, monkeypatch):
+    step = Learner.step
+
+    def stumble(learner, *arguments, **options):
+        if learner.steps == 6:
+            raise KeyboardInterrupt
+        return step(learner, *arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Learner, "step", stumble)
+        trained(epochs=2)
+
+
+def test_a_checkpoint_serves_another_budget_and_spelling_and_is_never_dropped_unasked(
+    interrupted, here
+):
+    with pytest.raises(bldgx.InputError, match="--restart"):
+        trained(epochs=2, seed=5)
+    assert trained(here / "data" / ".." / "data", epochs=None, minutes=0.02).resumed
+
+
+def test_a_run_in_fp32_goes_on_in_fp16():
+    card, recipe = Card(architecture="resnet-fpn"), Recipe()
+    first, second = (
+        Learner(build_network(card), card, recipe, torch.device("cpu"), dtype)
+        for dtype in (torch.float32, torch.float16)
+    )
+    first.steps = 5
+    second.restore(first.state())
+    assert second.steps == 5
+
+
+def test_curves_are_not_replaced_without_overwrite(data):
+    Path("m.curves.csv").write_text("mine")
+    with pytest.raises(bldgx.InputError, match=r"curves\.csv exists"):
+        trained()
+    assert Path("m.curves.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("room", [4, 1])
+def test_a_batch_that_does_not_fit_is_taken_in_pieces(room):
+    card, sizes = Card(architecture="resnet-fpn"), []
+    network = build_network(card)
+
+    def cramped(_, inputs):
+        sizes.append(len(inputs[0]))
+        if sizes[-1] > room:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    network.register_forward_pre_hook(cramped)
+    learner = Learner(network, card, Recipe(), torch.device("cpu"), torch.float32)
+    batch = np.zeros((8, 64, 64, 4), "uint8"), np.ones((8, 4, 64, 64), "float32")
+    with pytest.raises(bldgx.BldgxError, match="smaller crop") if room == 1 else nullcontext():
+        learner.step(*batch, 0.5, settling=False)
+    assert sizes == ([8, 4, 4] if room == 4 else [8, 4, 2])
+
+
+def test_labels_and_an_area_in_memory(data):
+    drawn = geopandas.GeoSeries(list(map(on_map, HOUSES)), crs=CRS)
+    with rasterio.open("data/images/a.tif") as image:
+        result = trained(image, labels=drawn, aoi=drawn.union_all().envelope, epochs=0.3)
+    assert result.steps >= 1
+
+
+def test_terraces_add_houses_that_share_a_wall():
+    numbers = np.zeros((128, 128), "uint16")
+    numbers[54:74, 50:80] = 1
+    planes = np.dstack([numbers * 255, *np.full((3, 128, 128), 255)]).astype("uint8")
+    crop = Sample(np.dstack([numbers * 200] * 4).astype("uint8"), planes, numbers)
+    add_terraces(crop, np.random.default_rng(3))
+    assert numbers.max() > 1
+    assert np.array_equal(crop.bands[..., 0] > 100, numbers > 0)
+    edge = make_targets(planes, numbers, has_walls=True, taught=0)[1]
+    assert edge[cv2.erode((numbers > 0).view("uint8"), np.ones((7, 7))) > 0].any()
+
+
+def test_pools_are_found_only_outside_buildings():
+    bands = np.full((40, 80, 3), (90, 110, 70), "uint8")
+    bands[10:30, 10:30] = bands[10:30, 50:70] = 90, 190, 210
+    planes = np.zeros((40, 80, 4), "uint8")
+    planes[..., 1] = planes[10:30, 50:70, 0] = 255
+    pools = find_pools(Sample(bands, planes, planes[..., 0]))
+    assert pools.sum() == pools[10:30, 10:30].sum() == 400
+
+
+def test_loose_outlines_count_less():
+    numbers = np.pad(np.ones((30, 30), "uint16"), 15)
+    planes = np.dstack([numbers * 255, *np.full((3, 60, 60), 255)]).astype("uint8")
+    weight = make_targets(planes, numbers, has_walls=True, taught=0, tolerance=3)[2]
+    assert weight[30, 13] == weight[30, 17] < weight[30, 30] == weight[30, 2]

@@ -153,3 +153,28 @@ def test_an_earlier_sidecar_does_not_move_a_new_probability_raster():
     bldgx.predict(scene, model="fast", probability="seen.tif")
     with rasterio.open("seen.tif") as seen, rasterio.open(scene) as image:
         assert seen.transform == image.transform
+
+
+@pytest.mark.parametrize("part", [".dbf", ".prj", ".shx"])
+def test_the_parts_of_a_shapefile_need_overwrite_too(suburb_result, part):
+    Path(f"out{part}").write_text("mine")
+    with pytest.raises(bldgx.InputError, match="--overwrite"):
+        bldgx.vectorize(suburb_result.probability, "out.shp")
+    assert Path(f"out{part}").read_text() == "mine"
+
+
+def test_a_layer_named_in_other_capitals_is_not_replaced(suburb_result):
+    before = Path(
+        write_polygons("out.gpkg", [shapely.box(0, 0, 1, 1)], layer="BUILDINGS")
+    ).read_bytes()
+    with pytest.raises(bldgx.InputError, match="layer named BUILDINGS"):
+        bldgx.vectorize(suburb_result.probability, "out.gpkg", overwrite=True)
+    assert Path("out.gpkg").read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a!.shp", "a.parquet", "a.fgb", "a.geojson"])
+def test_every_output_becomes_a_geodataframe(suburb_result, name):
+    frame = bldgx.vectorize(suburb_result.probability, name).to_geodataframe()
+    assert len(frame) == suburb_result.buildings
+    assert {"id", "perimeter_m", "orientation_deg"} <= set(frame.columns)
+    assert overlap(suburb_result.to_geodataframe(), frame) > 0.999

@@ -14,6 +14,7 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.buildings import Building
+from bldgx.footprints.heights import combine_heights
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.regions import Regions
@@ -85,14 +86,13 @@ def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterat
     parts = shapely.get_parts(whole)
     for part in parts:
         members = [e for p, e in group if len(parts) == 1 or part.intersects(p.point_on_surface())]
-        heights = [(e.height, e.pixels) for e in members if e.height is not None]
         stats = PixelStats(
             min(e.anchor for e in members),
             sum(e.pixels for e in members),
             sum(e.total for e in members),
             max(e.peak for e in members),
             any(e.truncated for e in members),
-            sum(h * n for h, n in heights) / sum(n for _, n in heights) if heights else None,
+            combine_heights((e.heights, e.pixels) for e in members),
         )
         # Smoothing the joins would move walls that a neighbour shares.
         if alone and len(parts) == 1:

@@ -75,9 +75,7 @@ class Stitcher:
             for part, stored in cluster:
                 if (part & box).area:
                     probabilities = load(part, stored)
-                    whole = whole or ProbabilityMap.blank(
-                        box, with_height=probabilities.height is not None
-                    )
+                    whole = whole or probabilities.blank(box)
                     whole.add(probabilities)
             return whole
 

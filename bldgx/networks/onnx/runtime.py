@@ -2,9 +2,12 @@
 
 import os
 
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+from bldgx.core.environment import environment
 
-import onnxruntime
+with environment(ORT_DISABLE_TELEMETRY=os.environ.get("ORT_DISABLE_TELEMETRY", "1")):
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
 
 VERSION: str = onnxruntime.__version__
 INPUT, OUTPUT = "pixels", "probabilities"

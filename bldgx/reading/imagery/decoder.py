@@ -9,7 +9,8 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading.imagery.bands import BandChoice, choose_bands
-from bldgx.reading.imagery.stretch import Stretch, fit_stretch
+from bldgx.reading.imagery.gaps import WHITE, find_collars, has_white_nodata, looks_like_collar
+from bldgx.reading.imagery.stretch import Stretch, fit_haze, fit_stretch
 from bldgx.reading.rasters.mosaic import Mosaic, Pixels, group_by_lattice
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
 
@@ -37,6 +38,12 @@ class Imagery:
         self.renderings = {
             kind: self._fit(group_by_lattice(sheets), bands) for kind, sheets in kinds.items()
         }
+        self.collars = find_collars(rasters, self)
+        if WHITE not in self.collars and any(r.stretch.clouds for r in self.renderings.values()):
+            self.collars.append(WHITE)
+
+    def is_blank(self, values: Array) -> Array:
+        return looks_like_collar(values, self.collars)
 
     def rendering(self, raster: Raster) -> Rendering:
         return self.renderings[_kind(raster)]
@@ -45,9 +52,7 @@ class Imagery:
         rendering = self.rendering(raster)
         raw, valid = self._read(raster, rendering.bands, box, overview)
         if raster.palette is not None:
-            table = np.zeros((max(*raster.palette, raw.max()) + 1, 4), np.uint8)
-            table[list(raster.palette)] = list(raster.palette.values())
-            colours = table[raw[0]]
+            colours = raster.palette_table(int(raw.max()))[raw[0]]
             layers, valid = [colours[..., i] for i in range(3)], valid & (colours[..., 3] > 0)
         else:
             layers = [rendering.stretch(band, index) for index, band in enumerate(raw)]
@@ -62,7 +67,7 @@ class Imagery:
             if not self.skip_bad:
                 raise
             bands = BandChoice(asked or ((1, 2, 3) if first.count >= 3 else (1, 1, 1)))
-        if first.dtype == np.uint8 or first.palette is not None:
+        if first.palette is not None or not first.can_be_sampled:
             return Rendering(bands, Stretch())
 
         def read(raster: Raster, box: Box, overview: int | None) -> Pixels:
@@ -70,7 +75,8 @@ class Imagery:
             return Pixels(np.moveaxis(raw, 0, 2), valid)
 
         samples = [mosaic.sample(read) for mosaic in mosaics[:: -(-len(mosaics) // 8)]]
-        return Rendering(bands, fit_stretch(np.concatenate(samples)))
+        sample = np.concatenate([own for own in samples if len(own)] or samples[:1])
+        return Rendering(bands, (fit_haze if first.dtype == np.uint8 else fit_stretch)(sample))
 
     def _read(
         self, raster: Raster, bands: BandChoice, box: Box, overview: int | None
@@ -92,11 +98,6 @@ class Imagery:
             # All three bands: a shadow can be zero in one.
             valid &= ~raster.is_nodata(raw[:3]).all(axis=0)
         return raw[: len(wanted)], valid
-
-
-def has_white_nodata(raster: Raster) -> bool:
-    """Such a value also matches sunlit roofs, so it counts only in large patches."""
-    return raster.dtype == np.uint8 and raster.nodata == 255 and raster.palette is None
 
 
 def _kind(raster: Raster) -> Hashable:

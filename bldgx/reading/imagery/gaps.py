@@ -1,73 +1,126 @@
 """Telling real gaps in an image from dark shadows, bright roofs and stray nodata pixels."""
 
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import product
+from operator import or_
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.reading.imagery.decoder import has_white_nodata
-from bldgx.reading.rasters.mosaic import Decoder, Mosaic, Pixels
+from bldgx.reading.rasters.mosaic import Decoder, Pixels
+from bldgx.reading.rasters.raster import Raster
 
 # A gap must hold a square of this many pixels. Beyond the scene's edge counts as gap.
 _DECLARED_SIDE = 11
-_BLACK_SIDE = 25
-_WHITE_SIDE = 97
 # JPEG leaves a collar a few levels off, and smears it over the pixels beside it.
 _TOLERANCE = 4
 _RIM = 2
 # Where a JPEG block holds both collar and picture, the collar is further off.
 _FRINGE_TOLERANCE = 16
 _FRINGE = 20
+_PROBED_SHEETS = 8
+_PROBES_ALONG = 9
+_PROBE_SIDE = 12
 
 
-def margin(white_collar: bool) -> int:
+class Collar(NamedTuple):
+    """A colour that stands for no data wherever it fills a square of ``side`` pixels."""
+
+    colour: tuple[int, ...]
+    side: int
+    tolerance: int = _TOLERANCE
+
+
+BLACK, WHITE = Collar((0, 0, 0), 25), Collar((255, 255, 255), 97)
+
+
+def margin(collars: Sequence[Collar]) -> int:
     """How far ``find_valid`` looks around a pixel."""
-    return (_WHITE_SIDE if white_collar else _BLACK_SIDE) + _FRINGE + _RIM
+    return max(collar.side for collar in collars) + _FRINGE + _RIM
 
 
-def find_valid(pixels: Pixels, white_collar: bool) -> Array:
+def find_valid(pixels: Pixels, collars: Sequence[Collar]) -> Array:
     """Which pixels hold imagery. The answer is unreliable within ``margin`` of the border."""
-    declared = (~pixels.valid).view(np.uint8)
+    declared, valid = (~pixels.valid).view(np.uint8), pixels.valid.view(np.uint8)
     gaps = _large(declared, _DECLARED_SIDE)
-    collars = [(0, _BLACK_SIDE), (255, _WHITE_SIDE)] if white_collar else [(0, _BLACK_SIDE)]
-    for level, side in collars:
-        plain = _near(pixels, level, _TOLERANCE)
+    plains = [_near(pixels.values, collar.colour, collar.tolerance) & valid for collar in collars]
+    for collar, plain in zip(collars, plains, strict=True):
         if not plain.any():
             continue
-        collar: Array = _large(plain | declared, side) & plain
-        if collar.any():
-            fringe = _near(pixels, level, _FRINGE_TOLERANCE)
-            for _ in range(_FRINGE):
-                collar = cv2.dilate(collar, np.ones((3, 3), np.uint8)) & fringe
-            gaps = gaps | cv2.dilate(collar, np.ones((2 * _RIM + 1,) * 2, np.uint8))
+        found: Array = _large(reduce(or_, plains, declared), collar.side) & plain
+        if found.any():
+            if collar.tolerance == _TOLERANCE:
+                fringe = _near(pixels.values, collar.colour, _FRINGE_TOLERANCE) & valid
+                for _ in range(_FRINGE):
+                    found = cv2.bitwise_and(fringe, cv2.dilate(found, np.ones((3, 3), np.uint8)))
+            gaps = gaps | cv2.dilate(found, np.ones((2 * _RIM + 1,) * 2, np.uint8))
     return gaps == 0
 
 
-def has_white_collar(mosaic: Mosaic, decode: Decoder) -> bool:
-    """Whether a corner of the first or last sheet is plain white."""
-    for raster in dict.fromkeys((mosaic.rasters[0], mosaic.rasters[-1])):
-        if has_white_nodata(raster):
-            return True
-        overview = len(raster.overviews) - 1 if raster.overviews else None
-        extent = raster.overview_grid(overview).box
-        for row in (0, extent.bottom):
-            for column in (0, extent.right):
-                corner = Box(row, column, row, column).grown(2 if raster.overviews else 6) & extent
-                values, valid = decode(raster, corner, overview)
-                if valid.all() and values[..., :3].min() >= 255 - _TOLERANCE:
-                    return True
-    return False
+def looks_like_collar(values: Array, collars: Sequence[Collar]) -> Array:
+    """Pixel by pixel, so that another sheet's picture can be preferred to it."""
+    return reduce(or_, (_near(values, c.colour, c.tolerance**2) for c in collars)) > 0
 
 
-def _near(pixels: Pixels, level: int, tolerance: int) -> Array:
-    """1 where all three colours are within ``tolerance`` of ``level``."""
-    spare = pixels.values.shape[2] - 3
-    lowest = np.array([max(level - tolerance, 0)] * 3 + [0] * spare)
-    highest = np.array([min(level + tolerance, 255)] * 3 + [255] * spare)
-    return cv2.inRange(pixels.values, lowest, highest) & pixels.valid.view(np.uint8)
+def find_collars(rasters: Sequence[Raster], decode: Decoder) -> list[Collar]:
+    """Black, and the flat colours in a corner or along the border of some of the sheets."""
+    collars = [BLACK]
+    for index in np.unique(np.linspace(0, len(rasters) - 1, _PROBED_SHEETS).astype(int)):
+        raster, votes, textured = rasters[index], Counter[Collar](), False
+        votes[WHITE] = 2 * has_white_nodata(raster)
+        for (values, valid), is_corner in _probes(raster, decode):
+            spread = np.ptp(values[..., :3], axis=(0, 1)).max()
+            textured |= bool(valid.all() and len(np.unique(values[..., 1])) > 6)
+            if valid.all() and (collar := _as_collar(values[0, 0, :3], spread)):
+                votes[collar] += 1 + is_corner
+        # In a drawing or a map, flat colours are the picture.
+        collars += [c for c, count in votes.items() if count >= 2 and (textured or c == WHITE)]
+    return list(dict.fromkeys(collars))[:4]
+
+
+def _probes(raster: Raster, decode: Decoder) -> Iterator[tuple[Pixels, bool]]:
+    """Small squares around a sheet's border, row by row, and which of them are corners."""
+    overview = len(raster.overviews) - 1 if raster.overviews else None
+    extent, side = raster.overview_grid(overview).box, _PROBE_SIDE // (2 if raster.overviews else 1)
+    # Each square of a remote file may cost a request.
+    count = 2 if raster.is_remote and overview is None else _PROBES_ALONG
+    rows, columns = (np.linspace(0, max(n - side, 0), count).astype(int) for n in extent.shape)
+    for (i, top), (j, left) in product(enumerate(rows.tolist()), enumerate(columns.tolist())):
+        ends = (i in (0, count - 1)) + (j in (0, count - 1))
+        if ends:
+            yield (
+                decode(raster, Box(top, left, top + side, left + side) & extent, overview),
+                ends == 2,
+            )
+
+
+def _as_collar(colour: Array, spread: int) -> Collar | None:
+    pure = np.where(colour > 127, 255, 0)
+    if max(spread, np.abs(colour - pure).max()) <= _TOLERANCE:
+        return WHITE if pure.all() else Collar(tuple(pure.tolist()), BLACK.side)
+    # A roof can be any other colour, but is never quite flat.
+    return None if spread else Collar(tuple(colour.tolist()), 41, tolerance=0)
+
+
+def _near(values: Array, colour: tuple[int, ...], tolerance: int) -> Array:
+    """255 where all three colours are within ``tolerance`` of ``colour``."""
+    spare = values.shape[2] - 3
+    lowest = np.array([max(level - tolerance, 0) for level in colour] + [0] * spare)
+    highest = np.array([min(level + tolerance, 255) for level in colour] + [255] * spare)
+    return cv2.inRange(values, lowest, highest)
 
 
 def _large(mask: Array, side: int) -> Array:
     if not mask.any():
         return mask
     return cv2.morphologyEx(mask, cv2.MORPH_OPEN, np.ones((side, side), np.uint8))
+
+
+def has_white_nodata(raster: Raster) -> bool:
+    """Such a value also matches sunlit roofs, so it counts only in large patches."""
+    return raster.dtype == np.uint8 and raster.nodata == 255 and raster.palette is None

@@ -1,22 +1,31 @@
 """One mapping from a scene's values to the 8 bits that networks are trained on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bldgx.core.arrays import Array
 
 _FULL_SCALES = (1, 255, 1023, 2047, 4095, 10000, 16383, 32767, 65535)
+# Bytes whose darkest values are above the first, or brightest below the second, are stretched.
+_HAZY, _DIM = 85, 100
+_MOST_GAIN = 3.5
+# A cloud lies this many times further above the median than the shadows lie below it.
+_CLOUD_DISTANCE = 8
 _DARK_MEDIAN, _LIFTED_MEDIAN = 0.25, 0.36
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """``255 * ((value - low) / (high - low)) ** gamma``, for each band or one for all."""
+    """``255 * ((value - low) / (high - low)) ** gamma``, for each band or one for all.
+
+    ``clouds`` says that large areas lie far above ``high``.
+    """
 
     low: tuple[float, ...] = (0.0,)
     high: tuple[float, ...] = (255.0,)
     gamma: float = 1.0
+    clouds: bool = False
 
     def __call__(self, band: Array, index: int) -> Array:
         if band.dtype == np.uint8 and self == Stretch():
@@ -42,6 +51,30 @@ def fit_stretch(sample: Array) -> Stretch:
         return Stretch()
     if widened := _widened_bytes(sample):
         return widened
+    brightness = sample[:, :3].min(axis=1)
+    shadow, usual = np.percentile(brightness, (1, 45))
+    ground = brightness <= usual + _CLOUD_DISTANCE * max(usual - shadow, abs(usual) / 4)
+    if 0.002 < 1 - ground.mean() < 0.5:
+        return replace(_fit_ground(sample[ground]), clouds=True)
+    return _fit_ground(sample)
+
+
+def fit_haze(sample: Array) -> Stretch:
+    """From valid bytes ``(count, bands)``. Only a hazy or a dim photograph is changed."""
+    sample = sample[:: -(-len(sample) // 60_000) or 1, :3]
+    sample = sample[((sample > 8) & (sample < 247)).any(axis=1)]
+    if len(sample) < 1000 or np.mean(sample[1:] != sample[:-1]) < 0.5:
+        return Stretch()
+    low, high = np.percentile(sample, (0.05, 99.95), axis=0)
+    # With little contrast left, it is sand, snow or water.
+    if (low.min() < _HAZY and high.max() > _DIM) or (high - low).max() < 40:
+        return Stretch()
+    span = max((high - low).max() * 1.06, 255 / _MOST_GAIN)
+    low = low - 0.04 * span
+    return Stretch((*low.tolist(), 0.0), (*(low + span).tolist(), 255.0))
+
+
+def _fit_ground(sample: Array) -> Stretch:
     dark, median, bright = np.percentile(sample, (0.5, 50, 99.9))
     full = next((scale for scale in _FULL_SCALES if scale * 1.02 >= bright), bright)
     if bright >= 0.7 * full and -0.02 * full <= dark <= 0.25 * full and median >= 0.2 * full:

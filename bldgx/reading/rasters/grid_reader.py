@@ -35,5 +35,5 @@ class GridReader:
         for warp, part in parts.items():
             if (pixels := warp.read(part)) is not None:
                 whole = result is None and part == box
-                result = pixels if whole else paste(result, box, pixels, part)
+                result = pixels if whole else paste(result, box, pixels, part, warp.decode)
         return result

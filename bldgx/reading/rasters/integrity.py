@@ -6,14 +6,15 @@ from xml.etree import ElementTree
 
 from rasterio.io import DatasetReader
 
-from bldgx.core.locations import is_remote, shown
+from bldgx.core.locations import is_gdal_name, shown
 
 
 def find_damage(dataset: DatasetReader, location: str) -> str | None:
     if not os.path.isfile(location):
         return None
     if dataset.driver == "VRT":
-        missing = [source for source in vrt_sources(location) if not os.path.exists(source)]
+        local = (source for source in vrt_sources(location) if not is_gdal_name(source))
+        missing = [source for source in local if not os.path.exists(source)]
         return f"its source {shown(missing[0])} is missing" if missing else None
     if os.path.getsize(location) < _bytes_promised(dataset):
         return "the file is cut short"
@@ -21,7 +22,7 @@ def find_damage(dataset: DatasetReader, location: str) -> str | None:
 
 
 def vrt_sources(location: str, depth: int = 8) -> list[str]:
-    """The local files behind a VRT, through VRTs within it."""
+    """The sources of a VRT, through VRTs within it."""
     try:
         root = ElementTree.parse(location).getroot()
     except (ElementTree.ParseError, OSError):
@@ -29,10 +30,7 @@ def vrt_sources(location: str, depth: int = 8) -> list[str]:
     sources = []
     for element in (*root.iter("SourceFilename"), *root.iter("SourceDataset")):
         name = element.text or ""
-        is_connection_string = ":" in name[2:] or name.startswith("/vsi")
-        if is_connection_string or is_remote(name):
-            continue
-        relative = element.get("relativeToVRT") == "1"
+        relative = element.get("relativeToVRT") == "1" and not is_gdal_name(name)
         sources.append(str(Path(location).parent / name) if relative else name)
     sources = list(dict.fromkeys(sources))
     nested = [name for name in sources if depth and name.lower().endswith(".vrt")]

@@ -1,7 +1,8 @@
-"""Rasters of labels: 0/1, 0/255, colours or instance numbers."""
+"""The one reader of masks and probabilities: 0/1, colours, instance numbers, softmax or ours."""
 
 from collections import defaultdict
 
+import cv2
 import numpy as np
 import shapely
 from affine import Affine
@@ -11,42 +12,76 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.errors import InputError
 from bldgx.reading.grid import Grid
-from bldgx.reading.rasters.mosaic import Mosaic, Pixels
+from bldgx.reading.rasters.legend import Legend, codes_of, find_legend, out_of_range
+from bldgx.reading.rasters.mosaic import Pixels
 from bldgx.reading.rasters.raster import Raster
 
 # Instance numbers travel as float32, which is exact up to here.
 _MOST_NUMBERS = 2**24 - 1
 _BLOCK = 2048
+_PATCH = 512
+_PATCHES = 9
 
 
 class Mask:
-    """A decoder: zero for background, else a number that differs between touching instances."""
+    """A decoder: zero for background, else a number that differs between touching instances.
 
-    def __init__(self, raster: Raster) -> None:
-        self.raster = raster
-        self._bands = [1, 2, 3] if raster.count >= 3 else [1]
-        values = Mosaic([raster]).sample(self._raw)[::3]
-        brightest = values.max(axis=1) if len(values) else np.zeros(1, raster.dtype)
-        if is_photograph(values):
-            raise InputError(f"{raster.name} is a picture, not a mask; give the labels instead.")
-        self._threshold = 0.0
-        if raster.dtype.kind == "f" and brightest.max() <= 1:
-            self._threshold = 0.5
-        elif raster.dtype == np.uint8 and ("bldgx_format" in raster.tags or _is_smeared(brightest)):
-            self._threshold = 127.0
+    ``graded`` says that probabilities are likelier than labels, where the values allow both.
+    """
+
+    def __init__(self, raster: Raster, *, graded: bool = False) -> None:
+        self.raster, self.name = raster, raster.name
+        self.warnings: list[str] = []
+        self._alpha = raster.count if raster.count > 1 and raster.colours[-1] == "alpha" else None
+        count = raster.count - bool(self._alpha)
+        self._bands, self._edge_band = [1], 2 if count == 2 else None
+        if "bldgx_format" in raster.tags and raster.dtype == np.uint8:
+            self._legend = Legend((0,), 255.0)
+            return
+        if count >= 3 and raster.dtype.kind != "f":
+            self._bands = [1, 2, 3]
+        elif count >= 2:
+            self._choose_band(count)
+        self._legend = find_legend(raster.name, self._sample(), graded=graded)
+        if self._legend.warning:
+            self.warnings.append(f"{raster.name}: {self._legend.warning}.")
+
+    @property
+    def has_edge(self) -> bool:
+        return self._edge_band is not None
+
+    @property
+    def is_graded(self) -> bool:
+        return self._legend.full_scale is not None
 
     def __call__(self, raster: Raster, box: Box, overview: int | None) -> Pixels:
-        raw, valid = self._raw(raster, box, overview)
-        building = (raw.max(axis=2) > self._threshold) & valid
-        if self._threshold:
-            return Pixels(building[..., None].astype(np.float32), valid)
-        if raw.shape[2] == 1 and raw.dtype.itemsize <= 2:
-            return Pixels((raw * building[..., None]).astype(np.float32), valid)
-        numbers = np.zeros(box.shape, np.int64)
-        for index in range(raw.shape[2]):
-            numbers = numbers * 256 + np.ceil(np.where(building, raw[..., index], 0)).astype(int)
-        numbers = np.where(building, (numbers - 1) % _MOST_NUMBERS + 1, 0)
-        return Pixels(numbers[..., None].astype(np.float32), valid)
+        if self.is_graded:
+            levels, valid = self._levels(box, overview)
+            return Pixels((levels[..., None] > 127).astype(np.float32), valid)
+        raw, valid = self._raw(self._bands, box, overview)
+        codes, background = codes_of(raw), codes_of(np.array(self._legend.background))
+        numbers = np.where(valid & (codes != background), codes % (_MOST_NUMBERS - 1) + 1, 0)
+        if self._legend.nodata == "building":
+            numbers[~valid] = 1
+        return Pixels(numbers[..., None].astype(np.float32), valid | (self._legend.nodata != "gap"))
+
+    def probabilities(self, box: Box) -> tuple[Array, Array, Array]:
+        """uint8 building and edge, and where there is no data. Instances meet at a full edge."""
+        if self.is_graded:
+            building, valid = self._levels(box, None)
+            edge = np.zeros_like(building)
+        else:
+            around = box.grown(1) & self.raster.grid.box
+            values, valid = self(self.raster, around, None)
+            numbers, near = values[..., 0], np.ones((3, 3), np.uint8)
+            lowest = cv2.erode(np.where(numbers > 0, numbers, np.float32(2**24)), near)
+            planes = numbers > 0, cv2.dilate(numbers, near) > lowest
+            building, edge = (plane[box.within(around)] * np.uint8(255) for plane in planes)
+            valid = valid[box.within(around)]
+        if self._edge_band is not None:
+            raw = np.nan_to_num(self.raster.read([self._edge_band], box)[0])
+            edge = _as_bytes(raw, self._legend.full_scale or max(float(raw.max()), 1)) * valid
+        return building, edge, ~valid
 
     def regions(self) -> tuple[Array, Array]:
         """Polygons, in pixels, of each 4-connected building and of the gaps with no data."""
@@ -65,29 +100,80 @@ class Mask:
             whole[value > 0] += list(shapely.get_parts(shapely.union_all(pieces)))
         return np.array(whole[True], object), np.array(whole[False], object)
 
-    def _raw(self, raster: Raster, box: Box, overview: int | None) -> Pixels:
-        raw = np.moveaxis(raster.read(self._bands, box, overview), 0, 2)
-        valid = raster.unmasked(box, overview)
-        # Rasterising tools often declare the background as nodata.
-        if raster.nodata != 0:
+    def _levels(self, box: Box, overview: int | None) -> tuple[Array, Array]:
+        raw, valid = self._raw(self._bands, box, overview)
+        scale = self._legend.full_scale or 1
+        if raw.shape[2] == 1:
+            values = raw[..., 0] * valid
+            if (
+                values.dtype != np.uint8
+                and not -0.001 <= values.min() <= values.max() <= scale * 1.001
+            ):
+                raise out_of_range(self.name, values.min(), values.max())
+        else:
+            values = np.abs(raw - np.array(self._legend.background, np.float32)).max(axis=2) * valid
+        return _as_bytes(values, scale), valid | (self._legend.nodata != "gap")
+
+    def _raw(self, bands: list[int], box: Box, overview: int | None = None) -> Pixels:
+        raster = self.raster
+        raw, valid = (
+            np.moveaxis(raster.read(bands, box, overview), 0, 2),
+            raster.unmasked(box, overview),
+        )
+        # Rasterising tools often declare a background of zero as nodata.
+        if raster.nodata not in (0, None):
             valid &= ~raster.is_nodata(raw).all(axis=2)
-        return Pixels(np.nan_to_num(raw), valid)
+        if raw.dtype.kind == "f":
+            valid &= np.isfinite(raw).all(axis=2)
+            raw = np.where(valid[..., None], raw, 0)
+        if self._alpha:
+            valid &= raster.read([self._alpha], box, overview)[0] > 0
+        if raster.palette is not None:
+            raw = raster.palette_table(int(raw.max()))[raw[..., 0], :3]
+        return Pixels(raw, valid)
+
+    def _sample(self, bands: list[int] | None = None) -> Pixels:
+        """Patches with something in them, one below the other."""
+        boxes = list(self.raster.grid.box.pieces(_PATCH))
+        step = -(-len(boxes) // _PATCHES)
+        patches: list[Pixels] = []
+        # Spread over the raster first; the rest only while all patches are blank.
+        for start in range(step):
+            read = [self._raw(bands or self._bands, box) for box in boxes[start::step]]
+            varied = [p for p in read if (p.values != p.values[0, 0]).any() or np.ptp(p.valid * 1)]
+            patches = varied or (patches + read)[:_PATCHES]
+            if varied or bands:
+                break
+        width = max(patch.valid.shape[1] for patch in patches)
+
+        def widened(part: Array) -> Array:
+            return part[:, np.arange(width).clip(max=part.shape[1] - 1)]
+
+        return Pixels(
+            *(np.concatenate(list(map(widened, own))) for own in zip(*patches, strict=True))
+        )
+
+    def _choose_band(self, count: int) -> None:
+        """Bands that add up to one are a softmax, in which buildings are the rarer class."""
+        values, valid = self._sample(list(range(1, count + 1)))
+        known = values[valid].astype(np.float32)
+        totals = known.sum(axis=1)
+        is_softmax = len(known) and totals.min() > 0.97 * totals.max() > 0
+        named = [n for n, text in enumerate(self.raster.descriptions, 1) if "build" in text]
+        if is_softmax:
+            shares = known.mean(axis=0)
+            rarer = int(shares.argmin()) if count == 2 else int(shares.argmax() == 0)
+            self._bands, self._edge_band = named[:1] or [rarer + 1], None
+        if is_softmax or count > 2:
+            self.warnings.append(f"{self.name}: band {self._bands[0]} is taken as the buildings.")
 
 
-def _is_smeared(values: Array) -> bool:
-    """A 0/255 mask after JPEG or antialiasing: most of the bright pixels are near the top."""
-    bright = values[values > 40]
-    return int(np.count_nonzero(np.bincount(values))) > 2 and int(np.sum(bright > 215)) > 0.6 * len(
-        bright
-    )
-
-
-def is_photograph(values: Array) -> bool:
-    """From pixels ``(count, bands)``: a mask repeats its colours, and a photograph seldom does."""
-    if values.shape[1] != 3:
-        return False
-    colours = values.astype(np.float64) @ (65536, 256, 1)
-    return len(np.unique(colours)) > 2000 and np.mean(colours[1:] != colours[:-1]) > 0.6
+def _as_bytes(values: Array, full_scale: float) -> Array:
+    if values.dtype == np.uint8 and full_scale == 255:
+        return values
+    scaled = np.clip(values.astype(np.float32) * np.float32(255 / full_scale), 0, 255)
+    # A half rounds down, so that exactly 0.5 is not above 0.5.
+    return np.ceil(scaled - np.float32(0.5)).astype(np.uint8)
 
 
 def place_like(raster: Raster, companion: Grid, name: str) -> None:

@@ -30,7 +30,7 @@ Decoder = Callable[[Raster, Box, int | None], Pixels]
 
 
 class Mosaic:
-    """Where sheets overlap, the first with data wins."""
+    """Where sheets overlap, the first with data wins, unless that is only its collar."""
 
     def __init__(self, rasters: Sequence[Raster], overview: int | None = None) -> None:
         self.rasters = list(rasters)
@@ -61,11 +61,11 @@ class Mosaic:
         for index in meeting(self._corners, box):
             sheet = self.boxes[index]
             part = sheet & box
-            if result is not None and result.valid[part.within(box)].all():
+            if result is not None and _is_filled(result, part.within(box), decode).all():
                 continue
             pixels = decode(self.rasters[index], part.moved(-sheet.top, -sheet.left), self.overview)
             whole = result is None and part == box
-            result = pixels if whole else paste(result, box, pixels, part)
+            result = pixels if whole else paste(result, box, pixels, part, decode)
         return result
 
     def sample(self, decode: Decoder) -> Array:
@@ -83,14 +83,25 @@ def meeting(corners: Array, box: Box) -> list[int]:
     return np.flatnonzero(meets).tolist() if box.area else []
 
 
-def paste(canvas: Pixels | None, box: Box, pixels: Pixels, part: Box) -> Pixels:
+def _is_filled(pixels: Pixels, where: tuple[slice, slice], decode: Decoder | None) -> Array:
+    """A decoder of imagery has ``is_blank``, which tells the colours of a collar."""
+    valid, is_blank = pixels.valid[where], getattr(decode, "is_blank", None)
+    return valid & ~is_blank(pixels.values[where]) if is_blank and valid.any() else valid
+
+
+def paste(
+    canvas: Pixels | None, box: Box, pixels: Pixels, part: Box, decode: Decoder | None = None
+) -> Pixels:
     """Fill what is not yet valid in ``part`` of a canvas that covers ``box``."""
     where = part.within(box)
     if canvas is None:
         values = np.zeros((*box.shape, pixels.values.shape[2]), pixels.values.dtype)
         canvas = Pixels(values, np.zeros(box.shape, bool))
     if canvas.valid[where].any():
-        np.copyto(canvas.values[where], pixels.values, where=~canvas.valid[where][..., None])
+        better = ~_is_filled(canvas, where, decode) & _is_filled(pixels, np.s_[:, :], decode)
+        np.copyto(
+            canvas.values[where], pixels.values, where=(better | ~canvas.valid[where])[..., None]
+        )
     else:
         canvas.values[where] = pixels.values
     canvas.valid[where] |= pixels.valid

@@ -6,10 +6,9 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from affine import Affine
@@ -22,12 +21,19 @@ from rasterio.windows import Window
 from bldgx.core import limits
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.locations import Location, is_remote, shown, without_secrets
+from bldgx.core.locations import (
+    Location,
+    files_behind,
+    is_gdal_name,
+    is_remote,
+    shown,
+    without_secrets,
+)
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
 from bldgx.reading.rasters import handles
-from bldgx.reading.rasters.integrity import find_damage, last_block
+from bldgx.reading.rasters.integrity import find_damage, last_block, vrt_sources
 from bldgx.reading.rasters.spool import RowSpool
 
 T = TypeVar("T")
@@ -55,17 +61,43 @@ class Raster:
         # How many rows a row of windows spans; readers of large windows raise it.
         self.rows_in_use = 4096
         self._identity = uuid.uuid4().hex
-        if not (is_remote(location) or self.location.startswith("/vsi")):
+        self.sources: list[str] = []
+        self.is_remote = is_remote(location)
+        if not is_gdal_name(location):
             if not os.path.exists(location):
                 raise UnreadableRaster(f"{self.name} does not exist; check the path.")
             self.location = os.path.abspath(location)
+        if only_image := self._attempt(self._only_subdataset):
+            self.location, self._identity = only_image, uuid.uuid4().hex
         self._attempt(self._read_header)
         if crs is not None:
             self.grid = replace(self.grid, crs=crs_tools.parse(crs).to_wkt())
         elif self.grid.crs is None and not self.grid.transform.is_identity:
             self.grid = replace(self.grid, crs=crs_tools.beside(self.location))
 
+    @property
+    def can_be_sampled(self) -> bool:
+        """False for bytes on a server, where patches from all over cost more than they tell."""
+        return not (self.is_remote and self.dtype == np.uint8)
+
+    @property
+    def files(self) -> list[str]:
+        """The local files that the pixels come from."""
+        return [file for name in (self.location, *self.sources) for file in files_behind(name)]
+
+    def _only_subdataset(self, dataset: DatasetReader) -> str | None:
+        """The name of the one image in a container, such as a GeoPackage or a NetCDF file."""
+        listed = {} if dataset.count else dataset.tags(ns="SUBDATASETS")
+        names = [name for key, name in listed.items() if key.endswith("_NAME")]
+        if len(names) > 1:
+            choices = ", ".join(shown(n.replace(self.location, self.name)) for n in names[:12])
+            raise UnreadableRaster(f"{self.name} holds several rasters; name one of {choices}.")
+        return names[0] if names else None
+
     def _read_header(self, dataset: DatasetReader) -> None:
+        if dataset.driver == "VRT":
+            self.sources = vrt_sources(self.location)
+            self.is_remote |= any(map(is_remote, self.sources))
         if not 1 <= dataset.count <= limits.BANDS:
             raise UnreadableRaster(
                 f"{self.name} has {dataset.count} bands, and 1 to {limits.BANDS} can be read; "
@@ -80,7 +112,7 @@ class Raster:
         self.nodata: float | None = dataset.nodata
         self.colours = tuple(colour.name for colour in dataset.colorinterp)
         self.descriptions = tuple((text or "").lower() for text in dataset.descriptions)
-        self.palette = dataset.colormap(1) if self.colours[0] == "palette" else None
+        self.palette: Any = dataset.colormap(1) if self.colours[0] == "palette" else None
         self.unit: str = dataset.units[0] or ""
         self.scale: float = dataset.scales[0]
         self.offset: float = dataset.offsets[0]
@@ -148,6 +180,12 @@ class Raster:
             return ()
         return self._attempt(last_block)
 
+    def palette_table(self, highest: int) -> Array:
+        """uint8 RGBA for each index up to ``highest``, at least."""
+        table = np.zeros((max(*self.palette, highest) + 1, 4), np.uint8)
+        table[list(self.palette)] = list(self.palette.values())
+        return table
+
     def is_nodata(self, values: Array) -> Array:
         missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
         if self.nodata is not None and math.isfinite(self.nodata):
@@ -157,26 +195,26 @@ class Raster:
         return missing
 
     def _attempt(self, action: Callable[[DatasetReader], T], overview: int | None = None) -> T:
-        remote = is_remote(self.location)
+        remote = self.is_remote
+        has_secrets = remote or is_gdal_name(self.location)
         waits = iter(_RETRY_WAITS if remote else ())
         failed = False
         while True:
             try:
                 with (
-                    handles.remote_settings(fresh=failed) if remote else nullcontext(),
+                    handles.gdal_settings(remote=remote, fresh=failed),
                     handles.borrow(self._identity, self.location, overview) as dataset,
                 ):
                     return action(dataset)
             except (RasterioError, CPLE_BaseError) as error:
-                cause = " ".join(
-                    without_secrets(str(error.__cause__ or error), self.location).split()
-                )
+                cause = " ".join(str(error.__cause__ or error).split())
+                cause = without_secrets(cause) if has_secrets else cause
                 wait = next(waits, None)
                 if wait is None or any(failure in cause for failure in _PERMANENT_FAILURES):
                     mend = "the address and your access" if remote else "that it is a whole raster"
                     raise UnreadableRaster(
                         f"Cannot read {self.name} ({cause.rstrip('.')}); check {mend}."
-                    ) from (None if remote else error)
+                    ) from (None if has_secrets else error)
                 failed = True
                 time.sleep(wait)
 

@@ -1,68 +1,101 @@
 """Polygons from any vector file, repaired."""
 
-import json
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import LAYER
-from bldgx.core.locations import Location, plain_path, suffix
-from bldgx.core.text import read_text
+from bldgx.core.locations import VectorSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.features import Window, from_file, from_object
 
-AREA_LAYER = "aoi"
-_FEATURE_TYPE = re.compile(r'"type"\s*:\s*"Feature"')
+_POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
+_LINEAR = (
+    shapely.GeometryType.LINESTRING,
+    shapely.GeometryType.LINEARRING,
+    shapely.GeometryType.MULTILINESTRING,
+)
+# A building may be cut in two by the edge of a map sheet; more parts are several buildings.
+_MOST_PARTS = 2
 
 
 @dataclass(frozen=True)
 class Polygons:
-    """One valid 2-D polygon or multipolygon for each usable feature, with its attributes."""
+    """One valid 2-D polygon or multipolygon for each building, with its attributes."""
 
     name: str
     geometries: Array
     crs: str | None
     fields: dict[str, Array] = field(default_factory=dict)
-    skipped: int = 0
+    warnings: tuple[str, ...] = ()
 
-    @property
-    def warnings(self) -> list[str]:
-        if not self.skipped:
-            return []
-        return [f"{self.name}: skipped {self.skipped} features that are not polygons."]
+    def take(self, rows: Array) -> "Polygons":
+        fields = {name: values[rows] for name, values in self.fields.items()}
+        return replace(self, geometries=self.geometries[rows], fields=fields)
+
+    def warn(self, warning: str) -> "Polygons":
+        return replace(self, warnings=(*self.warnings, f"{self.name}: {warning}"))
 
 
-def read_polygons(location: Location, layer: str | None = None) -> Polygons:
-    """Holds the whole layer in memory. ``layer`` matters only in a file that has several."""
-    path = Path(location)
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path.")
-    is_parquet = suffix(path) in (".parquet", ".geoparquet")
-    wkb, crs, fields = _read_parquet(path) if is_parquet else _read_with_gdal(path, layer)
-    geometries = repair(shapely.from_wkb(wkb, on_invalid="fix"))
-    usable = ~(shapely.is_missing(geometries) | shapely.is_empty(geometries))
-    geometries = geometries[usable]
+def read_polygons(
+    source: VectorSource | Polygons, layer: str | None = None, window: Window | None = None
+) -> Polygons:
+    """Holds the layer, or its part in ``window``, in memory. ``layer`` chooses among several."""
+    if isinstance(source, Polygons):
+        return source
+    if is_location(source):
+        name, features = str(Path(source)), from_file(Path(source), layer, window)
+    else:
+        name, features = f"the {type(source).__name__}", from_object(source)
+    polygons = _fill_closed_lines(Polygons(name, *features))
+    parts = shapely.get_num_geometries(polygons.geometries)
+    polygons = replace(polygons, geometries=repair(polygons.geometries))
+    usable = ~(shapely.is_missing(polygons.geometries) | shapely.is_empty(polygons.geometries))
+    if not usable.all():
+        if not usable.any() and shapely.get_num_coordinates(features.geometries).any():
+            raise InputError(f"{name} holds points or open lines, but no polygon; give outlines.")
+        skipped = f"skipped {(~usable).sum()} features that are not polygons."
+        polygons, parts = polygons.take(usable).warn(skipped), parts[usable]
+    crs = polygons.crs
     if crs is not None and (
-        crs_tools.parse(crs).name.startswith("Undefined") or _off_globe(geometries, crs)
+        crs_tools.parse(crs).name.startswith("Undefined") or _off_globe(polygons.geometries, crs)
     ):
-        crs = None
-    kept = {name: values[usable] for name, values in fields.items()}
-    return Polygons(str(path), geometries, crs, kept, int((~usable).sum()))
+        polygons = replace(polygons, crs=None)
+    return _separate(polygons, parts)
+
+
+def _fill_closed_lines(polygons: Polygons) -> Polygons:
+    """Drawing programs store an outline as a line."""
+    geometries, filled = polygons.geometries.copy(), 0
+    for index in np.flatnonzero(np.isin(shapely.get_type_id(geometries), _LINEAR)):
+        if not (area := shapely.build_area(shapely.force_2d(geometries[index]))).is_empty:
+            geometries[index], filled = area, filled + 1
+    if not filled:
+        return polygons
+    return replace(polygons, geometries=geometries).warn(f"took {filled} closed lines as outlines.")
+
+
+def _separate(polygons: Polygons, parts: Array) -> Polygons:
+    """Features that were dissolved from many buildings become those buildings again."""
+    dissolved = parts > (1 if (parts > 1).all() else _MOST_PARTS)
+    if not dissolved.any():
+        return polygons
+    counts = np.where(dissolved, shapely.get_num_geometries(polygons.geometries), 1)
+    separate = polygons.take(np.arange(len(counts)).repeat(counts))
+    separate.geometries[dissolved.repeat(counts)] = shapely.get_parts(
+        polygons.geometries[dissolved]
+    )
+    return separate.warn(f"took each part of {dissolved.sum()} multipolygons as a building.")
 
 
 def repair(geometries: Array) -> Array:
     """The valid polygonal part of each geometry, or None."""
     geometries = shapely.force_2d(geometries)
-    polygonal = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
     with np.errstate(invalid="ignore"):
-        sound = np.isin(shapely.get_type_id(geometries), polygonal) & shapely.is_valid(geometries)
+        sound = np.isin(shapely.get_type_id(geometries), _POLYGONAL) & shapely.is_valid(geometries)
     for index in np.flatnonzero(~sound & ~shapely.is_missing(geometries)):
         geometry, geometries[index] = geometries[index], None
         if np.isfinite(shapely.get_coordinates(geometry)).all():
@@ -78,75 +111,3 @@ def _off_globe(geometries: Array, crs: str) -> bool:
         return False
     west, south, east, north = shapely.total_bounds(geometries)
     return bool(max(abs(south), abs(north)) > 100 or max(abs(west), abs(east)) > 400)
-
-
-def _read_with_gdal(path: Path, layer: str | None) -> tuple[Array, str | None, dict[str, Array]]:
-    import pyogrio
-    from pyogrio.errors import DataLayerError, DataSourceError
-
-    try:
-        with _as_gdal_likes_it(path) as source, warnings.catch_warnings():
-            # GDAL remarks on open rings, measures and the like, all of which are mended here.
-            warnings.simplefilter("ignore")
-            names = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
-            chosen = _choose_layer(path, names, layer) if isinstance(source, str) else None
-            meta, _, wkb, columns = pyogrio.raw.read(source, layer=chosen, datetime_as_string=True)
-    except (DataLayerError, DataSourceError, UnicodeDecodeError) as error:
-        cause = " ".join(str(error).split(";")[0].split()).rstrip(".")
-        cause = re.sub(r"'/vsimem/\S+ ", "", cause)
-        raise InputError(
-            f"Cannot read {path} ({cause}); check that it is a whole vector file."
-        ) from error
-    return wkb, meta["crs"], dict(zip(meta["fields"], columns, strict=True))
-
-
-def _choose_layer(path: Path, names: list[str], asked: str | None) -> str:
-    if len(names) == 1:
-        return names[0]
-    if not names:
-        raise InputError(f"{path} holds no vector layer; give a file of polygons.")
-    for name in names:
-        if name.lower() == (asked or LAYER).lower():
-            return name
-    mend = f"name the area's layer {asked}" if asked == AREA_LAYER else "choose one with --layer"
-    raise InputError(f"{path} has the layers {', '.join(names)}; {mend}.")
-
-
-@contextmanager
-def _as_gdal_likes_it(path: Path) -> Iterator[str | bytes]:
-    if suffix(path) in (".geojson", ".json"):
-        yield _with_feature_types(read_text(path)).strip().encode() or b" "
-    else:
-        with plain_path(path) as plain:
-            yield str(plain)
-
-
-def _with_feature_types(text: str) -> str:
-    """GDAL passes over a feature in silence unless its type is spelt exactly as it should be."""
-    if len(_FEATURE_TYPE.findall(text)) == text.count('"geometry"'):
-        return text
-    try:
-        collection = json.loads(text)
-        features = [{**feature, "type": "Feature"} for feature in collection["features"]]
-    except (ValueError, TypeError, KeyError, RecursionError):
-        return text  # GDAL says what is wrong with it.
-    return json.dumps({**collection, "features": features})
-
-
-def _read_parquet(path: Path) -> tuple[Array, str | None, dict[str, Array]]:
-    import pyarrow
-    from pyarrow import parquet
-
-    try:
-        with path.open("rb") as file:
-            table = parquet.ParquetFile(file).read()
-        geo = json.loads((table.schema.metadata or {})[b"geo"])
-        column = geo["primary_column"]
-        about = geo["columns"][column]
-        if about["encoding"] != "WKB":
-            raise ValueError("the geometry is not WKB")
-    except (OSError, KeyError, ValueError, pyarrow.ArrowException) as error:
-        raise InputError(f"Cannot read {path}; save it as GeoParquet with WKB geometry.") from error
-    crs = about.get("crs", crs_tools.WGS84)
-    fields = {name: table[name].to_numpy() for name in table.column_names}
-    return fields.pop(column), json.dumps(crs) if isinstance(crs, dict) else crs, fields

@@ -1,5 +1,9 @@
 """Polygons on a pixel grid: labels, or an area of interest."""
 
+import os
+import re
+from contextlib import suppress
+
 import numpy as np
 import shapely
 from affine import Affine
@@ -7,10 +11,13 @@ from rasterio.features import rasterize
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.locations import Location
+from bldgx.core.locations import AreaSource, is_location
 from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, box_around
-from bldgx.reading.vectors.polygons import AREA_LAYER, Polygons, read_polygons, repair
+from bldgx.reading.vectors.features import AREA_LAYER
+from bldgx.reading.vectors.placing import place_near
+from bldgx.reading.vectors.polygons import Polygons, read_polygons, repair
 
 
 class Shapes:
@@ -18,13 +25,17 @@ class Shapes:
 
     def __init__(self, geometries: Array) -> None:
         self.geometries = geometries
+        self.warnings: tuple[str, ...] = ()
         self._tree = shapely.STRtree(geometries)
 
     @classmethod
     def on_grid(cls, polygons: Polygons, grid: Grid) -> "Shapes":
+        placed = place_near(polygons, extent_of(grid))
         with np.errstate(invalid="ignore"):
-            geometries = repair(grid.to_pixels(polygons.geometries, polygons.crs))
-        return cls(geometries[shapely.intersects(geometries, box_polygon(grid.box))])
+            geometries = repair(grid.to_pixels(placed.geometries, placed.crs))
+        shapes = cls(geometries[shapely.intersects(geometries, box_polygon(grid.box))])
+        shapes.warnings = placed.warnings
+        return shapes
 
     @property
     def boxes(self) -> list[Box]:
@@ -49,13 +60,32 @@ def box_polygon(box: Box) -> shapely.Polygon:
     return shapely.box(box.left, box.top, box.right, box.bottom)
 
 
-def read_area(location: Location) -> Polygons:
+def read_area(source: AreaSource | Polygons) -> Polygons:
     """An area of interest, with its long sides divided so that they bend when reprojected."""
-    area = read_polygons(location, AREA_LAYER)
+    area = _box_in_degrees(source) or read_polygons(source, AREA_LAYER)  # type: ignore[arg-type]
     if not len(area.geometries):
         raise InputError(f"{area.name} holds no polygon; draw the area for --aoi as a polygon.")
     divided = shapely.segmentize(area.geometries, shapely.length(area.geometries) / 64)
     return Polygons(area.name, divided, area.crs)
+
+
+def is_box(text: str) -> bool:
+    """Whether it reads as WEST,SOUTH,EAST,NORTH."""
+    return bool(re.fullmatch(r"[-+\d.eE\s]+(,[-+\d.eE\s]+)+", text)) and not os.path.exists(text)
+
+
+def _box_in_degrees(source: object) -> Polygons | None:
+    if isinstance(source, tuple | list | np.ndarray):
+        source = ",".join(map(str, source))
+    if not (is_location(source) and is_box(text := os.fspath(source))):
+        return None
+    with suppress(ValueError):
+        west, south, east, north = map(float, text.split(","))
+        east += 360 if west > 90 and east < -90 else 0
+        if -180 <= west < east <= 360 and -90 <= south < north <= 90:
+            box = shapely.box(west, south, east, north)
+            return Polygons(f"The area {text}", np.array([box]), crs_tools.WGS84)
+    raise InputError(f"--aoi takes a file, or WEST,SOUTH,EAST,NORTH in degrees, not {text}.")
 
 
 def extent_of(grid: Grid) -> Polygons:

@@ -44,9 +44,9 @@ class PolygonLabels:
 
 
 class MaskLabels:
-    def __init__(self, raster: Raster, scene: Scene) -> None:
+    def __init__(self, mask: Mask, scene: Scene) -> None:
+        self._mask, raster = mask, mask.raster
         place_like(raster, scene.native, scene.rasters[0].name)
-        self._mask = Mask(raster)
         self._cover = GridReader([Mosaic([raster])], scene.grid, self._decode_cover)
         self._numbers = GridReader([Mosaic([raster])], scene.grid, self._mask, nearest=True)
         if not self._cover.boxes:

@@ -9,14 +9,17 @@ import numpy as np
 import shapely
 
 from bldgx.core.box import Box
-from bldgx.core.locations import VECTOR_SUFFIXES, find_rasters, suffix
+from bldgx.core.locations import shown
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
 from bldgx.reading import datasets
 from bldgx.reading.datasets import Pair
-from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.labels import Side, read_side
+from bldgx.reading.rasters.finding import find_rasters
+from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.scene import Scene
-from bldgx.reading.vectors.polygons import read_polygons
+from bldgx.reading.vectors.annotations import annotation_format, read_annotations
+from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
 from bldgx.training.data.example import CHUNK, ChunkReader, Example, Source
@@ -42,10 +45,12 @@ class Site:
 class SiteOpener:
     """``warnings`` collects what was assumed, once for each dataset."""
 
-    def __init__(self, card: Card, reading: Reading) -> None:
+    def __init__(self, card: Card, reading: Reading, in_memory: dict[str, Polygons]) -> None:
+        """``in_memory`` holds the labels and areas that a dataset names but that are no files."""
+        self._in_memory = in_memory
         self._card = card
         self._reading = reading
-        self._read_polygons = lru_cache(4)(read_polygons)
+        self._read_side = lru_cache(4)(read_side)
         self.warnings: list[str] = []
         self.files: list[Path] = []
 
@@ -74,8 +79,8 @@ class SiteOpener:
         held: list[Pair] = []
         if dataset.labels is not None:
             folder = datasets.image_folder(path) if path.is_dir() else None
-            images = find_rasters([folder or path])
-            pairs = [Pair(Path(image), Path(dataset.labels)) for image in images]
+            images = find_rasters([folder or dataset.path])
+            pairs = [Pair(image, Path(dataset.labels)) for image in images]
         elif path.is_dir():
             pairs, held = datasets.find_splits(path)
             if not split and held:
@@ -84,24 +89,28 @@ class SiteOpener:
             raise InputError(f"{path} needs labels; name their file with --labels.")
         else:
             raise InputError(f"{path} does not exist; check the path.")
-        name = "/".join(path.resolve().parts[-2:]) if path.is_dir() else path.name
+        name = (
+            "/".join(path.resolve().parts[-2:]) if path.is_dir() else Path(shown(dataset.path)).name
+        )
         site = Site(name, self._examples(pairs, dataset), dataset.weight)
         return site, Site(name, self._examples(held, dataset)) if held else None
 
     def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
         card = self._card
-        area = read_area(dataset.aoi) if dataset.aoi else None
+        area = read_area(self._in_memory.get(dataset.aoi, dataset.aoi)) if dataset.aoi else None
         examples = []
         said: dict[str, str] = {}
         for pair in pairs:
-            self.files += [path for path in (pair.image, pair.labels, pair.ndsm) if path]
             reading = replace(self._reading, gsd=dataset.gsd)
             if pair.ndsm is not None and not (reading.ndsm or reading.dsm):
                 reading = replace(reading, ndsm=pair.ndsm)
             scene = Scene([pair.image], reading, card.pixel_size, card.bands, card.pixel_range)
+            rasters = [*scene.rasters, *(scene.height.rasters if scene.height else ())]
+            self.files += [pair.labels, *(Path(file) for r in rasters for file in r.files)]
             labels, remarks = self._labels(pair, dataset, scene)
             known = Shapes.on_grid(area, scene.grid) if area else None
-            if known is None and dataset.labels and isinstance(labels, PolygonLabels):
+            is_drawn_in_part = dataset.labels and not annotation_format(pair.labels)
+            if known is None and is_drawn_in_part and isinstance(labels, PolygonLabels):
                 hull = shapely.GeometryCollection(list(labels.shapes.geometries)).convex_hull
                 grown = hull.buffer(_LABEL_MARGIN / scene.pixel_size)
                 known = Shapes(np.array([] if grown.is_empty else [grown], object))
@@ -117,20 +126,25 @@ class SiteOpener:
         if not examples:
             missing = dataset.aoi or dataset.labels
             raise InputError(
-                f"{missing} misses {dataset.path}; check that both have the right CRS."
+                f"{missing} misses {shown(dataset.path)}; check that both have the right CRS."
             )
         return tuple(examples)
 
     def _labels(self, pair: Pair, dataset: Dataset, scene: Scene) -> tuple[Labels, list[str]]:
-        if suffix(pair.labels) not in VECTOR_SUFFIXES:
-            return MaskLabels(Raster(pair.labels), scene), []
-        polygons = self._read_polygons(pair.labels, dataset.layer)
+        if str(pair.labels) in self._in_memory:
+            polygons: Side = self._in_memory[str(pair.labels)]
+        elif annotation_format(pair.labels):
+            polygons = read_annotations(pair.labels, scene.rasters[0])
+        else:
+            polygons = self._read_side(pair.labels, dataset.layer)
+        if isinstance(polygons, Mask):
+            return MaskLabels(polygons, scene), list(polygons.warnings)
         labels = PolygonLabels(polygons, scene)
         if len(polygons.geometries) and not len(labels.shapes.geometries) and not dataset.labels:
             raise InputError(
-                f"{pair.labels} misses {pair.image}; check that both have the right CRS."
+                f"{pair.labels} misses {shown(pair.image)}; check that both have the right CRS."
             )
-        return labels, polygons.warnings
+        return labels, list(labels.shapes.warnings)
 
 
 def hold_out(site: Site, reader: ChunkReader) -> tuple[Site, Site]:

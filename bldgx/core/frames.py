@@ -1,0 +1,34 @@
+"""bldgx's vector outputs as GeoDataFrames."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bldgx.core.locations import plain_path, suffix
+from bldgx.errors import InputError
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+# A Shapefile's field names have ten characters at most.
+SHAPEFILE_NAMES = {
+    "perimeter_m": "perim_m",
+    "orientation_deg": "orient_deg",
+    "height_max_m": "h_max_m",
+    "area_now_m2": "now_m2",
+    "area_before_m2": "before_m2",
+    "register_id": "reg_id",
+}
+
+
+def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
+    import geopandas
+
+    if path is None:
+        raise InputError("This result holds no buildings; ask for them with matches=.")
+    if path.name.lower().endswith((".city.json", ".osm")):
+        raise InputError(f"{path} is not a table of polygons; write a .gpkg instead.")
+    if suffix(path) in (".parquet", ".geoparquet"):
+        return geopandas.read_parquet(path)
+    with plain_path(path) as plain:
+        frame = geopandas.read_file(plain, layer=layer if suffix(path) == ".gpkg" else None)
+    return frame.rename(columns={short: name for name, short in SHAPEFILE_NAMES.items()})

@@ -1,0 +1,182 @@
+"""Tells the ground in a surface model from what stands on it, and fills in the terrain below.
+
+A morphological opening with a growing window wears a hill down a little at each step, but takes
+a building or a wood away all at once. Those sudden drops mark the objects.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+
+CELL = 2.0  # metres
+# Half the width of the largest window, in cells: for houses and trees, and for halls and woods.
+_SMALL, _LARGE = 7, 50
+# Metres that an opening must drop in one step: on sloping ground, levelled ground and for a hall.
+_DROP, _LEVELLED_DROP, _HALL_DROP = 1.1, 0.23, 1.8
+_WALLED_SHARE = 0.55
+_LARGEST_AREA = 150_000  # m2
+_PIT = 2.5
+_NEAR_GROUND = 0.25
+_TREND_SIGMA = 8.0
+_CYCLES = 3
+_CROSS = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]], np.float32) / 4
+
+
+def find_terrain(surface: Array) -> Array:
+    """float32 metres in and out, for cells of ``CELL`` metres; NaN marks a hole in ``surface``."""
+    known = np.isfinite(surface)
+    if not known.any():
+        return surface
+    level = np.float32(surface[known].min())
+    surface = _without_pits(surface - level)
+    known = np.isfinite(surface)
+    small, opened = _small_objects(surface, _DROP)
+    large = _large_objects(surface, opened)
+    terrain = _filled(surface, known & ~small & ~large)
+    # On a slope, a low house hides behind the ground above it, so look again without the slope.
+    trend = cv2.GaussianBlur(terrain, (0, 0), _TREND_SIGMA)
+    relief = surface - trend
+    small, opened = _small_objects(relief, _LEVELLED_DROP)
+    ground = known & ~small & ~large & ~_large_objects(relief, opened)
+    terrain = _filled(relief, ground)
+    terrain = np.where(relief < terrain + _NEAR_GROUND, relief, terrain)
+    # A cell's lowest sample lies downhill of its centre.
+    slope = sum(np.abs(cv2.Sobel(trend, -1, *axis, ksize=1)) for axis in ((1, 0), (0, 1))) / 2
+    return terrain + trend + slope / 4 + level
+
+
+def _square(radius: int) -> Array:
+    return np.ones((2 * radius + 1,) * 2, np.uint8)
+
+
+def _without_pits(surface: Array) -> Array:
+    """Image matching leaves single points far below the ground, most of all on water."""
+    filled = np.nan_to_num(surface, nan=1e9)
+    # The lowest point 6 to 34 m away, on any side. A courtyard is no lower than the street.
+    blocks = np.pad(cv2.erode(filled, _square(7)), 10, constant_values=1e9)
+    shifts = [
+        (down, right) for down in (0, 10, 20) for right in (0, 10, 20) if (down, right) != (10, 10)
+    ]
+    around = reduce(
+        np.minimum, (blocks[y : y + len(filled), x : x + filled.shape[1]] for y, x in shifts)
+    )
+    return np.where((filled < around - _PIT) & (around < 1e9), np.nan, surface)
+
+
+def _openings(surface: Array, radii: Iterable[int]) -> Iterator[tuple[Array, Array]]:
+    """Each opening with the drop from the one before. Windows are centred on known cells only."""
+    known = np.isfinite(surface)
+    before = eroded = np.where(known, surface, np.float32(1e9))
+    reached = 0
+    for radius in radii:
+        eroded, reached = cv2.erode(eroded, _square(radius - reached)), radius
+        opened = cv2.dilate(np.where(known, eroded, np.float32(-1e9)), _square(radius))
+        yield opened, (before - opened) * known
+        before = opened
+
+
+def _small_objects(surface: Array, least_drop: float) -> tuple[Array, Array]:
+    """Where they stand, and the surface without them."""
+    found = np.zeros(surface.shape, bool)
+    for opened, drop in _openings(surface, range(1, _SMALL + 1)):  # noqa: B007
+        found |= drop > least_drop
+    return found, np.where(np.isfinite(surface), opened, np.nan)
+
+
+def _large_objects(surface: Array, opened: Array) -> Array:
+    """Unlike a hilltop above a bank, a hall or a wood has a steep side most of the way round."""
+    coarse = np.ascontiguousarray(opened[::2, ::2])
+    known = np.isfinite(coarse)
+    walls, dropped = _walls(coarse), np.zeros(coarse.shape, bool)
+    # On a slope, the opening has worn the uphill wall down; among trees, it shows the walls.
+    found = _raised_platforms(coarse, walls)
+    found |= _raised_platforms(own := np.ascontiguousarray(surface[::2, ::2]), _walls(own))
+    for _, drop in _openings(coarse, range(_SMALL // 2 + 1, _LARGE // 2 + 1)):
+        if ((drop > _HALL_DROP) & ~(found | dropped)).any():
+            dropped |= drop > _HALL_DROP
+            found |= _mostly(dropped, _rim(dropped | ~known) & dropped, walls)
+    found = cv2.dilate(found.view(np.uint8), _square(1))
+    return found.repeat(2, 0).repeat(2, 1)[: len(opened), : opened.shape[1]] > 0
+
+
+def _walls(surface: Array) -> Array:
+    """Where the surface is much steeper than it is nearby."""
+    low, high = _extremes(surface, 1)
+    relief = np.where(np.isfinite(surface), high - low, 0)
+    return relief > _HALL_DROP + cv2.medianBlur(cv2.erode(relief, _square(1)), 5)
+
+
+def _raised_platforms(surface: Array, walls: Array) -> Array:
+    """Smooth areas that step down on most sides. On a slope, no opening lifts these off at once."""
+    smooth = np.isfinite(surface) & ~walls
+    low, high = _extremes(surface, 2)
+    steps_down = (cv2.dilate(walls.view(np.uint8), _square(1)) > 0) & (2 * surface > low + high)
+    platforms = _mostly(smooth, _rim(np.pad(smooth, 1))[1:-1, 1:-1], steps_down)
+    return cv2.dilate(platforms.view(np.uint8), _square(1)) > 0
+
+
+def _extremes(surface: Array, radius: int) -> tuple[Array, Array]:
+    low = cv2.erode(np.nan_to_num(surface, nan=1e9), _square(radius))
+    return low, cv2.dilate(np.nan_to_num(surface, nan=-1e9), _square(radius))
+
+
+def _rim(mask: Array) -> Array:
+    return mask & (cv2.erode(mask.view(np.uint8), _square(1)) == 0)
+
+
+def _mostly(mask: Array, rim: Array, marked: Array) -> Array:
+    """The patches of ``mask``, up to the size of a large works, whose ``rim`` is mostly marked."""
+    count, numbered, stats, _ = cv2.connectedComponentsWithStats(
+        mask.view(np.uint8), connectivity=4
+    )
+    labels = np.asarray(numbered, np.int32)
+    votes = np.bincount(labels[rim], marked[rim] - _WALLED_SHARE, count)
+    return ((votes > 0) & (stats[:, cv2.CC_STAT_AREA] * (2 * CELL) ** 2 < _LARGEST_AREA))[
+        labels
+    ] & mask
+
+
+def _filled(values: Array, known: Array) -> Array:
+    """A membrane stretched over the known cells, which continues a slope below an object."""
+    if not known.any():
+        return np.full(values.shape, np.nanmin(values), np.float32)
+    result = np.where(known, values, _spread(np.where(known, values, 0), known.astype(np.float32)))
+    free = (~known).astype(np.float32)
+    for _ in range(_CYCLES):
+        result = _relaxed(result, np.zeros_like(result), free)
+    return result
+
+
+def _halved(plane: Array) -> Array:
+    size = [(side + 1) // 2 for side in plane.shape[::-1]]
+    return cv2.resize(plane, size, interpolation=cv2.INTER_AREA)
+
+
+def _spread(total: Array, weight: Array) -> Array:
+    """A first guess: the mean of the known cells in the smallest square that has any."""
+    mean = total / np.maximum(weight, 1e-12)
+    if weight.all():
+        return mean
+    return np.where(
+        weight > 0, mean, cv2.resize(_spread(_halved(total), _halved(weight)), total.shape[::-1])
+    )
+
+
+def _relaxed(values: Array, load: Array, free: Array) -> Array:
+    """One multigrid cycle towards each free cell being its neighbours' mean plus ``load``."""
+
+    def excess() -> Array:
+        return (cv2.filter2D(values, -1, _CROSS, borderType=cv2.BORDER_REPLICATE) + load) * free
+
+    values = values + 0.8 * excess()
+    coarse_free = (_halved(free) > 0.99).astype(np.float32)
+    if min(values.shape) > 4 and coarse_free.any():
+        error = _relaxed(np.zeros_like(coarse_free), 4 * _halved(excess()), coarse_free)
+        values = values + cv2.resize(error, values.shape[::-1]) * free
+    for _ in range(3):
+        values = values + 0.8 * excess()
+    return values

@@ -1,0 +1,79 @@
+"""GeoParquet, read a batch at a time so that a large file costs only the part that is wanted."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+
+if TYPE_CHECKING:
+    from bldgx.reading.vectors.features import Bounds, Window
+
+_BATCH = 65_536
+_CORNERS = ("xmin", "ymin", "xmax", "ymax")
+
+
+def is_parquet(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def read_parquet(path: Path, window: "Window | None") -> tuple[Array, str | None, dict[str, Array]]:
+    """The geometries, the CRS and the other columns."""
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        with path.open("rb") as file:
+            source = parquet.ParquetFile(file)
+            geo = json.loads((source.schema_arrow.metadata or {})[b"geo"])
+            column = geo["primary_column"]
+            about = geo["columns"][column]
+            if about["encoding"] != "WKB":
+                raise ValueError("the geometry is not WKB")
+            crs = about.get("crs", crs_tools.WGS84)
+            crs = json.dumps(crs) if isinstance(crs, dict) else crs
+            bounds = window(crs) if window else None
+            groups = list(_groups_meeting(source.metadata, about, bounds))
+            shapes, batches = [np.empty(0, object)], []
+            for batch in source.iter_batches(_BATCH, groups) if groups else ():
+                wkb = batch[column].to_numpy(zero_copy_only=False)
+                own = shapely.from_wkb(wkb, on_invalid="fix")
+                kept = _meet(shapely.bounds(own).T, bounds) if bounds else np.ones(len(own), bool)
+                shapes.append(own[kept])
+                batches.append(batch.drop_columns(column).filter(kept))
+    except (OSError, KeyError, ValueError, pyarrow.ArrowException) as error:
+        raise InputError(f"Cannot read {path}; save it as GeoParquet with WKB geometry.") from error
+    table = pyarrow.Table.from_batches(batches) if batches else pyarrow.table({})
+    flat = [field.name for field in table.schema if not pyarrow.types.is_nested(field.type)]
+    return np.concatenate(shapes), crs, {name: table[name].to_numpy() for name in flat}
+
+
+def _groups_meeting(metadata: Any, about: dict[str, Any], bounds: "Bounds | None") -> Iterator[int]:
+    """The row groups whose statistics, if they have a bounding-box column, do not rule them out."""
+    covering = about.get("covering", {}).get("bbox", {})
+    paths = [".".join(covering.get(corner, ("bbox", corner))) for corner in _CORNERS]
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        columns = map(group.column, range(group.num_columns))
+        statistics = {column.path_in_schema: column.statistics for column in columns}
+        known = [s for s in map(statistics.get, paths) if s is not None and s.has_min_max]
+        if (
+            bounds is None
+            or len(known) < 4
+            or _meet([known[0].min, known[1].min, known[2].max, known[3].max], bounds)
+        ):
+            yield index
+
+
+def _meet(corners: Any, bounds: "Bounds") -> Any:
+    west, south, east, north = corners
+    return (west <= bounds[2]) & (south <= bounds[3]) & (east >= bounds[0]) & (north >= bounds[1])
