@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bldgx.core.environment import environment
+from bldgx.core.extras import require
 from bldgx.core.version import __version__ as __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
@@ -45,6 +46,8 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'bldgx' has no attribute {name!r}")
+    if name == "train":
+        require("Training", "torch", "matplotlib", "huggingface_hub")
     # Importing OpenCV changes this variable.
     with environment(LD_LIBRARY_PATH=os.environ.get("LD_LIBRARY_PATH")):
         return getattr(import_module(f"bldgx.workflows.{name}"), name)

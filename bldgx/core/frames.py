@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bldgx.core.extras import require
 from bldgx.core.locations import plain_path, suffix
 from bldgx.errors import InputError
 
@@ -21,6 +22,7 @@ SHAPEFILE_NAMES = {
 
 
 def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
+    require("A GeoDataFrame", "geopandas")
     import geopandas
 
     if path is None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from bldgx.core.box import Box
+from bldgx.core.extras import is_installed
 from bldgx.core.locations import shown
 from bldgx.core.machine import may_have_gpu, usable_cores
 from bldgx.core.threads import in_order
@@ -196,7 +197,7 @@ def _local_cluster(running: Running) -> distributed.SpecCluster:
 
 
 def _visible_gpus() -> list[str]:
-    if not may_have_gpu():
+    if not (may_have_gpu() and is_installed("torch")):
         return []
     import torch
 

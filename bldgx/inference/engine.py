@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from bldgx.core.arrays import Array
+from bldgx.core.extras import is_installed, require
 from bldgx.core.machine import may_have_gpu
 from bldgx.networks.model_file import Model
 from bldgx.settings import Running
@@ -62,8 +63,11 @@ def open_engine(model: Model, running: Running, threads_per_call: int = 1) -> En
 
 def _needs_torch(running: Running) -> bool:
     if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
+        require("A GPU or half precision", "torch")
         return True
     if running.device == "cpu" or running.precision == "int8" or not may_have_gpu():
+        return False
+    if not is_installed("torch"):
         return False
     from bldgx.networks.devices import choose_device
 

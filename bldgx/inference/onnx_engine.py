@@ -1,4 +1,4 @@
-"""Tiles through ONNX Runtime on the processor. With a warm cache, torch is never imported."""
+"""Tiles through ONNX Runtime on the processor. It never imports torch."""
 
 from collections.abc import Sequence
 

@@ -26,11 +26,7 @@ class Normalised(nn.Module):
         self.register_buffer("std", torch.tensor(card.std))
 
     def forward(self, pixels: Tensor) -> Tensor:
-        height, width, bands = map(int, pixels.shape[1:])
-        # Along whole rows: broadcasting over four channels is ten times as slow in ONNX Runtime.
-        rows = pixels.reshape(-1, height, width * bands).float()
-        rows = (rows - self.mean.repeat(width)) * (1 / self.std).repeat(width)
-        return self.network(rows.reshape(-1, height, width, bands).permute(0, 3, 1, 2))
+        return self.network(((pixels.float() - self.mean) * (1 / self.std)).permute(0, 3, 1, 2))
 
 
 def build_network(card: Card) -> Network:

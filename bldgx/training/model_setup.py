@@ -86,7 +86,7 @@ def finished_file(
         ranges = start.card.ranges
     else:
         samples, _ = crops.batch(_CALIBRATION_STEP, _CALIBRATION_CROPS, _CALIBRATION_SIDE)
-        ranges = measure_ranges(network, card, list(samples), threads)
+        ranges = measure_ranges(weights_of(network), card, list(samples), threads)
     parameters, gmac = measure(card)
     training = {
         "bldgx": __version__,

@@ -7,9 +7,8 @@ import onnx
 from bldgx.core.locations import Location, suffix
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.networks.build import load_network
 from bldgx.networks.model_file import CARD_KEY, find_model, load_model
-from bldgx.networks.onnx.export import export_graph
+from bldgx.networks.onnx.compile import finished, model_graph
 from bldgx.results import Written
 from bldgx.settings import Running
 from bldgx.writing.workspace import Workspace, check_destination
@@ -28,7 +27,7 @@ def export(
     if suffix(target) != ".onnx":
         raise InputError(f"The export is an ONNX file; end {target} in .onnx.")
     with Workspace(target) as workspace:
-        graph = export_graph(load_network(loaded), loaded.card, tile, portable=True)
+        graph = finished(model_graph(loaded, tile, portable=True))
         graph.producer_name, graph.producer_version = "bldgx", __version__
         onnx.helper.set_model_props(graph, {CARD_KEY: loaded.card.to_json()})
         workspace.staged.write_bytes(graph.SerializeToString())

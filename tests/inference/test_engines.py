@@ -75,16 +75,29 @@ def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
     assert np.array_equal(*seen)
 
 
-def test_a_warm_run_never_imports_torch(suburb):
-    code = (
-        "import sys, bldgx\n"
-        "cpu = bldgx.Running(device='cpu')\n"
-        "found = bldgx.predict(sys.argv[1], model='fast', probability='p.tif', running=cpu)\n"
-        "bldgx.evaluate(found.output, bldgx.vectorize('p.tif').output)\n"
-        "sys.exit('torch' in sys.modules)"
+LIGHT = """
+import sys
+for name in ("torch", "matplotlib", "huggingface_hub", "geopandas", "pandas"):
+    sys.modules[name] = None
+import bldgx
+for model in bldgx.models().models:
+    running = bldgx.Running(tile=128)
+    found = bldgx.predict(sys.argv[1], model=model.name, running=running, overwrite=True)
+    print(found.precision, found.buildings > 0)
+bldgx.evaluate(found.output, found.output)
+bldgx.export("fast", "fast.onnx")
+bldgx.train("data", "m.safetensors")
+"""
+
+
+def test_every_model_predicts_without_torch_from_an_empty_cache(suburb_pixels, here):
+    scene = write_raster("crop.tif", suburb_pixels[:, :256, :256])
+    empty = {**os.environ, "BLDGX_CACHE": str(here / "cache")}
+    done = subprocess.run(
+        [sys.executable, "-c", LIGHT, scene], env=empty, capture_output=True, text=True
     )
-    bldgx.predict(suburb, "cold.gpkg", model="fast", running=bldgx.Running(device="cpu"))
-    assert subprocess.run([sys.executable, "-c", code, suburb]).returncode == 0
+    assert done.stdout.splitlines() == ["int8 True"] * len(SHIPPED), done.stderr
+    assert "pip install torch" in done.stderr.splitlines()[-1]
 
 
 def test_a_full_cache_keeps_the_graph_in_use(crop, monkeypatch, here):

@@ -9,10 +9,13 @@ import pytest
 import torch
 
 import bldgx
+from bldgx.core.channels import BAND_SETS
 from bldgx.networks.architectures.layers import ShuffleHead
 from bldgx.networks.build import Normalised, build_network, load_network, measure, weights_of
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import load_model, pack
+from bldgx.networks.onnx.compile import build_graph, finished
+from bldgx.networks.onnx.runtime import open_session
 from bldgx.networks.registry import ARCHITECTURES
 
 every = pytest.mark.parametrize("name", ARCHITECTURES)
@@ -133,6 +136,37 @@ def test_each_ablation_switch_changes_the_network(name):
     assert operations(name) == usual
     for switch in ABLATIONS[name].split():
         assert operations(name, **tomllib.loads(switch)) != usual, switch
+
+
+SWITCHES = [(name, switch) for name, switches in ABLATIONS.items() for switch in switches.split()]
+
+
+@pytest.mark.parametrize(
+    ("name", "switch", "bands", "tile"),
+    [
+        *((name, switch, 1, 64) for name, switch in SWITCHES if "resnext" not in switch),
+        ("msfof-net", "", 0, 64),
+        ("msfof-net", "", 2, 64),
+        ("dino-hybrid", "layers=1", 1, 640),
+    ],
+)
+def test_the_graph_of_each_variant_agrees_with_torch(name, switch, bands, tile):
+    torch.manual_seed(0)
+    card = Card(architecture=name, options=tomllib.loads(switch), bands=BAND_SETS[bands])
+    network = build_network(card)
+    with torch.no_grad():
+        for parameter in (p for p in network.parameters() if p.ndim in (1, 3)):
+            parameter += 0.1 * torch.randn_like(parameter)
+        network(torch.randn(2, len(card.bands), 64, 64))
+        pixels = torch.randint(256, (2, tile, tile, len(card.bands)), dtype=torch.uint8)
+        expected = Normalised(network.eval(), card)(pixels).sigmoid().numpy()
+    graph = finished(build_graph(card, weights_of(network), tile, portable=True))
+    session = open_session(graph.SerializeToString(), 1)
+    assert (
+        np.abs(session.run(None, {"pixels": pixels.numpy()})[0] - expected).max()
+        < 1e-4
+        < np.ptp(expected)
+    )
 
 
 def test_msfof_net_reads_near_infrared_as_ndvi():

@@ -55,6 +55,5 @@ def _digest(key: str, content: bytes) -> bytes:
 @cache
 def _code_digest() -> str:
     """A hash of the code that builds graphs, which can change while the version stays."""
-    package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("architectures/*.py"), *package.glob("onnx/*.py")])
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -1,16 +1,14 @@
 """Activation ranges for int8, measured on training crops."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import onnx
 
 from bldgx.core.arrays import Array
-from bldgx.networks.architectures.base import Network
 from bldgx.networks.card import Card
-from bldgx.networks.onnx.editor import GraphEditor
-from bldgx.networks.onnx.export import export_graph
+from bldgx.networks.onnx.compile import build_graph
 from bldgx.networks.onnx.int8 import plan
 from bldgx.networks.onnx.runtime import INPUT, open_session
 
@@ -21,15 +19,14 @@ _PEAK_QUANTILE = 0.8
 
 
 def measure_ranges(
-    network: Network, card: Card, crops: Sequence[Array], threads: int
+    weights: Mapping[str, Array], card: Card, crops: Sequence[Array], threads: int
 ) -> dict[str, tuple[float, float]]:
-    graph = export_graph(network, card, len(crops[0]), portable=False)
-    editor = GraphEditor(graph)
-    keys = plan(editor)
+    graph = build_graph(card, weights, len(crops[0]), portable=False)
+    keys = plan(graph)
     # A rearranged tensor shares the range of the one that it came from.
     tensors = {key: name for name, key in reversed(keys.items())}
-    graph.graph.output.extend(onnx.ValueInfoProto(name=name) for name in tensors.values())
-    session = open_session(graph.SerializeToString(), threads)
+    model = graph.to_model([onnx.ValueInfoProto(name=name) for name in tensors.values()])
+    session = open_session(model.SerializeToString(), threads)
     peaks = defaultdict(list)
     for crop in crops:
         values = session.run(list(tensors.values()), {INPUT: crop[None]})
@@ -38,7 +35,7 @@ def measure_ranges(
     ranges = {}
     for key, name in reversed(tensors.items()):
         below, above = np.quantile(peaks[key], _PEAK_QUANTILE, axis=0)
-        if name == next(n for n in reversed(editor.nodes) if n.op_type == "Conv").output[0]:
+        if name == next(n for n in reversed(graph.nodes) if n.op_type == "Conv").output[0]:
             below = above = _LOGIT_LIMIT
         elif key.endswith("input"):
             below, above = np.max(peaks[key], axis=0)

@@ -1,17 +1,66 @@
-"""The graph that prediction runs."""
+"""A model as an ONNX graph: uint8 ``(N, tile, tile, C)`` in, ``(N, 2, tile, tile)`` out."""
 
-from bldgx.networks.build import load_network
-from bldgx.networks.model_file import Model
-from bldgx.networks.onnx.export import export_graph
-from bldgx.networks.onnx.int8 import quantise_convolutions
-from bldgx.networks.onnx.transformer import fuse_attention, quantise_products
+from collections.abc import Mapping
+from importlib import import_module
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper
+
+from bldgx.core.arrays import Array
+from bldgx.networks.card import Card
+from bldgx.networks.model_file import Model, damaged
+from bldgx.networks.onnx.graph import Graph
+from bldgx.networks.onnx.int8 import quantise_convolutions, quantise_products
+from bldgx.networks.onnx.runtime import INPUT, OUTPUT
+from bldgx.networks.onnx.value import Value
+from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.registry import ARCHITECTURES
+
+
+def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable: bool) -> Graph:
+    """In float32. A portable graph gives probabilities as floats; ours gives bytes."""
+    count = len(card.bands)
+    graph = Graph(tile, count, portable=portable)
+    # Along whole rows: broadcasting over four channels is ten times as slow in ONNX Runtime.
+    rows = Value(graph, INPUT, (1, tile, tile, count)).reshape(tile, tile * count)
+    rows = rows.apply("Cast", to=TensorProto.FLOAT) - np.tile(card.mean, tile)
+    bands = (
+        (rows * np.tile(1 / np.array(card.std, np.float32), tile))
+        .reshape(tile, tile, count)
+        .transpose(3, 1, 2)
+    )
+    module = ARCHITECTURES[card.architecture].network.split(":")[0]
+    logits = import_module(f"{__package__}.networks.{module}").logits
+    probabilities = logits(Weights(tensors), bands, card.options).sigmoid()
+    if portable:
+        graph.add("Identity", [probabilities.name], OUTPUT)
+    else:
+        graph.add("Cast", [(probabilities * 255.0 + 0.5).name], OUTPUT, to=TensorProto.UINT8)
+    return graph
+
+
+def model_graph(model: Model, tile: int, *, portable: bool) -> Graph:
+    """Refuses a file whose tensors are not those of its card's network."""
+    tensors = model.weights()
+    if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
+        raise damaged(model.name)
+    try:
+        return build_graph(model.card, tensors, tile, portable=portable)
+    except (KeyError, ValueError, IndexError) as error:
+        raise damaged(model.name) from error
+
+
+def finished(graph: Graph) -> onnx.ModelProto:
+    kind = TensorProto.FLOAT if graph.is_portable else TensorProto.UINT8
+    shape = (graph.tiles, 2, graph.tile, graph.tile)
+    return graph.to_model([helper.make_tensor_value_info(OUTPUT, kind, shape)])
 
 
 def compile_graph(model: Model, tile: int, *, int8: bool, levels: int) -> tuple[bytes, bool]:
-    """The serialised graph, and whether it is int8: it cannot be without ranges that fit."""
-    graph = export_graph(load_network(model), model.card, tile, portable=False)
+    """The graph that prediction runs, and whether it is int8: not without ranges that fit."""
+    graph = model_graph(model, tile, portable=False)
     int8 = int8 and quantise_convolutions(graph, model.card.ranges, levels)
     if int8:
         quantise_products(graph, levels)
-    fuse_attention(graph)
-    return graph.SerializeToString(), int8
+    return finished(graph).SerializeToString(), int8

@@ -1,7 +1,6 @@
-"""Rewrites a graph's convolutions, and what lies between them, to run on bytes.
+"""Rewrites a graph's convolutions, what lies between them, and its linear layers to run on bytes.
 
 Activation ranges are keyed by operator and its place among its kind, such as ``Conv 12``.
-Unlike tensor names, those do not change with the version of the exporter.
 """
 
 from collections import Counter
@@ -12,19 +11,20 @@ import onnx
 
 from bldgx.core.arrays import Array
 from bldgx.networks.onnx import stem
-from bldgx.networks.onnx.editor import GraphEditor
+from bldgx.networks.onnx.graph import RUNTIME_DOMAIN, Graph
 from bldgx.networks.rounding import round_weights
 
 _COMBINING = ("Add", "Concat")
 _REARRANGING = ("MaxPool", "Resize", "Split")
 
 
-def plan(editor: GraphEditor) -> dict[str, str]:
+def plan(graph: Graph) -> dict[str, str]:
     """The key of the range of each tensor that is to be bytes."""
     keys: dict[str, str] = {}
     seen: Counter[str] = Counter()
-    for node in editor.nodes:
-        is_convolution = node.op_type == "Conv" and editor.is_constant(node.input[1])
+    consumers = graph.consumers()
+    for node in graph.nodes:
+        is_convolution = node.op_type == "Conv"
         if node.op_type in _REARRANGING and node.input[0] in keys:
             keys.update(dict.fromkeys(node.output, keys[node.input[0]]))
         elif is_convolution or (node.op_type in _COMBINING and all(i in keys for i in node.input)):
@@ -32,7 +32,7 @@ def plan(editor: GraphEditor) -> dict[str, str]:
             key = f"{node.op_type} {seen[node.op_type]}"
             keys.setdefault(node.input[0], f"{key} input")
             # Rounding to a range that starts at zero does a ReLU's work.
-            keys[(editor.only_consumer(node.output[0], "Relu") or node).output[0]] = key
+            keys[(_only(consumers[node.output[0]], "Relu") or node).output[0]] = key
     return keys
 
 
@@ -43,35 +43,51 @@ def quantised(weights: Array, axis: int, levels: int) -> tuple[Array, Array, Arr
 
 
 def quantise_convolutions(
-    model: onnx.ModelProto, ranges: Mapping[str, tuple[float, float]], levels: int
+    graph: Graph, ranges: Mapping[str, tuple[float, float]], levels: int
 ) -> bool:
     """False, with the graph unchanged, if the ranges were measured on another graph."""
-    editor = GraphEditor(model)
-    keys = plan(editor)
+    keys = plan(graph)
     if set(keys.values()) != set(ranges):
         return False
     steps = {key: _step(*ranges[key]) for key in ranges}
-    grids = {key: [editor.constant(part) for part in step] for key, step in steps.items()}
-    side = model.graph.input[0].type.tensor_type.shape.dim[1].dim_value
+    grids = {key: [graph.constant(part) for part in step] for key, step in steps.items()}
     rounded: dict[str, str] = {}
-    for node in editor.nodes:
-        if node.op_type == "Conv" and editor.is_constant(node.input[1]):
+    for node in graph.take_nodes():
+        if node.op_type == "Conv":
             source = node.input[0]
-            if stem.is_stem(editor, node):
+            if stem.is_stem(graph, node):
                 node.input[0] = f"{source} folded"
                 keys[node.input[0]] = keys[source]
-                rounded[node.input[0]] = stem.fold(editor, node, rounded[source], side)
-            _round_convolution(editor, node, steps[keys[source]][0], levels)
+                rounded[node.input[0]] = stem.fold(graph, node, rounded[source])
+            _round_convolution(graph, node, steps[keys[source]][0], levels)
         for index, name in enumerate(node.input):
             if name in rounded:
-                node.input[index] = editor.add(
+                node.input[index] = graph.add(
                     "DequantizeLinear", [rounded[name], *grids[keys[name]]]
                 )
-        editor.keep(node)
+        graph.nodes.append(node)
         for name in filter(keys.__contains__, node.output):
-            rounded[name] = editor.add("QuantizeLinear", [name, *grids[keys[name]]])
-    editor.finish()
+            rounded[name] = graph.add("QuantizeLinear", [name, *grids[keys[name]]])
     return True
+
+
+def quantise_products(graph: Graph, levels: int) -> None:
+    """Each tile sets its own range: a few outlying tokens would spoil a stored one."""
+    consumers, replaced = graph.consumers(), set()
+    for node in graph.take_nodes():
+        if node.op_type == "MatMul" and node.input[1] in graph.constants:
+            (add,) = consumers[node.output[0]]
+            weights = map(graph.constant, quantised(graph.constants[node.input[1]], 1, levels))
+            inputs = [node.input[0], *weights, add.input[1]]
+            replaced.add(
+                graph.add("DynamicQuantizeMatMul", inputs, add.output[0], domain=RUNTIME_DOMAIN)
+            )
+        elif node.output[0] not in replaced:
+            graph.nodes.append(node)
+
+
+def _only(nodes: list[onnx.NodeProto], op_type: str) -> onnx.NodeProto | None:
+    return nodes[0] if len(nodes) == 1 and nodes[0].op_type == op_type else None
 
 
 def _step(low: float, high: float) -> tuple[np.float32, np.uint8]:
@@ -81,15 +97,15 @@ def _step(low: float, high: float) -> tuple[np.float32, np.uint8]:
 
 
 def _round_convolution(
-    editor: GraphEditor, node: onnx.NodeProto, input_scale: np.float32, levels: int
+    graph: Graph, node: onnx.NodeProto, input_scale: np.float32, levels: int
 ) -> None:
     def restored(*parts: Array) -> str:
-        return editor.add("DequantizeLinear", [editor.constant(part) for part in parts], axis=0)
+        return graph.add("DequantizeLinear", [graph.constant(part) for part in parts], axis=0)
 
-    weights = editor.value(node.input[1])
+    weights = graph.constants[node.input[1]]
     whole, scale, zero = quantised(weights, 0, levels)
     if len(node.input) > 2:
-        bias = editor.value(node.input[2])
+        bias = graph.constants[node.input[2]]
         # A channel that is all bias would overflow 32 bits; its weights can afford a coarser step.
         coarser = np.maximum(scale, np.abs(bias) / input_scale / np.float32(2**30))
         whole = np.rint(whole * (scale / coarser).reshape(-1, 1, 1, 1)).astype(np.int8)

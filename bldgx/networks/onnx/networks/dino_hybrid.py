@@ -1,0 +1,65 @@
+"""The graph of ``accurate``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.networks.onnx.graph import RUNTIME_DOMAIN
+from bldgx.networks.onnx.networks.layers import resnet, shuffle_head, top_down
+from bldgx.networks.onnx.value import Value
+from bldgx.networks.onnx.weights import Weights
+
+_HEAD_WIDTH = 64
+
+
+def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    _, quarter, eighth = resnet(weights / "detail", bands)
+    tokens = _transformer(weights / "transformer", bands.narrow(1, 0, 3))
+    return shuffle_head(weights / "head", top_down(weights / "decoder", [tokens, eighth, quarter]))
+
+
+def _transformer(weights: Weights, rgb: Value) -> Value:
+    kernels = weights["patches.weight"]
+    width, patch = len(kernels), kernels.shape[2]
+    side = rgb.shape[2] // patch
+    window = {"kernel_shape": [patch] * 2, "strides": [patch] * 2}
+    patches = rgb.apply(
+        "Conv", kernels, weights["patches.bias"], shape=(1, width, side, side), **window
+    )
+    # The class token takes the place of a blank patch before the others.
+    tokens = (
+        patches.flatten()
+        .transpose(2, 1)
+        .apply("Pad", [0, 1, 0, 0, 0, 0], shape=(1, side**2 + 1, width))
+    )
+    tokens += np.vstack([weights["class_token"], _positions(weights["positions"], side)])
+    for layer in (weights / "layers").children():
+        attended = _attention((layer / "qkv").linear((layer / "norm1").layer_norm(tokens)))
+        tokens += (layer / "project").linear(attended, layer["scale1"])
+        hidden = (layer / "fc1").linear((layer / "norm2").layer_norm(tokens)).apply("Gelu")
+        tokens += (layer / "fc2").linear(hidden, layer["scale2"])
+    tokens = (weights / "norm").layer_norm(tokens).narrow(1, 1, side**2 + 1)
+    return tokens.transpose(2, 1).reshape(width, side, side)
+
+
+def _positions(table: Array, side: int) -> Array:
+    """``(side * side, width)``: the middle of the table, or all of it enlarged."""
+    if side > table.shape[1]:
+        table = np.stack([cv2.resize(plane, (side, side)) for plane in table])
+    start = (table.shape[1] - side) // 2
+    return table[:, start : start + side, start : start + side].reshape(len(table), -1).T
+
+
+def _attention(packed: Value) -> Value:
+    query, key, value = packed.split(3, axis=2)
+    _, count, width = query.shape
+    heads = width // _HEAD_WIDTH
+    if not packed.graph.is_portable:
+        # ONNX Runtime's fused kernel never stores the scores of every token against every other.
+        return query.apply("MultiHeadAttention", key, value, domain=RUNTIME_DOMAIN, num_heads=heads)
+    query, key, value = (part.reshape(count, heads, _HEAD_WIDTH) for part in (query, key, value))
+    scores = (query * _HEAD_WIDTH**-0.5).transpose(2, 1, 3) @ key.transpose(2, 3, 1)
+    return (scores.softmax(3) @ value.transpose(2, 1, 3)).transpose(2, 1, 3).reshape(count, width)
