@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+LIGHT ?= .venv-light
 BIN := $(VENV)/bin
 # Development uses one known build of torch; the package itself accepts a range.
 TORCH := torch==2.13.0
@@ -9,10 +10,10 @@ override BLDGX_SCENE := $(value SCENE)
 unexport SCENE
 export BLDGX_SCENE
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs picture plugin wine
 
-demo: $(VENV)/.installed
-	@$(BIN)/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
+demo: $(LIGHT)/.installed
+	@$(LIGHT)/bin/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
 
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -23,11 +24,26 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(VENV)/.installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --no-compile $(TORCH) -e .
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+picture: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.draw_picture docs/demo.jpg
+
+plugin: $(LIGHT)/bin/python
+	$(LIGHT)/bin/python -m tools.build_plugin dist/bldgx_qgis.zip
+
+wine:
+	tools/wine.sh
+
+$(LIGHT)/bin/python:
+	$(PYTHON) -m venv $(LIGHT)
+
+$(LIGHT)/.installed: light/pyproject.toml $(shell find bldgx weights -type f -not -name '*.pyc') | $(LIGHT)/bin/python
+	$(LIGHT)/bin/pip install --no-compile ./light
 	@touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
+$(VENV)/.installed-dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --no-compile $(TORCH) -e ".[dev]"
 	@touch $@

@@ -15,10 +15,12 @@ from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
 
 if TYPE_CHECKING:
+    from bldgx.workflows.compare import compare
     from bldgx.workflows.demo import demo
     from bldgx.workflows.evaluate import evaluate
     from bldgx.workflows.export import export
     from bldgx.workflows.info import info
+    from bldgx.workflows.install_plugin import install_plugin
     from bldgx.workflows.models import models
     from bldgx.workflows.predict import predict
     from bldgx.workflows.report import report
@@ -31,10 +33,12 @@ __all__ = [
     "Outlining",
     "Reading",
     "Running",
+    "compare",
     "demo",
     "evaluate",
     "export",
     "info",
+    "install_plugin",
     "models",
     "predict",
     "report",

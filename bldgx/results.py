@@ -1,10 +1,10 @@
 """What the commands return. ``--json`` prints these fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bldgx.core.buildings import LAYER
+from bldgx.core.buildings import CHANGES_LAYER, LAYER
 from bldgx.core.frames import read_frame
 
 if TYPE_CHECKING:
@@ -42,6 +42,25 @@ class Prediction(Vectorized):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """The count of each status. ``offset_m`` is the median east and north from before to now."""
+
+    output: Path
+    new: int
+    gone: int
+    changed: int
+    same: int
+    unseen: int
+    offset_m: tuple[float, float]
+    seconds: float
+    warnings: list[str]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The changes, read from ``output``."""
+        return read_frame(self.output, CHANGES_LAYER)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SceneInfo:
     """``valid_share`` is estimated from samples; ``tiles`` is an upper bound.
 
@@ -61,6 +80,7 @@ class SceneInfo:
     relative_cost: float
     valid_share: float
     tiles: int
+    downloads: list[str] = field(default_factory=list)
     warnings: list[str]
 
 
@@ -106,6 +126,14 @@ class Written:
     output: Path
     megabytes: float
     warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plugin:
+    """Where the plugin now is, for each major version of QGIS, and the command that it runs."""
+
+    folders: list[Path]
+    command: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)

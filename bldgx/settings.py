@@ -13,6 +13,7 @@ DEFAULT_MODEL = "accurate"
 Device = Literal["auto", "cpu", "cuda", "mps"]
 Precision = Literal["auto", "fp32", "fp16", "bf16", "int8"]
 Outline = Literal["regular", "simplified", "raw"]
+Alignment = Literal["auto", "none"]
 HeightUnit = Literal["m", "dm", "cm", "mm", "ft"]
 
 
@@ -39,6 +40,8 @@ class Reading:
     crs: str | None = None
     bands: tuple[int, ...] | None = None
     skip_bad: bool = False
+    zoom: int | None = None
+    max_tiles: int = 10_000
 
     def __post_init__(self) -> None:
         if self.ndsm and (self.dsm or self.dtm):
@@ -48,6 +51,8 @@ class Reading:
         if self.height_unit and not (self.ndsm or self.dsm):
             raise InputError("--height-unit needs a height raster; add --ndsm or --dsm.")
         check_choice("--height-unit", self.height_unit, get_args(HeightUnit))
+        check_range("--zoom", self.zoom, 0, 30)
+        check_range("--max-tiles", self.max_tiles, 1)
         check_range("--gsd", self.gsd, 0.001, 1000)
         if self.bands is not None and (len(self.bands) not in (1, 3, 4) or min(self.bands) < 1):
             raise InputError(

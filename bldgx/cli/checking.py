@@ -60,8 +60,12 @@ def evaluate(
 
 
 def report(
-    buildings: Annotated[Path, Argument(help="What predict or vectorize wrote.")],
+    buildings: Annotated[Path, Argument(help="What predict, vectorize or compare wrote.")],
     image: Annotated[list[str], Option(metavar="SCENE", help="The imagery to show under them.")],
+    before: Annotated[
+        list[str] | None,
+        Option(metavar="SCENE", help="Earlier imagery, to show beside each change."),
+    ] = None,
     truth: Annotated[
         Path | None, Option(metavar="FILE", help="True buildings to compare with.")
     ] = None,
@@ -75,11 +79,12 @@ def report(
     bands: o.Bands = None,
     json: o.Json = False,
 ) -> None:
-    """Write one HTML file, for reviewing buildings offline."""
+    """Write one HTML file, for reviewing buildings or changes offline."""
     result = bldgx.report(
         buildings,
         output,
         image=image,
+        before=before or None,
         truth=truth,
         layer=layer,
         reading=bldgx.Reading(gsd=gsd, crs=crs, bands=o.parse_bands(bands)),

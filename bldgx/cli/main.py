@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from bldgx.cli import checking, mapping, modelling
+from bldgx.cli import checking, comparing, mapping, modelling, qgis
 from bldgx.cli.startup import SINGLE_THREADED_POOLS
 from bldgx.core.text import printable
 from bldgx.core.version import __version__
@@ -27,6 +27,7 @@ for command in (
     mapping.predict,
     mapping.vectorize,
     mapping.info,
+    comparing.compare,
     checking.evaluate,
     checking.report,
     modelling.train,
@@ -34,6 +35,7 @@ for command in (
     modelling.models,
 ):
     app.command()(command)
+app.add_typer(qgis.app, name="qgis")
 
 
 def _print_version(asked: bool) -> None:
@@ -64,7 +66,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="bldgx")
+        # Globs are ours to expand; on Windows, Click would also alter names that hold % or [.
+        app(prog_name="bldgx", windows_expand_args=False)
     except BldgxError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

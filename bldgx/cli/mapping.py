@@ -31,17 +31,17 @@ def predict(
     crs: o.Crs = None,
     bands: o.Bands = None,
     skip_bad: o.SkipBad = False,
+    zoom: o.Zoom = None,
+    max_tiles: o.MaxTiles = Reading.max_tiles,
     pixel_size: o.PixelSize = None,
     tile: o.Tile = Running.tile,
     overlap: o.Overlap = Running.overlap,
-    batch_size: Annotated[int | None, Option(help="Windows in each GPU call. Default: 16.")] = None,
-    tta: Annotated[bool, Option("--tta", help="Average eight flips and turns; slower.")] = False,
+    batch_size: o.BatchSize = None,
+    tta: o.Tta = False,
     device: o.Device = "auto",
     precision: o.Precision = "auto",
     threads: o.Threads = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")
-    ] = None,
+    scheduler: o.Scheduler = None,
     low: o.Low = None,
     high: o.High = None,
     edge: o.Edge = None,
@@ -62,6 +62,7 @@ def predict(
         reading=Reading(
             ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
             gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
+            zoom=zoom, max_tiles=max_tiles,
         ),
         running=Running(
             pixel_size=pixel_size, tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
@@ -113,6 +114,8 @@ def info(
     crs: o.Crs = None,
     bands: o.Bands = None,
     skip_bad: o.SkipBad = False,
+    zoom: o.Zoom = None,
+    max_tiles: o.MaxTiles = Reading.max_tiles,
     pixel_size: o.PixelSize = None,
     tile: o.Tile = Running.tile,
     overlap: o.Overlap = Running.overlap,
@@ -122,6 +125,7 @@ def info(
     reading = Reading(
         ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
         gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
+        zoom=zoom, max_tiles=max_tiles,
     )  # fmt: skip
     running = Running(pixel_size=pixel_size, tile=tile, overlap=overlap)
     show(

@@ -8,7 +8,9 @@ from typer import Argument, Option
 from bldgx import settings
 from bldgx.errors import InputError
 
-Scenes = Annotated[list[str], Argument(metavar="SCENE...", help="Images, folders, globs or URLs.")]
+Scenes = Annotated[
+    list[str], Argument(metavar="SCENE...", help="Images, folders, globs, URLs or web maps.")
+]
 Output = Annotated[
     Path | None,
     Option(
@@ -43,6 +45,13 @@ Crs = Annotated[str | None, Option(help="The CRS, such as EPSG:32633, instead of
 Bands = Annotated[str | None, Option(metavar="R,G,B", help="Band numbers, from 1.")]
 SkipBad = Annotated[bool, Option("--skip-bad", help="Go on without damaged sheets.")]
 
+Zoom = Annotated[
+    int | None, Option(metavar="N", help="A web map's level. Default: from the model's pixel size.")
+]
+MaxTiles = Annotated[int, Option(metavar="N", help="Refuse to fetch more tiles of a web map.")]
+BatchSize = Annotated[int | None, Option(help="Windows in each GPU call. Default: 16.")]
+Tta = Annotated[bool, Option("--tta", help="Average eight flips and turns; slower.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")]
 PixelSize = Annotated[
     float | None,
     Option(metavar="M", help="The size that the network works at. Default: see bldgx info."),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from bldgx.cli.printing import table
+from bldgx.core.buildings import STATUSES
 
 if TYPE_CHECKING:
     from bldgx import results
@@ -23,11 +24,23 @@ def prediction(result: results.Prediction) -> str:
     )
 
 
+def comparison(result: results.Comparison) -> str:
+    counts = ", ".join(f"{getattr(result, status):,} {status}" for status in STATUSES)
+    east, north = result.offset_m
+    moved = f"\nBEFORE was moved {east:g} m east and {north:g} m north." if east or north else ""
+    return f"{counts}; written to {result.output}{moved}"
+
+
 def demo(result: results.Demo) -> str:
     origin = " is a drawing, not a photograph: it shows the workflow, not accuracy" * result.drawn
     return (
         f"{prediction(result.prediction)}\nScene: {result.scene}{origin}\nOverlay: {result.overlay}"
     )
+
+
+def plugin(result: results.Plugin) -> str:
+    folders = ", ".join(map(str, result.folders))
+    return f"Installed in {folders}\nRestart QGIS, and look for bldgx in the Processing toolbox."
 
 
 def written(result: results.Written) -> str:
@@ -48,6 +61,7 @@ def scene(result: results.SceneInfo) -> str:
         ("pixel size", f"{across:g} x {down:g} m; {working}"),
         ("valid", f"about {result.valid_share:.0%}"),
         ("tiles", f"{result.tiles:,}"),
+        *(("web map", download) for download in result.downloads),
     ]
     return table(rows + [("warning", warning) for warning in result.warnings])
 

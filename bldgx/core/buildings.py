@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 LAYER = "buildings"
+CHANGES_LAYER = "changes"
+STATUSES = ("new", "gone", "changed", "same", "unseen")
 # The last needs a surface model; the others, any height.
 HEIGHT_FIELDS = ("height_m", "height_max_m", "volume_m3", "ground_m")
 

@@ -19,6 +19,7 @@ SHAPEFILE_NAMES = {
     "area_before_m2": "before_m2",
     "register_id": "reg_id",
 }
+FULL_NAMES = {short: name for name, short in SHAPEFILE_NAMES.items()}
 
 
 def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
@@ -33,4 +34,4 @@ def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
         return geopandas.read_parquet(path)
     with plain_path(path) as plain:
         frame = geopandas.read_file(plain, layer=layer if suffix(path) == ".gpkg" else None)
-    return frame.rename(columns={short: name for name, short in SHAPEFILE_NAMES.items()})
+    return frame.rename(columns=FULL_NAMES)

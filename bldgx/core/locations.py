@@ -53,6 +53,11 @@ _REMOTE = re.compile(
 )
 # Such as GPKG:file:table, vrt://file or /vsizip/file. One letter before a colon is a drive.
 _GDAL_NAME = re.compile(r"/vsi|<|[A-Za-z][\w+]+:")
+_WEB_MAPS = {
+    "XYZ": r"(\{|%7b)(z|zoom|level|tilematrix|q|quadkey)(\}|%7d)",
+    "WMTS": r"^wmts:|[?&]service=wmts|wmtscapabilities\.xml|/wmts/?(\?|$)",
+    "WMS": r"^wms:|[?&](service=wms|request=getmap)|/wms(server)?/?(\?|$)",
+}
 _SECRETS = re.compile(
     r"""[?#][^\s}'"<]+|(?<=://)[^/\s]*@|\b(password|pwd)=('[^']*'|\S+)""", re.IGNORECASE
 )
@@ -73,9 +78,25 @@ def is_gdal_name(location: Location) -> bool:
     return is_remote(text) or (bool(_GDAL_NAME.match(text)) and not os.path.exists(text))
 
 
+def web_map_kind(location: Location) -> str | None:
+    """XYZ, WMS or WMTS, if it is the address of a web map."""
+    text = os.fspath(location).lower()
+    if not re.match("(wmt?s:)?https?://", text):
+        return None
+    return next((kind for kind, pattern in _WEB_MAPS.items() if re.search(pattern, text)), None)
+
+
+def server_name(url: str) -> str:
+    """The scheme and host alone: a map's key may be anywhere in its path."""
+    found = re.search(r"(?i)(https?://)(?:[^/?#]*@)?([^/?#]*)", url)
+    return found[1] + found[2] if found else "the web map"
+
+
 def shown(location: Location) -> str:
     """The location without the parts of a URL or a connection that can hold a secret."""
     text = os.fspath(location)
+    if web_map_kind(text):
+        return server_name(text)
     return (
         without_secrets(text.replace(" ", "%20") if is_remote(text) else text)
         if is_gdal_name(text)

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER, Building
-from bldgx.core.locations import Location, is_gdal_name, shown
+from bldgx.core.locations import Location, is_gdal_name, shown, web_map_kind
 from bldgx.core.version import __version__
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher
@@ -34,6 +34,8 @@ _FIELDS: dict[str, type] = {
 def output_path(output: Location | None, source: Location, layer: str = LAYER) -> Path:
     if output is not None:
         return Path(output)
+    if web_map_kind(source):
+        return Path(f"web_map_{layer}.gpkg")
     stem = (
         Path(re.split(r'[:"]', shown(source).rstrip('"}'))[-1] if is_gdal_name(source) else source)
         .absolute()

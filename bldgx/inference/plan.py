@@ -65,8 +65,11 @@ def plan_prediction(
 ) -> PredictionPlan:
     asked = running.pixel_size
     pixel_range = card.pixel_range if asked is None else (asked, asked)
-    scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range)
+    polygons = None if aoi is None else read_area(aoi)
+    scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range, polygons)
     warnings = list(scene.warnings)
+    if reading.zoom is not None and not scene.web_maps:
+        warnings.append("The scene is not a web map, so --zoom changes nothing.")
     finest, coarsest = card.pixel_range or (card.pixel_size, card.pixel_size)
     if not finest / _UNTRAINED_SCALE <= scene.pixel_size <= coarsest * _UNTRAINED_SCALE:
         usual = f"{finest:g} to {coarsest:g}" if card.pixel_range else f"{finest:g}"
@@ -74,8 +77,8 @@ def plan_prediction(
     if scene.height and "height" not in card.bands:
         warnings.append("This model takes no height, so the height raster gives only height_m.")
     area, covered = None, scene.layer.boxes
-    if aoi is not None:
-        area = Shapes.on_grid(polygons := read_area(aoi), scene.grid)
+    if polygons is not None:
+        area = Shapes.on_grid(polygons, scene.grid)
         warnings += area.warnings
         parts = {part & sheet for part in area.boxes for sheet in scene.layer.boxes_meeting(part)}
         pieces = (piece for part in sorted(parts) for piece in part.pieces(_AREA_CELL))

@@ -9,7 +9,7 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL, encode_height
-from bldgx.core.locations import Location, shown
+from bldgx.core.locations import Location, shown, web_map_kind
 from bldgx.reading import placement
 from bldgx.reading.height.above_ground import Height, Heights
 from bldgx.reading.imagery import gaps
@@ -19,6 +19,8 @@ from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.mosaic import group_by_lattice
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
+from bldgx.reading.remote.web_map import WebMap
+from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading
 
 _COARSE_PIXEL_SIZE = 1.0
@@ -46,10 +48,15 @@ class Scene:
         pixel_size: float,
         bands: Sequence[str],
         pixel_range: tuple[float, float] | None = None,
+        area: Polygons | None = None,
     ) -> None:
+        """``area`` says which part of a web map to read."""
         self.band_names = tuple(bands)
         self._unopened: list[str] = []
-        self.rasters, left_out = placement.only_imagery(self._open(find_rasters(scenes), reading))
+        usual_size = float(np.clip(pixel_size, *pixel_range)) if pixel_range else pixel_size
+        opened = self._open(find_rasters(scenes), reading, area, usual_size)
+        self.web_maps = [raster for raster in opened if isinstance(raster, WebMap)]
+        self.rasters, left_out = placement.only_imagery(opened)
         placement.check_sheets(self.rasters)
         mosaics = group_by_lattice(self.rasters)
         self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
@@ -65,12 +72,22 @@ class Scene:
         if reading.ndsm or reading.dsm:
             self.height = Height(reading, self.native, self.grid, self.layer.boxes)
             self.warnings += self.height.warnings
+        self.warnings += [warning for own in self.web_maps for warning in own.warnings]
         self.warnings += left_out + self._imagery_warnings()
 
     @property
     def skipped(self) -> list[str]:
         """The damaged sheets met so far."""
         return sorted({*self._unopened, *self.imagery.damaged})
+
+    @property
+    def downloads(self) -> list[str]:
+        """What reading each web map takes, in words."""
+        return [
+            f"{own.name}: {len(own.tiles):,} tiles of {own.grid.mean_pixel_size:.2g} m a pixel"
+            + (f", at zoom {own.level.zoom}" if own.level.zoom is not None else "")
+            for own in self.web_maps
+        ]
 
     def read(self, box: Box) -> Patch | None:
         """None if the box holds no data. It may reach beyond the grid."""
@@ -92,11 +109,17 @@ class Scene:
             bands[~valid] = [FILL[name] for name in self.band_names]
         return Patch(bands, valid, height)
 
-    def _open(self, scenes: list[str], reading: Reading) -> list[Raster]:
-        rasters = []
+    def _open(
+        self, scenes: list[str], reading: Reading, area: Polygons | None, pixel_size: float
+    ) -> list[Raster]:
+        rasters: list[Raster] = []
         for location in scenes:
             try:
-                rasters.append(Raster(location, reading.crs))
+                rasters.append(
+                    WebMap(location, area, pixel_size, reading)
+                    if web_map_kind(location)
+                    else Raster(location, reading.crs)
+                )
             except UnreadableRaster as error:
                 if len(self._unopened) + 1 == len(scenes):
                     raise

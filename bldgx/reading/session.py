@@ -14,6 +14,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from bldgx.core.environment import environment
 from bldgx.core.locations import without_secrets
 from bldgx.reading.rasters.raster import release_files
+from bldgx.reading.remote.fetching import close_fetcher
 
 # The default, 5% of RAM, fills with blocks that are read once.
 _CACHE_BYTES = 64 * 2**20
@@ -43,6 +44,7 @@ def reading_session() -> Iterator[None]:
 
 
 def _prepare() -> None:
+    _changes.callback(close_fetcher)
     own_database = Path(rasterio.__file__).parent / "proj_data"
     if own_database.is_dir() and {"PROJ_LIB", "PROJ_DATA"} & os.environ.keys():
         # The wheels bring their own database; another installation's breaks every CRS look-up.

@@ -13,6 +13,7 @@ from bldgx.core.box import Box
 from bldgx.core.channels import BAND_SETS, USUAL_PIXEL_SIZE
 from bldgx.core.locations import Location
 from bldgx.reading.scene import Scene
+from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading
 
 _NO_DATA = (32, 34, 38)
@@ -20,19 +21,23 @@ OUTLINE_COLOUR = (255, 214, 0)
 
 
 def open_backdrop(
-    image: Sequence[Location], reading: Reading, most_pixels: float, most_side: float = math.inf
+    image: Sequence[Location],
+    reading: Reading,
+    most_pixels: float,
+    most_side: float = math.inf,
+    area: Polygons | None = None,
 ) -> Scene:
-    """At the imagery's own pixel size, or as much coarser as the limits ask."""
-    probe = Scene(image, reading, USUAL_PIXEL_SIZE, BAND_SETS[0])
+    """At the imagery's own pixel size, or as much coarser as the limits ask.
+
+    ``area`` says which part of a web map to read.
+    """
+    probe = Scene(image, reading, USUAL_PIXEL_SIZE, BAND_SETS[0], area=area)
     covered = sum(box.area for box in probe.layer.boxes)
     shrink = max(math.sqrt(covered / most_pixels), max(probe.grid.box.shape) / most_side)
     own_size = probe.native.mean_pixel_size
-    return Scene(
-        image,
-        replace(reading, gsd=own_size),
-        max(own_size, shrink * USUAL_PIXEL_SIZE),
-        BAND_SETS[0],
-    )
+    if not probe.web_maps:
+        reading = replace(reading, gsd=own_size)
+    return Scene(image, reading, max(own_size, shrink * USUAL_PIXEL_SIZE), BAND_SETS[0], area=area)
 
 
 def read_picture(scene: Scene, box: Box) -> Array:

@@ -4,6 +4,7 @@ import base64
 import gzip
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -23,6 +24,8 @@ _STEP = 0.05  # metres between the positions that a vertex can take
 _TILE = 1024
 _OVERVIEW_SIDE = 2048
 _CROPS = 24
+_CROPS_OF_A_CHANGE = 30
+_KEPT_FIELDS = {"area_m2", "height_m"}
 _CROP_SIDE = 200
 _LONGEST_TEXT = 300
 
@@ -34,6 +37,14 @@ class Status(IntEnum):
     MATCHED = 1
     FALSE = 2
     MISSED = 3
+    NEW = 4
+    GONE = 5
+    CHANGED = 6
+    SAME = 7
+    UNSEEN = 8
+
+
+CHANGES = (Status.NEW, Status.GONE, Status.CHANGED)
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,23 @@ class Features:
     area: Array
     fields: dict[str, Array]
 
+    @property
+    def by_interest(self) -> Array:
+        """Changes come first, the most certain first; then errors; then the least certain."""
+        is_change = np.isin(self.status, CHANGES)
+        is_error = np.isin(self.status, (Status.FALSE, Status.MISSED))
+        doubt = np.where(is_change, -self.confidence, self.confidence)
+        return np.lexsort((doubt, ~(is_change | is_error)))
+
 
 def pack_features(features: Features, scene: Scene) -> tuple[str, Array]:
-    """Base64 of gzipped JSON, and which features it holds: the least certain, if not all fit."""
+    """Base64 of gzipped JSON, and which features it holds: the most telling, if not all fit."""
     shapes = scene.grid.to_pixels(features.polygons, features.crs)
     steps = scene.grid.pixel_size[0] / _STEP
-    by_doubt = np.lexsort((features.confidence, features.status < Status.FALSE))
-    count, names = len(by_doubt), list(features.fields)
+    order = features.by_interest
+    count, names = len(order), list(features.fields)
     while True:
-        shown = np.sort(by_doubt[:count])
+        shown = np.sort(order[:count])
         columns = {name: list(map(_plain, features.fields[name][shown])) for name in names}
         content = {
             **_outlines(shapes[shown], steps),
@@ -68,9 +87,9 @@ def pack_features(features: Features, scene: Scene) -> tuple[str, Array]:
         packed = base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
         if len(packed) <= _FEATURE_BYTES:
             return packed, shown
-        if len(names) > 1:
+        if set(names) - _KEPT_FIELDS:
             # Attributes go before buildings do.
-            names = [name for name in names if name == "area_m2"]
+            names = [name for name in names if name in _KEPT_FIELDS]
         else:
             count = int(count * 0.95 * _FEATURE_BYTES / len(packed))
 
@@ -105,27 +124,37 @@ def pack_imagery(scene: Scene, most_bytes: int) -> dict[str, Any]:
     }
 
 
-def pack_crops(features: Features, shown: Array, detail: Scene) -> list[dict[str, Any]]:
-    """The least certain predictions, at the imagery's own resolution."""
-    candidates = np.flatnonzero(features.status[shown] != Status.MISSED)
-    crops = []
-    for index in candidates[np.argsort(features.confidence[shown][candidates], kind="stable")][
-        :_CROPS
-    ]:
-        shape = detail.grid.to_pixels(features.polygons[shown[index : index + 1]], features.crs)
-        box = box_around(*shapely.bounds(shape[0]))
-        row, column = (box.top + box.bottom) // 2, (box.left + box.right) // 2
-        reach = int(np.clip(max(box.shape) * 0.8, 12 / detail.grid.pixel_size[0], 1024)) + 1
-        picture = backdrop.read_picture(detail, Box(row, column, row, column).grown(reach))
-        zoom = _CROP_SIDE / 2 / reach
-        kernel = cv2.INTER_CUBIC if zoom > 1 else cv2.INTER_AREA
-        picture = cv2.resize(picture, (_CROP_SIDE, _CROP_SIDE), interpolation=kernel)
-        corner = np.array([column - reach, row - reach])
-        backdrop.paint_outlines(
-            picture, shapely.transform(shape, lambda xy, c=corner, z=zoom: (xy - c) * z)
-        )
-        crops.append({"index": int(index), "source": _data_url(picture, 82)})
-    return crops
+def pack_crops(features: Features, shown: Array, scenes: Sequence[Scene]) -> list[dict[str, Any]]:
+    """The most certain changes of each status, or else the least certain predictions."""
+    status, confidence = features.status[shown], features.confidence[shown]
+    by_doubt = np.argsort(confidence, kind="stable")
+    chosen = by_doubt[status[by_doubt] < Status.MISSED][:_CROPS].tolist()
+    for change in CHANGES:
+        chosen += by_doubt[status[by_doubt] == change][::-1][:_CROPS_OF_A_CHANGE].tolist()
+    return [
+        {
+            "index": index,
+            "sources": [
+                _crop(features.polygons[shown[[index]]], features.crs, scene) for scene in scenes
+            ],
+        }
+        for index in chosen
+    ]
+
+
+def _crop(polygon: Array, crs: str | None, scene: Scene) -> str:
+    """At the imagery's own resolution."""
+    shape = scene.grid.to_pixels(polygon, crs)
+    box = box_around(*shapely.bounds(shape[0]))
+    row, column = (box.top + box.bottom) // 2, (box.left + box.right) // 2
+    reach = int(np.clip(max(box.shape) * 0.8, 12 / scene.grid.pixel_size[0], 1024)) + 1
+    picture = backdrop.read_picture(scene, Box(row, column, row, column).grown(reach))
+    zoom = _CROP_SIDE / 2 / reach
+    kernel = cv2.INTER_CUBIC if zoom > 1 else cv2.INTER_AREA
+    picture = cv2.resize(picture, (_CROP_SIDE, _CROP_SIDE), interpolation=kernel)
+    corner = np.array([column - reach, row - reach])
+    backdrop.paint_outlines(picture, shapely.transform(shape, lambda xy: (xy - corner) * zoom))
+    return _data_url(picture, 82)
 
 
 def _data_url(picture: Array, quality: int) -> str:

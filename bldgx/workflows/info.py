@@ -52,5 +52,6 @@ def info(
         relative_cost=round((card.pixel_size / scene.pixel_size) ** 2, 2),
         valid_share=round(share, 3),
         tiles=plan.tiling.count(plan.covered),
+        downloads=scene.downloads,
         warnings=warnings,
     )

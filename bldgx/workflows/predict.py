@@ -78,6 +78,8 @@ def predict(
         # Again under the lock: another run may have finished in between.
         check_destination(target, (), overwrite=overwrite)
         feedback.warn(*plan.warnings)
+        for download in plan.scene.downloads:
+            feedback.say(download)
 
         thresholds = resolve_thresholds(model_file.card.thresholds, outlining)
         vectorizer = Vectorizer(plan.scene.grid, thresholds, outlining.outline)

@@ -3,26 +3,29 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
+from bldgx.core.frames import FULL_NAMES
 from bldgx.core.locations import Location, RasterSource, VectorSource, is_location, suffix
 from bldgx.errors import InputError
 from bldgx.reading.labels import read_side
 from bldgx.reading.rasters.finding import as_locations
 from bldgx.reading.scene import Scene
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.placing import place_near
-from bldgx.reading.vectors.polygons import Polygons, read_polygons
+from bldgx.reading.vectors.placing import meets, place_near
+from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons, separated
 from bldgx.reading.vectors.shapes import extent_of
 from bldgx.results import Written
 from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
-from bldgx.review.report_data import Features, Status
+from bldgx.review.report_data import CHANGES, Features, Status
 from bldgx.review.report_page import render
 from bldgx.scoring.frame import ScoringFrame
 from bldgx.scoring.totals import ScoreTotals
@@ -30,6 +33,7 @@ from bldgx.settings import Reading
 from bldgx.writing.workspace import Workspace, check_destination
 
 _PAGE_BYTES = 17_500_000  # Without the overview and the crops.
+_CROP_BYTES = 3_000_000  # What the many crops of changes take beyond that.
 _BYTES_PER_PIXEL = 0.3
 _AREA_STEPS = (0, 10, 25, 50, 100, 200, 400, 1000)
 
@@ -39,57 +43,140 @@ def report(
     output: Location | None = None,
     *,
     image: RasterSource | Sequence[RasterSource],
+    before: RasterSource | Sequence[RasterSource] | None = None,
     truth: VectorSource | None = None,
     layer: str | None = None,
     reading: Reading = Reading(),
     overwrite: bool = False,
     progress: bool = False,
 ) -> Written:
-    """Write one offline page of under 20 MB. Memory holds the buildings, but not the image."""
+    """Write one offline page of under 20 MB for reviewing buildings or changes.
+
+    Memory holds the polygons, but not the imagery.
+
+    Args:
+        buildings: What ``predict``, ``vectorize`` or ``compare`` wrote, or any other polygons.
+        output: The ``.html`` file. By default ``<buildings>_report.html`` in the working folder.
+        image: The imagery to show under them.
+        before: Earlier imagery, shown beside each change.
+        truth: True buildings, as polygons or a mask, to score against.
+        layer: The layer to read from a vector file that has several.
+        reading: How the imagery is read.
+        overwrite: Replace an output that exists.
+        progress: Show warnings on standard error.
+
+    Returns:
+        The file that was written, and its size.
+
+    Raises:
+        InputError: A file cannot be read, the polygons miss the image, or the output exists.
+
+    Example:
+        ```python
+        bldgx.report("town_buildings.gpkg", image="town.tif")
+        ```
+    """
     feedback, images = Feedback(progress), as_locations(image)
     name = Path(buildings if is_location(buildings) else "buildings")
     target = Path(output or f"{name.stem}_report.html")
     if suffix(target) not in (".html", ".htm"):
         raise InputError(f"The report is a web page; end {target} in .html.")
-    check_destination(target, [buildings, *images, truth], overwrite=overwrite)
+    earlier = [] if before is None else as_locations(before)
+    check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
         workspace = stack.enter_context(Workspace(target))
-        detail = open_backdrop(images, reading, math.inf)
-        found = place_near(read_polygons(buildings, layer), extent_of(detail.native))
-        features, scores = _compare(found, truth, layer, detail, feedback)
+        found = read_polygons(buildings, layer, separate=False)
+        fields = {FULL_NAMES.get(name, name): values for name, values in found.fields.items()}
+        found = replace(found, fields=fields)
+        is_changes = _holds_changes(found)
+        if earlier and not is_changes:
+            raise InputError(
+                f"--before goes with the output of bldgx compare, which {found.name} is not."
+            )
+        if is_changes and truth is not None:
+            raise InputError(
+                f"{found.name} holds changes, which --truth cannot score; leave it out."
+            )
+        found = found if is_changes else separated(found)
+        area = hull_of(found.take(found.fields["detail"] != "outside") if is_changes else found)
+        detail = open_backdrop(images, reading, math.inf, area=area)
+        details = [open_backdrop(earlier, reading, math.inf, area=area)] if earlier else []
+        found = place_near(found, extent_of(detail.native))
+        features, scores = (
+            (_changes(found, detail), None)
+            if is_changes
+            else _compare(found, truth, layer, detail, feedback)
+        )
         predicted = features.status != Status.MISSED
         # Outlines are packed first, since what they leave decides the imagery's resolution.
-        size = len(report_data.pack_features(features, detail)[0])
-        scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL)
+        size = len(report_data.pack_features(features, detail)[0]) + _CROP_BYTES * is_changes
+        scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL, area=area)
         packed, shown = report_data.pack_features(features, scene)
         if len(shown) < len(predicted):
             feedback.warn(
-                f"The map shows the {len(shown):,} least certain of {len(predicted):,} buildings."
+                f"The map shows only {len(shown):,} of {len(predicted):,} buildings: "
+                "those to review first."
             )
         metres = scene.grid.pixel_size[0]
         if metres > 1.1 * max(detail.grid.pixel_size):
             feedback.warn(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
+        counted = np.isin(features.status, CHANGES) if is_changes else predicted
         has_confidence = "confidence" in found.fields
         data = {
-            "totals": f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
+            "totals": f"{counted.sum():,} changes"
+            if is_changes
+            else f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
+            "statuses": list(Status)[Status.NEW :] if is_changes else [1, 2, 3] if scores else [0],
             "notes": feedback.warnings,
             "scores": scores,
             "hasConfidence": has_confidence,
-            "histograms": _histograms(features.confidence[predicted], features.area[predicted])[
+            "histograms": _histograms(features.confidence[counted], features.area[counted])[
                 not has_confidence :
             ],
             "metresPerPixel": metres,
             "features": packed,
-            "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - len(packed)),
-            "crops": report_data.pack_crops(features, shown, detail) if has_confidence else [],
+            "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - size),
+            "crops": report_data.pack_crops(features, shown, [*details, detail])
+            if has_confidence
+            else [],
         }
         workspace.staged.write_bytes(render(name.name, data).encode(errors="replace"))
         workspace.publish()
     return Written(
         output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.warnings
+    )
+
+
+def _holds_changes(found: Polygons) -> bool:
+    return {
+        "status",
+        "detail",
+        "area_now_m2",
+        "area_before_m2",
+        "confidence",
+    } <= found.fields.keys()
+
+
+def _changes(found: Polygons, scene: Scene) -> Features:
+    if len(found.geometries) and not meets(found, extent_of(scene.native)):
+        raise InputError(
+            f"{found.name} misses the image; check that they belong together, and their CRS."
+        )
+    fields = found.fields
+    # A reviewer may have written a status of their own.
+    status = [
+        Status[name.upper()] if name in STATUSES else Status.UNSEEN for name in fields["status"]
+    ]
+    return Features(
+        found.geometries,
+        found.crs,
+        np.array(status, int),
+        np.array(list(map(_as_share, fields["confidence"]))),
+        np.fmax(fields["area_now_m2"], fields["area_before_m2"]),
+        {name: values for name, values in fields.items() if name != "fid"},
     )
 
 

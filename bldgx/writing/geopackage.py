@@ -7,10 +7,11 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from bldgx.core.buildings import LAYER
+from bldgx.core.buildings import CHANGES_LAYER, LAYER
 from bldgx.errors import InputError
 from bldgx.writing.workspace import held_elsewhere
 
+STYLES = {LAYER: "Outlines coloured by confidence", CHANGES_LAYER: "Outlines coloured by status"}
 _STYLE_NAME = "bldgx"
 _STYLE_TABLE = """
 CREATE TABLE IF NOT EXISTS layer_styles (
@@ -21,9 +22,9 @@ CREATE TABLE IF NOT EXISTS layer_styles (
 )"""
 
 
-def add_style(path: Path) -> None:
+def add_style(path: Path, layer: str) -> None:
     """QGIS applies the default entry of this table on opening. A user's own style stays default."""
-    style = files(__package__).joinpath("buildings.qml").read_text(encoding="utf-8")
+    style = files(__package__).joinpath(f"{layer}.qml").read_text(encoding="utf-8")
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("PRAGMA synchronous = OFF")
         database.execute(_STYLE_TABLE)
@@ -32,13 +33,13 @@ def add_style(path: Path) -> None:
             "VALUES ('layer_styles', 'attributes', 'layer_styles')"
         )
         if not database.execute(
-            "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [LAYER]
+            "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [layer]
         ).fetchone():
             database.execute(
                 "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "
                 "f_geometry_column, styleName, styleQML, styleSLD, useAsDefault, description) "
-                "VALUES ('', '', ?, 'geom', ?, ?, '', 1, 'Outlines coloured by confidence')",
-                [LAYER, _STYLE_NAME, style],
+                "VALUES ('', '', ?, 'geom', ?, ?, '', 1, ?)",
+                [layer, _STYLE_NAME, style, STYLES[layer]],
             )
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow
 import shapely
 
@@ -91,7 +90,8 @@ def write_table(path: Path, table: Table, batches: Iterable[list[Row]]) -> None:
                 if driver == "GeoJSON":
                     shapes = crs_tools.cut_at_antimeridian(shapes)
                 if table.multi:
-                    shapes = np.array([shapely.multipolygons(shapely.get_parts(s)) for s in shapes])
+                    parts, owners = shapely.get_parts(shapes, return_index=True)
+                    shapes = shapely.multipolygons(parts, indices=owners)
                 values = [*columns[: len(fields)], shapely.to_wkb(shapely.orient_polygons(shapes))]
                 yield pyarrow.record_batch(list(map(_column, values, schema.types)), schema=schema)
                 written += len(rows)

@@ -48,8 +48,8 @@ def publish(workspace: Workspace, table: Table) -> None:
             geopackage.copy_database(destination, merged)
             write_table(merged, table, geopackage.read_rows(staged, table.layer, table.fields))
             staged = merged
-        if table.layer == LAYER:
-            geopackage.add_style(staged)
+        if table.layer in geopackage.STYLES:
+            geopackage.add_style(staged, table.layer)
         check_replaceable(destination, table.layer)
         if not destination.exists():
             # SQLite would replay the journal of a deleted file into the new one.

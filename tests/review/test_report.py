@@ -1,5 +1,6 @@
-import os
+import getpass
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import cv2
@@ -9,7 +10,7 @@ import pytest
 import shapely
 
 import bldgx
-from tests.support import on_map, read_buildings, write_polygons, write_raster
+from tests.support import CRS, on_map, read_buildings, write_polygons, write_raster
 
 HOSTILE = "<img src=x onerror=\"document.title='ran'\">"
 
@@ -24,7 +25,7 @@ def browser():
     options.binary_location = chromium
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync window-size=1300,900"
-    for flag in flags.split() + ["no-sandbox"] * (os.geteuid() == 0):
+    for flag in flags.split() + ["no-sandbox"] * (getpass.getuser() == "root"):
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
@@ -94,3 +95,37 @@ def test_a_page_keeps_to_its_size_by_reducing_imagery_then_buildings(monkeypatch
 def test_buildings_that_miss_the_image_are_refused(suburb):
     with pytest.raises(bldgx.InputError, match="misses the image"):
         bldgx.report(write_polygons("p.gpkg", [shapely.box(0, 0, 9, 9)]), image=suburb)
+
+
+def test_changes_are_listed_by_status_with_before_and_after(browser, suburb, suburb_pixels):
+    boxes = geopandas.GeoSeries(
+        [on_map(shapely.box(x, 100, x + 60, 150)) for x in range(100, 700, 150)], crs=CRS
+    )
+    now = write_polygons("now.gpkg", boxes[:3], confidence=[0.7, 0.9, 1], truncated=[False] * 3)
+    changes = bldgx.compare(
+        now, write_polygons("b.gpkg", boxes[2:], id=["a", HOSTILE]), align="none"
+    )
+    earlier = write_raster("earlier.tif", suburb_pixels[::-1])
+    page = show(browser, bldgx.report(changes.output, image=suburb, before=earlier))
+    assert page("#legend").text.splitlines()[:4] == ["2 new", "1 gone", "0 changed", "1 same"]
+    assert page("#crops").text.splitlines()[:3] == [
+        "Most certainly new: before and now",
+        "0.90",
+        "0.70",
+    ]
+    pair = browser.find_elements("css selector", "#crops img")[:2]
+    assert pair[0].get_attribute("src") != pair[1].get_attribute("src")
+    page("#crops div:last-child button").click()
+    assert f"register_id {HOSTILE}" in page("#details").text
+    assert browser.title == changes.output.name
+    assert not page("#by-height").is_displayed()
+
+
+def test_buildings_can_be_coloured_by_height(browser, suburb):
+    boxes = [on_map(shapely.box(x, 100, x + 200, 300)) for x in (100, 400, 700)]
+    found = write_polygons("p.gpkg", boxes, height_m=[4, 30, None])
+    page = show(browser, bldgx.report(found, image=suburb))
+    page("#by-height input").click()
+    colours = Counter(map(bytes, drawn(browser)[::4, ::4, ::-1].reshape(-1, 3)))
+    assert min(colours[bytes.fromhex(colour)] for colour in ("414487", "fde725")) > 500
+    assert "over 20 m" in page("#heights").text

@@ -75,6 +75,8 @@ def _find_alpha(mosaic: Mosaic) -> int | None:
     """True alpha is almost all clear or opaque; near-infrared tagged as alpha is not."""
     raster = mosaic.rasters[0]
     tagged = [i + 1 for i, colour in enumerate(raster.colours) if colour == "alpha" and i]
+    if raster.has_true_alpha:
+        return tagged[0]
     last = [raster.count] if raster.count in (2, 4, 5) else []
     for band in dict.fromkeys(tagged + last):
 

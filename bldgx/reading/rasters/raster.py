@@ -27,6 +27,7 @@ from bldgx.core.locations import (
     is_gdal_name,
     is_remote,
     shown,
+    web_map_kind,
     without_secrets,
 )
 from bldgx.errors import InputError
@@ -53,6 +54,8 @@ class Raster:
     """Holds no open file, so ten thousand can exist at once and each can go to another process."""
 
     grid: Grid
+    # A file may tag its near-infrared band as alpha.
+    has_true_alpha = False
 
     def __init__(self, location: Location, crs: str | None = None) -> None:
         """``crs`` replaces the file's own."""
@@ -63,6 +66,8 @@ class Raster:
         self._identity = uuid.uuid4().hex
         self.sources: list[str] = []
         self.is_remote = is_remote(location)
+        if web_map_kind(location):
+            raise InputError(f"{self.name} is a web map, which can only be imagery; give a file.")
         if not is_gdal_name(location):
             if not os.path.exists(location):
                 raise UnreadableRaster(f"{self.name} does not exist; check the path.")

@@ -28,6 +28,8 @@ _CSV_OPTIONS = {
     "KEEP_GEOM_COLUMNS": "NO",
     "MAX_LINE_SIZE": "-1",
 }
+# The second lets GDAL read the negative and unsorted ids of a file that JOSM saved.
+_GDAL_OPTIONS = {"OGR_GEOJSON_MAX_OBJ_SIZE": "0", "OSM_USE_CUSTOM_INDEXING": "NO"}
 _OSM_OPTIONS = {"layer": "multipolygons", "where": "building IS NOT NULL AND building <> 'no'"}
 _NOT_POLYGONS = ("Point", "MultiPoint", "LineString", "MultiLineString")
 
@@ -94,11 +96,9 @@ def _opened(path: Path) -> Iterator[list[str | bytes]]:
         stack.enter_context(warnings.catch_warnings())
         # GDAL remarks on open rings, measures and the like, all of which are mended later.
         warnings.simplefilter("ignore")
-        limit = "OGR_GEOJSON_MAX_OBJ_SIZE"
-        stack.callback(
-            pyogrio.set_gdal_config_options, {limit: pyogrio.get_gdal_config_option(limit)}
-        )
-        pyogrio.set_gdal_config_options({limit: "0"})
+        usual = {name: pyogrio.get_gdal_config_option(name) for name in _GDAL_OPTIONS}
+        stack.callback(pyogrio.set_gdal_config_options, usual)
+        pyogrio.set_gdal_config_options(_GDAL_OPTIONS)
         if suffix(path) in (".geojson", ".json") and path.is_file() and _starts_as_json(path):
             yield [_with_feature_types(read_text(path)).strip().encode() or b" "]
             return

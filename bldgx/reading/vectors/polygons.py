@@ -41,7 +41,11 @@ class Polygons:
 
 
 def read_polygons(
-    source: VectorSource | Polygons, layer: str | None = None, window: Window | None = None
+    source: VectorSource | Polygons,
+    layer: str | None = None,
+    window: Window | None = None,
+    *,
+    separate: bool = True,
 ) -> Polygons:
     """Holds the layer, or its part in ``window``, in memory. ``layer`` chooses among several."""
     if isinstance(source, Polygons):
@@ -64,7 +68,7 @@ def read_polygons(
         crs_tools.parse(crs).name.startswith("Undefined") or _off_globe(polygons.geometries, crs)
     ):
         polygons = replace(polygons, crs=None)
-    return _separate(polygons, parts)
+    return separated(polygons, parts) if separate else polygons
 
 
 def _fill_closed_lines(polygons: Polygons) -> Polygons:
@@ -78,8 +82,18 @@ def _fill_closed_lines(polygons: Polygons) -> Polygons:
     return replace(polygons, geometries=geometries).warn(f"took {filled} closed lines as outlines.")
 
 
-def _separate(polygons: Polygons, parts: Array) -> Polygons:
-    """Features that were dissolved from many buildings become those buildings again."""
+def hull_of(polygons: Polygons) -> Polygons | None:
+    """The area that they span, if any."""
+    hull = shapely.GeometryCollection(list(polygons.geometries)).convex_hull
+    return None if hull.is_empty else Polygons(polygons.name, np.array([hull]), polygons.crs)
+
+
+def separated(polygons: Polygons, parts: Array | None = None) -> Polygons:
+    """Features that were dissolved from many buildings become those buildings again.
+
+    ``parts`` is how many each had before it was repaired.
+    """
+    parts = shapely.get_num_geometries(polygons.geometries) if parts is None else parts
     dissolved = parts > (1 if (parts > 1).all() else _MOST_PARTS)
     if not dissolved.any():
         return polygons
@@ -93,7 +107,8 @@ def _separate(polygons: Polygons, parts: Array) -> Polygons:
 
 def repair(geometries: Array) -> Array:
     """The valid polygonal part of each geometry, or None."""
-    geometries = shapely.force_2d(geometries)
+    geometries, has_more = geometries.copy(), shapely.get_coordinate_dimension(geometries) > 2
+    geometries[has_more] = shapely.force_2d(geometries[has_more])
     with np.errstate(invalid="ignore"):
         sound = np.isin(shapely.get_type_id(geometries), _POLYGONAL) & shapely.is_valid(geometries)
     for index in np.flatnonzero(~sound & ~shapely.is_missing(geometries)):

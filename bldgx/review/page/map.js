@@ -5,6 +5,7 @@ class MapView {
     this.features = [];
     this.selected = null;
     this.outlines = true;
+    this.byHeight = false;
     this.images = new Map();
     this.listen();
     this.showAll();
@@ -127,12 +128,22 @@ class MapView {
         context.beginPath();
       }
     };
+    for (const f of this.byHeight ? visible : []) {
+      if (!heightColour(f)) continue;
+      context.fillStyle = heightColour(f);
+      context.beginPath();
+      for (const p of f.rings) {
+        context.moveTo((p[0] - view.left) * zoom, (p[1] - view.top) * zoom);
+        for (let i = 2; i < p.length; i += 2) context.lineTo((p[i] - view.left) * zoom, (p[i + 1] - view.top) * zoom);
+      }
+      context.fill("evenodd");
+    }
     KINDS.forEach((kind, status) => {
       context.fillStyle = context.strokeStyle = kind.colour;
-      context.lineWidth = zoom > this.metresPerPixel * 2.5 ? 2 : 1.2;
+      context.lineWidth = kind.faint ? 1 : zoom > this.metresPerPixel * 2.5 ? 2 : 1.2;
       context.setLineDash(kind.dash);
       for (const f of visible) {
-        if (f.status !== status) continue;
+        if (f.status !== status || (this.byHeight && heightColour(f))) continue;
         const w = (f.right - f.left) * zoom, h = (f.bottom - f.top) * zoom;
         if (Math.max(w, h) >= smallest) outline(f);
         else context.fillRect((f.left - view.left) * zoom, (f.top - view.top) * zoom, Math.max(w * 0.7, 1), Math.max(h * 0.7, 1));

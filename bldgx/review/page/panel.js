@@ -35,15 +35,24 @@ function legend(features, statuses) {
   });
 }
 
+function heightLegend() {
+  return HEIGHTS.map(([from, colour], index) => {
+    const swatch = element("i", {});
+    swatch.style.background = swatch.style.borderColor = colour;
+    return element("li", {}, swatch, HEIGHTS[index + 1] ? `${from} to ${HEIGHTS[index + 1][0]} m` : `over ${from} m`);
+  });
+}
+
 async function start() {
   const data = JSON.parse(byId("data").textContent);
   const features = await loadFeatures(data.features);
+  const isChanges = data.statuses[0] > 3;
   const pick = (feature) => {
     map.selected = feature;
     map.redraw();
     byId("details").hidden = !feature;
     if (!feature) return;
-    const status = feature.status ? [["status", ["", "matched", "false alarm", "missed"][feature.status]]] : [];
+    const status = data.scores ? [["status", ["", "matched", "false alarm", "missed"][feature.status]]] : [];
     const rows = feature.attributes().filter(([, value]) => value !== null);
     const hasOwn = feature.status === 3 || !data.hasConfidence || rows.some(([name]) => name === "confidence");
     fillTable(byId("details"), [...status, ...rows, ...(hasOwn ? [] : [["confidence", feature.confidence]])]);
@@ -53,7 +62,7 @@ async function start() {
     const least = Number(byId("confidence").value);
     byId("least").textContent = least.toFixed(2);
     map.features = features.filter((feature) => feature.confidence >= least);
-    byId("legend").replaceChildren(...legend(map.features, data.scores ? [1, 2, 3] : [0]));
+    byId("legend").replaceChildren(...legend(map.features, data.statuses));
     if (map.selected && map.selected.confidence < least) pick(null);
     map.redraw();
   };
@@ -71,14 +80,30 @@ async function start() {
   byId("histograms").append(...data.histograms.map(histogram));
   byId("scoring").hidden = !data.scores;
   fillTable(byId("scores"), data.scores ?? []);
-  for (const { index, source } of data.crops) {
+  const heightSwitch = byId("by-height");
+  heightSwitch.hidden = !features.some(heightColour);
+  heightSwitch.onchange = (event) => {
+    map.byHeight = event.target.checked;
+    byId("heights").hidden = !map.byHeight;
+    map.redraw();
+  };
+  byId("heights").append(...heightLegend());
+  const crop = ({ index, sources }) => {
     const feature = features[index];
     const onclick = () => {
       map.show(feature, 0.3);
       pick(feature);
     };
-    const picture = element("img", { src: source, alt: "A building to review" });
-    byId("crops").append(element("button", { onclick }, picture, feature.confidence.toFixed(2)));
+    const names = sources.length > 1 ? ["Before", "Now"] : ["A building to review"];
+    const pictures = sources.map((src, place) => element("img", { src, alt: names[place], title: names[place] }));
+    return element("button", { onclick }, element("span", {}, ...pictures), feature.confidence.toFixed(2));
+  };
+  for (const status of isChanges ? data.statuses : [null]) {
+    const own = data.crops.filter(({ index }) => !isChanges || features[index].status === status);
+    if (!own.length) continue;
+    const arePairs = own[0].sources.length > 1;
+    const title = isChanges ? `Most certainly ${KINDS[status].name}${arePairs ? ": before and now" : ""}` : "Least certain";
+    byId("crops").append(element("h2", {}, title), element("div", { className: arePairs ? "pairs" : "" }, ...own.map(crop)));
   }
   filter();
   document.body.dataset.ready = "true";

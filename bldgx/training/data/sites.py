@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.box import Box
-from bldgx.core.locations import shown
+from bldgx.core.locations import shown, web_map_kind
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
 from bldgx.reading import datasets
@@ -19,7 +19,7 @@ from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.scene import Scene
 from bldgx.reading.vectors.annotations import annotation_format, read_annotations
-from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
 from bldgx.training.data.example import CHUNK, ChunkReader, Example, Source
@@ -104,7 +104,14 @@ class SiteOpener:
             reading = replace(self._reading, gsd=dataset.gsd)
             if pair.ndsm is not None and not (reading.ndsm or reading.dsm):
                 reading = replace(reading, ndsm=pair.ndsm)
-            scene = Scene([pair.image], reading, card.pixel_size, card.bands, card.pixel_range)
+            scene = Scene(
+                [pair.image],
+                reading,
+                card.pixel_size,
+                card.bands,
+                card.pixel_range,
+                area or self._labelled(pair, dataset),
+            )
             rasters = [*scene.rasters, *(scene.height.rasters if scene.height else ())]
             self.files += [pair.labels, *(Path(file) for r in rasters for file in r.files)]
             labels, remarks = self._labels(pair, dataset, scene)
@@ -129,6 +136,14 @@ class SiteOpener:
                 f"{missing} misses {shown(dataset.path)}; check that both have the right CRS."
             )
         return tuple(examples)
+
+    def _labelled(self, pair: Pair, dataset: Dataset) -> Polygons | None:
+        """Where to read a web map when no area is given."""
+        if not web_map_kind(pair.image):
+            return None
+        return hull_of(
+            self._in_memory.get(str(pair.labels)) or read_polygons(pair.labels, dataset.layer)
+        )
 
     def _labels(self, pair: Pair, dataset: Dataset, scene: Scene) -> tuple[Labels, list[str]]:
         if str(pair.labels) in self._in_memory:

@@ -1,0 +1,1 @@
+"""What is new, gone or changed between two sets of buildings."""

@@ -1,0 +1,67 @@
+"""One side's buildings, packed so that a million of them take little memory."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+
+CHUNK = 20_000
+
+
+@dataclass(frozen=True)
+class BuildingSet:
+    """Columns of equal length, in metres. ``bounds`` holds west, south, east and north."""
+
+    wkb: Array
+    bounds: Array
+    area: Array
+
+    @classmethod
+    def pack(cls, source: Array, convert: Callable[[Array], Array]) -> "BuildingSet":
+        """``convert`` makes polygons of a part of ``source``."""
+        parts = map(convert, np.array_split(source, len(source) // CHUNK + 1))
+        columns = [(shapely.to_wkb(p), shapely.bounds(p), shapely.area(p)) for p in parts]
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.wkb)
+
+    @property
+    def centres(self) -> Array:
+        return (self.bounds[:, :2] + self.bounds[:, 2:]) / 2
+
+    def shapes(self, rows: Array) -> Array:
+        return shapely.from_wkb(self.wkb[rows])
+
+    def moved(self, move: Callable[[Array], Array]) -> "BuildingSet":
+        return self.pack(self.wkb, lambda wkb: move(shapely.from_wkb(wkb)))
+
+    def meeting(self, bounds: Array) -> Array:
+        """The rows whose bounds meet those of any of ``bounds`` taken together."""
+        low, high = bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)
+        west, south, east, north = self.bounds.T
+        return np.flatnonzero(
+            (west <= high[0]) & (east >= low[0]) & (south <= high[1]) & (north >= low[1])
+        )
+
+    def neighbourhoods(self) -> Iterator[Array]:
+        """All the rows, in compact sets of at most ``CHUNK``."""
+        centres, waiting = self.centres, [np.arange(len(self))] if len(self) else []
+        while waiting:
+            rows = waiting.pop()
+            if len(rows) <= CHUNK:
+                yield rows
+                continue
+            along = centres[rows, np.ptp(centres[rows], axis=0).argmax()]
+            waiting += np.array_split(rows[along.argsort()], 2)
+
+
+def by_cell(points: Array, side: float) -> dict[tuple[int, int], Array]:
+    """The indices of the points in each square of a lattice."""
+    cells = np.floor(points / side).astype(np.int64)
+    order = np.lexsort(cells.T)
+    starts = np.flatnonzero(np.diff(cells[order], axis=0).any(axis=1)) + 1
+    return {tuple(cells[own[0]].tolist()): own for own in np.split(order, starts) if len(own)}

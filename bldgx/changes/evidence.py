@@ -1,0 +1,84 @@
+"""What a side can say of a place where it has no building: did it look, and what did it see?"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import cv2
+import numpy as np
+import shapely
+
+from bldgx.changes.building_set import by_cell
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.reading.grid import box_around
+from bldgx.reading.rasters.masks import Mask
+
+_CELL = 1024
+# A shape's rim may lie on a neighbour, since no alignment is exact.
+_RIM = 0.75  # metres
+
+
+class Sighting(NamedTuple):
+    """For each shape, the share that was seen, and the mean building probability there."""
+
+    seen: Array
+    probability: Array
+
+
+class Evidence(Protocol):
+    def look(self, shapes: Array) -> Sighting: ...
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Polygons alone are taken as complete within ``area``; None is everywhere."""
+
+    area: shapely.Geometry | None
+
+    def look(self, shapes: Array) -> Sighting:
+        seen = np.ones(len(shapes))
+        if self.area is not None:
+            shapely.prepare(self.area)
+            cut = ~shapely.contains(self.area, shapes)
+            inside = shapely.area(shapely.intersection(shapes[cut], self.area))
+            seen[cut] = inside / shapely.area(shapes[cut])
+        return Sighting(seen, np.zeros(len(shapes)))
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """``to_map`` takes shapes from the plane to the raster's CRS. Reads a cell at a time."""
+
+    mask: Mask
+    to_map: Callable[[Array], Array]
+
+    def look(self, shapes: Array) -> Sighting:
+        grid = self.mask.raster.grid
+        cores = shapely.buffer(shapes, -_RIM, join_style="mitre")
+        cores = np.where(shapely.area(cores) > shapely.area(shapes) / 5, cores, shapes)
+        whole, cores = (grid.to_pixels(self.to_map(own), grid.crs) for own in (shapes, cores))
+        sighting, bounds = Sighting(*np.zeros((2, len(shapes)))), shapely.bounds(whole)
+        inside = shapely.area(shapely.clip_by_rect(whole, 0, 0, grid.width, grid.height))
+        for rows in by_cell(bounds[:, :2], _CELL).values():
+            if not len(rows := rows[inside[rows] > 0]):
+                continue
+            box = box_around(*shapely.total_bounds(whole[rows])).grown(1) & grid.box
+            building, _, missing = self.mask.probabilities(box)
+            for row in rows:
+                own = box_around(*bounds[row]).grown(1) & box
+                known, under = ~missing[own.within(box)], _pixels(whole[row], own)
+                seen = known[under].mean() if under.any() else known.mean()
+                sighting.seen[row] = seen * inside[row] / whole[row].area
+                for part in (_pixels(cores[row], own) & known, under & known):
+                    if part.any():
+                        sighting.probability[row] = building[own.within(box)][part].mean() / 255
+                        break
+        return sighting
+
+
+def _pixels(shape: shapely.Geometry, box: Box) -> Array:
+    rings = shapely.get_rings(shapely.get_parts(shape))
+    corner, cover = (box.left + 0.5, box.top + 0.5), np.zeros(box.shape, np.uint8)
+    points = [np.rint((shapely.get_coordinates(r) - corner) * 16).astype(np.int32) for r in rings]
+    return cv2.fillPoly(cover, points, 1, shift=4).view(bool)

@@ -1,0 +1,5 @@
+"""Web maps as scenes: XYZ and TMS templates, WMTS and WMS.
+
+GDAL's drivers for them ignore Retry-After, fetch a tile again for each thread, and print the
+address with its key, so the requests are made here.
+"""

@@ -1,0 +1,95 @@
+"""One zoom level of a web map: a lattice of tiles, and the address of each."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import shapely
+from affine import Affine
+
+from bldgx.core.arrays import Array
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.grid import Grid
+from bldgx.reading.vectors.polygons import Polygons
+
+_MERCATOR = "EPSG:3857"
+_HALF_WORLD = 20037508.342789244
+_DEEPEST = 24
+
+
+@dataclass(frozen=True)
+class Level:
+    """``transform`` counts pixels from tile (0, 0). ``address`` takes a row and a column."""
+
+    zoom: int | None
+    crs: str
+    transform: Affine
+    tile: tuple[int, int]
+    address: Callable[[int, int], str] = field(repr=False)
+
+    def pixel_size(self, area: Polygons) -> float:
+        """Metres on the ground, in the middle of the area."""
+        x, y = centre_of(area, self.crs)
+        steps = crs_tools.ground_steps(
+            x + np.array([0, self.transform.a, 0]), y + np.array([0, 0, self.transform.e]), self.crs
+        )
+        return math.sqrt(abs(np.linalg.det(steps)))
+
+    def in_tiles(self, geometries: Array, crs: str | None) -> Array:
+        """Geometries as (column, row) of the tiles."""
+        lattice = Grid(self.crs, self.transform @ Affine.scale(*self.tile[::-1]), 1, 1)
+        return lattice.to_pixels(geometries, crs)
+
+
+def centre_of(area: Polygons, crs: str) -> tuple[float, float]:
+    middle = shapely.box(*shapely.total_bounds(area.geometries)).centroid
+    point = crs_tools.reproject(np.array([middle]), area.crs, crs)[0]
+    return point.x, point.y
+
+
+def mercator_pixel(zoom: int) -> float:
+    """In the units of Web Mercator, for tiles of 256 pixels."""
+    return 2 * _HALF_WORLD / 256 / 2**zoom
+
+
+def template_levels(template: str) -> list[Level]:
+    """The levels of an XYZ or TMS template."""
+    template = re.sub("(?i)%7D", "}", re.sub("(?i)%7B", "{", template))
+    return [
+        Level(
+            zoom,
+            _MERCATOR,
+            Affine(mercator_pixel(zoom), 0, -_HALF_WORLD, 0, -mercator_pixel(zoom), _HALF_WORLD),
+            (256, 256),
+            partial(_fill, template, zoom),
+        )
+        for zoom in range(_DEEPEST + 1)
+    ]
+
+
+def _fill(template: str, zoom: int, row: int, column: int) -> str:
+    column %= 2**zoom
+    digits = (column >> bit & 1 | (row >> bit & 1) << 1 for bit in reversed(range(zoom)))
+    values = {
+        **dict.fromkeys(("z", "zoom", "level", "tilematrix"), zoom),
+        **dict.fromkeys(("x", "col", "tilecol"), column),
+        **dict.fromkeys(("y", "row", "tilerow"), row),
+        **dict.fromkeys(("-y", "ty"), 2**zoom - 1 - row),
+        **dict.fromkeys(("q", "quadkey"), "".join(map(str, digits))),
+        "s": "a",
+        "r": "",
+    }
+
+    def value(match: re.Match[str]) -> str:
+        name = match[1].lower()
+        if name.startswith("switch:"):
+            return match[1].removeprefix("switch:").split(",")[0]
+        if name not in values:
+            raise InputError(f"The web map's address has the blank {match[0]}; fill it in.")
+        return str(values[name])
+
+    return re.sub(r"\$?\{([^{}]*)\}", value, template)

@@ -1,0 +1,323 @@
+"""``bldgx compare``."""
+
+import hashlib
+import json
+import shutil
+import time
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
+from bldgx.changes.kinds import Kind, kind_of
+from bldgx.changes.linking import link
+from bldgx.changes.rows import FIELDS, change_rows
+from bldgx.changes.sides import Side, SideReader, Source
+from bldgx.changes.verdicts import Verdict, judge
+from bldgx.core.buildings import CHANGES_LAYER, STATUSES
+from bldgx.core.channels import USUAL_PIXEL_SIZE
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import (
+    AreaSource,
+    Location,
+    RasterSource,
+    VectorSource,
+    ending,
+    is_location,
+    shown,
+    suffix,
+)
+from bldgx.core.version import __version__
+from bldgx.errors import InputError
+from bldgx.footprints.building_writer import output_path
+from bldgx.inference.plan import PredictionPlan, plan_prediction
+from bldgx.networks.model_file import find_model, load_model, read_card
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.placement import native_grid
+from bldgx.reading.rasters.finding import as_locations, one_raster
+from bldgx.reading.rasters.masks import Mask
+from bldgx.reading.rasters.mosaic import Mosaic
+from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.shapes import read_area
+from bldgx.results import Comparison
+from bldgx.settings import (
+    DEFAULT_MODEL,
+    Alignment,
+    Outlining,
+    Reading,
+    Running,
+    check_choice,
+    check_range,
+)
+from bldgx.workflows.predict import predict
+from bldgx.workflows.vectorize import vectorize
+from bldgx.writing import vector_file
+from bldgx.writing.osm import write_osm
+from bldgx.writing.tables import Table, write_table
+from bldgx.writing.workspace import Workspace, check_destination
+
+_FORMAT_VERSION = 1
+
+
+def compare(
+    now: RasterSource | Sequence[RasterSource] | VectorSource,
+    before: RasterSource | Sequence[RasterSource] | VectorSource,
+    output: Location | None = None,
+    *,
+    aoi: AreaSource | None = None,
+    align: Alignment = "auto",
+    min_area: float = 0.0,
+    layer: str | None = None,
+    id_field: str | None = None,
+    model: Location = DEFAULT_MODEL,
+    overwrite: bool = False,
+    restart: bool = False,
+    reading: Reading = Reading(),
+    running: Running = Running(),
+    outlining: Outlining = Outlining(),
+    progress: bool = False,
+) -> Comparison:
+    """Find what is new, gone or changed between two states of a place.
+
+    Memory holds both sides' polygons, packed, but no imagery. An interrupted prediction goes on
+    where it stopped when the call is repeated.
+
+    Args:
+        now: Imagery, a probability raster, or polygons.
+        before: The same, such as a register, an OpenStreetMap file or an earlier flight.
+        output: A vector file, or an ``.osm`` file for the new buildings alone. By default
+            ``<now>_changes.gpkg`` in the working folder.
+        aoi: The area to compare: polygons, or west, south, east and north in degrees.
+        align: ``"auto"`` moves ``before`` onto ``now`` first; ``"none"`` does not.
+        min_area: Leave out the rows that are smaller than this on both sides, in m2.
+        layer: The layer to read from a vector file that has several.
+        id_field: The field of ``before`` that becomes ``register_id``. By default, one whose
+            name says that it is an id.
+        model: The model for a side that is imagery.
+        overwrite: Replace an output that exists.
+        restart: Discard the work of an interrupted run.
+        reading: How imagery is read. Heights go with ``now`` alone.
+        running: How the network is run.
+        outlining: How probabilities become polygons.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        The file that was written, the count of each status, and the shift.
+
+    Raises:
+        InputError: A side cannot be read or placed, the sides do not overlap, or the output exists.
+
+    Example:
+        ```python
+        result = bldgx.compare("flight.tif", "cadastre.gpkg", "changes.gpkg")
+        new = result.to_geodataframe().query("status == 'new'")
+        ```
+    """
+    check_choice("--align", align, get_args(Alignment))
+    check_range("--min-area", min_area, 0)
+    started, feedback = time.monotonic(), Feedback(progress)
+    with ExitStack() as stack:
+        stack.enter_context(reading_session())
+        given = {"now": now, "before": before}
+        kinds = {key: kind_of(source) for key, source in given.items()}
+        places = {
+            key: as_locations(source) if kinds[key] != "polygons" else [source]  # type: ignore[arg-type]
+            for key, source in given.items()
+        }
+        first = places["now"][0]
+        target = output_path(output, first if is_location(first) else "now", CHANGES_LAYER)
+        inputs = [*places["now"], *places["before"], aoi]
+        _check_target(target, crs_tools.WGS84, inputs, overwrite=overwrite)
+        workspace = stack.enter_context(Workspace(target))
+        if restart:
+            for saved in filter(Path.is_dir, workspace.folder.glob("side-*")):
+                shutil.rmtree(saved)
+        without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
+        finder = _Finder(workspace, model, aoi, running, outlining, feedback, progress)
+        finder.check(places, kinds, without_height, layer, id_field)
+        sources = [
+            finder.source(places[key], kinds[key], own, layer)
+            for key, own in (("now", reading), ("before", without_height))
+        ]
+        area = None if aoi is None else read_area(aoi)
+        new, old, plane = SideReader(id_field, feedback).read(sources[0], sources[1], area)
+        crs = old.crs if suffix(target) == ".osm" and new.crs is None else new.crs
+        _check_target(target, crs, inputs, overwrite=overwrite)
+
+        shift, offset = _alignment(new, old, feedback) if align == "auto" else (None, (0.0, 0.0))
+        old = old.moved(shift) if shift else old
+        groups = link(new.buildings, old.buildings)
+        verdicts = judge(groups, new, old)
+        chosen = np.flatnonzero(np.maximum(verdicts.area_now, verdicts.area_before) >= min_area)
+        if kinds["now"] == "polygons" and area is None and Verdict.OUTSIDE in verdicts.verdict:
+            feedback.warn(
+                f"Buildings far beyond those of {sources[0].name} are unseen, not gone; "
+                "say what area it covers with --aoi."
+            )
+        if suffix(target) == ".osm":
+            added = chosen[verdicts.verdict[chosen] == Verdict.NEW]
+            shapes = groups.now.shapes(new.buildings, added)
+            shapes = shift.undo(shapes) if shift else shapes
+            write_osm(workspace.staged, [plane.from_metres(shapes, crs_tools.WGS84)])
+            workspace.publish()
+        else:
+            settings = {"align": align, "min_area": min_area, "offset_m": offset}
+            metadata = {
+                "bldgx_format": str(_FORMAT_VERSION),
+                "bldgx_version": __version__,
+                "bldgx_settings": json.dumps(settings),
+            }
+            table = Table(CHANGES_LAYER, crs, FIELDS, metadata, multi=True)
+            to_output = partial(plane.from_metres, crs=crs)
+            write_table(
+                workspace.staged, table, change_rows(chosen, groups, verdicts, new, old, to_output)
+            )
+            vector_file.publish(workspace, table)
+        # Windows cannot remove the workspace while its rasters are open.
+        release_files()
+    counts = Counter(verdict.value[0] for verdict in verdicts.verdict[chosen])
+    return Comparison(
+        output=target,
+        **{status: counts[status] for status in STATUSES},
+        offset_m=offset,
+        seconds=time.monotonic() - started,
+        warnings=feedback.warnings,
+    )
+
+
+def _check_target(target: Path, crs: str | None, inputs: list[Any], *, overwrite: bool) -> None:
+    if ending(target) == ".city.json":
+        raise InputError(f"Changes have no heights; write {target} as a .gpkg.")
+    if suffix(target) != ".osm":
+        vector_file.check_output(target, crs, inputs, overwrite=overwrite, layer=CHANGES_LAYER)
+        return
+    if not crs_tools.is_on_earth(crs):
+        raise InputError(
+            f"{target} must be in WGS 84, but there is no CRS; give --crs, or use .gpkg."
+        )
+    check_destination(target, inputs, overwrite=overwrite)
+
+
+def _alignment(
+    now: Side, before: Side, feedback: Feedback
+) -> tuple[Shift | None, tuple[float, float]]:
+    """The shift, and its median over the buildings near ``now``."""
+    shift = estimate_shift(now.buildings, before.buildings)
+    if shift is None:
+        feedback.warn(
+            f"Too few buildings agree on a shift of under {FARTHEST} m, so the sides were compared "
+            "as they lie."
+        )
+        return None, (0.0, 0.0)
+    near = before.buildings.centres[before.buildings.meeting(now.buildings.bounds)]
+    east, north = np.median(shift.at(near if len(near) else now.buildings.centres), axis=0).tolist()
+    return shift, (round(east, 2) + 0.0, round(north, 2) + 0.0)
+
+
+@dataclass(frozen=True)
+class _Finder:
+    """Finds the buildings of a side that is a raster, and keeps them until the comparison ends."""
+
+    workspace: Workspace
+    model: Location
+    aoi: AreaSource | None
+    running: Running
+    outlining: Outlining
+    feedback: Feedback
+    progress: bool
+
+    def check(
+        self,
+        places: dict[str, list[Any]],
+        kinds: dict[str, Kind],
+        reading: Reading,
+        layer: str | None,
+        id_field: str | None,
+    ) -> None:
+        """Refuses sides that do not go together, before hours are spent on predicting one."""
+        if "imagery" not in kinds.values():
+            return
+        sources = []
+        for key, (first, *_) in places.items():
+            if kinds[key] == "polygons":
+                sources.append(Source(first, _name(first), layer))
+                continue
+            grid = (
+                self._plan(places[key], reading).scene.grid
+                if kinds[key] == "imagery"
+                else Raster(one_raster(first), reading.crs).grid
+            )
+            sources.append(Source(Polygons("", np.empty(0, object), None), _name(first), grid=grid))
+        area = None if self.aoi is None else read_area(self.aoi)
+        SideReader(id_field, Feedback(False)).read(sources[0], sources[1], area)
+
+    def source(self, places: list[Any], kind: Kind, reading: Reading, layer: str | None) -> Source:
+        name = _name(places[0])
+        if kind == "polygons":
+            return Source(places[0], name, layer)
+        if kind == "imagery":
+            buildings, raster = self._predict(places, reading)
+        else:
+            buildings, raster = (
+                self.workspace.stage / f"{uuid.uuid4().hex}.gpkg",
+                one_raster(places[0]),
+            )
+            found = vectorize(
+                raster,
+                buildings,
+                outlining=self.outlining,
+                gsd=reading.gsd,
+                crs=reading.crs,
+                progress=self.progress,
+            )
+            self._note(found.warnings)
+        mask = Mask(Raster(raster, reading.crs if kind != "imagery" else None), graded=True)
+        grid = mask.raster.grid
+        if "bldgx_settings" in mask.raster.tags and (kind == "imagery" or reading.gsd is None):
+            grid = replace(
+                grid, ground_scale=json.loads(mask.raster.tags["bldgx_settings"])["ground_scale"]
+            )
+        else:
+            grid = native_grid([Mosaic([mask.raster])], reading.gsd, USUAL_PIXEL_SIZE)[0]
+        return Source(buildings, name, grid=grid, mask=mask)
+
+    def _plan(self, scenes: list[Location], reading: Reading) -> PredictionPlan:
+        return plan_prediction(
+            scenes, read_card(find_model(self.model)), self.aoi, reading, self.running
+        )
+
+    def _predict(self, scenes: list[Location], reading: Reading) -> tuple[Path, Location]:
+        plan = self._plan(scenes, reading)
+        running = replace(self.running, threads=None, scheduler=None, batch_size=None)
+        facts = plan.fingerprint(), load_model(self.model).digest, reading, running, self.outlining
+        folder = (
+            self.workspace.folder / f"side-{hashlib.sha256(repr(facts).encode()).hexdigest()[:12]}"
+        )
+        folder.mkdir(exist_ok=True)
+        self.workspace.keep = True
+        buildings, raster = folder / "buildings.gpkg", folder / "seen.tif"
+        if buildings.exists() and raster.exists():
+            self.feedback.warn(*plan.warnings)
+            return buildings, raster
+        found = predict(
+            scenes, buildings, model=self.model, probability=raster, aoi=self.aoi, overwrite=True,
+            reading=reading, running=self.running, outlining=self.outlining, progress=self.progress,
+        )  # fmt: skip
+        self._note(found.warnings)
+        return buildings, raster
+
+    def _note(self, printed: list[str]) -> None:
+        self.feedback.warnings += [text for text in printed if text not in self.feedback.warnings]
+
+
+def _name(source: Any) -> str:
+    return shown(source) if is_location(source) else f"the {type(source).__name__}"

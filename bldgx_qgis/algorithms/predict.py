@@ -1,0 +1,42 @@
+"""``bldgx:predict``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingOutputNumber,
+    QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterVectorDestination,
+)
+
+from .base import Command
+
+
+class Predict(Command):
+    identifier, title = "predict", "Find buildings"
+    help = (
+        "Finds the buildings in an orthophoto or a web map. A run that is cancelled goes on where "
+        "it stopped. A web map needs an extent or an area, and its provider's terms apply. "
+        "With a surface model, buildings get their heights."
+    )
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
+        self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Buildings"))
+        self.add_model()
+        self.add_area()
+        self.add_heights()
+        self.add_imagery_options()
+        self.addOutput(QgsProcessingOutputNumber("BUILDINGS", "Number of buildings"))
+
+    def describe(self, parameters: Any, context: Any) -> None:
+        self.arguments = [self.source_of(self.parameterAsRasterLayer(parameters, "INPUT", context))]
+        self.options["model"] = self.model(parameters, context)
+        self.read_area(parameters, context)
+        self.read_heights(parameters, context)
+        self.read_numbers(parameters, context, "PIXEL_SIZE", "ZOOM", "MAX_TILES")
+        self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
+        return {"BUILDINGS": result["buildings"]}

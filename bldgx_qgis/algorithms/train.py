@@ -1,0 +1,60 @@
+"""``bldgx:train``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingOutputNumber,
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterVectorLayer,
+)
+
+from .base import DECIMAL, POLYGONS, Command
+
+
+class Train(Command):
+    identifier, title = "train", "Fine-tune a model"
+    help = (
+        "Teaches a model your own place. Draw every building in a small area, a hundred or more, "
+        "and give that area. A fifth of it is held out to score the model before and after."
+    )
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
+        self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", POLYGONS))
+        self.add_area("Extent in which every building is drawn")
+        self.add_model("Model to start from")
+        self.addParameter(
+            QgsProcessingParameterNumber("MINUTES", "Minutes", DECIMAL, 5, minValue=0.01)
+        )
+        self.add_heights()
+        self.add_advanced(
+            QgsProcessingParameterBoolean("RESTART", "Discard a cancelled run", False)
+        )
+        self.addParameter(
+            QgsProcessingParameterFileDestination("OUTPUT", "New model", "Models (*.safetensors)")
+        )
+        for when in ("before", "after"):
+            self.addOutput(QgsProcessingOutputNumber(f"IOU_{when.upper()}", f"IoU {when}"))
+
+    def describe(self, parameters: Any, context: Any) -> None:
+        self.arguments = [self.source_of(self.parameterAsRasterLayer(parameters, "INPUT", context))]
+        self.options["labels"] = self.source_of(
+            self.parameterAsVectorLayer(parameters, "LABELS", context)
+        )
+        self.options["from"] = self.model(parameters, context)
+        self.options["minutes"] = self.parameterAsDouble(parameters, "MINUTES", context)
+        self.options["restart"] = self.parameterAsBool(parameters, "RESTART", context)
+        self.read_area(parameters, context)
+        self.read_heights(parameters, context)
+        self.output = self.parameterAsFileOutput(parameters, "OUTPUT", context)
+
+    def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
+        return {
+            f"IOU_{when.upper()}": next(iter(result[when].values()))["iou"]
+            for when in ("before", "after")
+        }

@@ -1,0 +1,135 @@
+"""Finding the bldgx program, and running a program from QGIS."""
+
+from __future__ import annotations
+
+import json
+import os
+import queue
+import re
+import shutil
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import quote
+
+from qgis.core import QgsApplication, QgsNetworkAccessManager, QgsProcessingException, QgsSettings
+from qgis.PyQt.QtNetwork import QNetworkProxy
+
+_SETTING = "bldgx/program"
+# QGIS sets these for its own Python and GDAL, and they would break the program's.
+_QGIS_VARIABLES = (
+    "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV", "PROJ_DATA", "PROJ_LIB", "GDAL_DATA",
+    "GDAL_DRIVER_PATH", "QGIS_PREFIX_PATH", "QGIS_PLUGINPATH",
+)  # fmt: skip
+_SECONDS_TO_STOP = 10
+
+
+def own_folder() -> Path:
+    """Where the plugin sets bldgx up. It outlasts an upgrade of the plugin."""
+    return Path(QgsApplication.qgisSettingsDirPath(), "bldgx")
+
+
+def own_python() -> Path:
+    return own_folder() / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def remember(program: str) -> None:
+    QgsSettings().setValue(_SETTING, program)
+
+
+def find_command() -> list[str] | None:
+    """The first that exists: what ``bldgx qgis install`` noted, the user's choice, the PATH's."""
+    commands = []
+    with suppress(OSError, ValueError):
+        commands.append(json.loads(Path(__file__).with_name("command.json").read_bytes()))
+    chosen = QgsSettings().value(_SETTING, "")
+    commands.append([chosen, "-P", "-m", "bldgx"] if Path(chosen) == own_python() else [chosen])
+    commands.append([shutil.which("bldgx") or ""])
+    return next((command for command in commands if os.path.isfile(command[0])), None)
+
+
+def child_environment() -> dict[str, str]:
+    variables = {name: value for name, value in os.environ.items() if name not in _QGIS_VARIABLES}
+    variables.update(PYTHONIOENCODING="utf-8", BLDGX_PROGRESS="1")
+    manager = QgsNetworkAccessManager.instance()
+    proxy, kinds = manager.fallbackProxy(), QNetworkProxy.ProxyType
+    if proxy.hostName() and proxy.type() in (kinds.HttpProxy, kinds.HttpCachingProxy):
+        login = f"{quote(proxy.user(), safe='')}:{quote(proxy.password(), safe='')}@"
+        address = f"http://{login if proxy.user() else ''}{proxy.hostName()}:{proxy.port()}"
+        variables.update(http_proxy=address, https_proxy=address)
+        hosts = [re.sub(r"^\w+://|/.*", "", url) for url in manager.noProxyList() if url]
+        variables["no_proxy"] = ",".join(filter(None, [variables.get("no_proxy"), *hosts]))
+    return variables
+
+
+def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) -> dict[str, Any]:
+    """What the command printed as JSON, or nothing if it was cancelled."""
+    errors = []
+
+    def show(line: str) -> None:
+        if progress := re.match(r"(\w+): +(\d+)%\|", line):
+            if int(progress[2]) == 0:
+                feedback.setProgressText(progress[1].capitalize())
+            feedback.setProgress(int(progress[2]))
+        elif line.startswith("warning: "):
+            feedback.pushWarning(line.removeprefix("warning: "))
+        elif line.lower().startswith("error: "):
+            errors.append(line[len("error: ") :])
+        else:
+            feedback.pushInfo(line)
+
+    status, printed = run(command, environment, feedback, show)
+    if feedback.isCanceled():
+        feedback.pushInfo("Stopped. The same run goes on from here.")
+        return {}
+    if status:
+        raise QgsProcessingException(" ".join(errors) or f"bldgx ended with the status {status}.")
+    return json.loads(printed)
+
+
+def run(
+    command: list[str], environment: dict[str, str], feedback: Any, show: Callable[[str], None]
+) -> tuple[int, str]:
+    """The exit status and standard output. Each line of standard error goes to ``show``."""
+    try:
+        process = subprocess.Popen(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+            creationflags=subprocess.CREATE_NO_WINDOW if sys.platform == "win32" else 0,
+        )
+    except OSError as error:
+        raise QgsProcessingException(f"Cannot start {command[0]}: {error.strerror}.") from error
+    said: queue.Queue[str] = queue.Queue()
+    printed: list[str] = []
+    readers = [
+        threading.Thread(target=_pump, args=pair, daemon=True)
+        for pair in ((process.stderr, said.put), (process.stdout, printed.append))
+    ]
+    for reader in readers:
+        reader.start()
+    while not feedback.isCanceled() and (any(r.is_alive() for r in readers) or not said.empty()):
+        with suppress(queue.Empty):
+            if line := said.get(timeout=0.1).strip():
+                show(line)
+    if feedback.isCanceled():
+        process.terminate()
+    try:
+        process.wait(_SECONDS_TO_STOP)
+    except subprocess.TimeoutExpired:
+        process.kill()
+    return process.wait(), "".join(printed)
+
+
+def _pump(stream: IO[str], keep: Callable[[str], None]) -> None:
+    with stream:
+        for line in stream:
+            keep(line)

@@ -1,0 +1,57 @@
+"""Run by QGIS's own Python: predicts on a web map twice, cancelling the first run."""
+
+import importlib
+import json
+import sys
+
+from processing.gui.Postprocessing import handleAlgorithmResults
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingContext,
+    QgsProcessingFeedback,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+    QgsRasterLayer,
+)
+
+plugins, source, extent = sys.argv[1:]
+application = QgsApplication([], True)
+application.initQgis()
+sys.path.insert(0, plugins)
+plugin = importlib.import_module("bldgx_qgis").classFactory(None)
+plugin.initProcessing()
+project = QgsProject.instance()
+project.addMapLayer(imagery := QgsRasterLayer(source, "imagery", "wms"))
+
+
+def predict(cancel):
+    context, feedback, shown = QgsProcessingContext(), QgsProcessingFeedback(), []
+    context.setProject(project)
+    feedback.progressChanged.connect(shown.append)
+    feedback.progressChanged.connect(lambda percent: cancel and percent > 10 and feedback.cancel())
+    algorithm = application.processingRegistry().createAlgorithmById("bldgx:predict")
+    output = QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", project)
+    parameters = {
+        "INPUT": imagery,
+        "EXTENT": extent,
+        "MODEL": "fast",
+        "PIXEL_SIZE": 0.21,
+        "OUTPUT": output,
+    }
+    results, _ = algorithm.run(parameters, context, feedback)
+    first, log = shown[0], feedback.textLog()
+    handleAlgorithmResults(algorithm, context, feedback)
+    return results, first, log
+
+
+cancelled, first_start, _ = predict(cancel=True)
+_, second_start, log = predict(cancel=False)
+(layer,) = (layer for layer in project.mapLayers().values() if layer is not imagery)
+seen = {
+    "cancelled": cancelled,
+    "resumed_at": second_start - first_start,
+    "renderer": layer.renderer().type(),
+    "buildings": layer.featureCount(),
+    "log": log,
+}
+print(json.dumps(seen), flush=True)
