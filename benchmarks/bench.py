@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bldgx.cli.startup import SINGLE_THREADED_POOLS
+from bldgx.core.processes import SINGLE_THREADED_POOLS
 
 BLDGX = (sys.executable, "-m", "bldgx")
 

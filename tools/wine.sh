@@ -19,4 +19,4 @@ if [ ! -e "$folder/ready" ]; then
   touch "$folder/ready"
 fi
 
-wine "$folder/python/python.exe" -m pytest -p no:cacheprovider "${@:-tests/test_platform.py}" </dev/null | cat
+wine "$folder/python/python.exe" -m pytest -p no:cacheprovider "${@:-tests/test_platform.py}" </dev/null 2>&1 | cat

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from bldgx.cli import checking, comparing, mapping, modelling, qgis
-from bldgx.cli.startup import SINGLE_THREADED_POOLS
+from bldgx.core.processes import SINGLE_THREADED_POOLS
 from bldgx.core.text import printable
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError

@@ -1,9 +1,6 @@
-"""Imports and thread pools that a command can do without."""
+"""Imports that a command can do without."""
 
 import sys
-
-# Our own threads fill the cores; a BLAS or OpenCV pool beside them only spins.
-SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
 
 
 class _NoPandas:

@@ -8,5 +8,6 @@ BANDS = 512
 TILE = (64, 2048)
 BATCH = 1024
 THREADS = 1024
+WORKERS = 16  # processes that draw outlines; the one that writes can keep no more busy
 MODEL_PIXEL_SIZE = (0.01, 10.0)
 CARD_BYTES = 4 * 2**20

@@ -3,15 +3,18 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER, Building
 from bldgx.core.locations import Location, is_gdal_name, shown, web_map_kind
+from bldgx.core.processes import Workers
+from bldgx.core.threads import on_threads
 from bldgx.core.version import __version__
 from bldgx.footprints.stitching.blocks import BlockResult
-from bldgx.footprints.stitching.stitcher import Stitcher
+from bldgx.footprints.stitching.stitcher import Stitcher, Task
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.networks.card import Thresholds
 from bldgx.settings import Outlining
@@ -72,9 +75,10 @@ class BuildingWriter:
         workspace: Workspace,
         vectorizer: Vectorizer,
         metadata: dict[str, str],
+        workers: Workers,
         height_fields: Sequence[str] = (),
     ) -> None:
-        self._workspace, self._vectorizer = workspace, vectorizer
+        self._workspace, self._vectorizer, self._workers = workspace, vectorizer, workers
         fields = {**_FIELDS, **dict.fromkeys(height_fields, float)}
         self._table = Table(LAYER, vectorizer.grid.crs, fields, metadata)
         self.buildings, self.area = 0, 0.0
@@ -95,11 +99,15 @@ class BuildingWriter:
             yield list(batch)
 
     def _stitched(self, results: Iterable[BlockResult]) -> Iterator[Building]:
-        stitcher = Stitcher(self._vectorizer, self._workspace.stage)
-        try:
+        def tasks(stitcher: Stitcher) -> Iterator[Task]:
             for result in results:
-                yield from result.buildings
+                yield result.buildings.copy
                 yield from stitcher.add(result.box, result.fragments)
             yield from stitcher.flush()
-        finally:
-            stitcher.close()
+
+        workers = self._workers
+        with closing(Stitcher(self._vectorizer, self._workspace.stage, workers)) as stitcher:
+            if workers.count:
+                yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
+            else:
+                yield from chain.from_iterable(task() for task in tasks(stitcher))

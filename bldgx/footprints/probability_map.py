@@ -10,7 +10,7 @@ from bldgx.core.box import Box
 
 # An outline stays within REACH pixels of its building's pixels, so buildings whose
 # surroundings do not touch can be outlined without knowing of each other.
-REACH = 5
+REACH = 7
 HALO = REACH + 1
 
 

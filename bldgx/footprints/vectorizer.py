@@ -19,6 +19,7 @@ from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.necks import cut_necks
 from bldgx.footprints.splitting.regions import Regions
 from bldgx.footprints.splitting.watershed import level, split
 from bldgx.networks.card import Thresholds
@@ -50,17 +51,27 @@ class Vectorizer:
     def scale(self) -> GroundScale:
         return GroundScale(self.grid)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Without the cached scale, which other threads may be filling."""
+        return Vectorizer, (self.grid, self.thresholds, self.kind)
+
     def find(self, maps: Iterable[ProbabilityMap]) -> list[Building]:
         """The buildings in maps that each hold whole clusters."""
         label_maps, kept = [], []
         for probabilities in maps:
-            labels = split(probabilities, self.thresholds, self.scale)
+            labels = self.labels(probabilities)
             regions = Regions(labels)
             stats = self.stats(labels, regions, probabilities)
             boxes = {n: box for n, box in regions.boxes.items() if self.is_building(stats[n])}
             label_maps.append(LabelMap(probabilities, labels, boxes))
             kept += [stats[label] for label in boxes]
         return self.describe(list(zip(self.outlines(label_maps), kept, strict=True)))
+
+    def labels(self, probabilities: ProbabilityMap) -> Array:
+        labels = split(probabilities, self.thresholds, self.scale)
+        if self.kind == "regular":
+            cut_necks(labels, probabilities.box[:2], self.scale)
+        return labels
 
     def is_building(self, stats: PixelStats) -> bool:
         area = stats.pixels * self.scale(*stats.anchor).area
@@ -99,6 +110,7 @@ class Vectorizer:
 
     def describe(self, pieces: Sequence[Piece]) -> list[Building]:
         """The output's rows, less the outlines that are smaller than the minimum area."""
+        pieces = [piece for piece in pieces if not piece[0].is_empty]
         if not pieces:
             return []
         polygons = np.array([polygon for polygon, _ in pieces])

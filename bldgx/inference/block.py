@@ -8,6 +8,7 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.core.processes import Workers
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
@@ -29,7 +30,13 @@ class BlockJob:
     vectorizer: Vectorizer
     keep_probability: bool
 
-    def run(self, block: Box, engine: Engine, shared: SharedTiles | None = None) -> BlockResult:
+    def run(
+        self,
+        block: Box,
+        engine: Engine,
+        shared: SharedTiles | None = None,
+        workers: Workers | None = None,
+    ) -> BlockResult:
         """Predicts and vectorizes one block. ``shared`` saves running border tiles twice."""
         shared = shared or SharedTiles({}, {})
         try:
@@ -41,7 +48,9 @@ class BlockJob:
             raise
         result = BlockResult(block, [], [])
         if probabilities is not None:
-            result = vectorize_block(probabilities, block, self.vectorizer)
+            result = (workers or Workers()).call(
+                vectorize_block, probabilities, block, self.vectorizer
+            )
             if self.keep_probability:
                 result = result._replace(
                     probability=probabilities.cut(block)._replace(height=None, ground=None).pack()

@@ -13,6 +13,7 @@ from bldgx.core.box import Box
 from bldgx.core.extras import is_installed
 from bldgx.core.locations import shown
 from bldgx.core.machine import may_have_gpu, usable_cores
+from bldgx.core.processes import Workers
 from bldgx.core.threads import in_order
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
@@ -93,6 +94,8 @@ class ClusterRunner:
             described = self._client.submit(_describe_engine, self._name).result()
             self.device, self.precision, self.warnings = described
             self._stack = stack.pop_all()
+        # The cluster draws all the outlines but those that cross blocks.
+        self.workers = Workers()
 
     def block_size(self, tiles: int) -> int:
         return _BLOCK

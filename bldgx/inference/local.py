@@ -6,8 +6,10 @@ from collections.abc import Generator, Sequence
 from functools import partial
 from typing import Protocol
 
+from bldgx.core import limits
 from bldgx.core.box import Box
 from bldgx.core.machine import usable_cores
+from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
@@ -19,12 +21,15 @@ from bldgx.settings import Running
 _LARGEST_BLOCK = 4
 # With fewer blocks than this for each thread, the last ones leave threads idle for too long.
 _BLOCKS_PER_THREAD = 10
+_THREADS_FOR_A_WORKER = 3
+_TILES_FOR_A_WORKER = 60
 
 
 class Runner(Protocol):
     device: str
     precision: str
     warnings: list[str]
+    workers: Workers
 
     def block_size(self, tiles: int) -> int:
         """The side of a block, in tiles, that suits a scene of so many."""
@@ -53,6 +58,11 @@ class LocalRunner:
         self._batch_size = running.batch_size or 1
         if self.device != "cpu":
             self._threads = max(self._threads, 2)
+        # On a processor, the network leaves outlining a small share of each thread.
+        count = min(
+            cores // _THREADS_FOR_A_WORKER if self.device == "cpu" else cores, limits.WORKERS
+        )
+        self.workers = Workers(min(count, tiles // _TILES_FOR_A_WORKER))
 
     def block_size(self, tiles: int) -> int:
         if self.device != "cpu":
@@ -64,11 +74,13 @@ class LocalRunner:
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
         border_tiles = BorderTileCache(job.tiling)
         tasks = (
-            partial(job.run, block, self._engine, border_tiles.assign(block)) for block in blocks
+            partial(job.run, block, self._engine, border_tiles.assign(block), self.workers)
+            for block in blocks
         )
         return on_threads(tasks, self._threads)
 
     def close(self) -> None:
+        self.workers.close()
         if self._torch_threads:
             # The torch engine sets this for the whole process, which may be a host's.
             sys.modules["torch"].set_num_threads(self._torch_threads)

@@ -110,7 +110,9 @@ def predict(
 
         def write(results: Iterator[BlockResult]) -> BuildingWriter:
             gaps = {"bldgx_skipped": json.dumps(state.skipped)} if state.skipped else {}
-            writer = BuildingWriter(workspace, vectorizer, {**metadata, **gaps}, heights)
+            writer = BuildingWriter(
+                workspace, vectorizer, {**metadata, **gaps}, runner.workers, heights
+            )
             writer.write(results)
             return writer
 

@@ -2,16 +2,19 @@
 
 import json
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 
+from numpy.random import Generator
+
+from bldgx.core import limits
 from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, RasterSource
 from bldgx.core.machine import usable_cores
+from bldgx.core.processes import Workers
 from bldgx.core.records import from_mapping
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
@@ -38,8 +41,8 @@ from bldgx.writing import vector_file
 from bldgx.writing.workspace import Workspace, check_destination
 
 _BLOCK = 2048
-# Outlining holds the interpreter's lock for most of its time, so more threads only cost memory.
-_MOST_THREADS = 3
+# A smaller raster is finished before worker processes have started.
+_PIXELS_FOR_A_WORKER = 12e6
 _HA_UNET_THRESHOLDS = Thresholds(low=0.5, high=0.9, marker_area=0, min_area=0)
 
 
@@ -80,8 +83,13 @@ def vectorize(
             for k in ("model", "model_sha256")
             if f"bldgx_{k}" in raster.tags
         }
-        writer = BuildingWriter(workspace, vectorizer, describe_run(vectorizer, {}, **origin))
-        writer.write(_results(source, vectorizer, feedback))
+        count = min(usable_cores(), limits.WORKERS, int(grid.box.area / _PIXELS_FOR_A_WORKER))
+        workers = stack.enter_context(closing(Workers(count if count > 1 else 0)))
+        writer = BuildingWriter(
+            workspace, vectorizer, describe_run(vectorizer, {}, **origin), workers
+        )
+        with closing(_results(source, vectorizer, workers, feedback)) as results:
+            writer.write(results)
         writer.publish()
     return Vectorized(
         output=target,
@@ -93,18 +101,25 @@ def vectorize(
     )
 
 
-def _results(source: Mask, vectorizer: Vectorizer, feedback: Feedback) -> Iterator[BlockResult]:
+def _results(
+    source: Mask, vectorizer: Vectorizer, workers: Workers, feedback: Feedback
+) -> Generator[BlockResult, None, None]:
     extent = vectorizer.grid.box
 
     def run(block: Box) -> BlockResult:
         around = block.grown(HALO) & extent
-        return vectorize_block(
-            ProbabilityMap(around, *source.probabilities(around)), block, vectorizer
+        return workers.call(
+            vectorize_block,
+            ProbabilityMap(around, *source.probabilities(around)),
+            block,
+            vectorizer,
         )
 
     tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
     with (
-        closing(on_threads(tasks, min(usable_cores(), _MOST_THREADS))) as results,
+        closing(
+            on_threads(tasks, workers.count + 1 if workers.count else min(usable_cores(), 2))
+        ) as results,
         feedback.bar("vectorizing", extent.area / 1e6, "Mpx") as bar,
     ):
         for result in results:

@@ -143,3 +143,35 @@ def test_corners_are_square_on_the_ground_when_pixels_are_not():
     assert found.area_m2[0] == pytest.approx(ground.area, rel=1e-3)
     assert found.perimeter_m[0] == pytest.approx(ground.length, rel=1e-3)
     assert found.orientation_deg[0] == pytest.approx(120, abs=1)
+
+
+@given(angle=st.floats(0, 360))
+def test_a_thin_tail_goes_and_a_neck_parts_two_houses(angle):
+    houses = [shapely.box(0, 0, 30, 26), shapely.box(44, 0, 74, 26)]
+    thin = [shapely.box(20, 11, 50, 14), shapely.box(10, 20, 13, 42)]
+    found = outlined(blurred([centred(shapely.union_all(houses + thin), angle)], (128, 128), 0.8))
+    assert [corners(house) for house in found.geometry] == [4, 4]
+    assert found.area_m2.tolist() == pytest.approx([30 * 26 * PIXEL**2] * 2, rel=0.06)
+
+
+@given(angle=st.floats(0, 180), setback=st.floats(4, 12), turn=st.floats(-3, 3))
+def test_staggered_houses_stay_square_and_share_a_straight_wall(angle, setback, turn):
+    second = affinity.rotate(shapely.box(28, setback, 56, 36 + setback), turn)
+    houses = list(
+        centred(shapely.GeometryCollection([shapely.box(0, 0, 29, 36), second]), angle).geoms
+    )
+    edge = blurred([house.exterior.buffer(1.5) for house in houses], (128, 128), 0.8)
+    found = outlined(np.stack([blurred(houses, (128, 128)), edge]))
+    assert_tidy(found)
+    for house in found.simplify(1e-6):
+        assert house.area == pytest.approx(house.minimum_rotated_rectangle.area, rel=1e-3)
+    assert found.geometry[0].intersection(found.geometry[1]).length > (32 - setback) * PIXEL
+
+
+@given(seed=st.integers(0, 10**6), angle=st.floats(0, 90))
+@settings(max_examples=8)
+def test_a_hall_with_a_wavering_edge_gets_a_few_long_walls(seed, angle):
+    hall = blurred([centred(shapely.box(0, 0, 300, 160), angle, (200, 200))], (400, 400), 2.5)
+    wavering = hall + (smooth_noise(seed, (400, 400), 5) - 0.5) * hall * (1 - hall) * 2.4
+    (found,) = outlined(wavering.clip(0, 1)).geometry
+    assert corners(found) <= 6

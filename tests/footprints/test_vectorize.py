@@ -1,3 +1,8 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import geopandas
 import numpy as np
 import pytest
 import rasterio
@@ -129,3 +134,29 @@ def test_edge_says_how_faint_a_wall_splits(edge, count):
     planes = np.zeros((2, 60, 80), "float32")
     planes[0, 10:40, 10:70], planes[1, 10:40, 38:42] = 1, 0.4
     assert len(vectorized(planes, edge=edge)) == count
+
+
+UNGUARDED = """
+import bldgx, bldgx.workflows.vectorize as module, bldgx.core.processes as processes
+module._PIXELS_FOR_A_WORKER, module._BLOCK, module.usable_cores = 1, 128, lambda: 3
+start, started = processes.Workers._start, []
+def noted(workers):
+    started.append(worker := start(workers))
+    if len(started) == 1:
+        worker.kill()
+    return worker
+processes.Workers._start = noted
+bldgx.vectorize("p.tif", "many.gpkg")
+print(len(started), [worker.poll() is not None for worker in started].count(False))
+"""
+
+
+def test_worker_processes_give_the_same_buildings_to_a_script_without_a_guard():
+    write_raster(
+        "p.tif", np.stack([smooth_noise(1, (500, 500), 6) ** 4, smooth_noise(2, (500, 500))])
+    )
+    Path("script.py").write_text(UNGUARDED)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert done.stdout == "3 0\n", done.stderr
+    alone = read_buildings(bldgx.vectorize("p.tif"))
+    assert fingerprint(geopandas.read_file("many.gpkg", layer="buildings")) == fingerprint(alone)

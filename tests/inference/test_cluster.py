@@ -1,10 +1,10 @@
 """Real worker processes on loopback."""
 
 import os
-import signal
 import socket
 from pathlib import Path
 
+import psutil
 import pytest
 
 import bldgx
@@ -44,7 +44,7 @@ def test_a_killed_worker_loses_no_building_and_doubles_none(
     def save_and_kill(journal, result):
         save(journal, result)
         while victims:
-            os.kill(victims.pop(), signal.SIGKILL)
+            psutil.Process(victims.pop()).kill()
 
     monkeypatch.setattr(Journal, "save", save_and_kill)
     result = on_cluster(client, town, block=1)

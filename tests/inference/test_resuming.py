@@ -1,7 +1,7 @@
 """Runs that are killed, starved of disk or aimed at one output."""
 
+import os
 import random
-import resource
 import signal
 import sqlite3
 import subprocess
@@ -57,6 +57,7 @@ def wait_for_more_blocks(process):
         time.sleep(0.01)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs signals")
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(town, town_buildings, here):
     chance = random.Random(5)
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
@@ -121,6 +122,8 @@ def test_a_full_disk(town, town_buildings, small_disk):
 
 
 def test_a_file_size_quota(town, town_buildings):
+    resource = pytest.importorskip("resource")
+
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 

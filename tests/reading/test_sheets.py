@@ -1,7 +1,6 @@
 """Many files as one scene."""
 
 import json
-import resource
 from pathlib import Path
 
 import geopandas
@@ -96,6 +95,7 @@ def test_empty_space_costs_nothing(red_roofs):
 
 
 def test_more_sheets_than_open_files(suburb_pixels):
+    resource = pytest.importorskip("resource")
     cut_into_sheets(suburb_pixels[:, :500, :500], "sheets", 25)
     limit = lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (128, 128))  # noqa: E731
     done = run("predict", "sheets", "--model", "fast", "--json", preexec_fn=limit)

@@ -12,7 +12,9 @@ from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap, Ring
 from bldgx.footprints.probability_map import REACH
 
-_FARTHEST_STRAY = 8.0  # pixels
+# In pixels. A ring that is longer than a house's may stray further.
+_FARTHEST_STRAY = 8.0
+_HOUSE_RING = 120
 _AREA_RATIOS = (0.8, 1.25)
 
 
@@ -55,22 +57,19 @@ class OutlineChecks:
 
     def _stay_near(self, labels: list[int], shapes: Array) -> Array:
         samples = [ring.sample for label in labels for ring in self._rings[label]]
-        far = shapely.hausdorff_distance(samples, shapely.get_rings(shapes)) > _FARTHEST_STRAY
+        farthest = _FARTHEST_STRAY * np.maximum(shapely.length(samples) / _HOUSE_RING, 1) ** 0.5
+        far = shapely.hausdorff_distance(samples, shapely.get_rings(shapes)) > farthest
         return Spans([len(self._rings[label]) for label in labels]).sum(far * 1) == 0
 
 
-def overlapping(polygons: dict[int, shapely.Polygon], suspects: set[int]) -> set[int]:
-    """The labels of the overlapping pairs that hold a suspect."""
-    if len(polygons) < 2 or not suspects:
-        return set()
-    labels, shapes = np.array(list(polygons)), np.array(list(polygons.values()))
-    suspected = np.isin(labels, list(suspects))
-    first, second = shapely.STRtree(shapes).query(shapes[suspected], "intersects")
-    first = np.flatnonzero(suspected)[first]
-    once = (first < second) | ~suspected[second]
+def overlapping(polygons: dict[int, shapely.Polygon]) -> set[tuple[int, int]]:
+    """The pairs of labels whose polygons overlap, the lower label first."""
+    labels, shapes = np.array(list(polygons)), np.array(list(polygons.values()), object)
+    first, second = shapely.STRtree(shapes).query(shapes, "intersects")
+    once = labels[first] < labels[second]
     first, second = first[once], second[once]
     overlap = shapely.relate_pattern(shapes[first], shapes[second], "T********")
-    return {*labels[first[overlap]].tolist(), *labels[second[overlap]].tolist()}
+    return set(zip(labels[first[overlap]].tolist(), labels[second[overlap]].tolist(), strict=True))
 
 
 def _allowed(label_map: LabelMap) -> Array:

@@ -8,14 +8,13 @@ from bldgx.footprints.outlines.circles import round_corners, signed_area
 from bldgx.footprints.outlines.polylines import Polyline
 from bldgx.footprints.outlines.walls import FitProblem, Wall
 
-_FARTHEST_CORNER = 8.0  # pixels from where the trace passes from one wall to the next
 _PARALLEL = math.sin(math.radians(12))
 _SMALLEST_RING = 44  # points; anything smaller shows no shape but its length and width
 
 
 def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
     """The corners of a ring that touches no other building."""
-    line, main, price = fit
+    line, main, price, _ = fit
     if circle := round_corners(line.points):
         return circle
     walls = _merge_steps(line, walls, price)
@@ -24,7 +23,7 @@ def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
         lengths = last.stop - last.start, walls[0].stop - walls[0].start
         centre = (last.centre * lengths[0] + walls[0].centre * lengths[1]) / sum(lengths)
         walls[0] = walls[0]._replace(start=last.start - len(line.points), centre=centre)
-    corners = _between(line, walls[-1], walls[0]) + _inner_corners(line, walls)
+    corners = _between(fit, walls[-1], walls[0]) + _inner_corners(fit, walls)
     if len(corners) < 3 or (len(corners) != 4 and len(line.points) < _SMALLEST_RING):
         return _rectangle(line.points, main)
     return corners
@@ -33,11 +32,11 @@ def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
 def arc_corners(fit: FitProblem, walls: list[Wall]) -> tuple[list[complex], Wall, Wall]:
     """The corners between an open arc's ends, and its first and last wall."""
     walls = _merge_steps(fit.line, walls, fit.price)
-    return _inner_corners(fit.line, walls), walls[0], walls[-1]
+    return _inner_corners(fit, walls), walls[0], walls[-1]
 
 
-def _inner_corners(line: Polyline, walls: list[Wall]) -> list[complex]:
-    return [corner for pair in pairwise(walls) for corner in _between(line, *pair)]
+def _inner_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
+    return [corner for pair in pairwise(walls) for corner in _between(fit, *pair)]
 
 
 def _across(wall: Wall, point: complex) -> float:
@@ -48,12 +47,12 @@ def _onto(wall: Wall, point: complex) -> complex:
     return point - _across(wall, point) * wall.direction * 1j
 
 
-def _between(line: Polyline, before: Wall, after: Wall) -> list[complex]:
-    transition = (line.points.item(after.start - 1) + line.points.item(after.start)) / 2
+def _between(fit: FitProblem, before: Wall, after: Wall) -> list[complex]:
+    transition = (fit.line.points.item(after.start - 1) + fit.line.points.item(after.start)) / 2
     sine = (before.direction / after.direction).imag
     if abs(sine) > 1e-6:
         crossing = before.centre - before.direction * _across(after, before.centre) / sine
-        if abs(crossing - transition) < _FARTHEST_CORNER / (1 if abs(sine) > _PARALLEL else 0.5):
+        if abs(crossing - transition) < fit.farthest / (1 if abs(sine) > _PARALLEL else 0.5):
             return [crossing]
     leaving, arriving = _onto(before, transition), _onto(after, transition)
     return [leaving, arriving] if abs(leaving - arriving) > 1 else [(leaving + arriving) / 2]

@@ -1,6 +1,7 @@
 """Polygons from shared arcs, each arc drawn once in one of several styles."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from itertools import chain
@@ -13,31 +14,41 @@ from bldgx.core.box import Box
 from bldgx.footprints.ground_scale import GroundScale, from_square, to_square
 from bldgx.footprints.outlines.corners import arc_corners, ring_corners
 from bldgx.footprints.outlines.directions import main_direction, off_square
-from bldgx.footprints.outlines.junctions import crossing_of, group_ends
 from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
 from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, Arc, Ring
 from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls
+from bldgx.footprints.probability_map import REACH
 
 _SIMPLIFY_TOLERANCE = 0.7
-_SHORTEST_ARC = 7  # pixel sides; junctions nearer than this become one
-_SAME_ROW = math.radians(7)
+_FARTHEST_SLIDE = 4.0  # pixels
+# Neighbours whose directions differ by less share one.
+_NEAR_TURN, _TOUCHING_TURN = math.radians(7), math.radians(12)
+# Pixels by which that may swing the end of a wall, so that a hall keeps to its roof.
+_NEAR_SWING, _TOUCHING_SWING = 1.5, 10.0
+_NEIGHBOURLY = 2 * REACH - 3  # pixels, within which two buildings are always of one cluster
 
 
 class Style(IntEnum):
-    """How closely an arc follows its pixels. One that fails a check takes the next style."""
+    """How closely an outline follows its pixels. One that fails a check takes the next style."""
 
     REGULAR = 0
     CLOSE = 1
     CLOSER = 2
-    SIMPLIFIED = 3
-    RAW = 4
+    CLOSEST = 3
+    SIMPLIFIED = 4
+    RAW = 5
 
 
 # Squared pixels of error that one more wall must save: more where the evidence is vague.
-_PRICE_OF_BLUR = 4.5
+_PRICE_OF_BLUR = 5.5
 _PRICE_LIMITS = (20.0, 220.0)
-_PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.4, Style.CLOSER: 0.1}
+_PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.5, Style.CLOSER: 0.22, Style.CLOSEST: 0.07}
+# The price grows with a ring's length beyond this many pixels, so that a hall gets long walls.
+_HOUSE_RING = 120
+_PRICE_GROWTH = 0.75
+# Pixels from the trace to a corner; one that would lie further is cut off.
+_FARTHEST_CORNERS = {Style.REGULAR: 8.0, Style.CLOSE: 8.0, Style.CLOSER: 6.0, Style.CLOSEST: 3.5}
 
 
 class Stroke(NamedTuple):
@@ -75,13 +86,7 @@ class Drawing:
         for arc in arcs:
             self.styles[arc] = Style(self.styles[arc] + 1)
             del self._strokes[arc]
-            labels.add(arc.inside)
-        # A junction that moves takes the neighbours' walls with it.
-        reached = list(labels)
-        for label in reached:
-            sides = {side for arc in self.arcs[label] for side in (arc.inside, arc.outside)}
-            reached += (new := {side for side in sides if side > BACKGROUND} - labels)
-            labels |= new
+            labels |= {side for side in (arc.inside, arc.outside) if side > BACKGROUND}
         return self._redraw(sorted(labels))
 
     def _redraw(self, labels: list[int]) -> dict[int, shapely.Polygon]:
@@ -103,19 +108,29 @@ class Drawing:
         square = to_square(points - spans.spread(points[spans.starts]), skews)
         return dict(zip(arcs, make_polylines(square, spans), strict=True))
 
-    def _find_directions(self) -> dict[Arc, complex]:
-        """Each arc's main direction. A building adopts a larger neighbour's if it is close."""
-        of_label: dict[int, complex] = {}
-        of_arc: dict[Arc, complex] = {}
-        for label in sorted(self.arcs, key=lambda n: -sum(len(a.points) for a in self.arcs[n])):
-            arcs = [arc for arc in self.arcs[label] if arc in self._lines]
-            own = main_direction([self._lines[arc] for arc in arcs]) if arcs else 1
-            rows = [of_label[n] for a in arcs for n in (a.inside, a.outside) if n in of_label]
-            nearest = min(rows, key=lambda row: abs(off_square(row, own)), default=own)
-            of_label[label] = nearest if abs(off_square(nearest, own)) < _SAME_ROW else own
-            for arc in arcs:
-                of_arc.setdefault(arc, of_label[label])
-        return of_arc
+    def _find_directions(self) -> dict[int, complex]:
+        """Each label's main direction. A building adopts a larger neighbour's if it is close."""
+        labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
+        traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
+        for first, second in (
+            shapely.STRtree(traces).query(traces, "dwithin", _NEIGHBOURLY).T.tolist()
+        ):
+            near[first].append(labels[second])
+        directions: dict[int, complex] = {}
+        for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):
+            lines = [self._lines[arc] for arc in self.arcs[labels[index]] if arc in self._lines]
+            own = main_direction(lines) if lines else 1
+            offers = []
+            for other in sorted(filter(directions.__contains__, near[index])):
+                touches = other in outer[index].touched
+                turn = abs(off_square(directions[other], own))
+                most, swing = (
+                    (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
+                )
+                if turn < most and turn**2 * outer[index].area < swing**2:
+                    offers.append((not touches, turn, other))
+            directions[labels[index]] = directions[min(offers)[2]] if offers else own
+        return directions
 
     def _make_strokes(self, arcs: list[Arc]) -> None:
         fits = {}
@@ -125,31 +140,24 @@ class Drawing:
                 self._strokes[arc] = _along_pixels(arc)
             elif style == Style.SIMPLIFIED:
                 self._strokes[arc] = _simplified(arc)
-            elif self._is_collapsed(arc):
-                self._strokes[arc] = Stroke([])
             else:
                 price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
+                price *= max(len(arc.points) / _HOUSE_RING, 1) ** _PRICE_GROWTH
                 fits[arc] = FitProblem(
-                    self._lines[arc], self._directions[arc], price * _PRICE_SHARES[style]
+                    self._lines[arc],
+                    self._directions[arc.inside],
+                    price * _PRICE_SHARES[style],
+                    _FARTHEST_CORNERS[style],
                 )
         for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
             self._strokes[arc] = _along_walls(arc, fit, walls, self._skews[arc])
 
-    def _is_collapsed(self, arc: Arc) -> bool:
-        fitted = self.styles[arc] < Style.CLOSER and arc.outside != BEYOND
-        return fitted and not arc.closed and len(arc.points) < _SHORTEST_ARC
-
     def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
-        pinned = {end for arc in arcs if self.styles[arc] == Style.RAW for end in arc.ends}
-        collapsed = [a for a in arcs if self._is_collapsed(a) and pinned.isdisjoint(a.ends)]
-        junctions = {end: end for end in pinned}
-        for meeting in group_ends(arcs, collapsed):
-            ends = list(dict.fromkeys(arc.ends[side] for arc, side in meeting))
-            if ends[0] not in pinned:
-                strokes = [(self._strokes[arc], side) for arc, side in meeting]
-                walls = [stroke.walls[side] for stroke, side in strokes if stroke.walls]
-                place = crossing_of(walls, ends, self._frames[meeting[0][0].inside])
-                junctions.update(dict.fromkeys(ends, place))
+        """A fitted wall that ends on the map's edge slides its junction along that edge."""
+        junctions = {end: end for arc in arcs for end in arc.ends}
+        for arc in arcs:
+            for end, wall in zip(arc.ends, self._strokes[arc].walls or (), strict=False):
+                junctions[end] = _onto_edge(wall, end, self._frames[arc.inside])
         return junctions
 
     def _vertices(self, ring: Ring, junctions: dict[complex, complex]) -> list[complex]:
@@ -174,6 +182,16 @@ class Drawing:
                 zip(whole, shapely.polygons(closed, indices=of_label.owner), strict=True)
             )
         return polygons
+
+
+def _onto_edge(wall: Wall, end: complex, frame: Box) -> complex:
+    upright, level = end.real in (frame.left, frame.right), end.imag in (frame.top, frame.bottom)
+    along = 1j if upright else 1
+    sine = (along / wall.direction).imag
+    if upright == level or abs(sine) < 1e-6:
+        return end
+    slide = ((wall.centre - end) / wall.direction).imag / sine
+    return end + along * min(max(slide, -_FARTHEST_SLIDE), _FARTHEST_SLIDE)
 
 
 def _along_pixels(arc: Arc) -> Stroke:

@@ -7,7 +7,8 @@ import shapely
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.outlines.checks import OutlineChecks, overlapping
 from bldgx.footprints.outlines.drawing import Drawing, Style
-from bldgx.footprints.outlines.trace import BACKGROUND, Arc, LabelMap, Ring, trace
+from bldgx.footprints.outlines.party_walls import join_walls, take_apart
+from bldgx.footprints.outlines.trace import Arc, LabelMap, Ring, trace
 from bldgx.settings import Outline
 
 _STYLES = {"regular": Style.REGULAR, "simplified": Style.SIMPLIFIED, "raw": Style.RAW}
@@ -22,8 +23,12 @@ def draw_outlines(
     label_map_of: dict[int, LabelMap] = {}
     for label_map in label_maps:
         if label_map.boxes:
-            rings.update(traced := trace(label_map, threshold, len(rings) + 1))
+            rings.update(
+                traced := trace(label_map, threshold, len(rings) + 1, apart=kind == "regular")
+            )
             label_map_of.update(dict.fromkeys(traced, label_map))
+    if not rings:
+        return []
     if kind != "raw":
         rings = {n: own[:1] + list(filter(_is_courtyard, own[1:])) for n, own in rings.items()}
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
@@ -36,13 +41,21 @@ def draw_outlines(
         raw = {n for n in unsettled if all(drawing.styles[a] == Style.RAW for a in drawing.arcs[n])}
         polygons.update({label: _mended(polygons[label]) for label in raw})
         failed = checks.straying({label: polygons[label] for label in sorted(unsettled - raw)})
-        sound = {label: polygon for label, polygon in polygons.items() if label not in failed}
-        failed |= overlapping(sound, unsettled - failed)
+        if kind == "simplified":
+            sound = {label: shape for label, shape in polygons.items() if label not in failed}
+            failed.update(*overlapping(sound))
         to_redraw = {arc for label in failed for arc in _most_regular(drawing, label)}
         if not to_redraw:
-            return list(polygons.values())
+            break
         polygons.update(changed := drawing.draw_closer(to_redraw))
         unsettled = failed | changed.keys()
+    if kind == "regular":
+        touched = {n: frozenset[int]().union(*(r.touched for r in own)) for n, own in rings.items()}
+        joined = join_walls(polygons, touched)
+        refused = checks.straying(joined)
+        polygons.update({label: shape for label, shape in joined.items() if label not in refused})
+        take_apart(polygons)
+    return list(polygons.values())
 
 
 def _most_regular(drawing: Drawing, label: int) -> list[Arc]:
@@ -52,7 +65,7 @@ def _most_regular(drawing: Drawing, label: int) -> list[Arc]:
 
 def _is_courtyard(ring: Ring) -> bool:
     arc = ring.arcs[0][0]
-    return not (arc.closed and arc.outside == BACKGROUND and len(arc.points) < _SMALLEST_COURTYARD)
+    return bool(ring.touched) or not arc.closed or len(arc.points) >= _SMALLEST_COURTYARD
 
 
 def _mended(polygon: shapely.Polygon) -> shapely.Polygon:

@@ -23,7 +23,7 @@ _BLUR_OF_SHARED_WALLS = 8.0
 
 @dataclass(eq=False)
 class Arc:
-    """A stretch of border with one label on each side.
+    """A stretch of border with one label, or none, on each side.
 
     ``corners`` are the pixel corners along it, both ends included. ``points`` has one entry
     between each two: where the probability crosses the threshold. A closed arc is a whole ring.
@@ -48,6 +48,7 @@ class Ring(NamedTuple):
     arcs: list[tuple[Arc, bool]]
     area: float
     sample: shapely.LineString
+    touched: frozenset[int]
 
 
 class LabelMap(NamedTuple):
@@ -58,8 +59,13 @@ class LabelMap(NamedTuple):
     boxes: dict[int, Box]
 
 
-def trace(label_map: LabelMap, threshold: float, first: int) -> dict[int, list[Ring]]:
-    """The rings of each label, the outer one first. The labels are numbered anew from ``first``."""
+def trace(
+    label_map: LabelMap, threshold: float, first: int, *, apart: bool
+) -> dict[int, list[Ring]]:
+    """The rings of each label, the outer one first. The labels are numbered anew from ``first``.
+
+    With ``apart``, neighbours share no arc, and a ring is cut only by the map's edge.
+    """
     numbers = np.zeros(label_map.labels.max() + 1, int)
     numbers[list(label_map.boxes)] = np.arange(len(label_map.boxes)) + first
     owners, corners, spans = _pixel_rings(label_map)
@@ -80,6 +86,11 @@ def trace(label_map: LabelMap, threshold: float, first: int) -> dict[int, list[R
     origin = complex(label_map.probabilities.box.left, label_map.probabilities.box.top)
     points = (middles + origin) + inwards * (1 - 2 * crossing)
 
+    touched = [frozenset[int]()] * len(owners)
+    for ring in np.flatnonzero(spans.sum((others > BACKGROUND) * 1)).tolist():
+        own = others[spans.starts[ring] : spans.stops[ring]]
+        touched[ring] = frozenset(own[own > BACKGROUND].tolist())
+    others = np.minimum(others, BACKGROUND) if apart else others
     junctions = others != others[spans.around(-1)]
     lap = Spans(spans.lengths + 1)
     turned = lap.place + lap.spread(_starts(points, junctions, spans))
@@ -99,10 +110,17 @@ def trace(label_map: LabelMap, threshold: float, first: int) -> dict[int, list[R
     )
     shared: dict[tuple[complex, complex, int], Arc] = {}
     rings: dict[int, list[Ring]] = {}
-    for label, border, area, sample in zip(
-        numbers[owners].tolist(), borders, _areas(points, lap), _samples(points, lap), strict=True
+    for label, border, area, sample, neighbours in zip(
+        numbers[owners].tolist(),
+        borders,
+        _areas(points, lap),
+        _samples(points, lap),
+        touched,
+        strict=True,
     ):
-        rings.setdefault(label, []).append(Ring(border.arcs(label, shared), area, sample))
+        rings.setdefault(label, []).append(
+            Ring(border.arcs(label, shared), area, sample, neighbours)
+        )
     return rings
 
 

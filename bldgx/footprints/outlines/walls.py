@@ -31,11 +31,15 @@ class Wall(NamedTuple):
 
 
 class FitProblem(NamedTuple):
-    """``main`` is the unit vector of a main direction, and ``price`` that of a wall along it."""
+    """``main`` is the unit vector of a main direction, and ``price`` that of a wall along it.
+
+    A corner may lie ``farthest`` pixels from where the trace passes from one wall to the next.
+    """
 
     line: Polyline
     main: complex
     price: float
+    farthest: float
 
 
 def fit_walls(fits: Sequence[FitProblem]) -> list[list[Wall]]:
@@ -66,7 +70,7 @@ class _Stretches:
     def __init__(self, fits: Sequence[FitProblem]) -> None:
         self._fits, breaks = fits, len(fits[0].line.breaks)
         sums = np.zeros((breaks, len(fits), 6))
-        for column, (line, _, _) in enumerate(fits):
+        for column, (line, *_) in enumerate(fits):
             own = sums[: len(line.breaks), column]
             own[:], own[:, 5] = line.sums[line.breaks].view(float), line.breaks
         planes, (lasts, firsts) = np.moveaxis(sums, 2, 0).copy(), _lasts_and_firsts(breaks)
@@ -88,7 +92,7 @@ class _Stretches:
         self._previous = previous.T.tolist()
 
     def walls(self, column: int) -> list[Wall]:
-        line, main, _ = self._fits[column]
+        line, main, *_ = self._fits[column]
         straight, curved, last = [], [], len(line.breaks) - 1
         while last:
             first = self._previous[column][last]
@@ -110,7 +114,7 @@ class _Stretches:
 
     def _cheaper_as_curves(self, cost: Array) -> Iterator[tuple[int, int]]:
         """The stretches that cost less as a curve. Their entries in ``cost`` are lowered."""
-        for column, (line, _, price) in enumerate(self._fits):
+        for column, (line, _, price, _) in enumerate(self._fits):
             for (first, last), circle in line.bends.items():
                 error = circle.error**2 * (line.breaks[last] - line.breaks[first])
                 place = _stretch(first, last), column

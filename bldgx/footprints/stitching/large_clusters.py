@@ -5,7 +5,7 @@ The cells lie on a fixed lattice, so the result does not depend on the blocks.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 
 import numpy as np
@@ -14,11 +14,12 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.buildings import Building
+from bldgx.core.processes import Workers
+from bldgx.core.threads import on_threads
 from bldgx.footprints.heights import combine_heights
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.regions import Regions
-from bldgx.footprints.splitting.watershed import split
 from bldgx.footprints.stitching.joiner import BorderJoiner, Contact, contacts_of
 from bldgx.footprints.vectorizer import Piece, PixelStats, Vectorizer
 
@@ -33,37 +34,50 @@ def is_large(extent: Box) -> bool:
 
 
 def find_in_cells(
-    parts: Sequence[Box], assemble: Callable[[Box], ProbabilityMap | None], vectorizer: Vectorizer
-) -> Iterator[Building]:
+    parts: Sequence[Box],
+    assemble: Callable[[Box], ProbabilityMap | None],
+    vectorizer: Vectorizer,
+    workers: Workers,
+) -> Iterator[list[Building]]:
     """``assemble`` gives the cluster's probabilities over a box, or None if it has none there."""
-    from skimage.measure import label as relabel
-
     extent = reduce(or_, parts)
+    places = sorted({cell for part in parts for cell in part.cells(_CELL)})
+    tasks = (
+        partial(workers.call, _find_in_cell, around, cell, vectorizer)
+        for cell in (Box.cell(*place, _CELL) & extent for place in places)
+        if (around := assemble(cell.grown(_CONTEXT) & extent)) and around.cut(cell).building.any()
+    )
     joiner: BorderJoiner[Piece] = BorderJoiner()
     groups, finished = [], 0
-    for row, column in sorted({cell for part in parts for cell in part.cells(_CELL)}):
-        cell = Box.cell(row, column, _CELL) & extent
-        around = assemble(cell.grown(_CONTEXT) & extent)
-        if around is None or not around.cut(cell).building.any():
-            continue
-        wide = split(around, vectorizer.thresholds, vectorizer.scale)
-        labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
-        contacts = _continuations(wide, around.box, labels, cell)
-        regions, probabilities = Regions(labels), around.cut(cell)
-        stats = vectorizer.stats(labels, regions, probabilities)
-        kept = {
-            label: box
-            for label, box in regions.boxes.items()
-            if label in contacts or vectorizer.is_building(stats[label])
-        }
-        polygons = vectorizer.outlines([LabelMap(probabilities, labels, kept)])
-        pieces = {n: (polygon, stats[n]) for n, polygon in zip(kept, polygons, strict=True)}
-        groups += joiner.add(cell, [(pieces.pop(n), own) for n, own in contacts.items()])
-        yield from (buildings := vectorizer.describe(list(pieces.values())))
+    for cell, buildings, crossing in on_threads(tasks, workers.count or 1):
+        groups += joiner.add(cell, crossing)
         finished += len(buildings)
+        yield buildings
     groups += joiner.flush()
-    for group in groups:
-        yield from _unite(group, vectorizer, alone=len(groups) + finished == 1)
+    alone = len(groups) + finished == 1
+    yield [building for group in groups for building in _unite(group, vectorizer, alone=alone)]
+
+
+def _find_in_cell(
+    around: ProbabilityMap, cell: Box, vectorizer: Vectorizer
+) -> tuple[Box, list[Building], list[tuple[Piece, list[Contact]]]]:
+    """The cell, its whole buildings, and the pieces that go on in other cells."""
+    from skimage.measure import label as relabel
+
+    wide = vectorizer.labels(around)
+    labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
+    contacts = _continuations(wide, around.box, labels, cell)
+    regions, probabilities = Regions(labels), around.cut(cell)
+    stats = vectorizer.stats(labels, regions, probabilities)
+    kept = {
+        label: box
+        for label, box in regions.boxes.items()
+        if label in contacts or vectorizer.is_building(stats[label])
+    }
+    polygons = vectorizer.outlines([LabelMap(probabilities, labels, kept)])
+    pieces = {n: (polygon, stats[n]) for n, polygon in zip(kept, polygons, strict=True)}
+    crossing = [(pieces.pop(label), own) for label, own in contacts.items()]
+    return cell, vectorizer.describe(list(pieces.values())), crossing
 
 
 def _continuations(wide: Array, around: Box, labels: Array, cell: Box) -> dict[int, list[Contact]]:

@@ -3,12 +3,13 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from operator import or_
 from pathlib import Path
 
 from bldgx.core.box import Box
 from bldgx.core.buildings import Building
+from bldgx.core.processes import Workers
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.stitching.blocks import Fragment
 from bldgx.footprints.stitching.joiner import BorderJoiner
@@ -21,21 +22,23 @@ _BATCH_PIXELS = 2**21
 Stored = bytes | tuple[int, int]
 """A packed map, or its place and length in the spill file."""
 Part = tuple[Box, Stored]
+Task = Callable[[], list[Building]]
+"""Finishes some clusters, on any thread."""
 
 
 class Stitcher:
     """Holds only the unfinished clusters, and their larger fragments on disk in ``folder``."""
 
-    def __init__(self, vectorizer: Vectorizer, folder: Path) -> None:
-        self._vectorizer = vectorizer
+    def __init__(self, vectorizer: Vectorizer, folder: Path, workers: Workers) -> None:
+        self._vectorizer, self._workers = vectorizer, workers
         self._joiner: BorderJoiner[Part] = BorderJoiner()
         self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
-    def add(self, block: Box, fragments: Iterable[Fragment]) -> Iterator[Building]:
+    def add(self, block: Box, fragments: Iterable[Fragment]) -> Iterator[Task]:
         parts = (((f.box, self._store(f.packed)), f.contacts) for f in fragments)
         return self._finish(self._joiner.add(block, parts))
 
-    def flush(self) -> Iterator[Building]:
+    def flush(self) -> Iterator[Task]:
         """The clusters that border on a block with nothing to predict."""
         return self._finish(self._joiner.flush())
 
@@ -53,19 +56,21 @@ class Stitcher:
             stored = self._spill.read(stored[1])
         return ProbabilityMap.unpack(box, stored)
 
-    def _finish(self, clusters: Iterable[list[Part]]) -> Iterator[Building]:
+    def _finish(self, clusters: Iterable[list[Part]]) -> Iterator[Task]:
         batch: list[ProbabilityMap] = []
         for cluster in clusters:
             boxes, assemble = [box for box, _ in cluster], self._assembler(cluster)
             extent = reduce(or_, boxes)
             if is_large(extent):
-                yield from find_in_cells(boxes, assemble, self._vectorizer)
+                for found in find_in_cells(boxes, assemble, self._vectorizer, self._workers):
+                    yield found.copy
             elif whole := assemble(extent):
                 batch.append(whole)
             if sum(probabilities.box.area for probabilities in batch) > _BATCH_PIXELS:
-                yield from self._vectorizer.find(batch)
+                yield partial(self._workers.call, self._vectorizer.find, batch)
                 batch = []
-        yield from self._vectorizer.find(batch)
+        if batch:
+            yield partial(self._workers.call, self._vectorizer.find, batch)
 
     def _assembler(self, cluster: list[Part]) -> Callable[[Box], ProbabilityMap | None]:
         load = lru_cache(4)(self._load)

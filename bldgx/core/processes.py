@@ -1,0 +1,95 @@
+"""Functions that hold the interpreter's lock, run in worker processes.
+
+``multiprocessing`` would import the user's script again, and its workers outlive a killed parent.
+These are plain children that end when their input does.
+"""
+
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# Our own threads and processes fill the cores; a BLAS or OpenCV pool beside them only spins.
+SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
+_START = (
+    "import pickle, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    f"sys.path[:] = pickle.load(sys.stdin.buffer); from {__name__} import serve; serve()"
+)
+
+
+class Workers:
+    """Up to ``count`` processes, started as they are needed. With none, calls run in place."""
+
+    def __init__(self, count: int = 0) -> None:
+        # Inside a host such as QGIS, the executable is not Python.
+        is_python = Path(sys.executable or "").name.lower().startswith("python")
+        self.count = count if is_python and not getattr(sys, "frozen", False) else 0
+        self._started: list[subprocess.Popen[bytes]] = []
+        self._idle: queue.LifoQueue[subprocess.Popen[bytes] | None] = queue.LifoQueue()
+        for _ in range(self.count):
+            self._idle.put(None)
+
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """Safe from any thread. Waits for a free worker, and then for its result."""
+        if not self.count:
+            return function(*arguments)
+        worker = self._idle.get()
+        try:
+            worker = worker or self._start()
+            assert worker.stdin and worker.stdout
+            pickle.dump((function, arguments), worker.stdin, pickle.HIGHEST_PROTOCOL)
+            worker.stdin.flush()
+            result, error = pickle.load(worker.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            # It could not start, or was killed. The work is as well done here.
+            result, error = function(*arguments), None
+        finally:
+            self._idle.put(worker)
+        if error is not None:
+            raise error
+        return result
+
+    def close(self) -> None:
+        for worker in self._started:
+            worker.kill()
+            with suppress(OSError), worker:
+                pass
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        worker = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, **SINGLE_THREADED_POOLS},
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+        self._started.append(worker)
+        assert worker.stdin
+        pickle.dump(sys.path, worker.stdin)
+        return worker
+
+
+def serve() -> None:
+    """A worker's loop."""
+    answers = os.fdopen(os.dup(1), "wb")
+    # What a library prints must not get among the answers.
+    os.dup2(2, 1)
+    with suppress(EOFError):
+        while True:
+            function, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                answer = function(*arguments), None
+            except Exception as error:
+                error.add_note(traceback.format_exc())
+                answer = None, error  # type: ignore[assignment]
+            pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
+            answers.flush()

@@ -1,0 +1,47 @@
+"""Cuts the necks and tails that are narrower than any room."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.splitting.regions import Regions
+
+_NARROWEST = 1.8  # metres
+# A building that would lose more than this share is narrow all over, and stays as it is.
+_MOST_LOST = 0.35
+_AROUND = np.ones((3, 3), np.uint8)
+
+
+def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> None:
+    """In place. Parts that only a neck held together get labels of their own."""
+    regions = Regions(labels)
+    spare = itertools.count(int(regions.numbers.max(initial=0)) + 1)
+    for label, (top, left, bottom, right) in regions.boxes.items():
+        pixel = math.sqrt(scale(top + corner[0], left + corner[1]).area)
+        if (radius := round((_NARROWEST / pixel - 1) / 2)) < 1:
+            continue
+        around = labels[top:bottom, left:right]
+        own = (around == label).view(np.uint8)
+        rooms = cv2.morphologyEx(
+            own, cv2.MORPH_OPEN, _disk(radius), borderType=cv2.BORDER_CONSTANT, borderValue=0
+        )
+        # The opening rounds true corners too, and this gives them back.
+        kept = cv2.dilate(rooms, _AROUND, iterations=(radius + 1) // 2) & own
+        lost = cv2.countNonZero(own) - cv2.countNonZero(kept)
+        if 0 < lost <= _MOST_LOST * cv2.countNonZero(own):
+            count, parts = cv2.connectedComponents(kept, connectivity=4)
+            numbers = np.array([0, label, *itertools.islice(spare, count - 2)], labels.dtype)
+            numbers[np.bincount(parts[rooms > 0], minlength=count) == 0] = 0
+            np.copyto(around, numbers[parts], where=own.view(bool))
+
+
+@lru_cache(16)
+def _disk(radius: int) -> Array:
+    return (np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) < radius + 0.5).view(
+        np.uint8
+    )
