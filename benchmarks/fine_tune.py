@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bldgx
+from bldgx.networks.model_file import read_card
 from bldgx.reading.datasets import find_validation
 
 
@@ -14,6 +15,7 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("data", type=Path, help="a folder of images/ and labels/")
     parser.add_argument("--minutes", type=float, default=5)
+    parser.add_argument("--recipe", type=Path)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         halves = drawn, rest = Path(folder, "drawn"), Path(folder, "rest")
@@ -22,11 +24,14 @@ def main() -> None:
                 (halves[index % 2] / kind).mkdir(parents=True, exist_ok=True)
                 shutil.copy(path, halves[index % 2] / kind)
         tuned = Path(folder, "tuned.safetensors")
-        run = bldgx.train(drawn, tuned, start=arguments.model, minutes=arguments.minutes)
-        print(f"{run.steps} steps in {run.minutes} minutes")
+        run = bldgx.train(
+            drawn, tuned, start=arguments.model, minutes=arguments.minutes, recipe=arguments.recipe
+        )
+        print(f"{run.steps} steps in {run.minutes} minutes; {read_card(tuned).thresholds}")
         for name, model in (("before", arguments.model), ("after", tuned)):
             result = bldgx.evaluate(model, rest, instance_f1=True, min_area=4)
             print(f"{name}: IoU {result.pixels.iou:.1%}, instance F1 {result.instances.f1:.1%}")
 
 
-main()
+if __name__ == "__main__":
+    main()

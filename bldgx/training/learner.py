@@ -30,6 +30,8 @@ class Learner:
         self, network: Network, card: Card, recipe: Recipe, device: torch.device, dtype: torch.dtype
     ) -> None:
         self._card, self._recipe, self._device, self._dtype = card, recipe, device, dtype
+        if recipe.freeze:
+            network.freeze_encoder()
         self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._averaged = AveragedModel(
             self._live, multi_avg_fn=self._blend, use_buffers=True
@@ -125,10 +127,14 @@ class Learner:
         get_ema_multi_avg_fn(keep)(*tensors)
 
     @torch.no_grad()
-    def find_buildings(self, bands: Array) -> Array:
+    def see(self, bands: Array) -> Array:
+        """Building and edge probabilities ``(2, rows, columns)``, by the averaged weights."""
         with devices.arithmetic(self._device, self._dtype):
-            logits = self._averaged(self._to_device(bands[None]))[0, 0]
-        return (logits.float().sigmoid() > self._card.thresholds.low).cpu().numpy()
+            logits = self._averaged(self._to_device(bands[None]))[0, :2]
+        return logits.float().sigmoid().cpu().numpy()
+
+    def find_buildings(self, bands: Array) -> Array:
+        return self.see(bands)[0] > self._card.thresholds.low
 
     def state(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}

@@ -1,5 +1,6 @@
 """Everything that decides a training run, as a TOML file holds it."""
 
+import os
 import re
 import tomllib
 from dataclasses import dataclass, field, replace
@@ -114,7 +115,7 @@ class Recipe:
     warm_up_steps: int = 60
     norm_momentum: float = 0.03
     betas: tuple[float, float] | None = None
-    freeze: bool | None = None
+    freeze: bool = False
     tune_thresholds: bool | None = None
     settling: float | None = None
     settling_crop: int | None = None
@@ -169,6 +170,12 @@ class Recipe:
         named = {"encoder_from": self.encoder_from, "mimic": self.mimic, "teacher": self.teacher}
         return {key: name for key, name in named.items() if name}
 
+    @property
+    def tunes_thresholds(self) -> bool:
+        """Unless the recipe says, a run that fine-tunes does, and one that names them does not."""
+        usual = self.start is not None and self.thresholds is None
+        return usual if self.tune_thresholds is None else self.tune_thresholds
+
     def rate(self, key: str) -> float:
         """A trained start needs smaller steps than published encoder weights do."""
         usual = {"learning_rate": (1.5e-3, 3e-4), "transformer_learning_rate": (6e-5, 3e-5)}[key]
@@ -177,7 +184,7 @@ class Recipe:
 
 
 def read_recipe(path: Path) -> Recipe:
-    """Paths in the file are relative to its folder."""
+    """Paths in the file are relative to its folder, or start with a ``${VARIABLE}``."""
     text = read_text(path)
     try:
         mapping = tomllib.loads(text)
@@ -193,7 +200,14 @@ def read_recipe(path: Path) -> Recipe:
     except InputError as error:
         raise InputError(f"In {path}: {error}") from error
 
+    def variable(match: re.Match[str]) -> str:
+        if not os.environ.get(match[1]):
+            raise InputError(f"{path} names {match[0]}; set that environment variable.")
+        return os.path.abspath(os.environ[match[1]])
+
     def beside(name: str | None) -> str | None:
+        if name and recipe.format_version > 1:
+            name = re.sub(r"^\$\{(\w+)\}", variable, name)
         if not name or is_gdal_name(name) or is_box(name):
             return name
         if not name.isprintable():

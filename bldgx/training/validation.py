@@ -22,7 +22,7 @@ class Validation:
         self._reader = ChunkReader(cache_mb=256)
         self._tiles: dict[str, list[tuple[Example, Box]]] = {}
         for site in sites:
-            tiles = [(example, box) for example in site.examples for box in _tiles_of(example)]
+            tiles = [(example, box) for example in site.examples for box in tiles_of(example)]
             chosen = np.unique(np.linspace(0, len(tiles) - 1, most_tiles).round().astype(int))
             name = site.name if site.name not in self._tiles else f"{site.name} {len(self._tiles)}"
             self._tiles[name] = [tiles[index] for index in chosen]
@@ -51,7 +51,7 @@ def mean_iou(scores: Scores) -> float:
     return float(np.mean([site["iou"] for site in scores.values()]))
 
 
-def _tiles_of(example: Example) -> list[Box]:
+def tiles_of(example: Example) -> list[Box]:
     """Chunks, less their unlabelled sides, in sizes that every network takes without padding."""
     extent = reduce(or_, example.boxes)
     tiles = []

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,12 @@ from bldgx.training.learner import Learner
 from bldgx.training.loop import Budget, TrainingLoop
 from bldgx.training.overrides import make_recipe
 from bldgx.training.recipe import Recipe
+from bldgx.training.thresholds import choose_thresholds
 from bldgx.training.validation import Validation
 from bldgx.writing.workspace import Workspace, check_destination
 
-# Calibrating, saving and drawing the curves.
-_CLOSING_SECONDS = 12
+# Choosing thresholds, calibrating, saving and drawing the curves.
+_CLOSING_SECONDS = 16
 
 
 def train(
@@ -135,9 +137,8 @@ def train(
         stack.enter_context(torch.random.fork_rng([]))
         torch.manual_seed(plan.seed)
         network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
-        loop = TrainingLoop(
-            Learner(network, card, plan, chosen, dtype), crops, validation, plan, checkpoint
-        )
+        learner = Learner(network, card, plan, chosen, dtype)
+        loop = TrainingLoop(learner, crops, validation, plan, checkpoint)
         if saved is not None:
             loop.resume(saved)
         pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
@@ -149,6 +150,12 @@ def train(
         finally:
             workspace.keep = checkpoint.exists()
 
+        if plan.tunes_thresholds:
+            learner.network.load_state_dict(history.best_weights)
+            sites = training if plan.val else held_out + training
+            card = replace(
+                card, thresholds=choose_thresholds(card.thresholds, sites, reader, learner.see)
+            )
         workspace.staged.write_bytes(
             model_setup.finished_file(card, plan, history, crops, first, cores)
         )

@@ -2,11 +2,10 @@
 
 import json
 import time
+from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
-
-from numpy.random import Generator
 
 from bldgx.core import limits
 from bldgx.core.box import Box

@@ -1,7 +1,9 @@
 import copy
 import csv
+import itertools
 import re
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -14,8 +16,8 @@ import torch
 
 import bldgx
 from bldgx.networks.build import build_network
-from bldgx.networks.card import Card
-from bldgx.networks.model_file import load_model
+from bldgx.networks.card import Card, Thresholds
+from bldgx.networks.model_file import load_model, with_card
 from bldgx.training.data.augment import vary_land
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import Sample
@@ -64,6 +66,7 @@ def weights(path):
 def brief_calibration(monkeypatch):
     monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_CROPS", 4)
     monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_SIDE", 128)
+    monkeypatch.setenv("BLDGX_DATA", "data")
 
 
 @pytest.fixture
@@ -403,3 +406,42 @@ def test_loose_outlines_count_less():
     planes = np.dstack([numbers * 255, *np.full((3, 60, 60), 255)]).astype("uint8")
     weight = make_targets(planes, numbers, has_walls=True, taught=0, tolerance=3)[2]
     assert weight[30, 13] == weight[30, 17] < weight[30, 30] == weight[30, 2]
+
+
+def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_result):
+    careless = load_model("fast")
+    card = replace(careless.card, thresholds=Thresholds(0.9, 0.9, 0.02, 5, 6))
+    Path("careless.safetensors").write_bytes(with_card(careless, card))
+    for name, recipe in (("chosen", ""), ("kept", "tune_thresholds = false")):
+        trained(
+            suburb,
+            recipe,
+            f"{name}.safetensors",
+            start="careless.safetensors",
+            labels=suburb_result.output,
+            epochs=0.02,
+        )
+    assert load_model("kept.safetensors").card.thresholds == card.thresholds
+    assert load_model("chosen.safetensors").card.thresholds.low <= 0.6
+
+
+def test_freezing_trains_all_but_the_encoder(data, monkeypatch):
+    monkeypatch.setattr(
+        "bldgx.training.loop.mean_iou", lambda _, count=itertools.count(): -next(count)
+    )
+    trained(recipe="freeze = true", start="fast")
+    before, after = (load_model(name).weights() for name in ("fast", "m.safetensors"))
+    changed = {
+        name.split(".")[0]
+        for name in before
+        if not np.allclose(before[name], after[name], atol=1e-6)
+    }
+    assert changed == {"context", "decoder", "head"}
+
+
+def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):
+    Path("r.toml").write_text('[[data]]\npath = "${TOWNS}/a"')
+    with pytest.raises(bldgx.InputError, match="TOWNS.*set that environment variable"):
+        read_recipe(Path("r.toml"))
+    monkeypatch.setenv("TOWNS", "towns")
+    assert Path(read_recipe(Path("r.toml")).data[0].path) == here / "towns/a"

@@ -24,6 +24,10 @@ class Network(nn.Module):
         """Trainable parameters by the recipe key that sets their learning rate."""
         return {"learning_rate": [p for p in self.parameters() if p.requires_grad]}
 
+    def freeze_encoder(self) -> None:
+        """Stops training the costly part, so that more steps fit."""
+        self.get_submodule("encoder").requires_grad_(False)
+
     def forward(self, bands: Tensor) -> Tensor:
         height, width = bands.shape[-2:]
         below, right = -height % self.stride, -width % self.stride

@@ -27,6 +27,9 @@ class DinoHybrid(Network):
         pretrained.copy_matching(self.detail, pretrained.download(pretrained.RESNET18))
         self.transformer.load_published(pretrained.download(pretrained.DINOV2_SMALL))
 
+    def freeze_encoder(self) -> None:
+        self.transformer.requires_grad_(False)
+
     def parameter_groups(self) -> dict[str, list[nn.Parameter]]:
         convolutional = (self.detail, self.decoder, self.head)
         return {
