@@ -426,9 +426,8 @@ def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_resu
 
 
 def test_freezing_trains_all_but_the_encoder(data, monkeypatch):
-    monkeypatch.setattr(
-        "bldgx.training.loop.mean_iou", lambda _, count=itertools.count(): -next(count)
-    )
+    falling = itertools.count(0, -1)
+    monkeypatch.setattr("bldgx.training.loop.mean_iou", lambda _: next(falling))
     trained(recipe="freeze = true", start="fast")
     before, after = (load_model(name).weights() for name in ("fast", "m.safetensors"))
     changed = {
@@ -441,7 +440,7 @@ def test_freezing_trains_all_but_the_encoder(data, monkeypatch):
 
 def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):
     Path("r.toml").write_text('[[data]]\npath = "${TOWNS}/a"')
-    with pytest.raises(bldgx.InputError, match="TOWNS.*set that environment variable"):
+    with pytest.raises(bldgx.InputError, match=r"TOWNS.*set that environment variable"):
         read_recipe(Path("r.toml"))
     monkeypatch.setenv("TOWNS", "towns")
     assert Path(read_recipe(Path("r.toml")).data[0].path) == here / "towns/a"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import shapely
 
+from bldgx.core.box import Box
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.outlines.checks import OutlineChecks, overlapping
 from bldgx.footprints.outlines.drawing import Drawing, Style
@@ -51,11 +52,18 @@ def draw_outlines(
         unsettled = failed | changed.keys()
     if kind == "regular":
         touched = {n: frozenset[int]().union(*(r.touched for r in own)) for n, own in rings.items()}
-        joined = join_walls(polygons, touched)
+        joined = {
+            n: _within(shape, frames[n]) for n, shape in join_walls(polygons, touched).items()
+        }
         refused = checks.straying(joined)
         polygons.update({label: shape for label, shape in joined.items() if label not in refused})
         take_apart(polygons)
     return list(polygons.values())
+
+
+def _within(polygon: shapely.Polygon, frame: Box) -> shapely.Polygon:
+    low, high = (frame.left, frame.top), (frame.right, frame.bottom)
+    return shapely.transform(polygon, lambda xy: xy.clip(low, high))
 
 
 def _most_regular(drawing: Drawing, label: int) -> list[Arc]:

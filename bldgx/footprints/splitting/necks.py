@@ -33,7 +33,13 @@ def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> Non
         # The opening rounds true corners too, and this gives them back.
         kept = cv2.dilate(rooms, _AROUND, iterations=(radius + 1) // 2) & own
         lost = cv2.countNonZero(own) - cv2.countNonZero(kept)
-        if 0 < lost <= _MOST_LOST * cv2.countNonZero(own):
+        if not rooms.any():
+            wider = labels[max(top - 1, 0) : bottom + 1, max(left - 1, 0) : right + 1]
+            beside = wider[cv2.dilate((wider == label).view(np.uint8), _AROUND) > 0]
+            # A tail that the watershed took for a building of its own.
+            if ((beside != label) & (beside > 0)).any():
+                around[own.view(bool)] = 0
+        elif 0 < lost <= _MOST_LOST * cv2.countNonZero(own):
             count, parts = cv2.connectedComponents(kept, connectivity=4)
             numbers = np.array([0, label, *itertools.islice(spare, count - 2)], labels.dtype)
             numbers[np.bincount(parts[rooms > 0], minlength=count) == 0] = 0
