@@ -42,7 +42,7 @@ def stages(model: str, scene: str, output: str) -> dict[str, float]:
     clock(Scene, "read", "read")
     clock(onnx_engine.OnnxEngine, "__call__", "network")
     clock(block.BlockJob, "_blend", "blend")
-    clock(vectorizer, "split", "split")
+    clock(vectorizer.Vectorizer, "labels", "split")
     clock(vectorizer, "draw_outlines", "outline")
     clock(vectorizer.Vectorizer, "describe", "attributes")
     bldgx.predict(scene, output, model=model, overwrite=True, running=bldgx.Running(device="cpu"))

@@ -30,7 +30,28 @@ def check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> No
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How a scene is read. Everything left unset is taken from the files."""
+    """How a scene is read. Everything left unset is taken from the files.
+
+    Args:
+        ndsm: Height above ground: a raster or a folder of sheets.
+        dsm: Surface elevation. Without ``dtm``, the terrain is derived from it.
+        dtm: Ground elevation, to go with ``dsm``.
+        height_unit: The unit of the heights.
+        gsd: The ground size of a pixel, in metres.
+        crs: The CRS, such as ``"EPSG:32633"``.
+        bands: The numbers, from 1, of red, green, blue and optionally near-infrared; or of grey.
+        skip_bad: Leave a gap for a damaged sheet instead of stopping.
+        zoom: The level of a web map.
+        max_tiles: The most tiles to fetch from a web map.
+
+    Raises:
+        InputError: A value is out of range, or contradicts another.
+
+    Example:
+        ```python
+        bldgx.predict("town.tif", reading=bldgx.Reading(dsm="surface.tif", bands=(3, 2, 1)))
+        ```
+    """
 
     ndsm: RasterSource | None = None
     dsm: RasterSource | None = None
@@ -63,7 +84,23 @@ class Reading:
 
 @dataclass(frozen=True, kw_only=True)
 class Outlining:
-    """How probabilities become polygons. Thresholds left unset come from the model's card."""
+    """How probabilities become polygons. Thresholds left unset come from the model's card.
+
+    Args:
+        low: Buildings grow to this probability.
+        high: Markers, one for each building, lie above this probability.
+        edge: Markers lie below this edge probability. A lower value splits more.
+        min_area: Leave out smaller buildings, in m2.
+        outline: Straight walls, a thinned trace, or the pixels' own edges.
+
+    Raises:
+        InputError: A value is out of range, or ``low`` is above ``high``.
+
+    Example:
+        ```python
+        bldgx.predict("town.tif", outlining=bldgx.Outlining(edge=0.2, min_area=10))
+        ```
+    """
 
     low: float | None = None
     high: float | None = None
@@ -85,7 +122,26 @@ class Outlining:
 class Running:
     """How the network is run. ``batch_size``, ``threads`` and ``block`` never change the result.
 
-    ``block`` is the number of tiles along each side of the unit of work.
+    Args:
+        pixel_size: The size in metres that the network works at. By default, the imagery's own,
+            within the range that the model was trained on.
+        tile: The side of the network's window, in pixels.
+        overlap: The least overlap of two windows, in pixels.
+        batch_size: The windows in each call on a GPU.
+        tta: Average eight flips and turns.
+        device: ``"auto"`` is CUDA if there is one, and else the processor.
+        precision: ``"auto"`` is int8 on a processor and fp16 on a GPU.
+        threads: The processor threads. By default, all that this process may use.
+        scheduler: The address of a Dask scheduler, or ``"local"``.
+        block: The windows along each side of the unit of work.
+
+    Raises:
+        InputError: A value is out of range, or the precision does not suit the device.
+
+    Example:
+        ```python
+        bldgx.predict("town.tif", running=bldgx.Running(pixel_size=0.3, threads=4))
+        ```
     """
 
     pixel_size: float | None = None

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,8 +23,8 @@ PIXEL = 0.3
 TRANSFORM = Affine(PIXEL, 0, ORIGIN[0], 0, -PIXEL, ORIGIN[1])
 COMMAND = [sys.executable, "-m", "bldgx"]
 SHARED = Path(__file__).parents[2] / "shared"
-
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the data in ../shared")
+DATA = Path(os.environ.get("BLDGX_DATA") or SHARED / "data").absolute()
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the labelled data (BLDGX_DATA)")
 
 
 def write_raster(path, pixels, transform=TRANSFORM, crs=CRS, driver="GTiff", edit=None, **options):

@@ -20,9 +20,24 @@ _OVERLAY_SIDE = 4096
 
 
 def demo(scene: RasterSource | None = None, *, progress: bool = False) -> Demo:
-    """Run the default model on ``scene``, or on a drawn suburb, replacing its last demo's files.
+    """Run the default model, and leave the buildings and an overlay in ``bldgx-demo``.
 
-    The scene, the buildings and an overlay are left in ``bldgx-demo`` under the current folder.
+    The files of the scene's last demo are replaced.
+
+    Args:
+        scene: Your own image. By default, a suburb is drawn.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        The prediction, and the overlay's path.
+
+    Raises:
+        InputError: The scene cannot be read.
+
+    Example:
+        ```python
+        print(bldgx.demo().overlay)
+        ```
     """
     with reading_session():
         return _demo(None if scene is None else as_locations(scene)[0], progress)

@@ -46,10 +46,35 @@ def evaluate(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Evaluation:
-    """Score buildings against the truth. Each side is polygons or a mask, a file or a folder.
+    """Score buildings against the truth.
 
-    If ``predicted`` is a model, it is first run on each image of the dataset ``truth``.
-    One pair's polygons are in memory at a time; masks are read by block.
+    One pair of files' polygons is in memory at a time; masks are read by block.
+
+    Args:
+        predicted: Polygons, a mask or a folder of them; or a model, to run on ``truth``'s images.
+        truth: Polygons, a mask or a folder of them; for a model, a dataset's folder.
+        instance_f1: Also match buildings one to one.
+        iou: A match needs an IoU above this.
+        min_area: Match no buildings smaller than this, in m2.
+        merge_splits: Against a mask, count the predictions within one of its patches as one.
+        aoi: The area to score: polygons, or west, south, east and north in degrees.
+        layer: The layer to read from a vector file that has several.
+        gsd: The ground size of a pixel in metres, where no raster tells it.
+        with_height: Give a model the dataset's ``ndsm`` folder.
+        matches: A vector file to write each building to, as matched, missed or false.
+        overwrite: Replace ``matches`` if it exists.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        Scores by area and, if asked for, by building.
+
+    Raises:
+        InputError: A side cannot be read or placed, or the two share no area.
+
+    Example:
+        ```python
+        print(bldgx.evaluate("found.gpkg", "drawn.gpkg", instance_f1=True).instances.f1)
+        ```
     """
     check_range("--iou", iou, 0, 0.999)
     check_range("--min-area", min_area, 0)

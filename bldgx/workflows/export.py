@@ -17,9 +17,24 @@ from bldgx.writing.workspace import Workspace, check_destination
 def export(
     model: Location, output: Location, *, tile: int = 512, overwrite: bool = False
 ) -> Written:
-    """Write a float32 ONNX file with normalisation inside and the card in its metadata.
+    """Write a model as a float32 ONNX file that holds its normalisation and its card.
 
-    It takes uint8 ``pixels`` (N, tile, tile, bands) and gives ``probabilities`` (N, 2, tile, tile).
+    Args:
+        model: A shipped model's name, or a model file.
+        output: The ``.onnx`` file to write.
+        tile: The side of the window that the file takes, in pixels.
+        overwrite: Replace an output that exists.
+
+    Returns:
+        The file that was written, and its size.
+
+    Raises:
+        InputError: The model is damaged or unknown, or the output exists.
+
+    Example:
+        ```python
+        bldgx.export("fast", "fast.onnx")
+        ```
     """
     target, tile = Path(output), Running(tile=tile, overlap=0).tile
     loaded = load_model(model)

@@ -23,7 +23,26 @@ def info(
     reading: Reading = Reading(),
     running: Running = Running(),
 ) -> SceneInfo:
-    """Say what ``predict`` would assume of a scene, from its headers and a few small windows."""
+    """Say what ``predict`` would assume of a scene, from its headers and a few small windows.
+
+    Args:
+        scenes: As for ``predict``.
+        model: The model whose pixel size counts.
+        aoi: The area to work on: polygons, or west, south, east and north in degrees.
+        reading: How the scene and its heights are read.
+        running: How the network would be run.
+
+    Returns:
+        The scene's size, bands and pixels, the work that it takes, and any warnings.
+
+    Raises:
+        InputError: ``predict`` would refuse the scene.
+
+    Example:
+        ```python
+        print(bldgx.info("town.tif").warnings)
+        ```
+    """
     path = find_model(model)
     card = read_card(path)
     with reading_session():

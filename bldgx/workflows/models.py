@@ -9,7 +9,19 @@ from bldgx.settings import DEFAULT_MODEL
 
 
 def models() -> Catalogue:
-    """The shipped models, from their cards, and the architectures that ``train`` can build."""
+    """List the shipped models, and the architectures that ``train`` can build.
+
+    Returns:
+        Each model's size, training and scores, from its card.
+
+    Raises:
+        InputError: A shipped file is damaged.
+
+    Example:
+        ```python
+        names = [model.name for model in bldgx.models().models]
+        ```
+    """
     return Catalogue(
         models=[_describe(name, path) for name, path in shipped_models().items()],
         architectures=list(ARCHITECTURES),

@@ -59,10 +59,36 @@ def predict(
     outlining: Outlining = Outlining(),
     progress: bool = False,
 ) -> Prediction:
-    """Find the buildings in a scene: files, folders, globs or URLs, read as one image.
+    """Find the buildings in a scene.
 
     Memory holds a few blocks for each thread, whatever the scene's size. A run that is
-    interrupted goes on where it stopped when called again with the same arguments.
+    interrupted goes on where it stopped when the call is repeated.
+
+    Args:
+        scenes: Files, folders, globs, URLs, web maps or open rasterio datasets, read as one image.
+        output: A vector file, whose extension names the format. By default
+            ``<scene>_buildings.gpkg`` in the working folder.
+        model: A shipped model's name, or a model file.
+        probability: A GeoTIFF to write the probabilities to as well.
+        aoi: The area to work on: polygons, or west, south, east and north in degrees.
+        overwrite: Replace outputs that exist.
+        restart: Discard the work of an interrupted run.
+        reading: How the scene and its heights are read.
+        running: How the network is run.
+        outlining: How probabilities become polygons.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        The file that was written, the count and area of its buildings, and any warnings.
+
+    Raises:
+        InputError: A file or an option cannot be used, or an output exists.
+        BldgxError: The work failed, as on a full disk. What was finished is kept.
+
+    Example:
+        ```python
+        buildings = bldgx.predict("town.tif", "town.gpkg", model="fast").to_geodataframe()
+        ```
     """
     started, feedback, sources = time.monotonic(), Feedback(progress), as_locations(scenes)
     target = output_path(output, sources[0])

@@ -72,11 +72,44 @@ def train(
     restart: bool = False,
     progress: bool = False,
 ) -> Training:
-    """Train the architecture ``model``, or fine-tune the model ``start``, keeping the best weights.
+    """Train a model, or fine-tune one, and keep the weights that validate best.
 
-    Arguments override the recipe. ``reading.gsd`` is the model's pixel size, and that of images
-    without a georeference. Crops are read by window through a bounded cache. An interrupted run
-    goes on from its last checkpoint when called again with the same arguments.
+    Arguments override the recipe. Crops are read by window through a bounded cache. A run that
+    is interrupted goes on from its last checkpoint when the call is repeated.
+
+    Args:
+        data: Folders of images and labels, or images that go with ``labels``.
+        output: The ``.safetensors`` file to write. The learning curves are left beside it.
+        labels: Polygons, a mask or a COCO file, for images that are named one by one.
+        layer: The layer to read from a vector file that has several.
+        aoi: The area in which the labels are complete.
+        val: Validation data. By default, a fifth of ``data`` is held out.
+        model: The architecture to train from published encoder weights.
+        start: The model to fine-tune instead.
+        minutes: The wall time from start to finish. By default 10.
+        epochs: The passes over the data, instead of ``minutes``.
+        recipe: A TOML file of settings.
+        seed: The seed of every random choice.
+        reading: How images are read. Its ``gsd`` is the model's pixel size, and that of images
+            without a georeference.
+        device: Where to train.
+        precision: The arithmetic. ``"auto"`` is the fastest that suits the device.
+        threads: The processor threads. By default, all.
+        overwrite: Replace outputs that exist.
+        restart: Discard the checkpoint of an interrupted run.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        The files that were written, and the validation scores before and after.
+
+    Raises:
+        InputError: The data or the recipe cannot be used, an output exists, or torch is missing.
+        BldgxError: Published weights cannot be downloaded, or two crops do not fit in memory.
+
+    Example:
+        ```python
+        bldgx.train("town.tif", "my.safetensors", labels="drawn.gpkg", start="accurate", minutes=5)
+        ```
     """
     started, feedback, target = time.monotonic(), Feedback(progress), Path(output)
     running = Running(device=device, precision=precision, threads=threads)

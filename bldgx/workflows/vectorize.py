@@ -55,7 +55,30 @@ def vectorize(
     crs: str | None = None,
     progress: bool = False,
 ) -> Vectorized:
-    """Turn a probability raster or a mask into buildings, holding a few blocks in memory."""
+    """Turn a probability raster or a mask into buildings.
+
+    Memory holds a few blocks for each core. A large raster is outlined in worker processes.
+
+    Args:
+        probability: What ``predict`` wrote, another model's probabilities, or a mask.
+        output: A vector file. By default ``<probability>_buildings.gpkg`` in the working folder.
+        overwrite: Replace an output that exists.
+        outlining: How probabilities become polygons.
+        gsd: The ground size of a pixel in metres, instead of the file's.
+        crs: The CRS, instead of the file's.
+        progress: Show progress and warnings on standard error.
+
+    Returns:
+        The file that was written, the count and area of its buildings, and any warnings.
+
+    Raises:
+        InputError: The raster is unreadable or is no mask, or the output exists.
+
+    Example:
+        ```python
+        bldgx.vectorize("seen.tif", outlining=bldgx.Outlining(low=0.4))
+        ```
+    """
     started, feedback = time.monotonic(), Feedback(progress)
     (location,) = as_locations(probability)
     reading, target = Reading(gsd=gsd, crs=crs), output_path(output, location)

@@ -8,11 +8,11 @@ from shapely import affinity
 
 import bldgx
 from tests.support import (
+    DATA,
     PIXEL,
-    SHARED,
     assert_tidy,
     blurred,
-    needs_shared,
+    needs_data,
     on_map,
     read_buildings,
     smooth_noise,
@@ -116,9 +116,9 @@ def test_any_probabilities_give_valid_polygons_that_do_not_overlap(outline, seed
     assert found.within(on_map(shapely.box(0, 0, 110, 90)).buffer(1e-6)).all()
 
 
-@needs_shared
+@needs_data
 def test_a_dense_town_gives_valid_polygons_that_do_not_overlap():
-    found = read_buildings(bldgx.predict(SHARED / "data/banepa/val/images/centre-east.tif"))
+    found = read_buildings(bldgx.predict(DATA / "banepa/val/images/centre-east.tif"))
     assert len(found) > 300
     assert_tidy(found)
 
@@ -149,7 +149,8 @@ def test_corners_are_square_on_the_ground_when_pixels_are_not():
 def test_a_thin_tail_goes_and_a_neck_parts_two_houses(angle):
     houses = [shapely.box(0, 0, 30, 26), shapely.box(44, 0, 74, 26)]
     thin = [shapely.box(20, 11, 50, 14), shapely.box(10, 20, 13, 42)]
-    found = outlined(blurred([centred(shapely.union_all(houses + thin), angle)], (128, 128), 0.8))
+    building = blurred([centred(shapely.union_all(houses + thin), angle)], (128, 128), 0.8)
+    found = outlined(np.stack([building, 0 * building]))
     assert [corners(house) for house in found.geometry] == [4, 4]
     assert found.area_m2.tolist() == pytest.approx([30 * 26 * PIXEL**2] * 2, rel=0.06)
 

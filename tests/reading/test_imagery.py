@@ -17,11 +17,11 @@ from rasterio.windows import Window
 import bldgx
 from tests.support import (
     CRS,
+    DATA,
     ORIGIN,
-    SHARED,
     TRANSFORM,
     fingerprint,
-    needs_shared,
+    needs_data,
     on_map,
     overlap,
     read_buildings,
@@ -33,11 +33,11 @@ BLUE, GREEN, RED = ColorInterp.blue, ColorInterp.green, ColorInterp.red
 OTHER, ALPHA = ColorInterp.undefined, ColorInterp.alpha
 
 
-@pytest.fixture(scope="module", params=["drawn", pytest.param("christchurch", marks=needs_shared)])
+@pytest.fixture(scope="module", params=["drawn", pytest.param("christchurch", marks=needs_data)])
 def rgb(request, suburb_pixels):
     if request.param == "drawn":
         return suburb_pixels[:, :SIDE, :SIDE]
-    with rasterio.open(SHARED / "data/christchurch/val/images/suburb.tif") as file:
+    with rasterio.open(DATA / "christchurch/val/images/suburb.tif") as file:
         return file.read(window=Window(5400, 900, SIDE, SIDE))
 
 

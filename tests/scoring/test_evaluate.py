@@ -15,9 +15,9 @@ from rasterio.features import rasterize
 import bldgx
 from tests.support import (
     CRS,
-    SHARED,
+    DATA,
     TRANSFORM,
-    needs_shared,
+    needs_data,
     on_map,
     run_json,
     write_polygons,
@@ -218,7 +218,7 @@ def test_a_building_across_the_blocks_of_a_mask_is_one():
     assert counts(bldgx.evaluate(path, path, instance_f1=True)) == (1, 0, 0)
 
 
-@needs_shared
+@needs_data
 @pytest.mark.parametrize(
     ("predicted", "truth", "expected"),
     [
@@ -229,7 +229,7 @@ def test_a_building_across_the_blocks_of_a_mask_is_one():
     ],
 )
 def test_the_counts_that_solaris_publishes(predicted, truth, expected):
-    scoring = SHARED / "scoring"
+    scoring = DATA.parent / "scoring"
     assert (
         counts(bldgx.evaluate(scoring / predicted, scoring / truth, instance_f1=True)) == expected
     )
