@@ -40,7 +40,7 @@ $(LIGHT)/bin/python:
 	$(PYTHON) -m venv $(LIGHT)
 
 $(LIGHT)/.installed: light/pyproject.toml $(shell find bldgx weights -type f -not -name '*.pyc') | $(LIGHT)/bin/python
-	$(LIGHT)/bin/pip install --no-compile ./light
+	$(LIGHT)/bin/pip install ./light
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml

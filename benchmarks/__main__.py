@@ -1,4 +1,4 @@
-"""Prints a Markdown table of speed and memory. Run it on an idle Linux or macOS machine."""
+"""Prints a Markdown table of speed and memory. Run it on an idle Linux machine."""
 
 import argparse
 import json
@@ -90,6 +90,39 @@ def growth(bench: Bench) -> None:
         )
 
 
+def cores(bench: Bench) -> None:
+    """``vectorize`` on one core and on two, and the share that only one core can do."""
+    seen = bench.folder / "seen.tif"
+    measure(*bench.predicting(bench.scene(_SIDES[200], _SIDES[200]), "fast", "--probability", seen))
+    command = [*BLDGX, "vectorize", seen, "-o", bench.folder / "out.gpkg", "--overwrite"]
+    one, two = (measure("taskset", "--cpu-list", own, *command) for own in ("0", "0,1"))
+    row("`vectorize`, 200 Mpx, one core", one)
+    row("&emsp;two cores", two, f"{one.seconds / two.seconds:.2f} times as fast")
+    serial = bench.probe("serial", seen, bench.folder / "out.gpkg")["seconds"] / one.seconds
+    ceiling = 1 / (serial + (1 - serial) / 16)
+    row(
+        "&emsp;start and writing thread",
+        None,
+        f"{serial:.0%} of the work; at most {ceiling:.1f} times on 16 cores",
+    )
+
+
+def terrain(bench: Bench) -> None:
+    for size in (50, 500):
+        command = bench.predicting(bench.scene(_SIDES[size], _SIDES[size]), "fast")
+        surface = bench.make("surface", _SIDES[size], _SIDES[size])
+        given, derived = (
+            measure(*command, "--dsm", surface, *more) for more in (["--dtm", surface], [])
+        )
+        plain = measure(*command)
+        row(
+            f"{size} Mpx, `fast --dsm`",
+            derived,
+            f"{derived.seconds / given.seconds - 1:+.0%} on `--dsm --dtm`, "
+            f"{derived.seconds / plain.seconds - 1:+.0%} on no height",
+        )
+
+
 def awkward(bench: Bench) -> None:
     for layout in ("tiled", "striped"):
         scene = bench.scene(2500, 200_000, layout)
@@ -150,7 +183,7 @@ def tools(bench: Bench) -> None:
 
 
 def main() -> None:
-    every = (town, unets, networks, outlines, tools, county, awkward, growth)
+    every = (town, unets, networks, outlines, tools, cores, terrain, county, awkward, growth)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(

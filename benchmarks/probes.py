@@ -63,6 +63,12 @@ def client(model: str, scene: str, output: str) -> dict[str, float]:
     return {"seconds": time.process_time() - marks[0], "megapixels": result.megapixels}
 
 
+def serial(probability: str, output: str) -> dict[str, float]:
+    """The processor seconds of the one thread that starts, stitches and writes."""
+    bldgx.vectorize(probability, output, overwrite=True)
+    return {"seconds": time.thread_time()}
+
+
 def network(model: str, scene: str, runtime: str) -> dict[str, float]:
     """Tiles a second on all the cores, with nothing else to do."""
     loaded = load_model(model)

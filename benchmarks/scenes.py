@@ -24,10 +24,9 @@ def _repeat(path: Path, pattern: np.ndarray, height: int, width: int, **options:
         width,
         height,
         len(pattern),
-        dtype="uint8",
+        dtype=pattern.dtype,
         bigtiff="YES",
-        **_PLACE,
-        **options,
+        **{**_PLACE, **options},
     ) as file:
         for top in range(0, height, 256):
             rows = pattern[:, np.arange(top, min(top + 256, height)) % pattern.shape[1]]
@@ -50,6 +49,23 @@ def one_component(path: Path, height: int, width: int) -> None:
     pattern = np.full((1, 200, 200), 250, np.uint8)
     pattern[:, 60:140, 60:140] = 0
     _repeat(path, pattern, height, width, tiled=True, compress="zstd")
+
+
+def surface(path: Path, height: int, width: int) -> None:
+    """Hills with a house every 30 m, in pixels of 0.6 m, under an image of that size."""
+    south, east = np.indices((1000, 1000)) * 2 * np.pi / 1000
+    houses = (np.indices((1000, 1000)) % 50 < 20).all(axis=0)
+    pattern = (100 + 12 * np.sin(east) * np.cos(south) + 6 * houses).astype("float32")
+    transform = _PLACE["transform"] @ rasterio.Affine.scale(2)
+    _repeat(
+        path,
+        pattern[None],
+        height // 2,
+        width // 2,
+        transform=transform,
+        tiled=True,
+        compress="zstd",
+    )
 
 
 def polygons(path: Path, height: int, width: int, seed: str) -> None:

@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -52,7 +53,7 @@ def int8_weight_levels() -> int:
     if platform.machine().lower() in ("arm64", "aarch64"):
         return 127
     with suppress(OSError):
-        if "vnni" in Path("/proc/cpuinfo").read_text():
+        if sys.platform == "linux" and "vnni" in Path("/proc/cpuinfo").read_text():
             return 127
     return 63
 

@@ -50,7 +50,7 @@ class LocalRunner:
         # Separate one-thread streams beat one shared stream, when there are tiles enough.
         self._threads = min(cores, max(tiles, 1))
         self._torch_threads = (
-            sys.modules["torch"].get_num_threads() if "torch" in sys.modules else 0
+            sys.modules["torch"].get_num_threads() if sys.modules.get("torch") else 0
         )
         self._engine = open_engine(model, running, cores // self._threads)
         self.device, self.precision = self._engine.device, self._engine.precision

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,8 @@ from bldgx.core.locations import ending, is_location, is_remote
 from bldgx.errors import BldgxError, InputError
 
 _STAGE = "stage"
+# Windows stops at 260 characters unless a path says otherwise, and a workspace adds to it.
+_LONG_PATH = 160
 
 
 def check_destination(path: Path, inputs: Iterable[object], *, overwrite: bool) -> None:
@@ -27,7 +30,7 @@ def check_destination(path: Path, inputs: Iterable[object], *, overwrite: bool) 
             raise InputError(f"{path} exists; replace it with --overwrite, or choose another name.")
         if not os.access(path, os.W_OK):
             raise InputError(f"{path} is read-only; choose another name for the output.")
-    if not path.resolve().parent.is_dir():
+    if not _real(path).parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist; create it, or choose another.")
 
 
@@ -38,7 +41,7 @@ class Workspace:
     """
 
     def __init__(self, destination: Path) -> None:
-        self.destination = destination.resolve()
+        self.destination = _real(destination)
         self._shown = destination
         self.folder = self.destination.with_name(f".{self.destination.name[-200:]}.bldgx")
         self.stage = self.folder / _STAGE
@@ -112,6 +115,18 @@ class Workspace:
         phrases = ("disk is full", "no space left", "file too large", "disk i/o error")
         said = any(phrase in f"{error} {error.__cause__}".lower() for phrase in phrases)
         return said or (self.folder.exists() and shutil.disk_usage(self.folder).free < 2**18)
+
+
+def _real(path: Path) -> Path:
+    """Links are followed, so that an output replaces their target."""
+    try:
+        path = path.resolve()
+    except OSError:
+        # Some drives cannot say what a path's final name is.
+        path = Path(os.path.abspath(path))
+    if os.name != "nt" or len(str(path)) < _LONG_PATH or str(path).startswith("\\\\?\\"):
+        return path
+    return Path("\\\\?\\" + re.sub(r"^\\\\", r"UNC\\", str(path)))
 
 
 def held_elsewhere(path: Path) -> InputError:

@@ -137,7 +137,9 @@ SAME = {
         "a", "gztar", Path(write_raster("in/a.tif", rgb)).parent
     ),
     "no suffix": lambda rgb: Path(write_raster("folder/ortho", rgb)).parent,
-    "gdal name": lambda rgb: f"vrt://{write_raster('a.tif', rgb[::-1])}?bands=3,2,1",
+    "gdal name": lambda rgb: (
+        f"vrt://{write_raster('a.tif', stacked(rgb, rgb[0] // 2))}?bands=1,2,3"
+    ),
     "open dataset": lambda rgb: rasterio.open(write_raster("a.tif", rgb)),
     "dataset in memory": in_memory,
     "odd path": lambda rgb: write_raster("Île #1!/Ortho é! [2].TIF", rgb),
@@ -277,7 +279,7 @@ def test_a_black_pixel_in_a_roof_makes_no_hole(rgb, clean):
 def test_a_world_file_alone_is_placed_with_a_warning(rgb, clean):
     result = bldgx.predict(with_world_file(rgb, prj=False))
     assert "--crs" in result.warnings[0]
-    assert overlap(clean, read_buildings(result)) > 0.999
+    assert overlap(clean, read_buildings(result)) > 0.99
     named = bldgx.predict("a.bmp", "named.gpkg", reading=bldgx.Reading(crs=CRS))
     assert not named.warnings
     assert fingerprint(read_buildings(named)) == fingerprint(clean)

@@ -284,7 +284,7 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ('[[data]]\npath = "C:\\Users\\me"', {}, "backslash"),
         ('[[data]]\npath = "data\\train"', {}, "backslash"),
         ("betas = [0.9]", {}, "betas must be a list of length 2"),
-        ("optimiser = 'lion'", {}, "one of adamw"),
+        ("optimiser = 'lion'", {}, "one of adam, adamw"),
         ("learning_rate = nan", {}, "must be a number"),
         ("format_version = 99", {}, "newer"),
         ("", {"minutes": 1}, "--minutes contradicts --epochs"),
