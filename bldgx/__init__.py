@@ -5,6 +5,9 @@ nothing pays for torch unless it needs it.
 """
 
 import os
+
+# Before any wheel: under conda, it needs a newer C++ library than those would load.
+import sqlite3  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING
 

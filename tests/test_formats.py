@@ -52,3 +52,11 @@ def test_a_recipe_keeps_its_meaning(stored):
     assert (recipe.options, recipe.epochs, recipe.optimiser) == ({"groups": 8}, 2, "sgd")
     assert (recipe.thresholds.high, recipe.augment.scale) == (0.8, (0.9, 1.1))
     assert Path(recipe.data[0].labels) == stored / "buildings.gpkg"
+
+def test_what_later_formats_added_keeps_its_meaning(stored):
+    recipe, is_first = read_recipe(stored / "recipe.toml"), stored.name.endswith("1")
+    added = recipe.pixel_range, recipe.freeze, recipe.augment.terraces, recipe.data[0].tolerance
+    assert added == ((None, False, 0, 0) if is_first else ((0.2, 0.4), True, 0.2, 0.5))
+    if not is_first:
+        page = bldgx.report(stored / "changes.fgb", image=stored / "scene.tif").output
+        assert '"totals": "1 changes"' in page.read_text(encoding="utf-8")
