@@ -53,6 +53,7 @@ def test_a_recipe_keeps_its_meaning(stored):
     assert (recipe.thresholds.high, recipe.augment.scale) == (0.8, (0.9, 1.1))
     assert Path(recipe.data[0].labels) == stored / "buildings.gpkg"
 
+
 def test_what_later_formats_added_keeps_its_meaning(stored):
     recipe, is_first = read_recipe(stored / "recipe.toml"), stored.name.endswith("1")
     added = recipe.pixel_range, recipe.freeze, recipe.augment.terraces, recipe.data[0].tolerance

@@ -1,14 +1,12 @@
 """``bldgx compare``."""
 
-import hashlib
 import json
 import shutil
 import time
-import uuid
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -16,13 +14,13 @@ from typing import Any, get_args
 import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
-from bldgx.changes.kinds import Kind, kind_of
+from bldgx.changes.finder import SideFinder
+from bldgx.changes.kinds import kind_of
 from bldgx.changes.linking import link
 from bldgx.changes.rows import FIELDS, change_rows
-from bldgx.changes.sides import Side, SideReader, Source
+from bldgx.changes.sides import Side, SideReader
 from bldgx.changes.verdicts import Verdict, judge
 from bldgx.core.buildings import CHANGES_LAYER, STATUSES
-from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
@@ -31,22 +29,15 @@ from bldgx.core.locations import (
     VectorSource,
     ending,
     is_location,
-    shown,
     suffix,
 )
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.footprints.building_writer import output_path
-from bldgx.inference.plan import PredictionPlan, plan_prediction
-from bldgx.networks.model_file import find_model, load_model, read_card
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.placement import native_grid
-from bldgx.reading.rasters.finding import as_locations, one_raster
-from bldgx.reading.rasters.masks import Mask
-from bldgx.reading.rasters.mosaic import Mosaic
-from bldgx.reading.rasters.raster import Raster, release_files
+from bldgx.reading.rasters.finding import as_locations
+from bldgx.reading.rasters.raster import release_files
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Comparison
 from bldgx.settings import (
@@ -142,7 +133,16 @@ def compare(
             for saved in filter(Path.is_dir, workspace.folder.glob("side-*")):
                 shutil.rmtree(saved)
         without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
-        finder = _Finder(workspace, model, aoi, running, outlining, feedback, progress)
+        finder = SideFinder(
+            workspace,
+            model,
+            aoi,
+            running,
+            outlining,
+            feedback,
+            partial(predict, progress=progress),
+            partial(vectorize, progress=progress),
+        )
         finder.check(places, kinds, without_height, layer, id_field)
         sources = [
             finder.source(places[key], kinds[key], own, layer)
@@ -221,103 +221,3 @@ def _alignment(
     near = before.buildings.centres[before.buildings.meeting(now.buildings.bounds)]
     east, north = np.median(shift.at(near if len(near) else now.buildings.centres), axis=0).tolist()
     return shift, (round(east, 2) + 0.0, round(north, 2) + 0.0)
-
-
-@dataclass(frozen=True)
-class _Finder:
-    """Finds the buildings of a side that is a raster, and keeps them until the comparison ends."""
-
-    workspace: Workspace
-    model: Location
-    aoi: AreaSource | None
-    running: Running
-    outlining: Outlining
-    feedback: Feedback
-    progress: bool
-
-    def check(
-        self,
-        places: dict[str, list[Any]],
-        kinds: dict[str, Kind],
-        reading: Reading,
-        layer: str | None,
-        id_field: str | None,
-    ) -> None:
-        """Refuses sides that do not go together, before hours are spent on predicting one."""
-        if "imagery" not in kinds.values():
-            return
-        sources = []
-        for key, (first, *_) in places.items():
-            if kinds[key] == "polygons":
-                sources.append(Source(first, _name(first), layer))
-                continue
-            grid = (
-                self._plan(places[key], reading).scene.grid
-                if kinds[key] == "imagery"
-                else Raster(one_raster(first), reading.crs).grid
-            )
-            sources.append(Source(Polygons("", np.empty(0, object), None), _name(first), grid=grid))
-        area = None if self.aoi is None else read_area(self.aoi)
-        SideReader(id_field, Feedback(False)).read(sources[0], sources[1], area)
-
-    def source(self, places: list[Any], kind: Kind, reading: Reading, layer: str | None) -> Source:
-        name = _name(places[0])
-        if kind == "polygons":
-            return Source(places[0], name, layer)
-        if kind == "imagery":
-            buildings, raster = self._predict(places, reading)
-        else:
-            buildings, raster = (
-                self.workspace.stage / f"{uuid.uuid4().hex}.gpkg",
-                one_raster(places[0]),
-            )
-            found = vectorize(
-                raster,
-                buildings,
-                outlining=self.outlining,
-                gsd=reading.gsd,
-                crs=reading.crs,
-                progress=self.progress,
-            )
-            self._note(found.warnings)
-        mask = Mask(Raster(raster, reading.crs if kind != "imagery" else None), graded=True)
-        grid = mask.raster.grid
-        if "bldgx_settings" in mask.raster.tags and (kind == "imagery" or reading.gsd is None):
-            grid = replace(
-                grid, ground_scale=json.loads(mask.raster.tags["bldgx_settings"])["ground_scale"]
-            )
-        else:
-            grid = native_grid([Mosaic([mask.raster])], reading.gsd, USUAL_PIXEL_SIZE)[0]
-        return Source(buildings, name, grid=grid, mask=mask)
-
-    def _plan(self, scenes: list[Location], reading: Reading) -> PredictionPlan:
-        return plan_prediction(
-            scenes, read_card(find_model(self.model)), self.aoi, reading, self.running
-        )
-
-    def _predict(self, scenes: list[Location], reading: Reading) -> tuple[Path, Location]:
-        plan = self._plan(scenes, reading)
-        running = replace(self.running, threads=None, scheduler=None, batch_size=None)
-        facts = plan.fingerprint(), load_model(self.model).digest, reading, running, self.outlining
-        folder = (
-            self.workspace.folder / f"side-{hashlib.sha256(repr(facts).encode()).hexdigest()[:12]}"
-        )
-        folder.mkdir(exist_ok=True)
-        self.workspace.keep = True
-        buildings, raster = folder / "buildings.gpkg", folder / "seen.tif"
-        if buildings.exists() and raster.exists():
-            self.feedback.warn(*plan.warnings)
-            return buildings, raster
-        found = predict(
-            scenes, buildings, model=self.model, probability=raster, aoi=self.aoi, overwrite=True,
-            reading=reading, running=self.running, outlining=self.outlining, progress=self.progress,
-        )  # fmt: skip
-        self._note(found.warnings)
-        return buildings, raster
-
-    def _note(self, printed: list[str]) -> None:
-        self.feedback.warnings += [text for text in printed if text not in self.feedback.warnings]
-
-
-def _name(source: Any) -> str:
-    return shown(source) if is_location(source) else f"the {type(source).__name__}"
