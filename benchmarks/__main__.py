@@ -10,7 +10,6 @@ from pathlib import Path
 
 from benchmarks.bench import BLDGX, Bench, Cost, measure, row
 
-_MODELS = ("fast", "accurate")
 _SIDES = {50: 7072, 200: 14144, 500: 22368}
 
 
@@ -28,7 +27,7 @@ def town(bench: Bench) -> None:
     if peer := bench.peer(scene):
         row("4096 x 4096, geoai at its defaults", peer, "a mask only")
     tiles = _tiles(scene)
-    for model in _MODELS:
+    for model in bench.models:
         cost = measure(*bench.predicting(scene, model), repeats=5 if model == "fast" else 1)
         row(f"4096 x 4096, `{model}`", cost, _ratio(peer, cost))
         stages = bench.probe("stages", model, scene, bench.folder / "out.gpkg")
@@ -74,7 +73,7 @@ def outlines(bench: Bench) -> None:
 
 def growth(bench: Bench) -> None:
     small, large = (bench.scene(_SIDES[size], _SIDES[size]) for size in (50, 500))
-    for model in _MODELS:
+    for model in bench.models:
         first = measure(*bench.predicting(small, model))
         before = bench.tile_rate(model, small)
         second = measure(*bench.predicting(large, model))
@@ -193,10 +192,11 @@ def main() -> None:
         "--geoai", metavar="PYTHON", help="the interpreter of an environment with geoai-py"
     )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--models", nargs="+", default=Bench.models)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.image, arguments.geoai)
-        for model in _MODELS:
+        bench = Bench(Path(folder), arguments.image, arguments.geoai, arguments.models)
+        for model in bench.models:
             bench.warm_graph_cache(model)
         print("| Run | Seconds | Peak MB | |\n|---|---:|---:|---|")
         for name in arguments.only:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ class Bench:
     folder: Path
     image: str
     geoai: str | None
+    models: Sequence[str] = ("fast", "accurate")
 
     def make(self, kind: str, height: int, width: int, *more: str) -> Path:
         name = f"{kind}-{height}-{width}-{more[-1] if more else ''}"

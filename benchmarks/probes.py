@@ -20,7 +20,7 @@ from bldgx.inference.tiling import Tiling
 from bldgx.networks.model_file import load_model
 from bldgx.reading.scene import Scene
 
-_PROBE_SECONDS = 20
+_PROBE_SECONDS = 8
 
 
 def stages(model: str, scene: str, output: str) -> dict[str, float]:
