@@ -114,6 +114,7 @@ def terrain(bench: Bench) -> None:
             measure(*command, "--dsm", surface, *more) for more in (["--dtm", surface], [])
         )
         plain = measure(*command)
+        row(f"{size} Mpx, `fast`", plain)
         row(
             f"{size} Mpx, `fast --dsm`",
             derived,

@@ -1,7 +1,5 @@
 """The ``bldgx`` command and its exit statuses."""
 
-import atexit
-import gc
 import io
 import os
 import signal
@@ -58,9 +56,6 @@ def _root(
 
 def main() -> None:
     os.environ.update({**SINGLE_THREADED_POOLS, **os.environ})
-    # Imports make many objects and no garbage; collecting among them costs a third of a second.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
     # A batch system's stop request tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):

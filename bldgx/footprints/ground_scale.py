@@ -39,7 +39,10 @@ class GroundScale:
         column, row, determinant = complex(a, c), complex(b, d), a * d - b * c
         if determinant < 0:
             column, row = column.conjugate(), row.conjugate()
-        return GroundPixel(metres, abs(determinant), (column + 1j * row) / (column - 1j * row))
+        skew = (column + 1j * row) / (column - 1j * row)
+        # Rounded, so that the noise of the geodesy cannot tip a choice between two outlines.
+        skew = complex(round(skew.real, 4), round(skew.imag, 4))
+        return GroundPixel(metres, abs(determinant), skew)
 
 
 def to_square(steps: Points, skew: Points) -> Points:

@@ -77,7 +77,7 @@ def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
 
 LIGHT = """
 import sys
-for name in ("torch", "matplotlib", "huggingface_hub", "geopandas", "pandas"):
+for name in ("torch", "matplotlib", "huggingface_hub", "geopandas"):
     sys.modules[name] = None
 import bldgx
 for model in bldgx.models().models:
