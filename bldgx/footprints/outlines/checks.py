@@ -9,12 +9,11 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.footprints.outlines.spans import Spans
-from bldgx.footprints.outlines.trace import LabelMap, Ring
+from bldgx.footprints.outlines.trace import HOUSE_RING, LabelMap, Ring
 from bldgx.footprints.probability_map import REACH
 
 # In pixels. A ring that is longer than a house's may stray further.
 _FARTHEST_STRAY = 8.0
-_HOUSE_RING = 120
 _AREA_RATIOS = (0.8, 1.25)
 
 
@@ -57,7 +56,7 @@ class OutlineChecks:
 
     def _stay_near(self, labels: list[int], shapes: Array) -> Array:
         samples = [ring.sample for label in labels for ring in self._rings[label]]
-        farthest = _FARTHEST_STRAY * np.maximum(shapely.length(samples) / _HOUSE_RING, 1) ** 0.5
+        farthest = _FARTHEST_STRAY * np.maximum(shapely.length(samples) / HOUSE_RING, 1) ** 0.5
         far = shapely.hausdorff_distance(samples, shapely.get_rings(shapes)) > farthest
         return Spans([len(self._rings[label]) for label in labels]).sum(far * 1) == 0
 

@@ -16,7 +16,7 @@ from bldgx.footprints.outlines.corners import arc_corners, ring_corners
 from bldgx.footprints.outlines.directions import main_direction, off_square
 from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
 from bldgx.footprints.outlines.spans import Spans, as_xy
-from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, Arc, Ring
+from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, HOUSE_RING, Arc, Ring
 from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls
 from bldgx.footprints.probability_map import REACH
 
@@ -44,8 +44,7 @@ class Style(IntEnum):
 _PRICE_OF_BLUR = 5.5
 _PRICE_LIMITS = (20.0, 220.0)
 _PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.5, Style.CLOSER: 0.22, Style.CLOSEST: 0.07}
-# The price grows with a ring's length beyond this many pixels, so that a hall gets long walls.
-_HOUSE_RING = 120
+# The price grows with a ring's length beyond a house's, so that a hall gets long walls.
 _PRICE_GROWTH = 0.75
 # Pixels from the trace to a corner; one that would lie further is cut off.
 _FARTHEST_CORNERS = {Style.REGULAR: 8.0, Style.CLOSE: 8.0, Style.CLOSER: 6.0, Style.CLOSEST: 3.5}
@@ -112,24 +111,32 @@ class Drawing:
         """Each label's main direction. A building adopts a larger neighbour's if it is close."""
         labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
         traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
-        for first, second in (
-            shapely.STRtree(traces).query(traces, "dwithin", _NEIGHBOURLY).T.tolist()
-        ):
-            near[first].append(labels[second])
+        reaches = shapely.box(*(shapely.bounds(traces) + _NEIGHBOURLY * np.array([-1, -1, 1, 1])).T)
+        for first, second in shapely.STRtree(traces).query(reaches).T.tolist():
+            near[first].append(second)
         directions: dict[int, complex] = {}
         for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):
             lines = [self._lines[arc] for arc in self.arcs[labels[index]] if arc in self._lines]
             own = main_direction(lines) if lines else 1
             offers = []
-            for other in sorted(filter(directions.__contains__, near[index])):
+            for place in near[index]:
+                if (other := labels[place]) not in directions:
+                    continue
                 touches = other in outer[index].touched
                 turn = abs(off_square(directions[other], own))
                 most, swing = (
                     (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
                 )
                 if turn < most and turn**2 * outer[index].area < swing**2:
-                    offers.append((not touches, turn, other))
-            directions[labels[index]] = directions[min(offers)[2]] if offers else own
+                    offers.append((not touches, turn, other, place))
+            directions[labels[index]] = next(
+                (
+                    directions[other]
+                    for *_, other, place in sorted(offers)
+                    if shapely.dwithin(traces[index], traces[place], _NEIGHBOURLY)
+                ),
+                own,
+            )
         return directions
 
     def _make_strokes(self, arcs: list[Arc]) -> None:
@@ -142,7 +149,7 @@ class Drawing:
                 self._strokes[arc] = _simplified(arc)
             else:
                 price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
-                price *= max(len(arc.points) / _HOUSE_RING, 1) ** _PRICE_GROWTH
+                price *= max(len(arc.points) / HOUSE_RING, 1) ** _PRICE_GROWTH
                 fits[arc] = FitProblem(
                     self._lines[arc],
                     self._directions[arc.inside],

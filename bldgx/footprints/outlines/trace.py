@@ -18,6 +18,7 @@ from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.probability_map import ProbabilityMap
 
 BACKGROUND, BEYOND = 0, -1
+HOUSE_RING = 120  # pixels around an ordinary house
 _BLUR_OF_SHARED_WALLS = 8.0
 
 

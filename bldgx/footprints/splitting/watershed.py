@@ -37,8 +37,11 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
         top, left, bottom, right = boxes[label]
         where = np.s_[top:bottom, left:right]
         own = labels[where] == label
-        relief = probabilities.edge[where].astype(np.int16) - probabilities.building[where]
-        np.copyto(labels[where], _flood(relief, seed_numbers[markers[where]] * own, own), where=own)
+        relief = cv2.addWeighted(
+            probabilities.edge[where], 0.5, probabilities.building[where], -0.5, 127
+        )
+        seeds = seed_numbers.take(markers[where]) * own
+        np.copyto(labels[where], _flood(relief, seeds, own), where=own)
     return labels
 
 
@@ -48,8 +51,32 @@ def _components(mask: Array) -> tuple[int, Array]:
 
 
 def _flood(relief: Array, seeds: Array, mask: Array) -> Array:
-    from skimage.segmentation import watershed  # Slow to import, and many scenes never need it.
+    """Grows the seeds over a connected mask, the lowest ground first. ``relief`` is under 255."""
+    ground, seeds, mask = (
+        cv2.copyMakeBorder(plane, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=0)
+        for plane in (relief, seeds, mask.view(np.uint8))
+    )
+    ground[mask == 0] = 255
+    # OpenCV floods by the largest difference in any colour between two neighbours. With the squares
+    # of a chessboard in two colours, that is the higher of their two levels.
+    colours = np.zeros((*ground.shape, 3), np.uint8)
+    for row, column in np.ndindex(2, 2):
+        colours[row::2, column::2, row ^ column] = ground[row::2, column::2]
+    # It floods beyond the mask too, and what it reaches only that way has no seed.
+    count, basins = _components((cv2.watershed(colours, seeds.copy()) > 0) & mask.view(bool))
+    numbers = np.zeros(count, np.int32)
+    numbers[basins[seeds > 0]] = seeds[seeds > 0]
+    labels = numbers.take(basins)
+    _fill_lines(labels, mask.view(bool), ground)
+    return labels[1:-1, 1:-1]
 
-    # Only a marker's rim can grow, and the flood is much faster without its inside.
-    inside = cv2.erode((seeds > 0).view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
-    return np.where(inside, seeds, watershed(relief, seeds, mask=mask & ~inside, connectivity=1))
+
+def _fill_lines(labels: Array, mask: Array, ground: Array) -> None:
+    """In place: each pixel left between two basins joins that of its lowest neighbour."""
+    flat, width = labels.ravel(), labels.shape[1]
+    left = np.flatnonzero(mask & (labels == 0))
+    while len(left):
+        around = left[:, None] + (-width, -1, 1, width)
+        lowest = np.where(flat[around] > 0, ground.take(around), 255).argmin(axis=1)
+        flat[left] = flat[around[np.arange(len(left)), lowest]]
+        left = left[flat[left] == 0]

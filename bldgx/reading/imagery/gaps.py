@@ -116,8 +116,10 @@ def _near(values: Array, colour: tuple[int, ...], tolerance: int) -> Array:
 
 
 def _large(mask: Array, side: int) -> Array:
-    if not mask.any():
-        return mask
+    # Even the part of a square that the border leaves holds four points of this lattice.
+    lattice = np.ascontiguousarray(mask[:: side // 4, :: side // 4])
+    if not cv2.erode(lattice, np.ones((2, 2), np.uint8)).any():
+        return np.zeros_like(mask)
     return cv2.morphologyEx(mask, cv2.MORPH_OPEN, np.ones((side, side), np.uint8))
 
 
