@@ -1,7 +1,6 @@
 """From what a user names as a side to its polygons and probabilities."""
 
 import hashlib
-import json
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from bldgx.changes.sides import SideReader, Source
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import AreaSource, Location, is_location, shown
+from bldgx.footprints.metadata import stored_settings
 from bldgx.inference.plan import PredictionPlan, plan_prediction
 from bldgx.networks.model_file import find_model, load_model, read_card
 from bldgx.reading.placement import native_grid
@@ -90,11 +90,9 @@ class SideFinder:
             )
             self._note(found.warnings)
         mask = Mask(Raster(raster, reading.crs if kind != "imagery" else None), graded=True)
-        grid = mask.raster.grid
-        if "bldgx_settings" in mask.raster.tags and (kind == "imagery" or reading.gsd is None):
-            grid = replace(
-                grid, ground_scale=json.loads(mask.raster.tags["bldgx_settings"])["ground_scale"]
-            )
+        stored = stored_settings(mask.raster)
+        if stored and (kind == "imagery" or reading.gsd is None):
+            grid = replace(mask.raster.grid, ground_scale=stored.ground_scale)
         else:
             grid = native_grid([Mosaic([mask.raster])], reading.gsd, USUAL_PIXEL_SIZE)[0]
         return Source(buildings, name, grid=grid, mask=mask)

@@ -1,10 +1,9 @@
 """The shared end of ``predict`` and ``vectorize``: block results in, a vector file out."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from bldgx.core.buildings import LAYER, Building
 from bldgx.core.locations import Location, is_gdal_name, shown, web_map_kind
 from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
-from bldgx.core.version import __version__
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher, Task
 from bldgx.footprints.vectorizer import Vectorizer
@@ -22,7 +20,6 @@ from bldgx.writing import vector_file
 from bldgx.writing.tables import Row, Table, write_table
 from bldgx.writing.workspace import Workspace
 
-FORMAT_VERSION = 1
 _BATCH = 2000
 _FIELDS: dict[str, type] = {
     "id": str,
@@ -53,20 +50,6 @@ def resolve_thresholds(usual: Thresholds, asked: Outlining) -> Thresholds:
     min_area = usual.min_area if asked.min_area is None else asked.min_area
     high, edge = asked.high or max(usual.high, low), asked.edge or usual.edge
     return replace(usual, low=low, high=high, edge=edge, min_area=min_area)
-
-
-def describe_run(
-    vectorizer: Vectorizer, settings: dict[str, object], **more: str
-) -> dict[str, str]:
-    """The metadata of an output."""
-    outlining = {"outline": vectorizer.kind, "thresholds": asdict(vectorizer.thresholds)}
-    entries = {
-        "format": str(FORMAT_VERSION),
-        "version": __version__,
-        "settings": json.dumps({**outlining, **settings}),
-        **more,
-    }
-    return {f"bldgx_{key}": value for key, value in entries.items()}
 
 
 class BuildingWriter:

@@ -22,10 +22,10 @@ from bldgx.core.locations import (
 from bldgx.errors import InputError
 from bldgx.footprints.building_writer import (
     BuildingWriter,
-    describe_run,
     output_path,
     resolve_thresholds,
 )
+from bldgx.footprints.metadata import describe_run
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.vectorizer import Vectorizer

@@ -1,6 +1,5 @@
 """``bldgx vectorize``."""
 
-import json
 import time
 from collections.abc import Generator
 from contextlib import ExitStack, closing
@@ -14,16 +13,13 @@ from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, RasterSource
 from bldgx.core.machine import usable_cores
 from bldgx.core.processes import Workers
-from bldgx.core.records import from_mapping
 from bldgx.core.threads import on_threads
-from bldgx.errors import InputError
 from bldgx.footprints.building_writer import (
-    FORMAT_VERSION,
     BuildingWriter,
-    describe_run,
     output_path,
     resolve_thresholds,
 )
+from bldgx.footprints.metadata import describe_run, stored_settings
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
@@ -86,9 +82,9 @@ def vectorize(
         stack.enter_context(reading_session())
         raster = Raster(one_raster(location), reading.crs)
         grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
-        stored = _stored_settings(raster)
+        stored = stored_settings(raster)
         if stored is not None and gsd is None and crs is None:
-            grid, warnings = replace(grid, ground_scale=stored[1]), []
+            grid, warnings = replace(grid, ground_scale=stored.ground_scale), []
         vector_file.check_output(target, grid.crs, [location, *raster.files], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         check_destination(target, (), overwrite=overwrite)
@@ -96,7 +92,9 @@ def vectorize(
         feedback.warn(*warnings, *source.warnings)
         usual = _HA_UNET_THRESHOLDS
         if source.has_edge:
-            usual = stored[0] if stored else replace(usual, marker_area=Thresholds.marker_area)
+            usual = (
+                stored.thresholds if stored else replace(usual, marker_area=Thresholds.marker_area)
+            )
         elif outlining.edge is not None:
             feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
         vectorizer = Vectorizer(grid, resolve_thresholds(usual, outlining), outlining.outline)
@@ -147,16 +145,3 @@ def _results(
         for result in results:
             bar.update(min(result.box.area / 1e6, extent.area / 1e6 - bar.n))
             yield result
-
-
-def _stored_settings(raster: Raster) -> tuple[Thresholds, float] | None:
-    """The thresholds and ground scale with which ``predict`` wrote the raster."""
-    if "bldgx_format" not in raster.tags:
-        return None
-    try:
-        if int(raster.tags["bldgx_format"]) > FORMAT_VERSION:
-            raise InputError(f"{raster.name} was written by a newer bldgx; upgrade bldgx.")
-        settings = json.loads(raster.tags["bldgx_settings"])
-        return from_mapping(Thresholds, settings["thresholds"]), float(settings["ground_scale"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"The bldgx tags of {raster.name} are damaged; remove them.") from error

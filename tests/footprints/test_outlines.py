@@ -10,6 +10,7 @@ import bldgx
 from tests.support import (
     DATA,
     PIXEL,
+    TRANSFORM,
     assert_tidy,
     blurred,
     needs_data,
@@ -176,3 +177,11 @@ def test_a_hall_with_a_wavering_edge_gets_a_few_long_walls(seed, angle):
     wavering = hall + (smooth_noise(seed, (400, 400), 5) - 0.5) * hall * (1 - hall) * 2.4
     (found,) = outlined(wavering.clip(0, 1)).geometry
     assert corners(found) <= 6
+
+
+@pytest.mark.parametrize(("size", "count"), [(0.18, 4), (0.5, 6)])
+def test_a_small_step_is_a_wall_only_where_its_pixels_span_a_metre(size, count):
+    truth = centred(shapely.box(0, 0, 60, 30) | shapely.box(30, 0, 60, 33), 20)
+    transform = Affine(size, 0, TRANSFORM.c, 0, -size, TRANSFORM.f)
+    (found,) = outlined(blurred([truth], (128, 128)), transform=transform).geometry
+    assert corners(found) == count

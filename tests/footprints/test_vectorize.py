@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+from hypothesis import given
+from hypothesis import strategies as st
 
 import bldgx
 from tests.support import (
@@ -134,6 +136,28 @@ def test_edge_says_how_faint_a_wall_splits(edge, count):
     planes = np.zeros((2, 60, 80), "float32")
     planes[0, 10:40, 10:70], planes[1, 10:40, 38:42] = 1, 0.4
     assert len(vectorized(planes, edge=edge)) == count
+
+
+@given(wall=st.integers(16, 63), turns=st.integers(0, 3))
+def test_houses_part_at_the_wall_and_not_halfway_between_their_markers(wall, turns):
+    planes = np.zeros((2, 80, 80), "float32")
+    planes[0, 10:40, 2:78] = 0.7
+    planes[0, 10:40, 2:8] = planes[0, 10:40, 72:78] = 1
+    planes[1, 10:40, wall] = 0.9
+    found = vectorized(np.rot90(planes, turns, (1, 2)).copy(), outline="raw")
+    widths = sorted(found.area / PIXEL**2 / 30)
+    assert widths == pytest.approx(sorted([wall - 1.5, 77.5 - wall]), abs=0.51)
+
+
+@given(seed=st.integers(0, 999))
+def test_splitting_loses_no_pixel(seed):
+    building, edge = (
+        smooth_noise(seed + step, (96, 96), grain) for step, grain in ((0, 4), (1, 1))
+    )
+    building = np.where(building > 0.3, 1, 0).astype("float32")
+    found = vectorized(np.stack([building, edge]), outline="raw")
+    assert found.area.sum() == pytest.approx(building.sum() * PIXEL**2)
+    assert_tidy(found)
 
 
 UNGUARDED = """

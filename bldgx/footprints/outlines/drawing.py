@@ -11,7 +11,8 @@ import numpy as np
 import shapely
 
 from bldgx.core.box import Box
-from bldgx.footprints.ground_scale import GroundScale, from_square, to_square
+from bldgx.core.channels import USUAL_PIXEL_SIZE
+from bldgx.footprints.ground_scale import GroundPixel, GroundScale, from_square, to_square
 from bldgx.footprints.outlines.corners import arc_corners, ring_corners
 from bldgx.footprints.outlines.directions import main_direction, off_square
 from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
@@ -41,8 +42,9 @@ class Style(IntEnum):
 
 
 # Squared pixels of error that one more wall must save: more where the evidence is vague.
-_PRICE_OF_BLUR = 5.5
+_PRICE_OF_BLUR = 4.0
 _PRICE_LIMITS = (20.0, 220.0)
+_FINENESS_LIMITS = (0.6, 1.7)
 _PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.5, Style.CLOSER: 0.22, Style.CLOSEST: 0.07}
 # The price grows with a ring's length beyond a house's, so that a hall gets long walls.
 _PRICE_GROWTH = 0.75
@@ -71,7 +73,7 @@ class Drawing:
         self._strokes: dict[Arc, Stroke] = {}
         self._drawn: dict[int, list[list[complex]]] = {}
         fitted = [arc for arc in self.styles if style < Style.SIMPLIFIED and arc.outside != BEYOND]
-        self._skews = {a: scale(int(a.ends[0].imag), int(a.ends[0].real)).skew for a in fitted}
+        self._pixels = {a: scale(int(a.ends[0].imag), int(a.ends[0].real)) for a in fitted}
         self._lines = self._make_polylines(fitted) if fitted else {}
         self._directions = self._find_directions() if fitted else {}
 
@@ -103,7 +105,7 @@ class Drawing:
     def _make_polylines(self, arcs: list[Arc]) -> dict[Arc, Polyline]:
         spans = Spans([len(arc.points) for arc in arcs])
         points = np.concatenate([arc.points for arc in arcs])
-        skews = spans.spread(np.array([self._skews[arc] for arc in arcs]))
+        skews = spans.spread(np.array([self._pixels[arc].skew for arc in arcs]))
         square = to_square(points - spans.spread(points[spans.starts]), skews)
         return dict(zip(arcs, make_polylines(square, spans), strict=True))
 
@@ -148,16 +150,14 @@ class Drawing:
             elif style == Style.SIMPLIFIED:
                 self._strokes[arc] = _simplified(arc)
             else:
-                price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
-                price *= max(len(arc.points) / HOUSE_RING, 1) ** _PRICE_GROWTH
                 fits[arc] = FitProblem(
                     self._lines[arc],
                     self._directions[arc.inside],
-                    price * _PRICE_SHARES[style],
+                    _price(arc, self._pixels[arc]) * _PRICE_SHARES[style],
                     _FARTHEST_CORNERS[style],
                 )
         for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
-            self._strokes[arc] = _along_walls(arc, fit, walls, self._skews[arc])
+            self._strokes[arc] = _along_walls(arc, fit, walls, self._pixels[arc].skew)
 
     def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
         """A fitted wall that ends on the map's edge slides its junction along that edge."""
@@ -189,6 +189,14 @@ class Drawing:
                 zip(whole, shapely.polygons(closed, indices=of_label.owner), strict=True)
             )
         return polygons
+
+
+def _price(arc: Arc, pixel: GroundPixel) -> float:
+    price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
+    # A step in a wall spans more pixels where they are finer, and is no more real for that.
+    fineness = round(USUAL_PIXEL_SIZE / math.sqrt(pixel.area), 2)
+    price *= min(max(fineness, _FINENESS_LIMITS[0]), _FINENESS_LIMITS[1])
+    return price * max(len(arc.points) / HOUSE_RING, 1) ** _PRICE_GROWTH
 
 
 def _onto_edge(wall: Wall, end: complex, frame: Box) -> complex:

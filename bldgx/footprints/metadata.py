@@ -1,0 +1,47 @@
+"""What an output says of the run that made it."""
+
+import json
+from dataclasses import asdict
+from typing import NamedTuple
+
+from bldgx.core.records import from_mapping
+from bldgx.core.version import __version__
+from bldgx.errors import InputError
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.networks.card import Thresholds
+from bldgx.reading.rasters.raster import Raster
+
+FORMAT_VERSION = 1
+
+
+class StoredSettings(NamedTuple):
+    thresholds: Thresholds
+    ground_scale: float
+
+
+def describe_run(
+    vectorizer: Vectorizer, settings: dict[str, object], **more: str
+) -> dict[str, str]:
+    """The metadata of an output."""
+    outlining = {"outline": vectorizer.kind, "thresholds": asdict(vectorizer.thresholds)}
+    entries = {
+        "format": str(FORMAT_VERSION),
+        "version": __version__,
+        "settings": json.dumps({**outlining, **settings}),
+        **more,
+    }
+    return {f"bldgx_{key}": value for key, value in entries.items()}
+
+
+def stored_settings(raster: Raster) -> StoredSettings | None:
+    """Those with which ``predict`` wrote the raster, if it did."""
+    if "bldgx_format" not in raster.tags:
+        return None
+    try:
+        if int(raster.tags["bldgx_format"]) > FORMAT_VERSION:
+            raise InputError(f"{raster.name} was written by a newer bldgx; upgrade bldgx.")
+        settings = json.loads(raster.tags["bldgx_settings"])
+        thresholds = from_mapping(Thresholds, settings["thresholds"])
+        return StoredSettings(thresholds, float(settings["ground_scale"]))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"The bldgx tags of {raster.name} are damaged; remove them.") from error
