@@ -25,6 +25,7 @@ from bldgx.training.validation import Validation, mean_iou
 _CHECKPOINT_SECONDS = 30
 # A large network's checkpoint can take seconds to write.
 _MOST_SPENT_SAVING = 0.02
+_LONGEST_UNSAVED_SECONDS = 300
 _STEPS_PER_ROW = 20
 
 
@@ -123,10 +124,8 @@ class TrainingLoop:
                 bar.set_postfix_str(f"loss {loss:.3f}{best}", refresh=False)
                 bar.update(history.progress - bar.n)
                 if history.progress < 1 and (due or now > next_save):
-                    took = self._save()
-                    next_save = time.monotonic() + max(
-                        _CHECKPOINT_SECONDS, took / _MOST_SPENT_SAVING
-                    )
+                    pause = max(_CHECKPOINT_SECONDS, self._save() / _MOST_SPENT_SAVING)
+                    next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
         return history
 
     def _settling_share(self) -> float:
