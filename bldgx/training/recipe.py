@@ -177,8 +177,8 @@ class Recipe:
         return usual if self.tune_thresholds is None else self.tune_thresholds
 
     def rate(self, key: str) -> float:
-        """A trained start needs smaller steps than published encoder weights do."""
-        usual = {"learning_rate": (1.5e-3, 3e-4), "transformer_learning_rate": (6e-5, 3e-5)}[key]
+        """A trained start gets small steps, or a few images make it forget what it knew."""
+        usual = {"learning_rate": (1.5e-3, 1e-4), "transformer_learning_rate": (6e-5, 1e-5)}[key]
         rate: float | None = getattr(self, key)
         return usual[self.start is not None] if rate is None else rate
 
