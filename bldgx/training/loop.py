@@ -98,7 +98,7 @@ class TrainingLoop:
         )
         with (
             closing(on_threads(reads, readers)) as batches,
-            feedback.bar("training", 1, "%") as bar,
+            feedback.bar("training", 1, "%", history.progress) as bar,
         ):
             while history.progress < 1:
                 step_began = time.monotonic()

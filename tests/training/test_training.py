@@ -311,7 +311,8 @@ def test_recipes_as_editors_save_them(encoding):
 def test_every_shipped_model_has_a_recipe_that_leaves_val_alone():
     recipes = {path.stem: read_recipe(path) for path in RECIPES.glob("*.toml")}
     assert {model.name for model in bldgx.models().models} <= recipes.keys()
-    stages = [*recipes.values(), *map(read_recipe, RECIPES.glob("continued/*.toml"))]
+    later = [path for path in RECIPES.glob("*/*.toml") if path.parent.name != "papers"]
+    stages = [*recipes.values(), *map(read_recipe, later)]
     assert all(data.path.endswith("train") for recipe in stages for data in recipe.data)
 
 
