@@ -1,5 +1,7 @@
 """The ``bldgx`` command and its exit statuses."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -56,6 +58,8 @@ def _root(
 
 def main() -> None:
     os.environ.update({**SINGLE_THREADED_POOLS, **os.environ})
+    # Spares a last search for garbage among the libraries' objects, which takes a quarter second.
+    atexit.register(gc.freeze)
     # A batch system's stop request tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
