@@ -120,21 +120,16 @@ class Drawing:
         for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):
             lines = [self._lines[arc] for arc in self.arcs[labels[index]] if arc in self._lines]
             own = main_direction(lines) if lines else 1
-            offers = []
-            for place in near[index]:
-                if (other := labels[place]) not in directions:
-                    continue
-                touches = other in outer[index].touched
-                turn = abs(off_square(directions[other], own))
-                most, swing = (
-                    (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
-                )
-                if turn < most and turn**2 * outer[index].area < swing**2:
-                    offers.append((not touches, turn, other, place))
+            offers = [
+                (rank, other, place)
+                for place in near[index]
+                if (other := labels[place]) in directions
+                and (rank := _rank_of_neighbour(outer[index], own, other, directions[other]))
+            ]
             directions[labels[index]] = next(
                 (
                     directions[other]
-                    for *_, other, place in sorted(offers)
+                    for _, other, place in sorted(offers)
                     if shapely.dwithin(traces[index], traces[place], _NEIGHBOURLY)
                 ),
                 own,
@@ -189,6 +184,15 @@ class Drawing:
                 zip(whole, shapely.polygons(closed, indices=of_label.owner), strict=True)
             )
         return polygons
+
+
+def _rank_of_neighbour(
+    ring: Ring, own: complex, neighbour: int, theirs: complex
+) -> tuple[bool, float] | None:
+    """Touching neighbours sort first, then by turn. None if their direction is too far off."""
+    touches, turn = neighbour in ring.touched, abs(off_square(theirs, own))
+    most, swing = (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
+    return (not touches, turn) if turn < most and turn**2 * ring.area < swing**2 else None
 
 
 def _price(arc: Arc, pixel: GroundPixel) -> float:
