@@ -23,5 +23,8 @@ _LEVELS_PER_ROOT_METRE = 28
 
 def encode_height(metres: Array) -> Array:
     """The root spends the levels on low buildings; bare ground differs from no height at all."""
-    levels = GROUND_LEVEL + _LEVELS_PER_ROOT_METRE * np.sqrt(np.fmax(metres, 0)) + 0.5
-    return np.where(np.isnan(metres), 0, np.minimum(levels, 255)).astype(np.uint8)
+    levels = np.fmax(metres, 0)
+    np.sqrt(levels, out=levels)
+    levels *= _LEVELS_PER_ROOT_METRE
+    levels += GROUND_LEVEL + 0.5
+    return np.minimum(levels, 255, out=levels).astype(np.uint8) * ~np.isnan(metres)

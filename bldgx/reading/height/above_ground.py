@@ -59,11 +59,14 @@ class Height:
             )
 
     def read(self, box: Box) -> Heights:
-        metres, scale = self._surface.read(box), np.float32(self._guessed)
-        if self._ground is None:
-            return Heights(metres * scale, None)
-        ground = self._ground.read(box)
-        return Heights((metres - ground) * scale, ground * scale)
+        above = self._surface.read(box)
+        ground = self._ground.read(box) if self._ground else None
+        # In place, since a block's planes of floats are most of a run's memory.
+        if ground is not None:
+            above -= ground
+            ground *= self._guessed
+        above *= self._guessed
+        return Heights(above, ground)
 
     def _sample(self) -> Array:
         patches = [self.read(box).above for box in sample_boxes(self._surface.boxes)]
