@@ -68,7 +68,6 @@ class TrainingLoop:
         self._recipe = recipe
         self._checkpoint = checkpoint
         self._losses: list[float] = []
-        self._start_weights = self._weights() if recipe.start else None
         self.history = History()
 
     @staticmethod
@@ -113,8 +112,7 @@ class TrainingLoop:
                 if budget.seconds is None:
                     history.progress = min(history.pixels / (budget.pixels or 1), 1)
                 else:
-                    validating = (2.2 if self._start_weights else 1.2) * history.validation_seconds
-                    reserved = budget.reserve + validating + now - step_began
+                    reserved = budget.reserve + 1.2 * history.validation_seconds + now - step_began
                     span = max(origin + budget.seconds - reserved - begun, 1e-6)
                     done = progress_before + (1 - progress_before) * (now - begun) / span
                     history.progress = min(max(done, history.progress), 1)
@@ -162,33 +160,15 @@ class TrainingLoop:
             self._learner.average()
         scores = self._validation.score(self._learner.find_buildings)
         history.validation_seconds = history.validation_seconds or time.monotonic() - began
-        if history.progress >= 1 and self._start_weights:
-            scores = self._try_half_way(self._start_weights, scores)
         history.seconds = time.monotonic() - origin
         untrained = not self._recipe.start and history.best_step == 0
         improved = not history.best or untrained or mean_iou(scores) > mean_iou(history.best)
         self._learner.validated(improved=improved)
         if improved:
             history.best, history.best_step = scores, self._learner.steps
-            history.best_weights = self._weights()
+            history.best_weights = copy.deepcopy(dict(self._learner.network.state_dict()))
         by_site = {f"iou {name}": site["iou"] for name, site in scores.items()}
         self._add_row({"iou": mean_iou(scores), **by_site})
-
-    def _try_half_way(self, start: dict[str, Any], scores: Scores) -> Scores:
-        """Takes the mean of the starting and the trained weights, if it validates better.
-
-        The mean keeps most of what was learned and forgets less (WiSE-FT).
-        """
-        network, end = self._learner.network, self._weights()
-        network.load_state_dict({name: (start[name] + end[name]) / 2 for name in end})
-        half_way = self._validation.score(self._learner.find_buildings)
-        if mean_iou(half_way) > mean_iou(scores):
-            return half_way
-        network.load_state_dict(end)
-        return scores
-
-    def _weights(self) -> dict[str, Any]:
-        return copy.deepcopy(dict(self._learner.network.state_dict()))
 
     def _add_row(self, scores: dict[str, float]) -> None:
         row = {"step": self._learner.steps, "minutes": self.history.seconds / 60, **scores}

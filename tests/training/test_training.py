@@ -27,7 +27,6 @@ from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Recipe, read_recipe
-from bldgx.training.validation import Validation
 from tests.support import (
     CRS,
     blurred,
@@ -146,20 +145,6 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
     assert not result.improved
     assert result.after == result.before
     assert np.array_equal(weights(result.output), weights("fast"))
-
-
-def test_fine_tuning_stops_half_way_if_that_validates_best(data, monkeypatch):
-    def tuned(*ious):
-        """The IoUs are those of the start, of two validations, and of the half-way weights."""
-        scores = [{"site": {"iou": iou}} for iou in ious]
-        monkeypatch.setattr(Validation, "score", lambda *_: scores.pop(0))
-        result = trained(recipe="learning_rate = 1e-2", start="fast", overwrite=True)
-        assert result.after["site"]["iou"] == max(ious)
-        return weights(result.output)
-
-    start, end = weights("fast"), tuned(0.5, 0.4, 0.7, 0.6)
-    assert np.abs(end - start).max() > 1e-3
-    assert np.allclose(tuned(0.5, 0.4, 0.4, 0.6), (start + end) / 2, atol=1e-5)
 
 
 def test_a_budget_in_minutes_and_a_teacher(data):
