@@ -61,6 +61,9 @@ class Augmentation:
     bare_land: float = 0.0
     dark_roofs: float = 0.0
     terraces: float = 0.0
+    roads: float = 0.0
+    trees: float = 0.0
+    shadows: float = 0.0
     drop_height: float = 0.4
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from skimage.measure import label
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL
-from bldgx.training.data import augment
+from bldgx.training.data import augment, clutter
 from bldgx.training.data.example import CHUNK, COVER, KNOWN, ChunkReader, Example, Sample, Source
 from bldgx.training.data.labels import PolygonLabels
 from bldgx.training.data.negatives import find_paving, find_pools
@@ -136,7 +136,14 @@ class Crops:
             rgb = augment.vary_roofs(bands[..., :3], crop.planes[..., COVER], random, settings)
         else:
             rgb = augment.vary_land(bands[..., :3], random, settings)
-        bands[..., :3] = augment.vary_picture(rgb, random, settings)
+        bands[..., :3] = rgb
+        if random.random() < settings.roads:
+            clutter.add_road(crop, pixel_size, random, has_height="height" in names)
+        if random.random() < settings.trees:
+            clutter.add_trees(crop, random)
+        if random.random() < settings.shadows:
+            clutter.add_shadows(crop, random)
+        bands[..., :3] = augment.vary_picture(bands[..., :3], random, settings)
         bands[padding, :3] = fill
         if "height" in names:
             bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
