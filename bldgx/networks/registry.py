@@ -24,7 +24,7 @@ class Architecture:
 ARCHITECTURES = {
     "dino-hybrid": Architecture(
         "dino_hybrid:DinoHybrid",
-        {"layers": range(1, 13), "frozen_layers": range(13)},
+        {"layers": range(1, 13), "frozen_layers": range(13), "full_layers": range(13)},
         attention_stride=16,
     ),
     "resnet-fpn": Architecture("resnet_fpn:ResnetFpn"),
@@ -69,6 +69,17 @@ ARCHITECTURES = {
         },
     ),
 }
+
+
+def attention_groups(layers: int, full_layers: int) -> dict[bool, range]:
+    """The layers of ``dino-hybrid`` in which a token attends to only a quarter of the others.
+
+    Under False are those that take a quadrant, and under True those that take every second row
+    and column. There may be none of either.
+    """
+    middle = (layers + full_layers) // 2
+    parts = {False: range(full_layers, middle), True: range(max(middle, full_layers), layers)}
+    return {interleaved: part for interleaved, part in parts.items() if part}
 
 
 def check_architecture(name: str, options: Mapping[str, object]) -> None:

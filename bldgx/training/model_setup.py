@@ -16,6 +16,7 @@ from bldgx.training.data.crops import Crops
 from bldgx.training.loop import History
 from bldgx.training.recipe import Recipe
 
+_FREE_OPTIONS = ("frozen_layers", "full_layers")
 _CALIBRATION_CROPS = 16
 _CALIBRATION_SIDE = 256
 # No training step has this number, so its crops are drawn afresh.
@@ -35,6 +36,11 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
         card = Card(**{key: value for key, value in asked.items() if value})
     else:
         card = start.card
+        if recipe.options:
+            asked["options"] = card.options | recipe.options
+            # These switches leave the tensors as they are.
+            free = {k: v for k, v in recipe.options.items() if k in _FREE_OPTIONS}
+            card = replace(card, options=card.options | free)
         for key, value in asked.items():
             if value and value != getattr(card, key):
                 option = "--model" if key == "architecture" else f"The recipe's {key}"
@@ -55,7 +61,7 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
 
 def starting_network(card: Card, recipe: Recipe, start: Model | None, *, resuming: bool) -> Network:
     if start is not None:
-        return load_network(start)
+        return load_network(replace(start, card=card))
     network = build_network(card)
     if recipe.pretrained and not resuming:
         network.load_pretrained()

@@ -63,9 +63,16 @@ def test_it_overfits_a_tiny_batch(name):
     assert losses[-1] < losses[0] / 4
 
 
-@every
-def test_a_saved_model_exports_to_onnx_that_agrees_with_torch(name, here):
-    card, network = built(name)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in ARCHITECTURES),
+        ("dino-hybrid", {"layers": 4, "full_layers": 1}),
+        ("dino-hybrid", {"layers": 1, "full_layers": 0}),
+    ],
+)
+def test_a_saved_model_exports_to_onnx_that_agrees_with_torch(name, options, here):
+    card, network = built(name, **options)
     network(torch.randn(2, 4, 64, 64))
     (here / "m.safetensors").write_bytes(pack(card, weights_of(network)))
     loaded = load_network(load_model("m.safetensors"))
@@ -77,6 +84,15 @@ def test_a_saved_model_exports_to_onnx_that_agrees_with_torch(name, here):
     (found,) = onnxruntime.InferenceSession(path).run(["probabilities"], {"pixels": pixels})
     assert np.abs(found - expected).max() < 1e-4 < np.ptp(expected)
     assert Card.from_json(onnx.load(path).metadata_props[0].value) == card
+
+
+@pytest.mark.parametrize(("full_layers", "reached"), [(1, 24), (0, 6)])
+def test_a_patch_attends_to_a_quarter_of_the_others_after_the_full_layers(full_layers, reached):
+    _, network = built("dino-hybrid", layers=1, full_layers=full_layers)
+    rgb = torch.randn(1, 3, 64, 96, requires_grad=True)
+    network.eval().transformer(rgb)[0, 0, 1, 2].backward()
+    assert (rgb.grad[0, 0, ::16, ::16] != 0).sum() == reached
+    assert network(torch.randn(1, 4, 45, 99)).shape == (1, 2, 45, 99)
 
 
 RGB = ("red", "green", "blue")

@@ -161,6 +161,12 @@ def test_a_network_borrows_the_encoder_of_a_trained_model(data):
     assert model.card.training["encoder_from"] == "fast"
 
 
+def test_fine_tuning_may_change_a_switch_that_leaves_the_tensors_alone(data):
+    result = trained(recipe="[options]\nfrozen_layers = 7", start="accurate", epochs=0.1)
+    options = load_model("accurate").card.options
+    assert load_model(result.output).card.options == {**options, "frozen_layers": 7}
+
+
 def test_mimicry_teaches_the_encoder_and_survives_a_checkpoint():
     card, recipe = Card(architecture="lrad-net"), Recipe(mimic="fast", crop=64)
     bands = np.random.default_rng(0).integers(0, 256, (2, 64, 64, 4), "uint8")
@@ -293,6 +299,7 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ('encoder_from = "fast"', {"model": "lrad-net"}, "does not fit"),
         ('mimic = "fast"\nsettling_crop = 100', {}, "multiple of 32"),
         ('mimic = "fast"\npixel_size = 0.5', {}, "other bands or pixels"),
+        ("[options]\nlayers = 3", {"start": "accurate"}, "contradicts --from"),
         ("", {"model": "unet"}, "not an architecture"),
     ],
 )

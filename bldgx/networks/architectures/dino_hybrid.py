@@ -9,11 +9,12 @@ from bldgx.networks.architectures.resnet import ResNet
 
 
 class DinoHybrid(Network):
-    stride = dinov2.PATCH
-
-    def __init__(self, bands: int, *, layers: int = 9, frozen_layers: int = 3) -> None:
+    def __init__(
+        self, bands: int, *, layers: int = 9, frozen_layers: int = 3, full_layers: int = 12
+    ) -> None:
         super().__init__()
-        self.transformer = dinov2.Dinov2(layers).requires_grad_(False)
+        self.stride = dinov2.PATCH * (2 if full_layers < layers else 1)
+        self.transformer = dinov2.Dinov2(layers, full_layers).requires_grad_(False)
         self.transformer.layers[frozen_layers:].requires_grad_(True)
         self.detail = ResNet(bands, (2, 2))
         self.decoder = TopDownDecoder((dinov2.WIDTH, 128, 64), (128, 64, 64))

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from bldgx.networks.registry import attention_groups
+
 WIDTH = 384
 PATCH = 16
 HEADS = 6
@@ -42,11 +44,28 @@ class TransformerBlock(nn.Module):
         return tokens + self.scale2 * self.fc2(F.gelu(self.fc1(self.norm2(tokens))))
 
 
+def _in_quarters(
+    layers: nn.Module, tokens: Tensor, rows: int, columns: int, *, interleaved: bool
+) -> Tensor:
+    """Runs the layers on four groups of the patches, each with a copy of the class token."""
+    if interleaved:
+        sides, order = (rows // 2, 2, columns // 2, 2), (0, 2, 4, 1, 3, 5)
+    else:
+        sides, order = (2, rows // 2, 2, columns // 2), (0, 1, 3, 2, 4, 5)
+    groups = tokens[:, 1:].unflatten(1, sides).permute(order)
+    copies = tokens[:, :1].repeat_interleave(4, dim=0)
+    done = layers(torch.cat([copies, groups.reshape(len(copies), -1, WIDTH)], dim=1))
+    patches = done[:, 1:].reshape(groups.shape).permute([order.index(axis) for axis in range(6)])
+    class_token = done[:, :1].unflatten(0, (-1, 4)).mean(dim=1)
+    return torch.cat([class_token, patches.flatten(1, 4)], dim=1)
+
+
 class Dinov2(nn.Module):
     """RGB ``(N, 3, H, W)`` in, ``(N, WIDTH, H / 16, W / 16)`` out."""
 
-    def __init__(self, layers: int) -> None:
+    def __init__(self, layers: int, full_layers: int) -> None:
         super().__init__()
+        self.full_layers = full_layers
         self.patches = nn.Conv2d(3, WIDTH, PATCH, PATCH)
         self.positions = nn.Parameter(torch.zeros(WIDTH, _POSITIONS, _POSITIONS))
         self.class_token = nn.Parameter(torch.zeros(WIDTH))
@@ -58,8 +77,11 @@ class Dinov2(nn.Module):
         rows, columns = int(patches.shape[2]), int(patches.shape[3])
         tokens = (patches + self._positions(rows, columns)).flatten(2).transpose(1, 2)
         class_token = self.class_token.expand(tokens.shape[0], 1, WIDTH)
-        tokens = self.norm(self.layers(torch.cat([class_token, tokens], dim=1)))
-        return tokens[:, 1:].transpose(1, 2).reshape(-1, WIDTH, rows, columns)
+        tokens = self.layers[: self.full_layers](torch.cat([class_token, tokens], dim=1))
+        for interleaved, part in attention_groups(len(self.layers), self.full_layers).items():
+            layers = self.layers[part.start : part.stop]
+            tokens = _in_quarters(layers, tokens, rows, columns, interleaved=interleaved)
+        return self.norm(tokens[:, 1:]).transpose(1, 2).reshape(-1, WIDTH, rows, columns)
 
     def _positions(self, rows: int, columns: int) -> Tensor:
         """A cut-out, not a resized copy: neighbours are as far apart in a crop as in a tile."""

@@ -1,6 +1,6 @@
 """The graph of ``accurate``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cv2
@@ -9,19 +9,20 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.networks.onnx.graph import RUNTIME_DOMAIN
 from bldgx.networks.onnx.networks.layers import resnet, shuffle_head, top_down
-from bldgx.networks.onnx.value import Value
+from bldgx.networks.onnx.value import Value, concatenate
 from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.registry import attention_groups
 
 _HEAD_WIDTH = 64
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
     _, quarter, eighth = resnet(weights / "detail", bands)
-    tokens = _transformer(weights / "transformer", bands.narrow(1, 0, 3))
+    tokens = _transformer(weights / "transformer", bands.narrow(1, 0, 3), options)
     return shuffle_head(weights / "head", top_down(weights / "decoder", [tokens, eighth, quarter]))
 
 
-def _transformer(weights: Weights, rgb: Value) -> Value:
+def _transformer(weights: Weights, rgb: Value, options: Mapping[str, Any]) -> Value:
     kernels = weights["patches.weight"]
     width, patch = len(kernels), kernels.shape[2]
     side = rgb.shape[2] // patch
@@ -36,13 +37,44 @@ def _transformer(weights: Weights, rgb: Value) -> Value:
         .apply("Pad", [0, 1, 0, 0, 0, 0], shape=(1, side**2 + 1, width))
     )
     tokens += np.vstack([weights["class_token"], _positions(weights["positions"], side)])
-    for layer in (weights / "layers").children():
+    layers = (weights / "layers").children()
+    full_layers = options.get("full_layers", len(layers))
+    tokens = _run(layers[:full_layers], tokens)
+    for interleaved, part in attention_groups(len(layers), full_layers).items():
+        tokens = _in_quarters(layers[part.start : part.stop], tokens, side, interleaved=interleaved)
+    tokens = (weights / "norm").layer_norm(tokens).narrow(1, 1, side**2 + 1)
+    return tokens.transpose(2, 1).reshape(width, side, side)
+
+
+def _run(layers: Sequence[Weights], tokens: Value) -> Value:
+    for layer in layers:
         attended = _attention((layer / "qkv").linear((layer / "norm1").layer_norm(tokens)))
         tokens += (layer / "project").linear(attended, layer["scale1"])
         hidden = (layer / "fc1").linear((layer / "norm2").layer_norm(tokens)).apply("Gelu")
         tokens += (layer / "fc2").linear(hidden, layer["scale2"])
-    tokens = (weights / "norm").layer_norm(tokens).narrow(1, 1, side**2 + 1)
-    return tokens.transpose(2, 1).reshape(width, side, side)
+    return tokens
+
+
+def _in_quarters(
+    layers: Sequence[Weights], tokens: Value, side: int, *, interleaved: bool
+) -> Value:
+    """Runs the layers on four groups of the patches, each with a copy of the class token."""
+    _, count, width = tokens.shape
+    places = 1 + np.arange(side**2).reshape(
+        (side // 2, 2) * 2 if interleaved else (2, side // 2) * 2
+    )
+    groups = places.transpose((1, 3, 0, 2) if interleaved else (0, 2, 1, 3)).reshape(4, -1)
+    order = np.pad(groups, ((0, 0), (1, 0)))
+    size = order.shape[1]
+    # The groups pass through the layers as if they were four tiles.
+    grouped = tokens.apply("Gather", order, axis=1).apply(
+        "Reshape", [-1, size, width], shape=(1, size, width)
+    )
+    done = _run(layers, grouped).apply("Reshape", [-1, 4 * size, width])
+    back = order.ravel().argsort()
+    class_token = done.apply("Gather", back[:4], axis=1, shape=(1, 4, width)).reduce("Mean", 1)
+    patches = done.apply("Gather", back[4:], axis=1, shape=(1, count - 1, width))
+    return concatenate([class_token, patches])
 
 
 def _positions(table: Array, side: int) -> Array:
