@@ -82,7 +82,8 @@ class BlockJob:
         missing = ~patch.valid[around.within(region)]
         if self.area is not None:
             missing |= self.area.burn(around) == 0
-        building, edge = self._blend(strips, around) * ~missing
+        building, edge = blended = self._blend(strips, around)
+        blended *= ~missing
         heights = [
             plane[around.within(region)] for plane in patch.height or () if plane is not None
         ]
@@ -98,13 +99,20 @@ class BlockJob:
         return dict(zip(tiles, map(Strip, windows, results), strict=True))
 
     def _blend(self, strips: dict[Index, Strip], around: Box) -> Array:
-        # Always in the same order, because sums of floats depend on it.
-        total = np.full((2, *around.shape), 0.5, np.float32)
-        for index, strip in sorted(strips.items()):
-            part = self.tiling.support(index) & around
-            values = strip.probabilities[:, *part.within(strip.box)]
-            total[:, *part.within(around)] += values * self.tiling.weights(index, part)
-        return total.astype(np.uint8)
+        blended = np.zeros((2, *around.shape), np.uint8)
+        for part, tiles in self.tiling.parts(around):
+            values = {
+                index: strips[index].probabilities[:, *part.within(strips[index].box)]
+                for index in tiles
+                if index in strips
+            }
+            if values and len(tiles) == 1:
+                blended[:, *part.within(around)] = values[tiles[0]]
+            elif values:
+                # Always in the same order, because sums of floats depend on it.
+                shares = (own * self.tiling.weights(index, part) for index, own in values.items())
+                blended[:, *part.within(around)] = sum(shares, 0.5)
+        return blended
 
 
 def _cut(strip: Strip, box: Box) -> Strip:

@@ -2,8 +2,8 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -57,6 +57,11 @@ class Axis:
             bisect_right(indices, first, key=self.end), bisect_left(indices, last, key=self.onset)
         )
 
+    def stretches(self, first: int, last: int) -> list[tuple[int, int]]:
+        """The pixels from ``first`` up to ``last``, cut at every tile's onset and end."""
+        cuts = {cut for i in self.covering(first, last) for cut in (self.onset(i), self.end(i))}
+        return list(pairwise(sorted({min(max(cut, first), last) for cut in cuts})))
+
     def border(self, index: int) -> int:
         """Where a block that starts with this tile begins: its halo needs no later block's tile."""
         return self.length if index >= self.count else max(self.onset(index) - HALO, 0)
@@ -89,6 +94,14 @@ class Tiling:
 
     def covering(self, box: Box) -> list[Index]:
         return list(product(*self._ranges(box)))
+
+    def parts(self, box: Box) -> Iterator[tuple[Box, list[Index]]]:
+        """The box in parts, each with the tiles that contribute to all of its pixels."""
+        for (top, bottom), (left, right) in product(
+            self.rows.stretches(box.top, box.bottom), self.columns.stretches(box.left, box.right)
+        ):
+            part = Box(top, left, bottom, right)
+            yield part, self.covering(part)
 
     def count(self, covered: Iterable[Box]) -> int:
         """How many tiles contribute to the boxes, without listing a country's millions."""

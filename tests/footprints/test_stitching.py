@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bldgx
+from bldgx.core.box import Box
 from bldgx.inference.block import BlockJob
 from bldgx.inference.local import LocalRunner
-from bldgx.inference.tiling import Axis
+from bldgx.inference.tiling import Axis, Tiling
 from tests.support import (
     ORIGIN,
     PIXEL,
@@ -49,6 +50,21 @@ def test_the_fewest_tiles_cover_an_axis_with_weights_of_one(length, tile, share)
     assert total == pytest.approx(1)
     assert axis.start(axis.count - 1) + tile == max(length, tile)
     assert axis.count == 1 or (axis.count - 1) * (tile - overlap) + overlap < length
+
+
+@given(
+    size=st.tuples(st.integers(20, 300), st.integers(20, 300)),
+    overlap=st.integers(0, 32),
+    margin=st.integers(0, 9),
+)
+def test_a_box_falls_into_parts_that_each_of_their_tiles_covers_whole(size, overlap, margin):
+    tiling, total = Tiling(Box(0, 0, *size), 64, overlap), np.zeros(size)
+    box = tiling.extent.grown(-margin)
+    for part, tiles in tiling.parts(box):
+        assert all(tiling.support(index) & part == part for index in tiles)
+        total[part.within(tiling.extent)] += sum(tiling.weights(index, part) for index in tiles)
+    assert np.allclose(total[box.within(tiling.extent)], 1)
+    assert np.count_nonzero(total) == box.area
 
 
 @given(
