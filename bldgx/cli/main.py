@@ -60,6 +60,8 @@ def main() -> None:
     os.environ.update({**SINGLE_THREADED_POOLS, **os.environ})
     # Spares a last search for garbage among the libraries' objects, which takes a quarter second.
     atexit.register(gc.freeze)
+    # Outlining makes many small objects, and at the usual 700 the searches take 2% of a run.
+    gc.set_threshold(20_000)
     # A batch system's stop request tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
