@@ -8,6 +8,7 @@ from pathlib import Path
 import bldgx
 from bldgx.networks.model_file import read_card
 from bldgx.reading.datasets import find_validation
+from bldgx.training.validation import mean_iou
 
 
 def main() -> None:
@@ -28,6 +29,7 @@ def main() -> None:
             drawn, tuned, start=arguments.model, minutes=arguments.minutes, recipe=arguments.recipe
         )
         print(f"{run.steps} steps in {run.minutes} minutes; {read_card(tuned).thresholds}")
+        print(f"held out: IoU {mean_iou(run.before):.1%}, then {mean_iou(run.after):.1%}")
         for name, model in (("before", arguments.model), ("after", tuned)):
             result = bldgx.evaluate(model, rest, instance_f1=True, min_area=4)
             print(f"{name}: IoU {result.pixels.iou:.1%}, instance F1 {result.instances.f1:.1%}")
