@@ -121,12 +121,6 @@ class Learner:
     def average(self) -> None:
         self._averaged.update_parameters(self._live)
 
-    def move_halfway_to(self, weights: dict[str, torch.Tensor]) -> None:
-        """Changes the averaged weights, and not those that go on learning."""
-        for name, own in self.network.state_dict().items():
-            if own.is_floating_point():
-                own.lerp_(weights[name].to(own.device), 0.5)
-
     def _blend(self, *tensors: Any) -> None:
         # The memory starts short, or a brief run would be mostly its first steps.
         keep = min(self._recipe.averaging, self.steps / (self.steps + 12)) ** _AVERAGE_EVERY

@@ -112,9 +112,7 @@ class TrainingLoop:
                 if budget.seconds is None:
                     history.progress = min(history.pixels / (budget.pixels or 1), 1)
                 else:
-                    closing_validations = 2.2 if self._recipe.start else 1.2
-                    reserved = closing_validations * history.validation_seconds
-                    reserved += budget.reserve + now - step_began
+                    reserved = budget.reserve + 1.2 * history.validation_seconds + now - step_began
                     span = max(origin + budget.seconds - reserved - begun, 1e-6)
                     done = progress_before + (1 - progress_before) * (now - begun) / span
                     history.progress = min(max(done, history.progress), 1)
@@ -128,11 +126,6 @@ class TrainingLoop:
                 if history.progress < 1 and (due or now > next_save):
                     pause = max(_CHECKPOINT_SECONDS, self._save() / _MOST_SPENT_SAVING)
                     next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
-        if self._recipe.start and history.best_step < self._learner.steps:
-            # A small validation part often favours earlier weights by chance. Those halfway to
-            # the last keep most of what was learned since, and tend to validate above both.
-            self._learner.move_halfway_to(history.best_weights)
-            self._score(origin)
         return history
 
     def _settling_share(self) -> float:
@@ -162,12 +155,9 @@ class TrainingLoop:
         return due or history.progress >= 1
 
     def _validate(self, origin: float) -> None:
+        history, began = self.history, time.monotonic()
         if self._learner.steps:
             self._learner.average()
-        self._score(origin)
-
-    def _score(self, origin: float) -> None:
-        history, began = self.history, time.monotonic()
         scores = self._validation.score(self._learner.find_buildings)
         history.validation_seconds = history.validation_seconds or time.monotonic() - began
         history.seconds = time.monotonic() - origin

@@ -27,7 +27,6 @@ from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Recipe, read_recipe
-from bldgx.training.validation import Validation
 from tests.support import (
     CRS,
     blurred,
@@ -146,21 +145,6 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
     assert not result.improved
     assert result.after == result.before
     assert np.array_equal(weights(result.output), weights("fast"))
-
-
-def test_weights_halfway_back_are_tried_when_the_last_validate_worse(data, monkeypatch):
-    def tuned(output, *ious):
-        scores = iter({"site": {"iou": iou}} for iou in ious)
-        monkeypatch.setattr(Validation, "score", lambda *_: next(scores))
-        return trained(recipe="learning_rate = 0.01", output=output, start="fast", epochs=2)
-
-    last = tuned("last.safetensors", 0.5, 0.4, 0.6)
-    halfway = tuned("halfway.safetensors", 0.5, 0.4, 0.4, 0.7)
-    assert halfway.improved
-    assert halfway.after == {"site": {"iou": 0.7}}
-    start, end = weights("fast"), weights(last.output)
-    assert np.abs(end - start).max() > 0.01
-    assert weights(halfway.output) == pytest.approx((start + end) / 2, abs=2e-3)
 
 
 def test_a_budget_in_minutes_and_a_teacher(data):
