@@ -17,10 +17,11 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="a folder of images/ and labels/")
     parser.add_argument("--minutes", type=float, default=5)
     parser.add_argument("--recipe", type=Path)
+    parser.add_argument("--swap", action="store_true", help="tune on the even images, not the odd")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         halves = drawn, rest = Path(folder, "drawn"), Path(folder, "rest")
-        for index, pair in enumerate(find_validation(arguments.data)):
+        for index, pair in enumerate(find_validation(arguments.data), arguments.swap):
             for kind, path in (("images", pair.image), ("labels", pair.labels)):
                 (halves[index % 2] / kind).mkdir(parents=True, exist_ok=True)
                 shutil.copy(path, halves[index % 2] / kind)
