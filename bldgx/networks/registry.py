@@ -78,7 +78,7 @@ def attention_groups(layers: int, full_layers: int) -> dict[bool, range]:
     and column. There may be none of either.
     """
     middle = (layers + full_layers) // 2
-    parts = {False: range(full_layers, middle), True: range(max(middle, full_layers), layers)}
+    parts = {False: range(full_layers, middle), True: range(middle, layers)}
     return {interleaved: part for interleaved, part in parts.items() if part}
 
 
