@@ -3,7 +3,11 @@
 import dataclasses
 import inspect
 import typing
+from pathlib import Path
 
+import numpy as np
+import pyogrio
+import rasterio
 import typer.main
 from safetensors import safe_open
 
@@ -13,6 +17,15 @@ import bldgx.results
 import bldgx.settings
 from bldgx.cli.main import app
 from bldgx.training.recipe import Recipe
+from tests.support import write_raster
+
+RELEASES = sorted((Path(__file__).parent / "released").iterdir())
+
+
+def released(kind):
+    """The lines of every release's list that begin with that word."""
+    lines = (line for path in RELEASES for line in path.read_text().splitlines())
+    return {line for line in lines if line.startswith(f"{kind} ")}
 
 
 def list_surface(card_class, shipped):
@@ -26,15 +39,42 @@ def list_surface(card_class, shipped):
             if inspect.isclass(value) and value.__module__ == module.__name__:
                 names.add(f"{module.__name__}.{name}")
                 names.update(_keys(f"{module.__name__}.{name}", value))
+                methods = [key for key in dir(value) if key.startswith("to_")]
+                names.update(f"{module.__name__}.{name}.{key}()" for key in methods)
     for name, command in typer.main.get_command(app).commands.items():
-        for parameter in command.params:
-            names.update(f"flag {name} {flag}" for flag in parameter.opts if flag[0] == "-")
+        names.update(_flags(name, command))
     names.update(_keys("recipe", Recipe), _keys("card", card_class))
     for name, path in shipped.items():
         with safe_open(path, "numpy") as file:
             modules = {key.split(".")[0] for key in file.keys()}  # noqa: SIM118
         names.update(f"tensors {name} {module}" for module in modules)
     return names
+
+
+def list_fields(scene):
+    """The layers and fields of each vector output, from runs in the working folder."""
+    with rasterio.open(scene) as image:
+        flat = np.full(image.shape, 100, "float32")
+        surface = write_raster("surface.tif", flat, image.transform, image.crs)
+    found = bldgx.predict(scene, "b.gpkg", model="fast", reading=bldgx.Reading(dsm=surface)).output
+    names = set()
+    for suffix in (".gpkg", ".shp"):
+        buildings = bldgx.predict(
+            scene, f"again{suffix}", model="fast", reading=bldgx.Reading(dsm=surface)
+        ).output
+        changes = bldgx.compare(found, found, f"changes{suffix}").output
+        matches = bldgx.evaluate(found, found, matches=f"matches{suffix}").matches
+        for kind, path in (("buildings", buildings), ("changes", changes), ("matches", matches)):
+            about = pyogrio.read_info(path, kind if suffix == ".gpkg" else None)
+            names.update(f"field {kind}{suffix} {name}" for name in about["fields"])
+    return names
+
+
+def _flags(name, command):
+    for parameter in command.params:
+        yield from (f"flag {name} {flag}" for flag in parameter.opts if flag[0] == "-")
+    for member_name, member in getattr(command, "commands", {}).items():
+        yield from _flags(f"{name} {member_name}", member)
 
 
 def _arguments(name, function):

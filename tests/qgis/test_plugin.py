@@ -12,6 +12,7 @@ import pytest
 import shapely
 
 import bldgx
+from tests.public_surface import released
 from tests.reading.map_server import KEY, MapServer
 from tests.support import (
     CRS,
@@ -81,6 +82,15 @@ def test_installing_keeps_the_other_settings(profiles):
     assert f"version={bldgx.__version__}\n" in Path(folder, "metadata.txt").read_text()
     with pytest.raises(bldgx.InputError, match="choose from field"):
         bldgx.install_plugin("../elsewhere")
+
+
+@needs_qgis
+def test_every_released_parameter_is_still_offered():
+    (folder,) = bldgx.install_plugin().folders
+    script = Path(__file__).with_name("list_parameters.py")
+    offered = in_qgis(PREFIX / "bin/python3", script, folder.parent).stdout.splitlines()
+    assert len(released("plugin")) > 50
+    assert released("plugin") - set(offered) == set()
 
 
 @needs_qgis
