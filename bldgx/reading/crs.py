@@ -1,4 +1,8 @@
-"""Coordinate systems, held as WKT so that they hash and pickle. ``None`` means unknown."""
+"""Coordinate reference systems (CRSs), and conversions between them.
+
+A CRS is held as a string (WKT or a code) so that it can be hashed and pickled. ``None`` means that
+it is unknown.
+"""
 
 import os
 from functools import lru_cache
@@ -14,12 +18,14 @@ from bldgx.core.text import read_text
 from bldgx.errors import InputError
 
 WGS84 = "EPSG:4326"
+# These describe the WGS 84 ellipsoid. The radius is in metres.
 _EQUATORIAL_RADIUS = 6378137.0
 _ECCENTRICITY_SQUARED = 0.00669437999014
 
 
 @lru_cache(maxsize=64)
 def parse(text: str) -> CRS:
+    """Return the CRS for a code, WKT or PROJ string, or raise ``InputError`` if it is invalid."""
     try:
         return CRS.from_user_input(text)
     except CRSError as error:
@@ -27,25 +33,29 @@ def parse(text: str) -> CRS:
 
 
 def beside(image: str) -> str | None:
-    """The CRS in the ``.prj`` that goes with a world file, which GDAL reads for few formats."""
+    """Return the CRS in the ``.prj`` file beside an image as WKT, or None if there is no valid one.
+
+    Such a file often comes with a world file, but GDAL reads it for only a few formats.
+    """
     stems = (os.path.splitext(image)[0], image)
     for path in filter(os.path.isfile, (stem + end for stem in stems for end in (".prj", ".PRJ"))):
         try:
             return _identified(read_text(Path(path)).strip())
         except InputError:
-            # The scene then counts as having no CRS, and the warning about that offers --crs.
+            # A broken file is ignored. If the scene ends up with no CRS, a warning suggests --crs.
             continue
     return None
 
 
 @lru_cache(maxsize=64)
 def _identified(text: str) -> str:
-    """The WKT with its EPSG code, which Esri's WKT leaves out."""
+    """Return the CRS as WKT that includes its EPSG code, if it has one. Esri's WKT omits it."""
     code = parse(text).to_epsg(min_confidence=90)
     return parse(f"EPSG:{code}" if code else text).to_wkt()
 
 
 def describe(crs: str | None) -> str | None:
+    """Return a short name for messages, such as ``EPSG:32633``, or None for an unknown CRS."""
     if crs is None:
         return None
     authority = parse(crs).to_authority(min_confidence=90)
@@ -53,7 +63,10 @@ def describe(crs: str | None) -> str | None:
 
 
 def code_or_wkt(crs: str) -> str:
-    """For a writer: the EPSG code that the CRS carries, if any, since all programs know those."""
+    """Return the EPSG code that the CRS carries, or its WKT if it carries none.
+
+    Output files use this form, because every program understands EPSG codes.
+    """
     identifier = parse(crs).to_json_dict().get("id", {})
     return (
         f"EPSG:{identifier['code']}"
@@ -64,7 +77,10 @@ def code_or_wkt(crs: str) -> str:
 
 @lru_cache(maxsize=256)
 def same(first: str | None, second: str | None) -> bool:
-    """Whether two CRSs are equal. An unknown one equals any."""
+    """Return whether two CRSs are equal, ignoring their axis order.
+
+    An unknown CRS equals any other. Two local CRSs are equal if they have the same unit.
+    """
     if first is None or second is None or first == second:
         return True
     if not (is_on_earth(first) or is_on_earth(second)):
@@ -77,6 +93,7 @@ def _unit(crs: str) -> float:
 
 
 def is_on_earth(crs: str | None) -> bool:
+    """Return whether the CRS is known and has a geodetic datum, which a local CRS lacks."""
     return crs is not None and parse(crs).geodetic_crs is not None
 
 
@@ -99,12 +116,14 @@ def _transformer(source: str, target: str) -> Transformer:
 
 
 def convert(x: Array, y: Array, source: str | None, target: str | None) -> tuple[Array, Array]:
+    """Convert coordinates between two CRSs. They are returned as they are if either is unknown."""
     if source is None or target is None or same(source, target):
         return x, y
     return _transformer(source, target).transform(x, y)
 
 
 def reproject(geometries: Array, source: str | None, target: str | None) -> Array:
+    """Convert geometries between two CRSs. They are returned as they are if either is unknown."""
     if same(source, target):
         return geometries
     return shapely.transform(
@@ -113,7 +132,11 @@ def reproject(geometries: Array, source: str | None, target: str | None) -> Arra
 
 
 def ground_steps(x: Array, y: Array, crs: str | None) -> Array:
-    """Metres east and north, ``(2, ...)``, from the points ``[0]`` to the points ``[1:]``."""
+    """Return the metres east and north from the first point to each of the other points.
+
+    The result has shape ``(2, ...)``. The points must be close together, because the ellipsoid is
+    treated as flat around the first one. Coordinates in an unknown CRS are taken to be metres.
+    """
     if crs is None or not is_on_earth(crs):
         unit = 1.0 if crs is None else _unit(crs)
         return np.stack([x[1:] - x[0], y[1:] - y[0]]) * unit
@@ -127,13 +150,16 @@ def ground_steps(x: Array, y: Array, crs: str | None) -> Array:
 
 
 def centred_on(x: float, y: float, crs: str) -> str:
-    """A CRS in true metres around a point, with no break at the antimeridian."""
+    """Return an equal-area CRS in metres that is centred on a point.
+
+    Near the point, its distances are true and it has no break at the antimeridian.
+    """
     (longitude,), (latitude,) = convert(np.array([x]), np.array([y]), crs, WGS84)
     return parse(f"+proj=laea +lon_0={longitude:.4f} +lat_0={latitude:.4f} +datum=WGS84").to_wkt()
 
 
 def cut_at_antimeridian(polygons: Array) -> Array:
-    """Polygons in degrees, with those that cross 180 degrees in two parts, as GeoJSON asks."""
+    """Split each polygon, in degrees, that crosses the antimeridian, as GeoJSON recommends."""
     west, _, east, _ = shapely.bounds(polygons).T
     polygons = polygons.copy()
     for index in np.flatnonzero((east - west > 180) | (east > 180)):

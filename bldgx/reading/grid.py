@@ -1,4 +1,4 @@
-"""A lattice of pixels and its place on the ground."""
+"""A grid of pixels and its position on the ground."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,18 +11,24 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading import crs as crs_tools
 
-# Networks do not notice this much scale, and skipping the resampling keeps the pixels sharp.
+# Pixels within this fraction of the wanted size are not resampled. Networks tolerate so small a
+# difference, and resampling would blur the image.
 _SAME_SCALE = 0.03
 
 
 def apply(transform: Affine, x: Array, y: Array) -> tuple[Array, Array]:
+    """Apply an affine transform to arrays of coordinates."""
     a, b, c, d, e, f = transform[:6]
     return a * x + b * y + c, d * x + e * y + f
 
 
 @dataclass(frozen=True)
 class Grid:
-    """``ground_scale`` corrects the ground distances that the CRS implies, for ``--gsd``."""
+    """The size and georeference of a raster.
+
+    ``transform`` maps (column, row) to coordinates in ``crs``. ``ground_scale`` multiplies the
+    ground distances that the CRS implies, which is how ``--gsd`` overrides the pixel size.
+    """
 
     crs: str | None
     transform: Affine
@@ -32,38 +38,43 @@ class Grid:
 
     @property
     def box(self) -> Box:
+        """The box that covers the whole grid."""
         return Box(0, 0, self.height, self.width)
 
     @property
     def is_placed(self) -> bool:
+        """Whether the grid is georeferenced: it has a CRS, or a transform other than identity."""
         return self.crs is not None or not self.transform.is_identity
 
     def metres(self, row: float, column: float) -> Array:
-        """The 2 x 2 matrix from steps of (column, row) to metres (east, north) at a pixel."""
+        """Return the 2 x 2 matrix from (column, row) steps at a pixel to metres (east, north)."""
         x, y = apply(self.transform, column + np.array([0, 1.0, 0]), row + np.array([0, 0, 1.0]))
         return crs_tools.ground_steps(x, y, self.crs) * self.ground_scale
 
     @property
     def pixel_size(self) -> tuple[float, float]:
-        """Ground width and height of the central pixel in metres."""
+        """The width and height of the central pixel on the ground, in metres."""
         width, height = np.hypot(*self.metres(self.height / 2, self.width / 2))
         return float(width), float(height)
 
     @property
     def mean_pixel_size(self) -> float:
-        """The side in metres of a square as large as the central pixel."""
+        """The geometric mean of the central pixel's width and height, in metres."""
         return math.sqrt(math.prod(self.pixel_size))
 
     def with_pixel_size(self, metres: float) -> "Grid":
-        """The same pixels, declared to be ``metres`` across."""
+        """Return the same grid with its pixels declared to be ``metres`` across on the ground."""
         return replace(self, ground_scale=self.ground_scale * metres / self.mean_pixel_size)
 
     def resampled(self, metres: float) -> "Grid":
-        """The same area in square pixels of ``metres``."""
+        """Return a grid over the same area whose pixels are squares of side ``metres``.
+
+        If the pixels are already close to that size, the grid itself is returned.
+        """
         across, down = (metres / size for size in self.pixel_size)
         if max(abs(across - 1), abs(down - 1)) <= _SAME_SCALE:
             return self
-        # Rounded, so that the noise of the geodesy does not move the lattice.
+        # Rounding keeps numerical noise in the ground distances from shifting the grid.
         across, down = float(f"{across:.4g}"), float(f"{down:.4g}")
         return replace(
             self,
@@ -73,7 +84,7 @@ class Grid:
         )
 
     def upright(self) -> "Grid":
-        """The same pixels, mirrored or turned by quarters to read like a map."""
+        """Return the same pixels, flipped or rotated by quarter turns to be oriented like a map."""
         if not self.is_placed:
             return self
         grid, t = self, self.transform
@@ -88,26 +99,34 @@ class Grid:
         return replace(grid, transform=t)
 
     def cut(self, box: Box) -> "Grid":
+        """Return the grid of the pixels in ``box``, which may extend beyond this grid."""
         height, width = box.shape
         moved = self.transform @ Affine.translation(box.left, box.top)
         return replace(self, transform=moved, height=height, width=width)
 
     def stretched_over(self, other: "Grid") -> "Grid":
-        """The pixels of ``other`` laid over this area, for a companion with no georeference."""
+        """Return a grid that covers this grid's area with as many rows and columns as ``other``.
+
+        This positions a raster that accompanies the scene but has no georeference of its own.
+        """
         scale = Affine.scale(self.width / other.width, self.height / other.height)
         return replace(
             self, transform=self.transform @ scale, height=other.height, width=other.width
         )
 
     def to_pixels(self, geometries: Array, crs: str | None) -> Array:
-        """Geometries in ``crs`` as (column, row)."""
+        """Convert geometries from ``crs`` to this grid's (column, row) coordinates."""
         return _moved(crs_tools.reproject(geometries, crs, self.crs), ~self.transform)
 
     def to_map(self, geometries: Array) -> Array:
+        """Convert geometries from (column, row) coordinates to this grid's CRS."""
         return _moved(geometries, self.transform)
 
     def locate(self, other: "Grid") -> Box:
-        """The pixels of this lattice that ``other`` covers; empty if it cannot be projected."""
+        """Return the bounding box of ``other`` in this grid's pixels.
+
+        The box is empty if ``other`` cannot be projected into this grid's CRS.
+        """
         steps = np.linspace(0, 1, 2 if crs_tools.same(self.crs, other.crs) else 9)
         x, y = apply(other.transform, *np.meshgrid(steps * other.width, steps * other.height))
         columns, rows = apply(~self.transform, *crs_tools.convert(x, y, other.crs, self.crs))
@@ -115,7 +134,11 @@ class Grid:
 
 
 def box_around(left: float, top: float, right: float, bottom: float) -> Box:
-    """The pixels under bounds in pixel coordinates, forgiving rounding errors."""
+    """Return the box of whole pixels that covers bounds given in pixel coordinates.
+
+    An overlap of under 0.01 pixels is ignored as a rounding error. The box is empty if a bound is
+    not finite.
+    """
     if not np.isfinite([left, top, right, bottom]).all():
         return Box(0, 0, 0, 0)
     slack = 0.01

@@ -1,4 +1,4 @@
-"""Rasters of heights as metres on the scene's grid, without their fill values."""
+"""Reads height rasters as metres on the scene's grid, treating fill values as nodata."""
 
 from collections.abc import Sequence
 
@@ -23,15 +23,21 @@ _UNIT_WORDS = (
     ("mm", "millim"),
     ("m", "met"),
 )
-# Fill values that files often leave undeclared lie beyond these limits, or are one of these.
+# Files often contain fill values that they do not declare as nodata. A value counts as one if it
+# lies outside these limits or is among the usual fills.
 _LOWEST, _HIGHEST = -9000, 1e6
 _USUAL_FILLS = (32767, 65535, 9999, 99999, 999999, -999)
-# In metres: elevations of exactly 0 are a fill if all the others lie higher than this.
+# An elevation of exactly 0 can be a fill value if all the others are above this many metres.
 _ABOVE_THE_SEA = 15
 
 
 class Elevations:
-    """``is_relative`` says that they are heights above ground."""
+    """The rasters of one height model (DSM, DTM or nDSM), resampled to the scene's grid.
+
+    ``native`` is the scene's grid before resampling, and ``covered`` holds the boxes of the scene's
+    sheets on ``grid``. ``unit`` overrides the unit that the files declare. ``is_relative`` says
+    that the values are heights above ground rather than elevations.
+    """
 
     def __init__(
         self,
@@ -64,9 +70,11 @@ class Elevations:
         self._find_fills()
 
     def on(self, grid: Grid) -> GridReader:
+        """Return a reader that resamples these heights to ``grid``."""
         return GridReader(self._mosaics, grid, self._decode)
 
     def read(self, box: Box) -> Array:
+        """Return float32 heights for a box of the scene's grid, with NaN where they are unknown."""
         return metres_in(self._reader, box)
 
     def _decode(self, raster: Raster, box: Box, overview: int | None) -> Pixels:
@@ -84,13 +92,13 @@ class Elevations:
         for fill in self._fills:
             if not (fill < low or fill > high):
                 valid &= raw != fill
-        # In an nDSM, a nodata value of zero only hides the ground.
+        # An nDSM may declare 0 as nodata, but that is the height of the ground, so it is kept.
         if raster.nodata is not None and (raster.nodata != 0 or not self._is_relative):
             valid &= ~raster.is_nodata(raw)
         return Pixels(raw[..., None], valid)
 
     def _find_fills(self) -> None:
-        """A value that many pixels have, far from all the others, stands for no data."""
+        """Find undeclared fill values: those that are common and lie far from all other values."""
         values, counts = np.unique(self._mosaics[0].sample(self._raw), return_counts=True)
         if len(values) < 2:
             return
@@ -98,6 +106,8 @@ class Elevations:
         rest = counts[1:].sum() / counts.sum()
         if values[0] == 0 and steps[0] > _ABOVE_THE_SEA and not self._is_relative and rest > 0.3:
             self._add_fill(0)
+        # The lowest or highest value is a fill if over 0.1% of the pixels have it, and its distance
+        # from the next value exceeds both 30 and the range of the values in between.
         for end in (0, -1):
             is_apart = len(values) > 16 and steps[end] > max(spread, 30)
             if is_apart and values[end] != 0 and counts[end] > 0.001 * counts.sum():
@@ -109,7 +119,7 @@ class Elevations:
 
 
 def metres_in(reader: GridReader, box: Box) -> Array:
-    """float32 ``(rows, columns)``; NaN where the height is unknown."""
+    """Read a box as float32 ``(rows, columns)``, with NaN where the height is unknown."""
     pixels = reader.read(box)
     if pixels is None:
         return np.full(box.shape, np.nan, np.float32)
@@ -117,6 +127,7 @@ def metres_in(reader: GridReader, box: Box) -> Array:
 
 
 def _declared_unit(raster: Raster) -> float | None:
+    """Return the metres per unit that the raster's metadata or CRS declares, or None."""
     tags = {key.lower(): value for key, value in raster.tags.items()}
     text = (raster.unit or tags.get("units") or tags.get("unit") or "").lower()
     for short, *words in _UNIT_WORDS:
@@ -125,5 +136,5 @@ def _declared_unit(raster: Raster) -> float | None:
     axes = crs_tools.parse(raster.grid.crs).axis_info if raster.grid.crs else []
     if len(axes) == 3:
         return axes[2].unit_conversion_factor
-    # Whoever set a scale set it to give metres.
+    # A file that declares a scale factor is assumed to give metres once that is applied.
     return 1.0 if raster.scale != 1 else None

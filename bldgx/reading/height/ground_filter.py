@@ -1,7 +1,8 @@
-"""Tells the ground in a surface model from what stands on it, and fills in the terrain below.
+"""Derives the terrain from a surface model with a progressive morphological filter.
 
-A morphological opening with a growing window wears a hill down a little at each step, but takes
-a building or a wood away all at once. Those sudden drops mark the objects.
+The surface is opened with a square kernel of growing size. Each step lowers a hill only a little,
+but removes a building or a wood all at once, so a sudden drop marks an object. The terrain under
+the objects is then interpolated from the ground around them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,21 +14,32 @@ import numpy as np
 from bldgx.core.arrays import Array
 
 CELL = 2.0  # metres
-# Half the width of the largest window, in cells: for houses and trees, and for halls and woods.
+# These are the largest kernel radii, in cells, for small objects (houses and trees) and for large
+# objects (halls and woods).
 _SMALL, _LARGE = 7, 50
-# Metres that an opening must drop in one step: on sloping ground, levelled ground and for a hall.
+# A cell belongs to an object if one step of the opening lowers it by more than this many metres.
+# The values are for small objects on the original surface, for small objects once the slope has
+# been subtracted, and for large objects.
 _DROP, _LEVELLED_DROP, _HALL_DROP = 1.1, 0.23, 1.8
+# A large object must have a wall along more than this share of its border.
 _WALLED_SHARE = 0.55
 _LARGEST_AREA = 150_000  # m2
+# A cell that is this many metres below all its surroundings is an outlier.
 _PIT = 2.5
+# A cell that is less than this many metres above the interpolated terrain counts as ground.
 _NEAR_GROUND = 0.25
+# The terrain is blurred with this standard deviation, in cells, to estimate its overall slope.
 _TREND_SIGMA = 8.0
+# The interpolation runs this many multigrid cycles.
 _CYCLES = 3
 _CROSS = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]], np.float32) / 4
 
 
 def find_terrain(surface: Array) -> Array:
-    """float32 metres in and out, for cells of ``CELL`` metres; NaN marks a hole in ``surface``."""
+    """Return the terrain under a surface model whose cells are ``CELL`` metres wide.
+
+    Both are float32 elevations in metres. NaN marks an unknown cell in ``surface``.
+    """
     known = np.isfinite(surface)
     if not known.any():
         return surface
@@ -37,14 +49,16 @@ def find_terrain(surface: Array) -> Array:
     small, opened = _small_objects(surface, _DROP)
     large = _large_objects(surface, opened)
     terrain = _filled(surface, known & ~small & ~large)
-    # On a slope, a low house hides behind the ground above it, so look again without the slope.
+    # On a slope, a low house may be no higher than the ground uphill of it. Subtract the overall
+    # slope and search again.
     trend = cv2.GaussianBlur(terrain, (0, 0), _TREND_SIGMA)
     relief = surface - trend
     small, opened = _small_objects(relief, _LEVELLED_DROP)
     ground = known & ~small & ~large & ~_large_objects(relief, opened)
     terrain = _filled(relief, ground)
     terrain = np.where(relief < terrain + _NEAR_GROUND, relief, terrain)
-    # A cell's lowest sample lies downhill of its centre.
+    # Each cell holds its lowest sample, which lies a quarter of a cell downhill of its centre along
+    # each axis. Adding a quarter of the slope corrects for that.
     slope = sum(np.abs(cv2.Sobel(trend, -1, *axis, ksize=1)) for axis in ((1, 0), (0, 1))) / 2
     return terrain + trend + slope / 4 + level
 
@@ -54,9 +68,10 @@ def _square(radius: int) -> Array:
 
 
 def _without_pits(surface: Array) -> Array:
-    """Image matching leaves single points far below the ground, most of all on water."""
+    """Replace low outliers with NaN. Image matching produces them, above all on water."""
     filled = np.nan_to_num(surface, nan=1e9)
-    # The lowest point 6 to 34 m away, on any side. A courtyard is no lower than the street.
+    # Compare each cell with the lowest point 6 to 34 m away in any direction. Looking that far
+    # preserves courtyards, which are no lower than the street outside.
     blocks = np.pad(cv2.erode(filled, _square(7)), 10, constant_values=1e9)
     shifts = [
         (down, right) for down in (0, 10, 20) for right in (0, 10, 20) if (down, right) != (10, 10)
@@ -68,7 +83,10 @@ def _without_pits(surface: Array) -> Array:
 
 
 def _openings(surface: Array, radii: Iterable[int]) -> Iterator[tuple[Array, Array]]:
-    """Each opening with the drop from the one before. Windows are centred on known cells only."""
+    """Yield the opening for each radius, and how far it lies below the previous opening.
+
+    Kernels are centred only on known cells.
+    """
     known = np.isfinite(surface)
     before = eroded = np.where(known, surface, np.float32(1e9))
     reached = 0
@@ -80,7 +98,7 @@ def _openings(surface: Array, radii: Iterable[int]) -> Iterator[tuple[Array, Arr
 
 
 def _small_objects(surface: Array, least_drop: float) -> tuple[Array, Array]:
-    """Where they stand, and the surface without them."""
+    """Return the mask of the small objects, and the surface with them removed."""
     found = np.zeros(surface.shape, bool)
     for opened, drop in _openings(surface, range(1, _SMALL + 1)):  # noqa: B007
         found |= drop > least_drop
@@ -88,11 +106,16 @@ def _small_objects(surface: Array, least_drop: float) -> tuple[Array, Array]:
 
 
 def _large_objects(surface: Array, opened: Array) -> Array:
-    """Unlike a hilltop above a bank, a hall or a wood has a steep side most of the way round."""
+    """Return the mask of the large objects, such as halls and woods.
+
+    They have a steep side along most of their border, unlike a hilltop with one steep bank.
+    ``opened`` is the surface without its small objects. The search runs at half resolution.
+    """
     coarse = np.ascontiguousarray(opened[::2, ::2])
     known = np.isfinite(coarse)
     walls, dropped = _walls(coarse), np.zeros(coarse.shape, bool)
-    # On a slope, the opening has worn the uphill wall down; among trees, it shows the walls.
+    # Search both surfaces. The opened one reveals walls that trees hid, and the original one keeps
+    # the uphill walls that the opening wears down on a slope.
     found = _raised_platforms(coarse, walls)
     found |= _raised_platforms(own := np.ascontiguousarray(surface[::2, ::2]), _walls(own))
     for _, drop in _openings(coarse, range(_SMALL // 2 + 1, _LARGE // 2 + 1)):
@@ -104,14 +127,17 @@ def _large_objects(surface: Array, opened: Array) -> Array:
 
 
 def _walls(surface: Array) -> Array:
-    """Where the surface is much steeper than it is nearby."""
+    """Return the mask of the cells where the surface is much steeper than it is nearby."""
     low, high = _extremes(surface, 1)
     relief = np.where(np.isfinite(surface), high - low, 0)
     return relief > _HALL_DROP + cv2.medianBlur(cv2.erode(relief, _square(1)), 5)
 
 
 def _raised_platforms(surface: Array, walls: Array) -> Array:
-    """Smooth areas that step down on most sides. On a slope, no opening lifts these off at once."""
+    """Return the mask of the smooth areas that step down along most of their border.
+
+    On a slope, an opening removes such an area gradually, so no sudden drop marks it.
+    """
     smooth = np.isfinite(surface) & ~walls
     low, high = _extremes(surface, 2)
     steps_down = (cv2.dilate(walls.view(np.uint8), _square(1)) > 0) & (2 * surface > low + high)
@@ -129,7 +155,10 @@ def _rim(mask: Array) -> Array:
 
 
 def _mostly(mask: Array, rim: Array, marked: Array) -> Array:
-    """The patches of ``mask``, up to the size of a large works, whose ``rim`` is mostly marked."""
+    """Return the connected components of ``mask`` whose ``rim`` cells are mostly ``marked``.
+
+    Components larger than a big factory (``_LARGEST_AREA``) are left out.
+    """
     count, numbered, stats, _ = cv2.connectedComponentsWithStats(
         mask.view(np.uint8), connectivity=4
     )
@@ -141,7 +170,7 @@ def _mostly(mask: Array, rim: Array, marked: Array) -> Array:
 
 
 def _filled(values: Array, known: Array) -> Array:
-    """A membrane stretched over the known cells, which continues a slope below an object."""
+    """Interpolate the unknown cells by solving Laplace's equation, which continues a slope."""
     if not known.any():
         return np.full(values.shape, np.nanmin(values), np.float32)
     result = np.where(known, values, _spread(np.where(known, values, 0), known.astype(np.float32)))
@@ -157,7 +186,7 @@ def _halved(plane: Array) -> Array:
 
 
 def _spread(total: Array, weight: Array) -> Array:
-    """A first guess: the mean of the known cells in the smallest square that has any."""
+    """Fill each unknown cell with a first guess, from the finest pyramid level that has data."""
     mean = total / np.maximum(weight, 1e-12)
     if weight.all():
         return mean
@@ -167,7 +196,10 @@ def _spread(total: Array, weight: Array) -> Array:
 
 
 def _relaxed(values: Array, load: Array, free: Array) -> Array:
-    """One multigrid cycle towards each free cell being its neighbours' mean plus ``load``."""
+    """Run one multigrid cycle, with damped Jacobi iterations as the smoother.
+
+    In the solution, each ``free`` cell equals the mean of its four neighbours plus ``load``.
+    """
 
     def excess() -> Array:
         return (cv2.filter2D(values, -1, _CROSS, borderType=cv2.BORDER_REPLICATE) + load) * free

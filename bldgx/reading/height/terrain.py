@@ -1,6 +1,6 @@
-"""A terrain derived from a surface model, a square kilometre at a time.
+"""Derives the terrain from a surface model on demand, about a square kilometre at a time.
 
-The squares lie on a fixed lattice, so no height depends on the window that asked for it.
+The squares lie on a fixed grid, so an elevation does not depend on which box was requested.
 """
 
 import math
@@ -18,28 +18,34 @@ from bldgx.reading.grid import Grid
 from bldgx.reading.height.elevations import Elevations, metres_in
 from bldgx.reading.height.ground_filter import CELL, find_terrain
 
-# In cells.
+# These sizes are in cells of ``CELL`` metres: the side of a square, the margin that is filtered
+# along with it, and the side of the chunks in which the surface is read.
 _SQUARE = 512
 _CONTEXT = 112
 _CHUNK = 128
+# The caches hold at most this many squares and chunks.
 _MOST_SQUARES = 96
 _MOST_CHUNKS = 384
+# Interpolation rounds each position to one of this many steps per cell.
 _SUBCELLS = 32
 
 
 class Terrain:
-    """``unit`` is the metres in one of the surface's values, which the terrain shares."""
+    """The terrain under a surface model, on the scene's grid.
+
+    The terrain is in the same unit as the surface's values, and ``unit`` is that unit in metres.
+    """
 
     def __init__(self, surface: Elevations, grid: Grid, unit: float) -> None:
         self._unit = unit
-        # The lowest of two by two samples stands for a cell.
+        # The surface is sampled 2 x 2 times per cell, and each cell takes its lowest sample.
         self._step = CELL / grid.mean_pixel_size
         half = self._step / 2
         height, width = (math.ceil(side / half) for side in grid.box.shape)
         samples = replace(
             grid, transform=grid.transform @ Affine.scale(half), height=height, width=width
         )
-        # With context beyond the scene, where the surface has any.
+        # The samples extend beyond the scene, so that the filter can use any surface there.
         self._margin = 2 * _CONTEXT
         self._samples = surface.on(samples.cut(samples.box.grown(self._margin)))
         self._extent = Box(0, 0, *(math.ceil(side / 2) for side in samples.box.shape))
@@ -57,7 +63,10 @@ class Terrain:
         self._chunk = once_each(self._read_lowest, _MOST_CHUNKS)
 
     def read(self, box: Box) -> Array:
-        """float32 elevations over a box of the scene's grid; NaN far from any known surface."""
+        """Return float32 elevations for a box of the scene's grid.
+
+        They are NaN far from any known part of the surface.
+        """
         last = self._extent.bottom - 1, self._extent.right - 1
         rows, columns = (
             ((np.arange(box[axis], box[axis + 2]) + 0.5) / self._step - 0.5).clip(0, last[axis])
@@ -94,7 +103,7 @@ def _assembled(box: Box, side: int, read: Callable[[Box], Array]) -> Array:
 
 
 def _interpolated(values: Array, places: Array) -> Array:
-    """Linear along the first axis."""
+    """Interpolate ``values`` linearly along axis 0, at the fractional indices ``places``."""
     first = places.astype(int)
     steps = np.diff(values, axis=0, append=values[-1:])
     share = (np.rint((places - first) * _SUBCELLS) / _SUBCELLS).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Damage that GDAL would report late, or read as zeros."""
+"""Detects damaged files that GDAL would report only late in a run, or would read as zeros."""
 
 import os
 from pathlib import Path
@@ -10,6 +10,7 @@ from bldgx.core.locations import is_gdal_name, shown
 
 
 def find_damage(dataset: DatasetReader, location: str) -> str | None:
+    """Describe the damage if a local file is truncated or a VRT lacks a source, or return None."""
     if not os.path.isfile(location):
         return None
     if dataset.driver == "VRT":
@@ -22,7 +23,7 @@ def find_damage(dataset: DatasetReader, location: str) -> str | None:
 
 
 def vrt_sources(location: str, depth: int = 8) -> list[str]:
-    """The sources of a VRT, through VRTs within it."""
+    """Return the sources of a VRT, including those of nested VRTs up to ``depth`` levels deep."""
     try:
         root = ElementTree.parse(location).getroot()
     except (ElementTree.ParseError, OSError):
@@ -38,6 +39,7 @@ def vrt_sources(location: str, depth: int = 8) -> list[str]:
 
 
 def _bytes_promised(dataset: DatasetReader) -> int:
+    """Return the smallest file size that the header implies, or 0 if the format does not tell."""
     if dataset.driver in ("ENVI", "EHdr"):
         bits = int("".join(filter(str.isdigit, dataset.dtypes[0])))
         return int(dataset.width * dataset.height * dataset.count * bits // 8)
@@ -45,7 +47,7 @@ def _bytes_promised(dataset: DatasetReader) -> int:
 
 
 def last_block(dataset: DatasetReader) -> tuple[str | None, ...]:
-    """The offset and size of a TIFF's last block."""
+    """Return the byte offset and size of a TIFF's last block, or nothing for another format."""
     if dataset.driver != "GTiff":
         return ()
     block_height, block_width = dataset.block_shapes[-1]

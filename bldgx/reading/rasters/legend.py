@@ -1,4 +1,4 @@
-"""What the values of a mask or a probability raster mean, worked out from patches of it."""
+"""Infers what the values of a mask or a probability raster mean from a sample of its pixels."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -10,20 +10,24 @@ from bldgx.core.arrays import Array
 from bldgx.errors import InputError
 from bldgx.reading.rasters.mosaic import Pixels
 
+# Values may exceed their full scale by this factor, to allow for rounding.
 _SLACK = 1.001
-# Among neighbouring pixels that are both above the background, this share differ on a soft ramp.
+# A colour raster has soft edges if more than this share of its adjacent foreground pixels differ.
 _SOFT_SHARE = 0.25
 _FEW_CLASSES = 8
+# A value looks like buildings if it forms at least this many patches away from the border.
 _SEVERAL_ISLANDS = 5
+# This code stands for nodata pixels.
 _GAP = -(2**40)
 
 
 @dataclass(frozen=True)
 class Legend:
-    """A value is a building's if it differs from ``background``.
+    """How to interpret a raster's values. Any value other than ``background`` means building.
 
-    With ``full_scale``, that difference is a probability; without, each value is a building or a
-    class of its own. ``nodata`` says what the pixels that the file declares as missing are.
+    If ``full_scale`` is set, the difference from the background divided by it is a probability.
+    Otherwise each value identifies one building or one class. ``nodata`` says how to treat the
+    pixels that the file declares as missing. ``warning`` tells the user about a doubtful guess.
     """
 
     background: tuple[float, ...]
@@ -33,7 +37,7 @@ class Legend:
 
 
 def codes_of(values: Array) -> Array:
-    """One whole number for each value or colour ``(..., bands)``."""
+    """Pack the bands of each pixel in ``(..., bands)`` into one integer."""
     codes = np.zeros(values.shape[:-1], np.int64)
     for band in np.moveaxis(values, -1, 0):
         codes = codes * 256 + (np.ceil(band) if band.dtype.kind == "f" else band).astype(np.int64)
@@ -41,7 +45,11 @@ def codes_of(values: Array) -> Array:
 
 
 def find_legend(name: str, patch: Pixels, *, graded: bool) -> Legend:
-    """``graded`` takes a few flat byte values, such as 180 and 240, for probabilities."""
+    """Infer a raster's legend from a sample of its pixels. ``name`` is used in error messages.
+
+    With ``graded``, a few flat uint8 values, such as 180 and 240, are read as probabilities rather
+    than as classes.
+    """
     values, valid = patch
     known = values[valid]
     if values.dtype.kind == "f" and (known.max(initial=0) <= _SLACK or (known % 1).any()):
@@ -62,7 +70,8 @@ def find_legend(name: str, patch: Pixels, *, graded: bool) -> Legend:
             return replace(legend, full_scale=float(np.median(distance[distance > top / 2])))
         return legend
     is_soft = len(levels) > 2 and not _is_stepped(distance)
-    # Instance numbers count up from 1, and a mask has one value, seldom just short of the top.
+    # Rule out two other kinds of raster. Instance numbers count up from 1 with few gaps, and a
+    # binary mask has a single value, which is seldom just below 255.
     is_numbered = len(levels) > top / 2
     is_graded = 127 < known.max(initial=0) <= 255 and (len(levels) > 1 or known.max() >= 230)
     is_graded &= legend.background[0] < 128
@@ -81,6 +90,7 @@ def _full_scale(name: str, known: Array) -> float:
 
 
 def out_of_range(name: str, low: float, high: float) -> InputError:
+    """Return the error for a raster whose values cannot be read as probabilities."""
     return InputError(
         f"{name} holds values from {low:.4g} to {high:.4g}; "
         "scale them to floats from 0 to 1, or to bytes."
@@ -93,7 +103,7 @@ def _share_of_changes(codes: Array, marked: Array) -> float:
 
 
 def _is_stepped(distance: Array) -> bool:
-    """Whether values change in single steps between flat areas, and not along ramps."""
+    """Return whether values change in single steps between flat areas, rather than along ramps."""
     changes = distance[:, 1:] != distance[:, :-1]
     return bool((changes[:, 1:] & changes[:, :-1]).sum() < 0.25 * changes.sum())
 
@@ -125,7 +135,8 @@ def _find_background(values: Array, codes: Array) -> Legend:
     widest = max(common, key=lambda code: _largest_patch(codes == code))
     colour = tuple(values[codes == widest][0].astype(float).tolist())
     if 0 in present:
-        # A white hall on black is likelier than a few black sheds on white.
+        # Black stays the background unless the widest colour is near white and surrounds several
+        # patches: a white hall on black is more likely than a few black sheds on white.
         others = _islands((codes != widest) & ~gaps) >= _SEVERAL_ISLANDS
         if not (min(colour) > 200 and others):
             return Legend(zero)
@@ -139,7 +150,7 @@ def _borders_mostly_on(gaps: Array, codes: Array) -> bool:
 
 
 def _patches(mask: Array) -> Array:
-    """Left, top, width, height and area of each connected patch."""
+    """Return the left, top, width, height and area of each connected patch."""
     return cv2.connectedComponentsWithStats(mask.view(np.uint8), connectivity=4)[2][1:]
 
 
@@ -148,7 +159,7 @@ def _largest_patch(mask: Array) -> int:
 
 
 def _islands(mask: Array) -> int:
-    """How many patches of some size do not reach the border."""
+    """Count the connected patches of at least 9 pixels that do not touch the border."""
     left, top, width, height, area = _patches(mask).T
     inner = (left > 0) & (top > 0) & (left + width < mask.shape[1]) & (top + height < len(mask))
     return int((inner & (area >= 9)).sum())

@@ -1,4 +1,4 @@
-"""Windows from files that can only be decoded in whole rows: striped TIFF, JPEG, PNG."""
+"""Reads windows from files that can only be decoded in whole rows: striped TIFF, JPEG and PNG."""
 
 import tempfile
 import threading
@@ -11,15 +11,17 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 
+# Rows are decoded in slabs of about this many bytes. Each slab is stored as columns of
+# _COLUMN_WIDTH pixels, so that a window needs only a few contiguous reads.
 _SLAB_BYTES = 8 * 2**20
 _COLUMN_WIDTH = 1024
 
 
 class RowSpool:
-    """Decodes each row once and keeps the latest rows in a temporary file, cut into columns.
+    """Caches the most recently used rows in a temporary file, so that they are decoded only once.
 
-    A row of windows across a very wide scene needs more rows than memory should hold.
-    ``read_rows`` gives ``(bands, rows, width)``.
+    A file is used because one row of windows across a very wide scene may not fit in memory.
+    ``read_rows`` must return an array of shape ``(bands, rows, width)``.
     """
 
     def __init__(self, read_rows: Callable[[Box], Array], extent: Box, pixel_bytes: int) -> None:
@@ -35,7 +37,10 @@ class RowSpool:
         self._file.close()
 
     def read(self, box: Box, out: Array, keep_rows: int) -> Array:
-        """Fill ``out``, keeping at least ``keep_rows`` rows for the windows beside this one."""
+        """Read ``box`` into ``out``, and return ``out``.
+
+        The cache has room for at least ``keep_rows`` rows, for the windows beside this one.
+        """
         with self._lock:
             for slab in range(box.top // self._rows, (box.bottom - 1) // self._rows + 1):
                 rows = Box(slab * self._rows, 0, (slab + 1) * self._rows, self._extent.right)
@@ -51,6 +56,7 @@ class RowSpool:
         return out
 
     def _place(self, slab: int, rows: Box, most_slabs: int) -> int:
+        """Return a slab's offset in the temporary file, decoding the slab if it is not there."""
         if slab not in self._places:
             pixels = self._read_rows(rows)
             place = len(self._places) * self._rows * rows.right * self._pixel_bytes

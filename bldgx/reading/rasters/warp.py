@@ -1,7 +1,8 @@
-"""Resampling whose result at a pixel does not depend on the window that asked for it.
+"""Resampling that gives a pixel the same value whichever window it is read in.
 
-GDAL's warper approximates each window anew, which moves a few grey levels and with them a few
-outlines. Here every source position follows from the pixel's place on the whole grid.
+GDAL's warper approximates the transform anew for each window, which changes pixels by a few grey
+levels and so changes a few outlines. Here each source position depends only on the pixel's position
+in the whole grid.
 """
 
 import math
@@ -16,14 +17,21 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, apply
 from bldgx.reading.rasters.mosaic import Decoder, Mosaic, Pixels, paste
 
+# Source positions are computed exactly at knots this many pixels apart, and interpolated between.
 _KNOT_SPACING = 64
+# Source positions are rounded to this many steps per pixel, which is the precision of cv2.remap.
 _SUBPIXELS = 32
+# A box is resampled in pieces with sides of at most this many source pixels and output pixels.
 _MOST_SOURCE_SIDE = 3072
 _MOST_SIDE = 1024
 
 
 class Warp:
-    """A mosaic on another grid: averaged when shrinking, cubic when enlarging."""
+    """Resamples a mosaic to another grid.
+
+    It averages pixels when shrinking, and interpolates cubically when enlarging. With ``nearest``
+    it uses nearest-neighbour resampling instead.
+    """
 
     def __init__(
         self, mosaic: Mosaic, grid: Grid, decode: Decoder, *, nearest: bool = False
@@ -46,6 +54,7 @@ class Warp:
             raster.rows_in_use = max(raster.rows_in_use, int(4096 * max(steps)))
 
     def read(self, box: Box) -> Pixels | None:
+        """Return the pixels in a box of the target grid, or None if no sheet overlaps the box."""
         if self._shift is not None:
             return self.mosaic.read(box.moved(*self._shift), self.decode)
         result = None
@@ -68,7 +77,7 @@ class Warp:
         return np.where(np.isfinite(x), x, far), np.where(np.isfinite(y), y, far)
 
     def _steps(self) -> tuple[float, float]:
-        """Source columns and rows to one pixel of the grid."""
+        """Return how many source columns and source rows one pixel of the target grid spans."""
         box = self.boxes[0]
         x, y = self._to_source(
             (box.left + box.right) / 2 + np.array([0, 1, 0]),
@@ -77,6 +86,7 @@ class Warp:
         return math.hypot(*(x[1:] - x[0])) or 1.0, math.hypot(*(y[1:] - y[0])) or 1.0
 
     def _whole_pixel_shift(self) -> tuple[int, int] | None:
+        """Return the (rows, columns) offset if the grids differ only by whole pixels, or None."""
         if self._bend is not None or not crs_tools.same(self.grid.crs, self.mosaic.grid.crs):
             return None
         relative = ~self.mosaic.grid.transform @ self.grid.transform
@@ -88,7 +98,7 @@ class Warp:
         return shift if np.abs(error).max() < 0.02 else None
 
     def _positions(self, box: Box) -> list[Array]:
-        """Source column and row of each pixel centre, interpolated between exact knots."""
+        """Return the source column and row of each pixel centre, interpolated between the knots."""
         rows, columns = (
             (np.arange(start, stop) + 0.5) / _KNOT_SPACING
             for start, stop in ((box.top, box.bottom), (box.left, box.right))
@@ -103,7 +113,7 @@ class Warp:
             and crs_tools.same(self.grid.crs, self.mosaic.grid.crs)
             and t.b == t.d == 0
         ):
-            # A row and a column describe all the positions.
+            # The grids' axes are parallel, so one row and one column of positions are enough.
             return [
                 _between(knots[0][:1].T, columns - knot_columns[0], columns).T,
                 _between(knots[1][:, :1], rows - knot_rows[0], rows),
@@ -126,7 +136,8 @@ class Warp:
             np.rint((np.clip(at, 0, size) / step - 0.5) * _SUBPIXELS) / _SUBPIXELS
             for at, size, step in ((x, source.width, across), (y, source.height, down))
         )
-        # Even offsets keep the ties of nearest-neighbour rounding on one side.
+        # OpenCV rounds halves to the even neighbour. Starting at even offsets makes a tie go the
+        # same way in every window.
         top, left = (int(max(at.min() - 2, 0)) // 2 * 2 for at in (y, x))
         bottom = min(int(y.max()) + 4, -(-source.height // down))
         right = min(int(x.max()) + 4, -(-source.width // across))
@@ -178,7 +189,10 @@ def _quadratic_terms(x: Array, y: Array) -> Array:
 
 
 def _fit_bend(mosaic: Mosaic) -> Array | None:
-    """The second-order correction that control points ask for beyond their affine fit."""
+    """Fit a quadratic correction to the residuals of the ground control points' affine fit.
+
+    Return None if there are too few points, or if all residuals are under a quarter of a pixel.
+    """
     points, grid = mosaic.rasters[0].control_points, mosaic.grid
     if len(points) < 6:
         return None

@@ -1,4 +1,4 @@
-"""Requests to a map server: a few at a time, each address once, and again after a failure."""
+"""HTTP requests to a map server, with a cache, retries and a limit on concurrent requests."""
 
 import base64
 import sqlite3
@@ -21,28 +21,33 @@ from bldgx.errors import BldgxError, InputError
 
 USER_AGENT = f"bldgx/{__version__}"
 _AT_ONCE = 4
+# These times are in seconds: the waits between attempts, the longest Retry-After that is obeyed,
+# and the socket timeout.
 _WAITS = (0.2, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LONGEST_WAIT = 300
 _TIMEOUT = 60
 _MOST_BYTES = 64 * 2**20
+# These HTTP statuses mean that the server has nothing at the URL.
 _MISSING = (204, 404, 410)
-_PASSING = (408, 425, 429)
+# These HTTP statuses are retried, as are all from 500 up.
+_TRANSIENT = (408, 425, 429)
 
 Check = Callable[[bytes], str | None]
-"""Says what is wrong with an answer, if anything is."""
+"""A function that describes what is wrong with a response body, or returns None if it is good."""
 
 
 class Refusal(InputError):
-    """The server understood the request, and will not serve it."""
+    """The request is malformed or the server rejects it, so retrying would not help."""
 
 
 class Fetcher:
-    """Keeps every answer in a temporary file until it is closed. Safe from any thread."""
+    """A thread-safe downloader that caches every response in a temporary file until closed."""
 
     def __init__(self) -> None:
         self._pool = ThreadPoolExecutor(_AT_ONCE, "bldgx-web")
         self._lock, self._closing = threading.Lock(), threading.Event()
-        # Without a name, SQLite makes a file that disappears even if the process is killed.
+        # Given an empty name, SQLite uses a temporary file that is removed even if the process is
+        # killed.
         self._answers = sqlite3.connect("", check_same_thread=False, isolation_level=None)
         self._answers.execute("CREATE TABLE answers (url TEXT PRIMARY KEY, content BLOB)")
         self._running: dict[str, Future[bytes]] = {}
@@ -50,7 +55,10 @@ class Fetcher:
         self._failures: dict[str, str] = {}
 
     def get(self, url: str, check: Check) -> Future[bytes]:
-        """Empty bytes stand for something that the server does not have."""
+        """Return a future for the body at ``url``, which is empty if the server has nothing there.
+
+        The request is retried if it fails, or if ``check`` finds a problem with the body.
+        """
         with self._lock:
             known = self._answers.execute(
                 "SELECT content FROM answers WHERE url = ?", [url]
@@ -64,18 +72,23 @@ class Fetcher:
             return self._running[url]
 
     def close(self) -> None:
+        """Cancel the pending requests and delete the cache."""
         self._closing.set()
         self._pool.shutdown(cancel_futures=True)
         self._answers.close()
 
     def _keep(self, url: str, check: Check) -> bytes:
-        content = self._insist(url, check)
+        content = self._retry(url, check)
         with self._lock:
             self._answers.execute("INSERT INTO answers VALUES (?, ?)", [url, content])
             del self._running[url]
         return content
 
-    def _insist(self, url: str, check: Check) -> bytes:
+    def _retry(self, url: str, check: Check) -> bytes:
+        """Download ``url``, waiting longer after each failure.
+
+        Once one request has used up its attempts, all further requests to that server fail too.
+        """
         server, wait, cause = server_name(url), 0.0, "the run was stopped"
         for usual_wait in (*_WAITS, 0):
             stopped = self._closing.wait(max(wait, self._quiet_until - time.monotonic()))
@@ -92,12 +105,12 @@ class Fetcher:
                     if _is_missing(error):
                         return b""
                 cause = f"HTTP {error.code}"
-                if error.code < 500 and error.code not in _PASSING:
+                if error.code < 500 and error.code not in _TRANSIENT:
                     raise Refusal(
                         f"{server} refuses the request ({cause}); check the address and your key."
                     ) from None
                 if asked := _retry_after(error.headers.get("Retry-After", "")):
-                    # The server asks it of the client, not of one request.
+                    # Retry-After applies to the whole client, so every request waits.
                     self._quiet_until = max(
                         self._quiet_until, time.monotonic() + min(asked, _LONGEST_WAIT)
                     )
@@ -114,11 +127,12 @@ class Fetcher:
 
 @cache
 def fetcher() -> Fetcher:
-    """The one that all readers share, until ``close_fetcher``."""
+    """Return the fetcher that all readers share until ``close_fetcher`` is called."""
     return Fetcher()
 
 
 def close_fetcher() -> None:
+    """Close the shared fetcher, if there is one. The next call to ``fetcher`` makes a new one."""
     if fetcher.cache_info().currsize:
         fetcher().close()
         fetcher.cache_clear()
@@ -135,7 +149,7 @@ def _download(url: str) -> bytes:
         request.add_unredirected_header(
             "Authorization", f"Basic {base64.b64encode(login).decode()}"
         )
-    # A new opener sees the proxy settings of the moment.
+    # Build a new opener each time, so that it uses the current proxy settings.
     with build_opener().open(request, timeout=_TIMEOUT) as response:
         content = response.read(_MOST_BYTES)
         if response.length:
@@ -148,7 +162,10 @@ def _download(url: str) -> bytes:
 
 
 def _is_missing(error: HTTPError) -> bool:
-    """A WMTS calls a tile beyond its layer a bad request."""
+    """Return whether the error means that the server has nothing at the URL.
+
+    A WMTS reports a map tile outside its layer as a bad request (400).
+    """
     with suppress(OSError, HTTPException):
         return error.code in _MISSING or (
             error.code == 400 and b"TileOutOfRange" in error.read(4096)
@@ -157,6 +174,7 @@ def _is_missing(error: HTTPError) -> bool:
 
 
 def _retry_after(text: str) -> float:
+    """Return the seconds to wait for a Retry-After header, which holds either seconds or a date."""
     with suppress(ValueError):
         return float(text)
     with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""One zoom level of a web map: a lattice of tiles, and the address of each."""
+"""The zoom levels of a web map. Each is a grid of map tiles, with a URL for each map tile."""
 
 import math
 import re
@@ -17,13 +17,18 @@ from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.polygons import Polygons
 
 _MERCATOR = "EPSG:3857"
+# This is half the width of the world in Web Mercator's metres.
 _HALF_WORLD = 20037508.342789244
 _DEEPEST = 24
 
 
 @dataclass(frozen=True)
 class Level:
-    """``transform`` counts pixels from tile (0, 0). ``address`` takes a row and a column."""
+    """One zoom level of a web map.
+
+    ``transform`` maps pixels, counted from the corner of map tile (0, 0), to ``crs``. ``tile`` is a
+    map tile's height and width in pixels. ``address`` returns the URL for a row and a column.
+    """
 
     zoom: int | None
     crs: str
@@ -32,7 +37,7 @@ class Level:
     address: Callable[[int, int], str] = field(repr=False)
 
     def pixel_size(self, area: Polygons) -> float:
-        """Metres on the ground, in the middle of the area."""
+        """Return the size of a pixel on the ground, in metres, at the centre of the area."""
         x, y = centre_of(area, self.crs)
         steps = crs_tools.ground_steps(
             x + np.array([0, self.transform.a, 0]), y + np.array([0, 0, self.transform.e]), self.crs
@@ -40,24 +45,25 @@ class Level:
         return math.sqrt(abs(np.linalg.det(steps)))
 
     def in_tiles(self, geometries: Array, crs: str | None) -> Array:
-        """Geometries as (column, row) of the tiles."""
-        lattice = Grid(self.crs, self.transform @ Affine.scale(*self.tile[::-1]), 1, 1)
-        return lattice.to_pixels(geometries, crs)
+        """Convert geometries from ``crs`` to (column, row) coordinates that count map tiles."""
+        grid = Grid(self.crs, self.transform @ Affine.scale(*self.tile[::-1]), 1, 1)
+        return grid.to_pixels(geometries, crs)
 
 
 def centre_of(area: Polygons, crs: str) -> tuple[float, float]:
+    """Return the centre of the area's bounding box, converted to ``crs``."""
     middle = shapely.box(*shapely.total_bounds(area.geometries)).centroid
     point = crs_tools.reproject(np.array([middle]), area.crs, crs)[0]
     return point.x, point.y
 
 
 def mercator_pixel(zoom: int) -> float:
-    """In the units of Web Mercator, for tiles of 256 pixels."""
+    """Return the pixel size at a zoom level in Web Mercator's units, for 256-pixel map tiles."""
     return 2 * _HALF_WORLD / 256 / 2**zoom
 
 
 def template_levels(template: str) -> list[Level]:
-    """The levels of an XYZ or TMS template."""
+    """Return every zoom level of an XYZ or TMS URL template."""
     template = re.sub("(?i)%7D", "}", re.sub("(?i)%7B", "{", template))
     return [
         Level(

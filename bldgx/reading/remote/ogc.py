@@ -1,4 +1,4 @@
-"""What WMS and WMTS share: parameters in the address, and XML for capabilities and errors."""
+"""What WMS and WMTS have in common: URL parameters, and XML capabilities and error reports."""
 
 import re
 from collections.abc import Sequence
@@ -38,14 +38,18 @@ _STANDARD = frozenset(
 
 @dataclass(frozen=True)
 class Service:
-    """``base`` keeps the server's own parameters, such as a key; ``asked``, the standard ones."""
+    """The URL of a WMS or WMTS, split into two parts.
+
+    ``base`` is the URL with only the server's own parameters, such as an API key. ``asked`` holds
+    the standard OGC parameters that the user gave, with their names in lower case.
+    """
 
     base: str = field(repr=False)
     asked: dict[str, str]
 
     @classmethod
     def parse(cls, location: str) -> "Service":
-        """Also reads GDAL's ``WMS:address`` and ``WMTS:address,layer=name``."""
+        """Parse a URL, or one of GDAL's forms ``WMS:address`` and ``WMTS:address,layer=name``."""
         url, *extras = re.split(
             r"(?i),(?=(?:layer|tilematrixset|style)=)", re.sub("(?i)^WMT?S:", "", location)
         )
@@ -61,14 +65,19 @@ class Service:
 
     @property
     def name(self) -> str:
+        """The server's name, for use in messages."""
         return server_name(self.base)
 
     def url(self, **parameters: object) -> str:
+        """Return the base URL with ``parameters`` added, their names in upper case."""
         query = urlencode({name.upper(): value for name, value in parameters.items()}, safe=":,/")
         return f"{self.base}{'&' if '?' in self.base else '?'}{query}"
 
     def capabilities(self, kind: str) -> Element:
-        """Without namespaces, which differ between versions."""
+        """Fetch the capabilities document of a ``kind`` of service, "WMS" or "WMTS".
+
+        XML namespaces are removed from the tags, because they differ between versions.
+        """
         is_document = urlsplit(self.base).path.lower().endswith(".xml")
         url = self.base if is_document else self.url(service=kind, request="GetCapabilities")
         content = fetcher().get(url, lambda _: None).result()
@@ -84,6 +93,10 @@ class Service:
         return root
 
     def only_layer(self, names: Sequence[str], parameter: str) -> str:
+        """Return the layer that the URL names or, if it names none, the server's only layer.
+
+        Otherwise raise ``InputError``, which tells the user to choose a layer with ``parameter``.
+        """
         asked = self.asked.get("layers") or self.asked.get("layer")
         if asked in names or (asked is None and len(names) == 1):
             return asked or names[0]
@@ -94,7 +107,10 @@ class Service:
 
 
 def complaint(content: bytes, url: str) -> str | None:
-    """The text of a server's exception report, less whatever it repeats of the address."""
+    """Return the text of a server's exception report, or None if ``content`` is not one.
+
+    Any part of the URL that the text repeats is removed, because it may be a secret.
+    """
     found = re.search(
         rb"<(?:\w+:)?(?:ServiceException|ExceptionText)\b[^>]*>(?:\s*<!\[CDATA\[)?([^<\]]*)",
         content[:8192],
@@ -108,7 +124,7 @@ def complaint(content: bytes, url: str) -> str | None:
 
 
 def crs_name(text: str) -> str:
-    """From a URN, or a code that PROJ no longer lists."""
+    """Return a code that PROJ knows for an OGC CRS name, which may be a URN or an obsolete code."""
     if text.upper().endswith(("CRS84", "CRS:84")):
         return "OGC:CRS84"
     code = re.split("[:/]", text.strip())[-1]
@@ -116,5 +132,6 @@ def crs_name(text: str) -> str:
 
 
 def is_north_first(crs: str) -> bool:
+    """Return whether the CRS puts northing or latitude before easting or longitude."""
     first, second = (axis.direction for axis in crs_tools.parse(crs).axis_info[:2])
     return first in ("north", "south") and second in ("east", "west")

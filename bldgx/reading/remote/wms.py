@@ -1,4 +1,4 @@
-"""A WMS, which draws any box at any size, as one level of tiles."""
+"""Presents a WMS, which can render any box at any size, as a single zoom level of map tiles."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ _DEGREES = ("EPSG:4326", "CRS:84")
 
 
 def wms_level(service: Service, area: Polygons, pixel_size: float, zoom: int | None) -> Level:
-    """At the model's own pixel size, unless ``zoom`` asks for that of Web Mercator's level."""
+    """Return a level whose pixels measure ``pixel_size`` metres at the centre of the area.
+
+    If ``zoom`` is given, the pixel size of that Web Mercator zoom level is used instead.
+    """
     asked = {
         "version": "1.3.0",
         "styles": "",
@@ -42,7 +45,7 @@ def wms_level(service: Service, area: Polygons, pixel_size: float, zoom: int | N
         pixel_size = mercator_pixel(zoom) * math.cos(
             math.radians(centre_of(area, crs_tools.WGS84)[1])
         )
-    # Servers keep pixels square in the CRS's own units.
+    # Servers expect pixels that are square in the CRS's units, so both axes use the same step.
     step = float(f"{pixel_size / metres.max():.4g}")
     parameters = {
         "service": "WMS",
@@ -75,7 +78,7 @@ def _address(
 
 
 def _offered(service: Service) -> dict[str, str]:
-    """From the capabilities, what the address leaves open."""
+    """Choose, from the server's capabilities, the parameters that the URL does not specify."""
     has_layers, has_crs = "layers" in service.asked, bool({"crs", "srs"} & service.asked.keys())
     if has_layers and has_crs:
         return {}
@@ -98,7 +101,7 @@ def _offered(service: Service) -> dict[str, str]:
 
 
 def _layers(elements: list[Element], inherited: list[str]) -> Iterator[tuple[str, list[str]]]:
-    """Each layer that is not a group, with the CRSs that it can be drawn in."""
+    """Yield the name of each layer that is not a group, with the CRSs that it is offered in."""
     for element in elements:
         own = [crs for e in element if e.tag in ("CRS", "SRS") for crs in (e.text or "").split()]
         children = element.findall("Layer")

@@ -1,4 +1,4 @@
-"""The levels of a WMTS layer, from its capabilities."""
+"""Reads the zoom levels of a WMTS layer from the server's capabilities."""
 
 import re
 from functools import partial
@@ -12,12 +12,16 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.remote.levels import Level
 from bldgx.reading.remote.ogc import Service, crs_name, is_north_first
 
-# The standard's scales are those of a screen with pixels of this many metres.
+# The WMTS standard defines its scale denominators for a screen pixel of this many metres.
 _SCREEN_PIXEL = 0.00028
 _METRES_PER_DEGREE = 111319.49079327358
 
 
 def wmts_levels(service: Service) -> list[Level]:
+    """Return the levels of the layer's tile matrix set.
+
+    Unless the URL names a set, one in Web Mercator is preferred.
+    """
     root = service.capabilities("WMTS")
     layers = {_identifier(layer): layer for layer in root.findall("Contents/Layer")}
     layer = layers[service.only_layer(list(layers), "LAYER")]
@@ -76,7 +80,8 @@ def _template(service: Service, layer: Element, values: dict[str, str]) -> str:
     ours, theirs = urlsplit(service.base), urlsplit(template)
     if theirs.netloc != ours.netloc.rpartition("@")[2] or theirs.scheme != ours.scheme:
         return template
-    # The user's key goes only to the server that it was meant for.
+    # The template points to the server that the user named, so it is safe to add the user's login
+    # and key. No other server receives them.
     query = "&".join(dict.fromkeys(filter(None, f"{theirs.query}&{ours.query}".split("&"))))
     return theirs._replace(netloc=ours.netloc, query=query).geturl()
 

@@ -1,4 +1,4 @@
-"""Which level of a web map to read, and which of its tiles."""
+"""Chooses which zoom level of a web map to read, and which of its map tiles."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -22,18 +22,24 @@ from bldgx.reading.remote.wmts import wmts_levels
 from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.settings import Reading
 
-# A level this much coarser than the model's pixels is as good as the next, with fewer tiles.
+# A level with pixels up to this many times the size of the model's is fine enough, and needs fewer
+# map tiles than the next finer level.
 _CLOSE_ENOUGH = 1.2
-_COARSEST = 3.0  # metres
+# The search for imagery does not fall back to levels with pixels larger than this many metres.
+_COARSEST = 3.0
+# A level is tested for imagery at up to this many points across the area, and as many down.
 _PROBES_ACROSS = 3
-# Pixels around the area that give the network its context.
+# This many pixels are read around the area, to give the network context.
 _CONTEXT = 32
 
 
 def choose_level(
     location: str, area: Polygons, pixel_size: float, reading: Reading
 ) -> tuple[Level, list[str]]:
-    """The level nearest to the model's pixels that has imagery in the area, and warnings."""
+    """Return the level that best suits the model's ``pixel_size``, and any warnings.
+
+    If that level has no imagery in the area, a coarser level that has some is returned.
+    """
     name, kind, zoom = server_name(location), web_map_kind(location), reading.zoom
     if kind == "WMS":
         levels = [wms_level(Service.parse(location), area, pixel_size, zoom)]
@@ -54,7 +60,8 @@ def choose_level(
     last = max(int((sizes <= _COARSEST).sum()), first + 1)
     found = _finest_served(levels[first:last], area, name, reading.max_tiles)
     if found.tile != (256, 256) and kind == "XYZ" and zoom is None and found.zoom:
-        # Tiles of twice the side hold the same pixels one level up.
+        # The map tiles are not the usual size. If they are twice as large, the next coarser level
+        # has the resolution that was wanted.
         coarser = next(level for level in levels if level.zoom == found.zoom - 1)
         if 2 * found.pixel_size(area) <= pixel_size * _CLOSE_ENOUGH:
             return _with_tile(coarser, found.tile), []
@@ -66,7 +73,10 @@ def choose_level(
 
 
 def tiles_in(level: Level, area: Polygons, most: int) -> set[tuple[int, int]]:
-    """The row and column of each tile that the area needs. Refuses more than ``most``."""
+    """Return the row and column of each map tile that the area needs.
+
+    Raise ``InputError`` if there are more than ``most``.
+    """
     shapes = shapely.buffer(_on_level(level, area), _CONTEXT / level.tile[0], join_style="mitre")
     count, found = shapely.area(shapes).sum(), set[tuple[int, int]]()
     if count <= most:
@@ -95,19 +105,21 @@ def _on_level(level: Level, area: Polygons) -> Array:
 
 
 def _finest_served(levels: list[Level], area: Polygons, name: str, most: int) -> Level:
-    # An area that is far too large is refused before any request.
+    """Return the first of ``levels``, which run from fine to coarse, with imagery in the area."""
+    # Reject an area that is far too large before requesting any map tile.
     tiles_in(levels[min(2, len(levels) - 1)], area, most)
     points, refusal = _spread(area, levels[0].crs), None
     for index, level in enumerate(levels):
         try:
             served, covered = _probe(level, points)
         except Refusal as error:
-            # Some servers refuse a zoom that they lack.
+            # Some servers reject requests for a zoom level that they do not have.
             refusal = error
             continue
         if served is None:
             continue
-        # Imagery that covers a part of the area may have been missed at the finer levels.
+        # If imagery covers only part of the area, the probes of the finer levels may have missed
+        # it. Try those levels again where this one has imagery.
         for finer in levels[:index]:
             with suppress(Refusal):
                 if better := _probe(finer, covered)[0]:
@@ -120,7 +132,7 @@ def _finest_served(levels: list[Level], area: Polygons, name: str, most: int) ->
 
 
 def _spread(area: Polygons, crs: str) -> Array:
-    """Points all over the area, in ``crs``."""
+    """Return points spread evenly over the area, in ``crs``."""
     whole = shapely.union_all(repair(crs_tools.reproject(area.geometries, area.crs, crs)))
     x, y = np.linspace(whole.bounds[:2], whole.bounds[2:], _PROBES_ACROSS + 1).T
     cells = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()
@@ -129,11 +141,15 @@ def _spread(area: Polygons, crs: str) -> Array:
 
 
 def _probe(level: Level, points: Array) -> tuple[Level | None, Array]:
-    """The level at its tiles' true size if it has imagery under the points, and where it has."""
+    """Fetch the map tiles under the points to find out whether the level has imagery there.
+
+    Return the level, corrected to the size of the map tiles received, and points that have imagery.
+    The level is None if there is no imagery.
+    """
     places = np.floor(shapely.get_coordinates(level.in_tiles(points, level.crs))).astype(int)
     requests = {(row, column): tiles.request(level, row, column) for column, row in places.tolist()}
     answers = {place: request.result() for place, request in requests.items()}
-    # Some servers send one picture that says "no data" for every tile.
+    # Some servers send the same "no data" image for every map tile.
     if len(answers) > 2 and len(set(answers.values())) == 1:
         return None, points
     served, covered = None, []

@@ -1,4 +1,4 @@
-"""Polygons whose CRS is missing or whose axes are swapped, placed by what they go with."""
+"""Repairs a missing CRS or swapped axes in a polygon layer by comparing it with another layer."""
 
 from dataclasses import replace
 
@@ -11,10 +11,11 @@ from bldgx.reading.vectors.polygons import Polygons
 
 
 def meets(polygons: Polygons, other: Polygons) -> bool:
-    """Whether the two layers' extents overlap. An unknown CRS is taken to be the other's."""
+    """Return whether two layers' extents overlap. An unknown CRS is taken to be the other's."""
     if not (len(polygons.geometries) and len(other.geometries)):
         return False
-    # Corners of single polygons, since the box around a layer does not survive reprojection.
+    # Reproject the corners of up to 5,000 polygons, because the reprojected corners of a whole
+    # layer's bounding box may no longer enclose the layer.
     sample = polygons.geometries[:: -(-len(polygons.geometries) // 5000)]
     x, y = shapely.bounds(sample)[:, [0, 1, 0, 3, 2, 1, 2, 3]].reshape(-1, 2).T
     x, y = crs_tools.convert(x, y, polygons.crs, other.crs)
@@ -26,7 +27,11 @@ def meets(polygons: Polygons, other: Polygons) -> bool:
 
 
 def place_near(polygons: Polygons, other: Polygons) -> Polygons:
-    """``polygons`` as stored, unless only a common mistake keeps them from meeting ``other``."""
+    """Return ``polygons``, repaired if a common mistake keeps them from overlapping ``other``.
+
+    The mistakes are swapped latitude and longitude, and degrees of WGS 84 with no CRS. A repair
+    adds a warning to the layer.
+    """
     if not len(polygons.geometries) or meets(polygons, other):
         return polygons
     swapped = replace(polygons, geometries=shapely.transform(polygons.geometries, np.fliplr))
@@ -40,7 +45,11 @@ def place_near(polygons: Polygons, other: Polygons) -> Polygons:
 
 
 def place_together(first: Polygons, second: Polygons) -> tuple[Polygons, Polygons]:
-    """Refuses two layers that lie apart when one has no CRS, since that is the likely cause."""
+    """Return both layers, each repaired by ``place_near`` to overlap the other.
+
+    If they still lie apart and exactly one has no CRS, raise ``InputError``, because the missing
+    CRS is the likely cause.
+    """
     second = place_near(second, first)
     first = place_near(first, second)
     unknown = [side for side in (first, second) if side.crs is None]
