@@ -1,4 +1,4 @@
-"""The size and shape of pixels on the ground, which change across a large scene."""
+"""The size and shape of pixels on the ground, which vary across a large scene."""
 
 from typing import NamedTuple, TypeVar
 
@@ -6,14 +6,19 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading.grid import Grid
 
-_CELL = 512  # pixels over which the scale is taken as constant
+# The scale is treated as constant within square cells with sides of this many pixels.
+_CELL = 512
 _MOST_CELLS = 4096
 
 Points = TypeVar("Points", complex, Array)
 
 
 class GroundPixel(NamedTuple):
-    """``metres`` maps (column, row) to the ground. ``skew`` is the shear and aspect in it."""
+    """The shape of one pixel on the ground.
+
+    ``metres`` is the matrix from (column, row) steps to metres, and ``area`` is in m2. ``skew``
+    encodes the pixel's shear and aspect ratio for ``to_square``, and is 0 for a square pixel.
+    """
 
     metres: Array
     area: float
@@ -21,6 +26,8 @@ class GroundPixel(NamedTuple):
 
 
 class GroundScale:
+    """A callable that returns the ``GroundPixel`` at a row and column of a grid, with caching."""
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._known: dict[tuple[int, int], GroundPixel] = {}
@@ -40,17 +47,19 @@ class GroundScale:
         if determinant < 0:
             column, row = column.conjugate(), row.conjugate()
         skew = (column + 1j * row) / (column - 1j * row)
-        # Rounded, so that the noise of the geodesy cannot tip a choice between two outlines.
+        # Rounding keeps numerical noise in the ground distances from changing an outline.
         skew = complex(round(skew.real, 4), round(skew.imag, 4))
         return GroundPixel(metres, abs(determinant), skew)
 
 
 def to_square(steps: Points, skew: Points) -> Points:
-    """From steps on the grid to steps in square pixels, where walls meet at right angles."""
-    # Not one complex product, whose last bit may depend on the length of the arrays.
+    """Convert steps on the grid to coordinates where pixels are square, so angles are true."""
+    # This avoids a general complex product, because NumPy may round that differently depending on
+    # the length of the arrays.
     mirrored = steps.conjugate()
     return steps + skew.real * mirrored + skew.imag * (mirrored * 1j)
 
 
 def from_square(step: complex, skew: complex) -> complex:
+    """Convert a step back to the grid's coordinates. This is the inverse of ``to_square``."""
     return (step - skew * step.conjugate()) / (1 - abs(skew) ** 2)

@@ -1,4 +1,4 @@
-"""A building's heights, from the pixels under its roof."""
+"""Measures a building's height from the height model's values within its footprint."""
 
 import math
 from collections.abc import Iterable
@@ -16,7 +16,10 @@ _LEAST_KNOWN_SHARE = 0.25
 
 
 class RoofHeights(NamedTuple):
-    """Metres. ``ground`` is the terrain's elevation, or NaN without a surface model."""
+    """Statistics of a roof's height above ground, in metres. ``high`` is the 95th percentile.
+
+    ``ground`` is the terrain's mean elevation, or NaN if there is no surface model.
+    """
 
     median: float
     high: float
@@ -27,7 +30,7 @@ class RoofHeights(NamedTuple):
 def measure_heights(
     probabilities: ProbabilityMap, labels: Array, label: int, box: Box
 ) -> RoofHeights | None:
-    """None if too few of the label's pixels have a height."""
+    """Measure one label within ``box``, or return None if too few of its pixels have a height."""
     if probabilities.height is None:
         return None
     where = np.s_[box.top : box.bottom, box.left : box.right]
@@ -48,7 +51,10 @@ def measure_heights(
 
 
 def combine_heights(parts: Iterable[tuple[RoofHeights | None, int]]) -> RoofHeights | None:
-    """The mean over the pieces of one building, each given with its number of pixels."""
+    """Average the heights of a building's pieces, weighting each by its number of pixels.
+
+    Return None if no piece has heights.
+    """
     known = [(heights, pixels) for heights, pixels in parts if heights is not None]
     if not known:
         return None
@@ -57,7 +63,7 @@ def combine_heights(parts: Iterable[tuple[RoofHeights | None, int]]) -> RoofHeig
 
 
 def height_fields(heights: RoofHeights | None, area: float) -> tuple[float | None, ...]:
-    """The values of ``HEIGHT_FIELDS``."""
+    """Return the values of ``HEIGHT_FIELDS`` for a building of ``area`` m2, None where unknown."""
     if heights is None:
         return (None,) * len(HEIGHT_FIELDS)
     ground = None if math.isnan(heights.ground) else round(heights.ground, 2)

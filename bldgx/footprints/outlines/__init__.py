@@ -1,1 +1,1 @@
-"""Straight walls and square corners from labelled pixels."""
+"""Turns labelled pixels into polygons with straight walls and square corners."""

@@ -1,4 +1,4 @@
-"""What a drawn outline must pass: it is valid, follows the evidence and overlaps no other."""
+"""Checks that a drawn outline is valid, stays close to its pixels and overlaps no other."""
 
 from itertools import groupby
 
@@ -12,12 +12,16 @@ from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import HOUSE_RING, LabelMap, Ring
 from bldgx.footprints.probability_map import REACH
 
-# In pixels. A ring that is longer than a house's may stray further.
+# A drawn ring may lie this many pixels from its traced ring. For a ring that is longer than a
+# house's, the limit grows with the square root of its length.
 _FARTHEST_STRAY = 8.0
+# A polygon's area divided by its traced area must lie in this range.
 _AREA_RATIOS = (0.8, 1.25)
 
 
 class OutlineChecks:
+    """Compares drawn polygons with the pixels that they were traced from."""
+
     def __init__(self, label_maps: dict[int, LabelMap], rings: dict[int, list[Ring]]) -> None:
         """Both arguments are keyed by the buildings' labels."""
         self._label_maps, self._rings = label_maps, rings
@@ -25,7 +29,7 @@ class OutlineChecks:
         self._allowed = {key: _allowed(label_map) for key, label_map in distinct.items()}
 
     def straying(self, polygons: dict[int, shapely.Polygon]) -> set[int]:
-        """The labels whose polygons are invalid, or too far from their pixels."""
+        """Return the labels whose polygons are invalid, or differ too much from their pixels."""
         labels, shapes = np.array(list(polygons), int), np.array(list(polygons.values()), object)
         traced = np.array([sum(ring.area for ring in self._rings[label]) for label in polygons])
         area = shapely.area(shapes)
@@ -62,7 +66,7 @@ class OutlineChecks:
 
 
 def overlapping(polygons: dict[int, shapely.Polygon]) -> set[tuple[int, int]]:
-    """The pairs of labels whose polygons overlap, the lower label first."""
+    """Return the pairs of labels whose polygons' interiors overlap, with the lower label first."""
     labels, shapes = np.array(list(polygons)), np.array(list(polygons.values()), object)
     first, second = shapely.STRtree(shapes).query(shapes, "intersects")
     once = labels[first] < labels[second]
@@ -72,10 +76,11 @@ def overlapping(polygons: dict[int, shapely.Polygon]) -> set[tuple[int, int]]:
 
 
 def _allowed(label_map: LabelMap) -> Array:
+    """Return the mask of the pixels that an outline may cross: those near a labelled pixel."""
     allowed = cv2.dilate(
         (label_map.labels > 0).view(np.uint8), np.ones((2 * REACH - 1,) * 2, np.uint8)
     )
     if (missing := label_map.probabilities.missing).any():
-        # No corner may be guessed inside a gap, or outside the area of interest.
+        # An outline must not enter a gap in the imagery or leave the area of interest.
         allowed[cv2.erode(missing.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0] = 0
     return allowed

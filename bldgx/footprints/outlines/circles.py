@@ -1,4 +1,7 @@
-"""Arcs of circles in a run of points. Points are complex numbers in square pixels."""
+"""Finds round buildings and curved walls by fitting circles to the points of a border.
+
+Points are complex numbers, in coordinates where pixels are square on the ground.
+"""
 
 import cmath
 import math
@@ -10,28 +13,36 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.footprints.outlines.spans import Spans
 
+# Two consecutive chords can lie on one curve only if the turn between them is under _GENTLE_TURN
+# and neither is _CHORD_RATIO times as long as the other.
 _GENTLE_TURN = math.radians(55)
 _CHORD_RATIO = 3.0
-_SAG = 0.25  # how far a side of the drawn polygon may lie from its circle
+# A side of the drawn polygon may lie this many pixels from its circle.
+_SAG = 0.25
+# A building is drawn as a circle only if its radius is at least this many pixels.
 _SMALLEST_TANK = 5.0
-# Blur rounds every corner, so a tighter or shorter bend is no evidence of a curved wall.
+# A curved wall needs at least this radius in pixels, and this many points. Blur rounds every
+# corner, so a tighter or shorter bend is no evidence of one.
 _SMALLEST_BEND = 12.0
 _SHORTEST_BEND = 26
 
 
 class Circle(NamedTuple):
-    """``error`` is the root mean square distance of the fitted points from it."""
+    """A fitted circle. ``error`` is the root mean square distance of the points from it."""
 
     centre: complex
     radius: float
     error: float
 
     def sides(self, angle: float) -> int:
-        """How many straight sides it takes to draw an arc of ``angle`` radians."""
+        """Return how many straight sides it takes to draw an arc of ``angle`` radians."""
         return math.ceil(abs(angle) / 2 / math.sqrt(_SAG / self.radius))
 
     def tangents(self, points: Array) -> Iterator[tuple[int, int, complex, complex]]:
-        """Start, stop, centre and direction of short walls along the points."""
+        """Yield short tangent walls that approximate the part of the circle along ``points``.
+
+        Each is the start and stop index of its points, its centre and its unit direction.
+        """
         spokes = points - self.centre
         angle = float(np.angle(spokes[1:] / spokes[:-1]).sum())
         count = min(self.sides(angle), len(points))
@@ -43,11 +54,11 @@ class Circle(NamedTuple):
 
 
 Bends = dict[tuple[int, int], Circle]
-"""The circles that a run follows closely, by their first and last break's number."""
+"""The circles that fit parts of a line, keyed by the numbers of the part's first and last break."""
 
 
 def _fit_circles(points: Array, spans: Spans) -> tuple[Array, Array, Array]:
-    """Centre, radius and error for each span."""
+    """Fit a circle to each span by least squares, and return the centres, radii and errors."""
     mean = spans.sum(points) / spans.lengths
     local = points - spans.spread(mean)
     x, y = local.real, local.imag
@@ -66,12 +77,13 @@ def _fit_circles(points: Array, spans: Spans) -> tuple[Array, Array, Array]:
 
 
 def signed_area(points: Array) -> float:
+    """Return a ring's area, which is positive if it turns from the real to the imaginary axis."""
     local = points - points[0]
     return float((local[:-1].conj() * local[1:]).imag.sum() / 2)
 
 
 def round_corners(ring: Array) -> list[complex]:
-    """A regular polygon if the ring is a circle, or else nothing."""
+    """Return the corners of a regular polygon if the ring is a circle, or else an empty list."""
     radii = np.abs(ring - ring.sum() / len(ring))
     if radii.min() < max(0.8 * radii.max(), _SMALLEST_TANK):
         return []
@@ -80,13 +92,17 @@ def round_corners(ring: Array) -> list[complex]:
         return []
     count = 4 * circle.sides(math.pi / 2)
     turning = math.copysign(2 * math.pi / count, signed_area(ring))
-    # A little larger, so that the polygon has the circle's area.
+    # Enlarge the radius slightly, so that the polygon has the same area as the circle.
     radius = circle.radius * math.sqrt(turning / math.sin(turning))
     return [circle.centre + cmath.rect(radius, turning * index) for index in range(count)]
 
 
 def find_bends(points: Array, breaks: Array, lines: Spans) -> list[Bends]:
-    """The arcs of circles in each line. ``lines`` groups ``breaks``, which index ``points``."""
+    """Return the circular arcs in each line.
+
+    ``breaks`` holds the indices into ``points`` where a wall may end, and ``lines`` groups those
+    breaks by line.
+    """
     bends: list[Bends] = [{} for _ in lines.lengths]
     inner = breaks.copy()
     inner[lines.stops - 1] -= 1
@@ -94,7 +110,8 @@ def find_bends(points: Array, breaks: Array, lines: Spans) -> list[Bends]:
     sides[lines.starts] = sides[lines.stops - 1] = 0
     changes = np.flatnonzero(np.diff(sides))
     turning = sides[changes[:-1] + 1] != 0
-    # The chord at either end may be a short wall that the curve leaves, so each is left out too.
+    # The chord at either end may be a short straight wall and not part of the curve, so each
+    # candidate is also tried without its first chord, its last chord, and both.
     firsts = changes[:-1][turning, None] + np.array([1, 1, 0, 0])
     lasts = changes[1:][turning, None] + np.array([0, 1, 0, 1])
     tried = (lasts - firsts > 2) & (breaks[lasts] - breaks[firsts] >= _SHORTEST_BEND)
@@ -114,7 +131,7 @@ def find_bends(points: Array, breaks: Array, lines: Spans) -> list[Bends]:
 
 
 def _turns(chords: Array) -> Array:
-    """At each break, which way its chords turn, or 0 if they are too unlike to lie on one curve."""
+    """Return the sign of the turn at each break, or 0 if its chords cannot lie on one curve."""
     lengths, turn = np.abs(chords), np.angle(chords[1:] * chords[:-1].conj())
     before, after = lengths[:-1], lengths[1:]
     alike = (before < _CHORD_RATIO * after) & (after < _CHORD_RATIO * before)

@@ -1,4 +1,4 @@
-"""From fitted walls to the corners between them."""
+"""Finds the corners between fitted walls."""
 
 import math
 from itertools import pairwise
@@ -9,16 +9,17 @@ from bldgx.footprints.outlines.polylines import Polyline
 from bldgx.footprints.outlines.walls import FitProblem, Wall
 
 _PARALLEL = math.sin(math.radians(12))
-_SMALLEST_RING = 44  # points; anything smaller shows no shape but its length and width
+# A ring with fewer points is too small to show its shape, so it is drawn with four corners.
+_SMALLEST_RING = 44
 
 
 def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
-    """The corners of a ring that touches no other building."""
-    line, main, price, _ = fit
+    """Return the corners of a closed arc, which is a whole ring with no junction on it."""
+    line, main, penalty, _ = fit
     if circle := round_corners(line.points):
         return circle
-    walls = _merge_steps(line, walls, price)
-    if len(walls) > 2 and _is_one_wall(walls[-1], walls[0], price):
+    walls = _merge_steps(line, walls, penalty)
+    if len(walls) > 2 and _is_one_wall(walls[-1], walls[0], penalty):
         last = walls.pop()
         lengths = last.stop - last.start, walls[0].stop - walls[0].start
         centre = (last.centre * lengths[0] + walls[0].centre * lengths[1]) / sum(lengths)
@@ -30,8 +31,8 @@ def ring_corners(fit: FitProblem, walls: list[Wall]) -> list[complex]:
 
 
 def arc_corners(fit: FitProblem, walls: list[Wall]) -> tuple[list[complex], Wall, Wall]:
-    """The corners between an open arc's ends, and its first and last wall."""
-    walls = _merge_steps(fit.line, walls, fit.price)
+    """Return the corners between the two ends of an open arc, and its first and last wall."""
+    walls = _merge_steps(fit.line, walls, fit.penalty)
     return _inner_corners(fit, walls), walls[0], walls[-1]
 
 
@@ -48,6 +49,11 @@ def _onto(wall: Wall, point: complex) -> complex:
 
 
 def _between(fit: FitProblem, before: Wall, after: Wall) -> list[complex]:
+    """Return the intersection of two consecutive walls.
+
+    If that is too far from the border, return the ends of a short segment that connects the walls,
+    or its midpoint if it is at most a pixel long.
+    """
     transition = (fit.line.points.item(after.start - 1) + fit.line.points.item(after.start)) / 2
     sine = (before.direction / after.direction).imag
     if abs(sine) > 1e-6:
@@ -58,19 +64,22 @@ def _between(fit: FitProblem, before: Wall, after: Wall) -> list[complex]:
     return [leaving, arriving] if abs(leaving - arriving) > 1 else [(leaving + arriving) / 2]
 
 
-def _is_one_wall(before: Wall, after: Wall, price: float) -> bool:
-    """A step between parallel walls makes two corners, so it must be worth two walls."""
+def _is_one_wall(before: Wall, after: Wall, penalty: float) -> bool:
+    """Return whether two walls are parallel and the step between them is too small to keep.
+
+    A step adds two corners, so it must reduce the squared error by twice the penalty for a wall.
+    """
     if abs(before.direction - after.direction) > 1e-6:
         return False
     first, second = before.stop - before.start, after.stop - after.start
     step = _across(before, after.centre)
-    return abs(step) < 0.8 or step**2 * first * second / (first + second) < 2 * price
+    return abs(step) < 0.8 or step**2 * first * second / (first + second) < 2 * penalty
 
 
-def _merge_steps(line: Polyline, walls: list[Wall], price: float) -> list[Wall]:
+def _merge_steps(line: Polyline, walls: list[Wall], penalty: float) -> list[Wall]:
     merged = walls[:1]
     for wall in walls[1:]:
-        if _is_one_wall(merged[-1], wall, price):
+        if _is_one_wall(merged[-1], wall, penalty):
             centre, _ = line.moments(merged[-1].start, wall.stop)
             merged[-1] = merged[-1]._replace(stop=wall.stop, centre=centre)
         else:
@@ -79,7 +88,7 @@ def _merge_steps(line: Polyline, walls: list[Wall], price: float) -> list[Wall]:
 
 
 def _rectangle(points: Array, main: complex) -> list[complex]:
-    """A rectangle along ``main`` with the ring's area and proportions."""
+    """Return a rectangle that is aligned with ``main`` and has the ring's area and proportions."""
     local, area = points / main, signed_area(points)
     low, high = (
         complex(local.real.min(), local.imag.min()),

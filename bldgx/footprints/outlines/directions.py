@@ -1,4 +1,4 @@
-"""The direction that a building's walls run along or across."""
+"""Finds a building's main direction, to which most of its walls are parallel or perpendicular."""
 
 import cmath
 import math
@@ -9,20 +9,24 @@ import numpy as np
 
 from bldgx.footprints.outlines.polylines import Polyline
 
+# A wall within this angle of being parallel or perpendicular to a direction counts as square to it.
 NEARLY_SQUARE = math.radians(11)
+# Only this many of the longest straight stretches vote on the main direction.
 _MOST_VOTERS = 24
 
 
 def off_square(direction: complex, main: complex) -> float:
-    """The angle from the nearest of ``main`` and its right angles."""
+    """Return the signed angle of ``direction`` from the nearest quarter turn of ``main``."""
     return cmath.phase((direction / main) ** 4) / 4
 
 
 def main_direction(lines: Sequence[Polyline]) -> complex:
-    """The unit vector that most of the lines' length runs along or across."""
+    """Return the unit vector that most of the lines' length is parallel or perpendicular to."""
     stretches = [
         (*stretch, cmath.phase(stretch[1])) for line in lines for stretch in line.long_stretches()
     ]
+    # If long straight stretches make up most of the border, they vote on a first estimate.
+    # Otherwise short chords are averaged, with their angles taken modulo 90 degrees.
     if sum(length for length, _, _ in stretches) > 0.6 * sum(len(line.points) for line in lines):
         longest = sorted(stretches, key=lambda stretch: stretch[0])[-_MOST_VOTERS:]
         support = [float(length) for length, _, _ in longest]
@@ -34,6 +38,7 @@ def main_direction(lines: Sequence[Polyline]) -> complex:
     else:
         chords = np.concatenate([line.points[4:] - line.points[:-4] for line in lines])
         main = cmath.phase(np.square(chords).dot(np.square(chords))) / 4
+    # Refine the estimate with all the stretches that are nearly square to it.
     pooled = sum(
         elongation if math.cos(twice - 2 * main) > 0 else -elongation
         for _, elongation, twice in stretches

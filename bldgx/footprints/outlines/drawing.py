@@ -1,4 +1,4 @@
-"""Polygons from shared arcs, each arc drawn once in one of several styles."""
+"""Builds polygons from traced arcs. Each arc is drawn once, even if two buildings share it."""
 
 import math
 from collections import defaultdict
@@ -21,17 +21,22 @@ from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, HOUSE_RING, Arc,
 from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls
 from bldgx.footprints.probability_map import REACH
 
+# This is the Douglas-Peucker tolerance of the simplified style, in pixels.
 _SIMPLIFY_TOLERANCE = 0.7
-_FARTHEST_SLIDE = 4.0  # pixels
-# Neighbours whose directions differ by less share one.
+# A junction may slide this many pixels along the edge of the probability map to meet its wall.
+_FARTHEST_SLIDE = 4.0
+# A building adopts the main direction of a larger neighbour if theirs differ by less than this. The
+# first limit is for nearby buildings, and the second for touching ones.
 _NEAR_TURN, _TOUCHING_TURN = math.radians(7), math.radians(12)
-# Pixels by which that may swing the end of a wall, so that a hall keeps to its roof.
+# Adopting a direction may move the end of a wall by about this many pixels at most, so that the
+# outline of a large building stays on its roof.
 _NEAR_SWING, _TOUCHING_SWING = 1.5, 10.0
-_NEIGHBOURLY = 2 * REACH - 3  # pixels, within which two buildings are always of one cluster
+# Buildings within this many pixels are neighbours. Such buildings are always in the same cluster.
+_NEIGHBOURLY = 2 * REACH - 3
 
 
 class Style(IntEnum):
-    """How closely an outline follows its pixels. One that fails a check takes the next style."""
+    """How closely an arc follows its pixels. An arc that fails a check gets the next style."""
 
     REGULAR = 0
     CLOSE = 1
@@ -41,26 +46,36 @@ class Style(IntEnum):
     RAW = 5
 
 
-# Squared pixels of error that one more wall must save: more where the evidence is vague.
-_PRICE_OF_BLUR = 4.0
-_PRICE_LIMITS = (20.0, 220.0)
+# The penalty is the squared error, in pixels, that an extra wall must save. It is this factor times
+# the square of the arc's blur, within the limits, so a vague border gets fewer walls.
+_BLUR_PENALTY = 4.0
+_PENALTY_LIMITS = (20.0, 220.0)
+# The penalty is multiplied by the usual pixel size over the actual one, within these limits.
 _FINENESS_LIMITS = (0.6, 1.7)
-_PRICE_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.5, Style.CLOSER: 0.22, Style.CLOSEST: 0.07}
-# The price grows with a ring's length beyond a house's, so that a hall gets long walls.
-_PRICE_GROWTH = 0.75
-# Pixels from the trace to a corner; one that would lie further is cut off.
+_PENALTY_SHARES = {Style.REGULAR: 1.0, Style.CLOSE: 0.5, Style.CLOSER: 0.22, Style.CLOSEST: 0.07}
+# For an arc that is longer than a house's ring, the penalty grows with this power of its length, so
+# that a large building gets long walls.
+_PENALTY_GROWTH = 0.75
+# A corner may lie this many pixels from the traced border. One that is further away is cut off.
 _FARTHEST_CORNERS = {Style.REGULAR: 8.0, Style.CLOSE: 8.0, Style.CLOSER: 6.0, Style.CLOSEST: 3.5}
 
 
 class Stroke(NamedTuple):
-    """An arc's vertices without its junctions, and the walls that lead to those."""
+    """A drawn arc.
+
+    ``vertices`` leaves out the junctions at the arc's ends. ``walls`` holds the first and last wall
+    of an open arc that was drawn with fitted walls.
+    """
 
     vertices: list[complex]
     walls: tuple[Wall, Wall] | None = None
 
 
 class Drawing:
-    """Each label's polygon stays within its box in ``frames``."""
+    """The polygons of a set of labels, and the style in which each of their arcs is drawn.
+
+    Each label's polygon is clipped to its box in ``frames``.
+    """
 
     def __init__(
         self, rings: dict[int, list[Ring]], frames: dict[int, Box], scale: GroundScale, style: Style
@@ -78,11 +93,11 @@ class Drawing:
         self._directions = self._find_directions() if fitted else {}
 
     def draw(self) -> dict[int, shapely.Polygon]:
-        """Every label's polygon, which the caller must check for validity."""
+        """Return every label's polygon. The caller must check that the polygons are valid."""
         return self._redraw(list(self.arcs))
 
     def draw_closer(self, arcs: Iterable[Arc]) -> dict[int, shapely.Polygon]:
-        """Gives each arc the next style, and returns the polygons that change."""
+        """Redraw each arc in its next style, and return the polygons that changed."""
         labels = set()
         for arc in arcs:
             self.styles[arc] = Style(self.styles[arc] + 1)
@@ -110,7 +125,7 @@ class Drawing:
         return dict(zip(arcs, make_polylines(square, spans), strict=True))
 
     def _find_directions(self) -> dict[int, complex]:
-        """Each label's main direction. A building adopts a larger neighbour's if it is close."""
+        """Return each label's main direction, which is a larger neighbour's if that is similar."""
         labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
         traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
         reaches = shapely.box(*(shapely.bounds(traces) + _NEIGHBOURLY * np.array([-1, -1, 1, 1])).T)
@@ -148,14 +163,17 @@ class Drawing:
                 fits[arc] = FitProblem(
                     self._lines[arc],
                     self._directions[arc.inside],
-                    _price(arc, self._pixels[arc]) * _PRICE_SHARES[style],
+                    _penalty(arc, self._pixels[arc]) * _PENALTY_SHARES[style],
                     _FARTHEST_CORNERS[style],
                 )
         for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
             self._strokes[arc] = _along_walls(arc, fit, walls, self._pixels[arc].skew)
 
     def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
-        """A fitted wall that ends on the map's edge slides its junction along that edge."""
+        """Map each junction to its drawn position.
+
+        A junction on the edge of the probability map slides along that edge to meet its wall.
+        """
         junctions = {end: end for arc in arcs for end in arc.ends}
         for arc in arcs:
             for end, wall in zip(arc.ends, self._strokes[arc].walls or (), strict=False):
@@ -189,18 +207,21 @@ class Drawing:
 def _rank_of_neighbour(
     ring: Ring, own: complex, neighbour: int, theirs: complex
 ) -> tuple[bool, float] | None:
-    """Touching neighbours sort first, then by turn. None if their direction is too far off."""
+    """Return a sort key for a neighbour, or None if its direction is too different to adopt.
+
+    Touching neighbours sort first, and then those whose direction differs least.
+    """
     touches, turn = neighbour in ring.touched, abs(off_square(theirs, own))
     most, swing = (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
     return (not touches, turn) if turn < most and turn**2 * ring.area < swing**2 else None
 
 
-def _price(arc: Arc, pixel: GroundPixel) -> float:
-    price = min(max(_PRICE_OF_BLUR * arc.blur**2, _PRICE_LIMITS[0]), _PRICE_LIMITS[1])
-    # A step in a wall spans more pixels where they are finer, and is no more real for that.
+def _penalty(arc: Arc, pixel: GroundPixel) -> float:
+    penalty = min(max(_BLUR_PENALTY * arc.blur**2, _PENALTY_LIMITS[0]), _PENALTY_LIMITS[1])
+    # With finer pixels, the same small step in a wall spans more of them, so the penalty rises.
     fineness = round(USUAL_PIXEL_SIZE / math.sqrt(pixel.area), 2)
-    price *= min(max(fineness, _FINENESS_LIMITS[0]), _FINENESS_LIMITS[1])
-    return price * max(len(arc.points) / HOUSE_RING, 1) ** _PRICE_GROWTH
+    penalty *= min(max(fineness, _FINENESS_LIMITS[0]), _FINENESS_LIMITS[1])
+    return penalty * max(len(arc.points) / HOUSE_RING, 1) ** _PENALTY_GROWTH
 
 
 def _onto_edge(wall: Wall, end: complex, frame: Box) -> complex:

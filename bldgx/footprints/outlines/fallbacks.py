@@ -1,4 +1,4 @@
-"""Outlines that are valid, follow the evidence and never overlap."""
+"""Draws outlines, and falls back to styles closer to the pixels for those that fail a check."""
 
 from collections.abc import Sequence
 
@@ -13,13 +13,18 @@ from bldgx.footprints.outlines.trace import Arc, LabelMap, Ring, trace
 from bldgx.settings import Outline
 
 _STYLES = {"regular": Style.REGULAR, "simplified": Style.SIMPLIFIED, "raw": Style.RAW}
-_SMALLEST_COURTYARD = 28  # pixel sides around it
+# A hole with a perimeter of fewer pixels is filled, unless it touches another building.
+_SMALLEST_COURTYARD = 28
 
 
 def draw_outlines(
     label_maps: Sequence[LabelMap], threshold: float, scale: GroundScale, kind: Outline
 ) -> list[shapely.Polygon]:
-    """One polygon for each label, in the scene's pixels, redrawn until it passes the checks."""
+    """Return one valid polygon for each label, in the scene's pixel coordinates.
+
+    A polygon is redrawn until it passes the checks or follows its pixels exactly. No two of the
+    polygons overlap.
+    """
     rings: dict[int, list[Ring]] = {}
     label_map_of: dict[int, LabelMap] = {}
     for label_map in label_maps:
@@ -36,11 +41,11 @@ def draw_outlines(
     drawing = Drawing(rings, frames, scale, _STYLES[kind])
     polygons = drawing.draw()
     if kind == "raw":
-        return list(map(_mended, polygons.values()))
+        return list(map(_repaired, polygons.values()))
     checks, unsettled = OutlineChecks(label_map_of, rings), set(polygons)
     while True:
         raw = {n for n in unsettled if all(drawing.styles[a] == Style.RAW for a in drawing.arcs[n])}
-        polygons.update({label: _mended(polygons[label]) for label in raw})
+        polygons.update({label: _repaired(polygons[label]) for label in raw})
         failed = checks.straying({label: polygons[label] for label in sorted(unsettled - raw)})
         if kind == "simplified":
             sound = {label: shape for label, shape in polygons.items() if label not in failed}
@@ -76,8 +81,8 @@ def _is_courtyard(ring: Ring) -> bool:
     return bool(ring.touched) or not arc.closed or len(arc.points) >= _SMALLEST_COURTYARD
 
 
-def _mended(polygon: shapely.Polygon) -> shapely.Polygon:
-    """A ring that touches itself at a pixel's corner becomes a shell and a hole."""
+def _repaired(polygon: shapely.Polygon) -> shapely.Polygon:
+    """Return a valid polygon: a ring that touches itself at a corner becomes a shell and a hole."""
     if shapely.is_valid(polygon):
         return polygon
     parts = shapely.get_parts(shapely.make_valid(polygon, method="structure", keep_collapsed=False))

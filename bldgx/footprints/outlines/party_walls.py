@@ -1,7 +1,8 @@
-"""Makes outlines that were drawn one by one meet in shared walls, and never overlap.
+"""Makes separately drawn outlines meet in shared walls (party walls) and removes their overlaps.
 
-Walls that face each other across a contact move onto one line, and so do the fronts beside them
-where those nearly run on. What still overlaps is taken from the smaller building.
+Where two buildings touch, the walls that face each other are moved onto one line. The adjoining
+facades are aligned too if they are nearly in line already. Any overlap that remains is cut from one
+of the buildings, usually the smaller.
 """
 
 import math
@@ -14,27 +15,36 @@ import shapely
 from bldgx.footprints.outlines.checks import overlapping
 from bldgx.footprints.outlines.spans import as_xy
 
-# In pixels.
+# These five distances are in pixels. Two facing walls are joined if the gap between them is under
+# _WIDEST_GAP and they run side by side for at least _SHORTEST_CONTACT.
 _WIDEST_GAP = 3.5
 _SHORTEST_CONTACT = 3.0
+# Adjoining facades are aligned if each moves by at most half of this.
 _LARGEST_STEP = 1.0
 _SAME_POINT = 1e-6
+# After an overlap is cut away, slivers narrower than twice this are removed.
 _THINNEST = 0.6
 
 _NEARLY_PARALLEL = math.sin(math.radians(20))
-_LONG_CONTACT = 0.6  # of the shorter wall
+# Walls that are not parallel are joined only if their contact exceeds this share of the shorter.
+_LONG_CONTACT = 0.6
+# The smaller building gives up an overlap only if it keeps more than this share of its area.
 _LEAST_KEPT = 0.6
 
 Side = tuple[int, int, int]
-"""A wall: its building's label, its ring, and the index of its first vertex."""
+"""A wall, given as its building's label, its ring's index and its first vertex's index."""
 Line = tuple[complex, complex]
-"""A point and a unit direction."""
+"""A line, given as a point on it and a unit direction."""
 
 
 def join_walls(
     polygons: dict[int, shapely.Polygon], touched: dict[int, frozenset[int]]
 ) -> dict[int, shapely.Polygon]:
-    """The polygons that change, which the caller must check. ``touched`` goes by their pixels."""
+    """Move facing walls onto shared lines, and return the polygons that changed.
+
+    ``touched`` maps each label to the labels whose pixels touch its own. The caller must check the
+    returned polygons, which may be invalid.
+    """
     pairs = {(a, b) for a, own in touched.items() for b in own if a < b} | overlapping(polygons)
     labels = sorted({label for pair in pairs for label in pair})
     walls = _Walls({label: _rings(polygons[label]) for label in labels})
@@ -56,12 +66,14 @@ class _Walls:
         self._groups: dict[Side, list[Side]] = {}
 
     def join(self, first: int, second: int, *, touching: bool) -> None:
+        """Group the facing walls of two buildings, and the facades that adjoin those walls."""
         for a, b in product(self._sides[first], self._sides[second]):
             if self._face(a, b, touching=touching) and self._unite(a, b, _WIDEST_GAP):
                 for step in (1, -1):
                     self._unite(self._beside(a, step), self._beside(b, -step), _LARGEST_STEP / 2)
 
     def moved(self) -> dict[int, shapely.Polygon]:
+        """Return the polygons that have grouped walls, with each wall on its group's line."""
         lines = {side: self._line(group) for side, group in self._groups.items()}
         polygons = {}
         for label in sorted({side[0] for side in lines}):
@@ -93,7 +105,7 @@ class _Walls:
             return False
         slope = (stop - start).imag / (stop - start).real
         gaps = [start.imag + slope * (at - start.real) for at in (low, high)]
-        # Turning a wall costs its square corners, which only a long contact is worth.
+        # Rotating a wall makes its corners oblique, which only a long contact justifies.
         is_long = high - low > _LONG_CONTACT * min(abs(q - p), abs(s - r))
         is_parallel = abs(slope) < 1e-3
         # The inside of a ring lies to the left of its walls.
@@ -104,7 +116,11 @@ class _Walls:
         )
 
     def _unite(self, a: Side, b: Side, farthest: float) -> bool:
-        """Unless a wall would move too far, or two walls of one building would become one."""
+        """Merge the groups of two walls, and return whether the walls are now in one group.
+
+        The merge is refused if a wall would move more than ``farthest`` pixels, or if two walls of
+        the same building would be in the group.
+        """
         first, second = (self._groups.get(side, [side]) for side in (a, b))
         if first is second:
             return True
@@ -119,7 +135,7 @@ class _Walls:
         return True
 
     def _line(self, group: list[Side]) -> Line:
-        """Along the longest wall, through the middle of them all."""
+        """Return the line parallel to the longest wall, through the centroid of all the walls."""
         ends = [self._ends[side] for side in group]
         lengths = [abs(stop - start) for start, stop in ends]
         start, stop = ends[lengths.index(max(lengths))]
@@ -137,12 +153,13 @@ def _crossing(old: complex, before: Line, after: Line, after_moved: bool) -> com
     sine = (direction / its_direction).imag
     if abs(sine) < _NEARLY_PARALLEL:
         return other + its_direction * ((old - other) / its_direction).real
-    # Along the wall that stays, so that a corner on the map's edge stays exactly on it.
+    # Measure along the wall that has not moved, so that a corner on the edge of the probability map
+    # stays exactly on that edge.
     return point - direction * ((point - other) / its_direction).imag / sine
 
 
 def take_apart(polygons: dict[int, shapely.Polygon]) -> None:
-    """In place: no two overlap, and where two meet, both have the same vertices."""
+    """Remove overlaps in place, and give polygons the same vertices where they meet."""
     labels, shapes = list(polygons), np.array(list(polygons.values()))
     near = shapely.STRtree(shapes).query(shapes, "dwithin", _SAME_POINT).T.tolist()
     pairs = sorted((labels[a], labels[b]) for a, b in near if a < b)
@@ -167,7 +184,7 @@ def _share_vertices(polygons: dict[int, shapely.Polygon], first: int, second: in
 
 
 def _without(polygon: shapely.Polygon, other: shapely.Polygon) -> shapely.Polygon:
-    """The largest part that remains, less any sliver."""
+    """Subtract ``other``, and return the largest remaining part with its slivers removed."""
     rest = _largest(polygon - other)
     opened = rest.buffer(-_THINNEST, join_style="mitre").buffer(_THINNEST, join_style="mitre")
     opened = _largest(shapely.snap(opened, rest, _SAME_POINT))

@@ -1,6 +1,7 @@
-"""Borders prepared for fitting: where a wall may end, and the moments between any two points.
+"""Prepares borders for wall fitting, by finding their breaks and the running sums of their points.
 
-Points are complex numbers in square pixels, counted from the border's first point.
+A break is a point at which a wall may end. Points are complex numbers relative to the border's
+first point, in coordinates where pixels are square on the ground.
 """
 
 from itertools import pairwise
@@ -13,15 +14,24 @@ from bldgx.core.arrays import Array
 from bldgx.footprints.outlines.circles import Bends, find_bends
 from bldgx.footprints.outlines.spans import Spans
 
+# These Douglas-Peucker tolerances, in pixels, find the breaks and the long straight stretches.
 _BREAK_TOLERANCE = 0.6
 _STRETCH_TOLERANCE = 1.3
+# The time to fit walls grows with the square of the number of breaks, so that number is limited.
 _MOST_BREAKS = 300
-_ROUNDED_END = 3  # points at each end of a wall that bend into the corner
+# This many points at each end of a wall curve into the corner, and are left out of its moments.
+_ROUNDED_END = 3
+# A straight stretch is long if it has at least this many points.
 _LONG_WALL = 12
 
 
 class Polyline(NamedTuple):
-    """Row k of ``sums`` holds the sums of z, z * z and z * conj(z) over the first k points."""
+    """A border that is ready for wall fitting.
+
+    Row k of ``sums`` holds the sums of z, z * z and z * conj(z) over the first k points. ``breaks``
+    are the indices at which a wall may end, ``long_ends`` are those at which a straight stretch
+    ends, and ``bends`` are the circular arcs.
+    """
 
     points: Array
     sums: Array
@@ -30,7 +40,11 @@ class Polyline(NamedTuple):
     bends: Bends
 
     def moments(self, start: int, stop: int) -> tuple[complex, complex]:
-        """Centre, and a number whose angle is twice the direction, without the rounded ends."""
+        """Return the centroid and elongation of a range of points, without its rounded ends.
+
+        The elongation is the complex second central moment. Its angle is twice that of the line
+        that fits the points best.
+        """
         trim = _ROUNDED_END if stop - start >= 4 * _ROUNDED_END else (stop - start) // 4
         start, stop, sum_at = start + trim, stop - trim, self.sums.item
         first = sum_at(stop, 0) - sum_at(start, 0)
@@ -38,12 +52,13 @@ class Polyline(NamedTuple):
         return mean, sum_at(stop, 1) - sum_at(start, 1) - first * mean
 
     def long_stretches(self) -> list[tuple[int, complex]]:
-        """Length and elongation of each long straight stretch, whatever its direction."""
+        """Return the length and the elongation of each long straight stretch."""
         stretches = pairwise(self.long_ends)
         return [(b - a, self.moments(a, b)[1]) for a, b in stretches if b - a >= _LONG_WALL]
 
 
 def make_polylines(points: Array, spans: Spans) -> list[Polyline]:
+    """Return a ``Polyline`` for each span of ``points``."""
     lines = _numbered_lines(_smoothed(points, spans), spans)
     simple = _simplified(lines, _BREAK_TOLERANCE)
     for index in np.flatnonzero(shapely.get_num_coordinates(simple) > _MOST_BREAKS):
@@ -67,12 +82,12 @@ def make_polylines(points: Array, spans: Spans) -> list[Polyline]:
 
 
 def simplified_indices(points: Array, tolerance: float) -> Array:
-    """Which points Douglas-Peucker keeps."""
+    """Return the indices of the points that Douglas-Peucker simplification keeps."""
     return _kept(_simplified(_numbered_lines(points, Spans([len(points)])), tolerance))[0]
 
 
 def _smoothed(points: Array, spans: Spans) -> Array:
-    """A three-point mean along each line, so that noise offers fewer places to end a wall."""
+    """Smooth each line with a three-point moving average, so that noise causes fewer breaks."""
     smooth = points.copy()
     smooth[1:-1] = (points[:-2] + points[1:-1] + points[2:]) / 3
     for ends in (spans.starts, spans.stops - 1):
@@ -81,7 +96,7 @@ def _smoothed(points: Array, spans: Spans) -> Array:
 
 
 def _numbered_lines(points: Array, spans: Spans) -> Array:
-    """Line strings with each point's index as its z, which survives simplification."""
+    """Return line strings with each point's index stored as z, which survives simplification."""
     coordinates, owner = np.column_stack([points.real, points.imag, spans.place]), spans.owner
     if len(lone := spans.starts[spans.lengths == 1]):
         coordinates = np.insert(coordinates, lone, coordinates[lone] - (1, 0, 0), axis=0)

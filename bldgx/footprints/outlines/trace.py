@@ -1,6 +1,7 @@
-"""The borders of labelled pixels, as arcs that neighbours share.
+"""Traces the borders of labelled pixels as arcs, which neighbouring buildings can share.
 
-Points are complex numbers, column + row * 1j, on the scene's grid.
+Points are complex numbers, ``column + row * 1j``, on the scene's grid. A junction is a point at
+which the label on the outer side of a border changes.
 """
 
 from dataclasses import dataclass
@@ -17,18 +18,22 @@ from bldgx.core.box import Box
 from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.probability_map import ProbabilityMap
 
+# These labels stand for the ground, and for everything beyond the edge of the probability map.
 BACKGROUND, BEYOND = 0, -1
-HOUSE_RING = 120  # pixels around an ordinary house
+# This is the perimeter of an ordinary house, in pixels.
+HOUSE_RING = 120
+# A ring that never borders open ground has no measurable blur, and is given this one.
 _BLUR_OF_SHARED_WALLS = 8.0
 
 
 @dataclass(eq=False)
 class Arc:
-    """A stretch of border with one label, or none, on each side.
+    """A stretch of border that has the same label on each of its sides all the way along.
 
-    ``corners`` are the pixel corners along it, both ends included. ``points`` has one entry
-    between each two: where the probability crosses the threshold. A closed arc is a whole ring.
-    ``blur`` is the distance in pixels over which the probability falls from one to zero.
+    ``corners`` are the pixel corners along it, including both ends. Between each two corners,
+    ``points`` holds the position at which the probability crosses the threshold. A closed arc is a
+    whole ring. ``blur`` is the distance in pixels over which the probability would fall from one to
+    zero at the slope that it has on the border.
     """
 
     corners: Array
@@ -40,11 +45,17 @@ class Arc:
 
     @cached_property
     def ends(self) -> tuple[complex, complex]:
+        """The first and the last corner."""
         return complex(self.corners[0]), complex(self.corners[-1])
 
 
 class Ring(NamedTuple):
-    """Arcs in order, each with whether it runs forwards. A hole's ``area`` is negative."""
+    """One closed border of a building.
+
+    ``arcs`` lists its arcs in order, each with whether the ring follows it forwards. ``area`` is
+    negative for a hole. ``sample`` is a line through a subset of its points, and ``touched`` holds
+    the labels of the buildings that it touches.
+    """
 
     arcs: list[tuple[Arc, bool]]
     area: float
@@ -53,7 +64,7 @@ class Ring(NamedTuple):
 
 
 class LabelMap(NamedTuple):
-    """A label for each pixel of ``probabilities``, and the boxes of the labels to outline."""
+    """A probability map, a label for each of its pixels, and the boxes of the labels to outline."""
 
     probabilities: ProbabilityMap
     labels: Array
@@ -63,9 +74,10 @@ class LabelMap(NamedTuple):
 def trace(
     label_map: LabelMap, threshold: float, first: int, *, apart: bool
 ) -> dict[int, list[Ring]]:
-    """The rings of each label, the outer one first. The labels are numbered anew from ``first``.
+    """Return the rings of each label, the outer one first, with labels renumbered from ``first``.
 
-    With ``apart``, neighbours share no arc, and a ring is cut only by the map's edge.
+    With ``apart``, neighbours share no arcs, and a ring is divided into arcs only where it meets
+    the edge of the probability map.
     """
     numbers = np.zeros(label_map.labels.max() + 1, int)
     numbers[list(label_map.boxes)] = np.arange(len(label_map.boxes)) + first
@@ -126,7 +138,10 @@ def trace(
 
 
 class _TracedRing(NamedTuple):
-    """One ring, with its start repeated at its end. ``cuts`` are where ``others`` changes."""
+    """A ring whose first point is repeated at its end.
+
+    ``others`` holds the label outside each point, and ``cuts`` the indices at which that changes.
+    """
 
     corners: Array
     points: Array
@@ -137,6 +152,7 @@ class _TracedRing(NamedTuple):
     def arcs(
         self, label: int, shared: dict[tuple[complex, complex, int], Arc]
     ) -> list[tuple[Arc, bool]]:
+        """Divide the ring into arcs, reusing those in ``shared`` that a neighbour has traced."""
         arcs = []
         for start, stop in pairwise(self.cuts or (0, len(self.points) - 1)):
             points, other = self.points[start:stop], self.others.item(start)
@@ -152,11 +168,12 @@ class _TracedRing(NamedTuple):
 
 
 def _pixel_rings(label_map: LabelMap) -> tuple[list[int], Array, Spans]:
-    """Each ring's label, and the pixel corners along all the rings."""
+    """Return each ring's label, the pixel corners along all the rings, and their spans."""
     owners, contours = [], []
     for label, (top, left, bottom, right) in label_map.boxes.items():
         mask = (label_map.labels[top:bottom, left:right] == label).view(np.uint8)
-        # At twice the size, each border pixel that OpenCV visits lies in one corner of a real one.
+        # OpenCV traces pixel centres. In a mask of twice the size, each pixel that it visits lies
+        # in one corner of an original pixel, and so identifies that corner.
         doubled = cv2.resize(mask, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
         found, family = cv2.findContours(
             doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE, offset=(2 * left + 1, 2 * top + 1)
@@ -173,14 +190,14 @@ def _pixel_rings(label_map: LabelMap) -> tuple[list[int], Array, Spans]:
 
 
 def _pixels(points: Array, label_map: LabelMap) -> tuple[tuple[Array, Array], Array]:
-    """The nearest pixels of the label map, and which of the points lie beyond it."""
+    """Return the nearest pixel to each point, and whether the point is outside the label map."""
     height, width = label_map.labels.shape
     y, x = points.imag.clip(0, height - 0.5), points.real.clip(0, width - 0.5)
     return (y.astype(int), x.astype(int)), (y != points.imag) | (x != points.real)
 
 
 def _starts(points: Array, junctions: Array, spans: Spans) -> Array:
-    """Where each ring starts: at a junction or its sharpest corner, never within a wall."""
+    """Choose each ring's start: a junction or else its sharpest corner, so no wall is split."""
     sharpness = np.abs(points[spans.around(-4)] + points[spans.around(4)] - 2 * points).round(6)
     return spans.argmax(np.where(junctions, np.inf, sharpness))
 

@@ -1,7 +1,7 @@
-"""Straight walls through runs of points.
+"""Fits straight walls to the points of a border by dynamic programming.
 
-A run is divided where that lowers the squared distance from the points to their walls by more
-than the price of another wall.
+The border is divided at the breaks that minimise the total cost, which is the sum of the squared
+distances from the points to their walls plus a penalty for each wall.
 """
 
 import cmath
@@ -15,13 +15,18 @@ from bldgx.core.arrays import Array
 from bldgx.footprints.outlines.directions import NEARLY_SQUARE, off_square
 from bldgx.footprints.outlines.polylines import Polyline
 
-_SKEW_PRICE = 4.5  # times the price of a wall along a main direction
-_CURVE_PRICE = 3.0
-_STRETCHES_AT_ONCE = 8000  # so that the tables stay in the processor's cache
+# These multiply the penalty for a wall that is not square to the main direction, and for a curve.
+_SKEW_PENALTY = 4.5
+_CURVE_PENALTY = 3.0
+# Borders are fitted in batches of about this many stretches, so the tables stay in the CPU cache.
+_STRETCHES_AT_ONCE = 8000
 
 
 class Wall(NamedTuple):
-    """The points ``start`` to ``stop`` lie near the line through ``centre`` along ``direction``."""
+    """The line through ``centre`` along ``direction``, fitted to the points ``start:stop``.
+
+    ``square`` says that it is parallel or perpendicular to the building's main direction.
+    """
 
     start: int
     stop: int
@@ -31,18 +36,21 @@ class Wall(NamedTuple):
 
 
 class FitProblem(NamedTuple):
-    """``main`` is the unit vector of a main direction, and ``price`` that of a wall along it.
+    """A border to fit walls to, and the settings for the fit.
 
-    A corner may lie ``farthest`` pixels from where the trace passes from one wall to the next.
+    ``main`` is the main direction as a unit vector, and ``penalty`` is the penalty for a wall that
+    is square to it. A corner may lie up to ``farthest`` pixels from the point at which the border
+    passes from one wall to the next.
     """
 
     line: Polyline
     main: complex
-    price: float
+    penalty: float
     farthest: float
 
 
 def fit_walls(fits: Sequence[FitProblem]) -> list[list[Wall]]:
+    """Return the walls of least total cost for each border, in order along that border."""
     walls: list[list[Wall]] = [[] for _ in fits]
     waiting = sorted(range(len(fits)), key=lambda index: -len(fits[index].line.breaks))
     while waiting:
@@ -55,7 +63,7 @@ def fit_walls(fits: Sequence[FitProblem]) -> list[list[Wall]]:
 
 
 def _stretch(first: int, last: int) -> int:
-    """The row for the stretch between two breaks. Those that end at one break lie together."""
+    """Return the table row for the stretch between two breaks. Rows are ordered by ``last``."""
     return last * (last - 1) // 2 + first
 
 
@@ -65,7 +73,11 @@ def _lasts_and_firsts(breaks: int) -> tuple[Array, ...]:
 
 
 class _Stretches:
-    """The cost of every stretch as one wall, with a column for each fit, the longest first."""
+    """Solves a batch of fits, of which the first must have the most breaks.
+
+    The cost table has a column for each fit and a row for each stretch between two breaks. It holds
+    the cost of drawing that stretch as one wall or curve.
+    """
 
     def __init__(self, fits: Sequence[FitProblem]) -> None:
         self._fits, breaks = fits, len(fits[0].line.breaks)
@@ -78,12 +90,14 @@ class _Stretches:
         share = 1 / np.maximum(count, 1)
         xx, yy = x * x * share, y * y * share
         real, imag, spread = real - xx + yy, imag - 2 * x * y * share, spread - xx - yy
-        twice, price = np.array([f.main**2 for f in fits]), np.array([f.price for f in fits])
+        twice, penalty = np.array([f.main**2 for f in fits]), np.array([f.penalty for f in fits])
         self._along = real * twice.real + imag * twice.imag
-        square = (spread - np.abs(self._along)) / 2 + price
-        skew = (spread - np.sqrt(real * real + imag * imag)) / 2 + price * _SKEW_PRICE
+        square = (spread - np.abs(self._along)) / 2 + penalty
+        skew = (spread - np.sqrt(real * real + imag * imag)) / 2 + penalty * _SKEW_PENALTY
         self._square, cost = square <= skew, np.minimum(square, skew)
         self._curved = set(self._cheaper_as_curves(cost))
+        # This is the dynamic programming step. totals[k] is the least cost of the border up to
+        # break k, and previous[k] is the break at which the last wall of that solution starts.
         totals, previous = np.zeros((breaks, len(fits))), np.zeros((breaks, len(fits)), np.intp)
         for last in range(1, breaks):
             options = totals[:last] + cost[_stretch(0, last) : _stretch(last, last)]
@@ -92,6 +106,7 @@ class _Stretches:
         self._previous = previous.T.tolist()
 
     def walls(self, column: int) -> list[Wall]:
+        """Return the walls of one fit by backtracking from its last break."""
         line, main, *_ = self._fits[column]
         straight, curved, last = [], [], len(line.breaks) - 1
         while last:
@@ -113,18 +128,18 @@ class _Stretches:
         return sorted(_square_skew_walls(straight[::-1]) + curved, key=lambda wall: wall.start)
 
     def _cheaper_as_curves(self, cost: Array) -> Iterator[tuple[int, int]]:
-        """The stretches that cost less as a curve. Their entries in ``cost`` are lowered."""
-        for column, (line, _, price, _) in enumerate(self._fits):
+        """Yield the (row, column) of each stretch that is cheaper as a curve, lowering its cost."""
+        for column, (line, _, penalty, _) in enumerate(self._fits):
             for (first, last), circle in line.bends.items():
                 error = circle.error**2 * (line.breaks[last] - line.breaks[first])
                 place = _stretch(first, last), column
-                if error + price * _CURVE_PRICE < cost[place]:
-                    cost[place] = error + price * _CURVE_PRICE
+                if error + penalty * _CURVE_PENALTY < cost[place]:
+                    cost[place] = error + penalty * _CURVE_PENALTY
                     yield place
 
 
 def _square_skew_walls(walls: list[Wall]) -> list[Wall]:
-    """Squares the walls of an angled wing with the longest of them."""
+    """Make the walls of an angled wing square to the longest of them, if they nearly are."""
     skew = [wall for wall in walls if not wall.square]
     if len(skew) < 2:
         return walls

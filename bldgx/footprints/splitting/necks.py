@@ -1,4 +1,7 @@
-"""Cuts the necks and tails that are narrower than any room."""
+"""Removes the parts of a building that are narrower than any room.
+
+Such a part is a neck if it connects two wider parts, and a tail if it does not.
+"""
 
 import itertools
 import math
@@ -12,13 +15,17 @@ from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.splitting.regions import Regions
 
 _NARROWEST = 1.8  # metres
-# A building that would lose more than this share is narrow all over, and stays as it is.
+# A building that would lose more than this share of its pixels is narrow all over, and is kept.
 _MOST_LOST = 0.35
 _AROUND = np.ones((3, 3), np.uint8)
 
 
 def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> None:
-    """In place. Parts that only a neck held together get labels of their own."""
+    """Remove necks and tails from ``labels`` in place.
+
+    Parts that were connected only by a neck get separate labels. ``corner`` is the row and column
+    of the array's top left pixel in the scene.
+    """
     regions = Regions(labels)
     spare = itertools.count(int(regions.numbers.max(initial=0)) + 1)
     for label, (top, left, bottom, right) in regions.boxes.items():
@@ -30,13 +37,14 @@ def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> Non
         rooms = cv2.morphologyEx(
             own, cv2.MORPH_OPEN, _disk(radius), borderType=cv2.BORDER_CONSTANT, borderValue=0
         )
-        # The opening rounds true corners too, and this gives them back.
+        # The opening also rounds off real corners, which this dilation restores.
         kept = cv2.dilate(rooms, _AROUND, iterations=(radius + 1) // 2) & own
         lost = cv2.countNonZero(own) - cv2.countNonZero(kept)
         if not rooms.any():
             wider = labels[max(top - 1, 0) : bottom + 1, max(left - 1, 0) : right + 1]
             beside = wider[cv2.dilate((wider == label).view(np.uint8), _AROUND) > 0]
-            # A tail that the watershed took for a building of its own.
+            # A narrow region that touches another building is a tail of that building, which the
+            # watershed split off.
             if ((beside != label) & (beside > 0)).any():
                 around[own.view(bool)] = 0
         elif 0 < lost <= _MOST_LOST * cv2.countNonZero(own):

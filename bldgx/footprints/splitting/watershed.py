@@ -1,4 +1,4 @@
-"""The marker watershed that tells touching buildings apart."""
+"""Separates touching buildings with a marker-controlled watershed."""
 
 import cv2
 import numpy as np
@@ -11,16 +11,21 @@ from bldgx.networks.card import Thresholds
 
 
 def level(probability: float) -> float:
-    """A threshold on the scale of the stored bytes."""
+    """Convert a probability to the 0 to 255 scale on which probabilities are stored as uint8."""
     return probability * 255
 
 
 def above(plane: Array, probability: float) -> Array:
+    """Return the mask of the pixels in a uint8 plane that exceed ``probability``."""
     return plane > int(level(probability))
 
 
 def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundScale) -> Array:
-    """int32 labels, each 4-connected. A component without a marker keeps a label of its own."""
+    """Return an int32 array in which each building is a 4-connected region with its own label.
+
+    Markers are large enough areas of high building probability and low edge probability. A
+    connected component with several markers is divided among them, and any other stays whole.
+    """
     count, labels = _components(above(probabilities.building, thresholds.low))
     found, markers = _components(
         above(probabilities.building, thresholds.high) & ~above(probabilities.edge, thresholds.edge)
@@ -51,18 +56,23 @@ def _components(mask: Array) -> tuple[int, Array]:
 
 
 def _flood(relief: Array, seeds: Array, mask: Array) -> Array:
-    """Grows the seeds over a connected mask, the lowest ground first. ``relief`` is under 255."""
+    """Grow the seeds over a connected mask, flooding the lowest ``relief`` first.
+
+    All values of ``relief`` must be below 255.
+    """
     ground, seeds, mask = (
         cv2.copyMakeBorder(plane, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=0)
         for plane in (relief, seeds, mask.view(np.uint8))
     )
     ground[mask == 0] = 255
-    # OpenCV floods by the largest difference in any colour between two neighbours. With the squares
-    # of a chessboard in two colours, that is the higher of their two levels.
+    # OpenCV floods in order of the largest difference in any channel between adjacent pixels.
+    # Storing the relief in two channels in a chessboard pattern makes that difference equal to the
+    # higher of the two pixels' levels.
     colours = np.zeros((*ground.shape, 3), np.uint8)
     for row, column in np.ndindex(2, 2):
         colours[row::2, column::2, row ^ column] = ground[row::2, column::2]
-    # It floods beyond the mask too, and what it reaches only that way has no seed.
+    # OpenCV also floods outside the mask. A part that it reached only from there has no seed, so it
+    # stays unlabelled until _fill_lines assigns it.
     count, basins = _components((cv2.watershed(colours, seeds.copy()) > 0) & mask.view(bool))
     numbers = np.zeros(count, np.int32)
     numbers[basins[seeds > 0]] = seeds[seeds > 0]
@@ -72,7 +82,7 @@ def _flood(relief: Array, seeds: Array, mask: Array) -> Array:
 
 
 def _fill_lines(labels: Array, mask: Array, ground: Array) -> None:
-    """In place: each pixel left between two basins joins that of its lowest neighbour."""
+    """Give each unlabelled pixel of the mask its lowest labelled neighbour's label, in place."""
     flat, width = labels.ravel(), labels.shape[1]
     left = np.flatnonzero(mask & (labels == 0))
     while len(left):

@@ -1,4 +1,4 @@
-"""Joins things that touch across the borders of a lattice of boxes, given in any order."""
+"""Groups objects that touch across the borders of a grid of boxes, which arrive in any order."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,11 +12,14 @@ from bldgx.core.box import Box
 
 T = TypeVar("T")
 Contact = tuple[int, int, int]
-"""A run of pixels along a box's border: the side, as an index into the box, its start and stop."""
+"""A run of pixels on a box's border, as (side, start, stop). The side is an index into ``Box``."""
 
 
 def contacts_of(labels: Array, side: int) -> Iterator[tuple[int, Contact]]:
-    """Each run of one non-zero label in ``labels``, the pixels along a side, with that label."""
+    """Yield the label and the contact for each run of one non-zero label.
+
+    ``labels`` holds the pixels along the given side of a box.
+    """
     cuts = np.flatnonzero(np.diff(labels, prepend=0, append=0)).tolist()
     for start, stop in pairwise(cuts):
         if labels[start]:
@@ -25,11 +28,14 @@ def contacts_of(labels: Array, side: int) -> Iterator[tuple[int, Contact]]:
 
 @dataclass(eq=False)
 class _Group(Generic[T]):
+    """A union-find node. ``unanswered`` counts the contacts whose adjacent box has not arrived."""
+
     members: list[T]
     unanswered: int
     parent: "_Group[T] | None" = None
 
     def root(self) -> "_Group[T]":
+        """Return the group that this one has been merged into, or itself."""
         group = self
         while group.parent is not None:
             group = group.parent
@@ -37,13 +43,16 @@ class _Group(Generic[T]):
 
 
 class BorderJoiner(Generic[T]):
-    """Contacts join where they overlap, so two boxes need not agree exactly on their border."""
+    """Collects the members of each box, and releases a group once nothing more can join it.
+
+    Two contacts join if they overlap at all, so adjacent boxes need not agree exactly.
+    """
 
     def __init__(self) -> None:
         self._sides: dict[tuple[int, int, int], list[tuple[int, int, _Group[T]]]] = {}
 
     def add(self, box: Box, members: Iterable[tuple[T, list[Contact]]]) -> list[list[T]]:
-        """Takes all the members in one box, and returns the groups that this completes."""
+        """Add all the members of one box, and return the groups that are now complete."""
         runs: list[list[tuple[int, int, _Group[T]]]] = [[] for _ in box]
         changed = []
         for member, contacts in members:
@@ -66,7 +75,7 @@ class BorderJoiner(Generic[T]):
         return [root.members for root in roots if not root.unanswered]
 
     def flush(self) -> list[list[T]]:
-        """The groups that still wait for a box that never came."""
+        """Remove and return the groups that are still waiting for a box that was never added."""
         roots = dict.fromkeys(group.root() for runs in self._sides.values() for *_, group in runs)
         self._sides.clear()
         return [root.members for root in roots]
