@@ -1,7 +1,8 @@
-"""The smooth shift that moves one set of buildings onto another.
+"""Estimates the smoothly varying shift that aligns one set of buildings with another.
 
-Patches of both sets are drawn and correlated. Each patch takes the peak nearest to the one that
-it and its neighbours agree on, and planes fitted to nearby peaks give the shift at any place.
+Both sets are rasterised in square patches and cross-correlated. The correlations of nearby patches
+are added up to find a consensus shift, and each patch then takes its own highest peak near that
+consensus. Local linear regression through those peaks gives the shift at any point.
 """
 
 import math
@@ -20,12 +21,16 @@ from bldgx.core.arrays import Array
 from bldgx.reading.vectors.polygons import repair
 from bldgx.scoring.overlaps import find_overlaps
 
-# All in metres.
+# These six lengths are in metres. The patches have sides of _PATCH and pixels of _PIXEL.
 _PATCH = 96
 _PIXEL = 0.5
+# This is the largest shift that is searched for along each axis.
 FARTHEST = 16
+# Nearby patches are weighted by a Gaussian with at least this standard deviation.
 _SMOOTHING = 150
+# A patch's own peak must lie within this distance of the consensus.
 _FROM_CONSENSUS = 2.5
+# A patch whose shift is this far from the fitted one keeps only a quarter of its weight.
 _OUTLIER = 1.0
 
 _REACH = round(FARTHEST / _PIXEL)
@@ -33,34 +38,44 @@ _MOST_PATCHES = 2500
 _NEIGHBOURS = 32
 _MOST_NODES = 200
 _FEWEST_BUILDINGS = 8
-# The share of the walls that must coincide; unrelated towns reach half of it.
+# A correlation peak must reach this share of a perfect match. Unrelated towns reach half as much.
 _LEAST_AGREEMENT = 0.22
 
 
 @dataclass(frozen=True)
 class Shift:
-    """Metres east and north at the nodes ``(2, columns, rows)`` of a lattice."""
+    """A field of shifts that is interpolated bilinearly between the nodes of a regular grid.
+
+    ``nodes`` has shape ``(2, columns, rows)`` and holds metres east and north. The first node is at
+    ``origin``, and the nodes are ``step`` metres apart.
+    """
 
     origin: Array
     step: float
     nodes: Array
 
     def at(self, points: Array) -> Array:
+        """Return the shift at each of the ``(n, 2)`` points, in metres east and north."""
         places = ((points - self.origin) / self.step).T
         return np.column_stack(
             [map_coordinates(plane, places, order=1, mode="nearest") for plane in self.nodes]
         )
 
     def apply(self, geometries: Array) -> Array:
-        """Vertex by vertex, so that shared walls stay shared."""
+        """Shift the geometries. Each vertex moves separately, so shared walls stay shared."""
         return repair(shapely.transform(geometries, lambda xy: xy + self.at(xy)))
 
     def undo(self, geometries: Array) -> Array:
+        """Move shifted geometries back, which closely approximates the inverse of ``apply``."""
         return repair(shapely.transform(geometries, lambda xy: xy - self.at(xy - self.at(xy))))
 
 
 class _Patch(NamedTuple):
-    """``surface`` is the correlation at each shift; ``perfect`` is its peak if all walls met."""
+    """One patch's correlation.
+
+    ``surface`` holds the correlation at each shift, and ``perfect`` is the peak that it would have
+    if all the walls coincided.
+    """
 
     centre: Array
     surface: Array
@@ -68,14 +83,15 @@ class _Patch(NamedTuple):
 
 
 def estimate_shift(now: BuildingSet, before: BuildingSet) -> Shift | None:
-    """From ``before`` to ``now``. None if too few buildings agree on one."""
+    """Return the shift from ``before`` to ``now``, or None if too few buildings agree on one."""
     patches = list(_correlate(now, before))
     if not patches:
         return None
     centres, surfaces, perfect = map(np.array, zip(*patches, strict=True))
     distances, neighbours = _nearest(centres, centres)
     offsets = (np.indices(surfaces.shape[1:]) - _REACH) * _PIXEL
-    # In rows of equal houses, a shift by one house fits as well; the smaller shift is likelier.
+    # In a row of identical houses, shifting by one house fits equally well, so favour smaller
+    # shifts.
     prior = 1 - 0.25 * (np.hypot(*offsets) / FARTHEST) ** 2
     found = []
     for index, (near, weights) in enumerate(zip(neighbours, _kernel(distances), strict=True)):
@@ -95,9 +111,9 @@ def estimate_shift(now: BuildingSet, before: BuildingSet) -> Shift | None:
         weights = np.array([height for *_, height in found]) / (1 + (misfit / _OUTLIER) ** 2) ** 2
     origin, span = places.min(axis=0) - 2 * _PATCH, np.ptp(places, axis=0) + 4 * _PATCH
     step = max(_PATCH / 2, span.max() / _MOST_NODES)
-    lattice = np.indices((span // step).astype(int) + 2)
-    nodes = _fit(places, shifts, weights, origin + step * lattice.reshape(2, -1).T)
-    shift = Shift(origin, step, nodes.T.reshape(lattice.shape))
+    grid = np.indices((span // step).astype(int) + 2)
+    nodes = _fit(places, shifts, weights, origin + step * grid.reshape(2, -1).T)
+    shift = Shift(origin, step, nodes.T.reshape(grid.shape))
     return shift if _has_support(shift, now, before) else None
 
 
@@ -116,14 +132,18 @@ def _correlate(now: BuildingSet, before: BuildingSet) -> Iterator[_Patch]:
         if not (old.any() and new.any()):
             continue
         surface = cv2.matchTemplate(np.pad(new, _REACH), old, cv2.TM_CCORR)
-        # Only the walls of the patch itself count; those around it are there to be found.
+        # A perfect match counts only the walls in the patch itself. Those in the margin are drawn
+        # so that shifted walls can find them.
         inner = new[side // 4 : -side // 4, side // 4 : -side // 4]
         perfect = min(float((old**2).sum()), float((inner**2).sum()) or math.inf)
         yield _Patch(np.average(before.bounds[rows].reshape(-1, 2), axis=0), surface.T, perfect)
 
 
 def _walls(shapes: Array, corner: Array, side: int) -> Array:
-    """Positive just inside the outlines and negative just outside, which sharpens the peak."""
+    """Rasterise the outlines as positive just inside and negative just outside.
+
+    This gives a sharper correlation peak than filled polygons would.
+    """
     cover = np.zeros((side, side), np.uint8)
     rings = shapely.get_exterior_ring(shapely.get_parts(shapes))
     points = np.rint((shapely.get_coordinates(rings) - corner) / _PIXEL * 16).astype(np.int32)
@@ -134,7 +154,7 @@ def _walls(shapes: Array, corner: Array, side: int) -> Array:
 
 
 def _peak(surface: Array, allowed: Array | None = None) -> tuple[Array, float]:
-    """The shift in metres, between the pixels, and the surface's height there."""
+    """Return the shift in metres at the peak, with subpixel precision, and the peak's value."""
     chosen = surface if allowed is None else np.where(allowed, surface, -np.inf)
     x, y = np.unravel_index(chosen.argmax(), surface.shape)
     place = np.array([x, y], float)
@@ -151,19 +171,19 @@ def _nearest(places: Array, points: Array) -> tuple[Array, Array]:
 
 
 def _kernel(distances: Array) -> Array:
-    """Wider where patches are sparse, so that several always count."""
+    """Return Gaussian weights, widened where patches are sparse so that several always count."""
     width = np.maximum(distances[:, :6].max(axis=1, keepdims=True) / 1.5, _SMOOTHING)
     return np.exp(-0.5 * (distances / width) ** 2)
 
 
 def _fit(places: Array, shifts: Array, weights: Array, points: Array) -> Array:
-    """The value at each point of a plane through the shifts near it."""
+    """Estimate the shift at each point by a weighted linear fit to the shifts near it."""
     distances, near = _nearest(places, points)
     weights = weights[near] * _kernel(distances)
     weights /= weights.sum(axis=1, keepdims=True)
     middle = np.einsum("pn,pnc->pc", weights, places[near])
     spread = places[near] - middle[:, None]
-    # The diagonal keeps the slope at zero in a direction along which the patches do not spread.
+    # The ridge term keeps the slope at zero in any direction in which the patches have no spread.
     moments = np.einsum("pn,pnc,pnd->pcd", weights, spread, spread) + np.eye(2) * (_PATCH / 4) ** 2
     slopes = np.linalg.solve(moments, np.einsum("pn,pnc,pnd->pcd", weights, spread, shifts[near]))
     away = np.clip(points - middle, -2 * _SMOOTHING, 2 * _SMOOTHING)
@@ -171,7 +191,7 @@ def _fit(places: Array, shifts: Array, weights: Array, points: Array) -> Array:
 
 
 def _has_support(shift: Shift, now: BuildingSet, before: BuildingSet) -> bool:
-    """Whether enough buildings lie mostly under one of the other side after the shift."""
+    """Return whether enough buildings, once shifted, mostly overlap one in the other set."""
     supported = 0
     for rows in before.neighbourhoods():
         old = shift.apply(before.shapes(rows[:: len(rows) // 2000 + 1]))

@@ -1,4 +1,4 @@
-"""One side's buildings, packed so that a million of them take little memory."""
+"""Stores one side's buildings as WKB, so that a million of them take little memory."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,12 +8,13 @@ import shapely
 
 from bldgx.core.arrays import Array
 
+# Buildings are unpacked into shapely geometries about this many at a time.
 CHUNK = 20_000
 
 
 @dataclass(frozen=True)
 class BuildingSet:
-    """Columns of equal length, in metres. ``bounds`` holds west, south, east and north."""
+    """Arrays with one row per building, in metres. ``bounds`` holds west, south, east and north."""
 
     wkb: Array
     bounds: Array
@@ -21,7 +22,7 @@ class BuildingSet:
 
     @classmethod
     def pack(cls, source: Array, convert: Callable[[Array], Array]) -> "BuildingSet":
-        """``convert`` makes polygons of a part of ``source``."""
+        """Build a set from ``source``, calling ``convert`` to turn each chunk into polygons."""
         parts = map(convert, np.array_split(source, len(source) // CHUNK + 1))
         columns = [(shapely.to_wkb(p), shapely.bounds(p), shapely.area(p)) for p in parts]
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
@@ -31,16 +32,19 @@ class BuildingSet:
 
     @property
     def centres(self) -> Array:
+        """The centre of each building's bounding box."""
         return (self.bounds[:, :2] + self.bounds[:, 2:]) / 2
 
     def shapes(self, rows: Array) -> Array:
+        """Return the buildings in ``rows`` as shapely geometries."""
         return shapely.from_wkb(self.wkb[rows])
 
     def moved(self, move: Callable[[Array], Array]) -> "BuildingSet":
+        """Return a new set with ``move`` applied to the geometries."""
         return self.pack(self.wkb, lambda wkb: move(shapely.from_wkb(wkb)))
 
     def meeting(self, bounds: Array) -> Array:
-        """The rows whose bounds meet those of any of ``bounds`` taken together."""
+        """Return the rows whose bounds intersect the bounding box of all of ``bounds``."""
         low, high = bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)
         west, south, east, north = self.bounds.T
         return np.flatnonzero(
@@ -48,7 +52,7 @@ class BuildingSet:
         )
 
     def neighbourhoods(self) -> Iterator[Array]:
-        """All the rows, in compact sets of at most ``CHUNK``."""
+        """Yield all the rows, in spatially compact batches of at most ``CHUNK``."""
         centres, waiting = self.centres, [np.arange(len(self))] if len(self) else []
         while waiting:
             rows = waiting.pop()
@@ -60,7 +64,7 @@ class BuildingSet:
 
 
 def by_cell(points: Array, side: float) -> dict[tuple[int, int], Array]:
-    """The indices of the points in each square of a lattice."""
+    """Group the points' indices by the cell, in a grid of squares of ``side``, that they lie in."""
     cells = np.floor(points / side).astype(np.int64)
     order = np.lexsort(cells.T)
     starts = np.flatnonzero(np.diff(cells[order], axis=0).any(axis=1)) + 1

@@ -1,4 +1,4 @@
-"""Groups of buildings, from both sides, that are the same thing on the ground."""
+"""Groups the buildings, from both sides of a comparison, that are the same thing on the ground."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,22 +11,23 @@ from bldgx.changes.building_set import BuildingSet
 from bldgx.core.arrays import Array
 from bldgx.scoring.overlaps import Overlaps, find_overlaps, groups_of
 
-# Two buildings are linked if they share this much of the smaller.
+# Two buildings are linked if their overlap covers at least this share of the smaller one.
 _LINKED = 0.3
 
 
 @dataclass(frozen=True)
 class Members:
-    """One side's part in the groups. ``group`` is that of each building."""
+    """Assigns one side's buildings to ``count`` groups. ``group`` holds each building's group."""
 
     group: Array
     count: int
 
     def total(self, values: Array) -> Array:
+        """Sum ``values``, which has one entry per building, over each group."""
         return np.bincount(self.group, values, self.count)
 
     def of(self, groups: Array) -> list[Array]:
-        """The rows in each of some groups."""
+        """Return the indices of the buildings in each of ``groups``."""
         order, starts = self._index
         return [
             order[a:b]
@@ -34,7 +35,7 @@ class Members:
         ]
 
     def shapes(self, buildings: BuildingSet, groups: Array) -> Array:
-        """One geometry for each of some groups that have members on this side."""
+        """Return the union of the buildings in each of ``groups``, none of which may be empty."""
         order, starts = self._index
         shapes = buildings.shapes(order[starts[groups]])
         several = np.flatnonzero(starts[groups + 1] - starts[groups] > 1)
@@ -49,7 +50,7 @@ class Members:
 
 
 class Groups(NamedTuple):
-    """``shared`` is the area in each group that both sides cover."""
+    """The groups' members on each side. ``shared`` is each group's area that both sides cover."""
 
     now: Members
     before: Members
@@ -57,6 +58,7 @@ class Groups(NamedTuple):
 
 
 def link(now: BuildingSet, before: BuildingSet) -> Groups:
+    """Group the buildings of both sides by overlap. An unlinked building is a group of its own."""
     parts = [Overlaps(np.empty(0, int), np.empty(0, int), np.empty(0))]
     for rows in now.neighbourhoods():
         others = before.meeting(now.bounds[rows])
@@ -65,7 +67,8 @@ def link(now: BuildingSet, before: BuildingSet) -> Groups:
     first, second, area = map(np.concatenate, zip(*parts, strict=True))
     linked = area >= _LINKED * np.minimum(now.area[first], before.area[second])
     for rows, side in ((first, now), (second, before)):
-        # A building that lies across several others, and far enough on none, joins the nearest.
+        # A building may overlap several others enough in total, but too little to link with any
+        # one. It is then linked to the one that it overlaps most.
         covered = np.bincount(rows, area, len(side)) >= _LINKED * side.area
         largest = np.zeros(len(side))
         np.maximum.at(largest, rows, area)

@@ -1,4 +1,4 @@
-"""The plane in metres east and north on which two sides are compared."""
+"""The coordinate system, in metres east and north, in which two sides are compared."""
 
 from dataclasses import dataclass
 
@@ -10,21 +10,25 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.polygons import Polygons
 
-# A projection is used as it is if its metres and its north are this close to the ground's.
+# A projected CRS is used as it is if its scale is within this fraction of true scale, and its axes
+# are within about this many radians of east and north.
 _SCALE_ERROR = 0.005
 _TURN_ERROR = 0.07
 
 
 @dataclass(frozen=True)
 class Plane:
-    """``scale`` turns the coordinates of ``crs`` into metres east and north."""
+    """A CRS, and the factors that convert its x and y coordinates to metres east and north."""
 
     crs: str | None
     scale: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
     def around(cls, extent: Polygons, grid: Grid | None) -> "Plane":
-        """``grid`` is that of the raster that ``extent`` outlines, if there is one."""
+        """Choose a plane that has true distances around ``extent``.
+
+        ``grid`` is the grid of the raster whose outline ``extent`` is, or None if there is none.
+        """
         x, y = shapely.total_bounds(extent.geometries).reshape(2, 2).mean(axis=0)
         steps = crs_tools.ground_steps(x + np.array([0, 1, 0]), y + np.array([0, 0, 1]), extent.crs)
         scale = grid.ground_scale if grid else 1.0
@@ -38,9 +42,11 @@ class Plane:
         return cls(crs, (scale, scale))
 
     def to_metres(self, geometries: Array, crs: str | None) -> Array:
+        """Convert geometries from ``crs`` to this plane."""
         return _scaled(crs_tools.reproject(geometries, crs, self.crs), np.array(self.scale))
 
     def from_metres(self, geometries: Array, crs: str | None) -> Array:
+        """Convert geometries from this plane to ``crs``."""
         return crs_tools.reproject(_scaled(geometries, 1 / np.array(self.scale)), self.crs, crs)
 
 

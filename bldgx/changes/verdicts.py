@@ -1,4 +1,4 @@
-"""The status of each group of buildings, and how sure it is."""
+"""Decides whether and how each group of buildings has changed, and with what confidence."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -14,25 +14,28 @@ from bldgx.changes.linking import Groups, Members
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
 
-# Less of a building than this share in view, and it is cut.
+# A building is cut off if less than this share of it is in view.
 _WHOLLY_SEEN = 0.95
-# Open ground has a mean building probability below this; a building, one above the next.
+# An area is open ground if its mean building probability is at most _OPEN_GROUND, and is built on
+# if that is above _BUILT.
 _OPEN_GROUND = 0.2
 _BUILT = 0.5
 _LEAST_CONFIDENCE = 0.5
-# A part that one side adds is a change if it is this wide, and this large: a share of the
-# building, within bounds in m2.
+# A part that only one side has counts as a change if it is at least 2.5 m wide and large enough:
+# over 200 m2, or over both 12 m2 and a fifth of the building.
 _NARROWEST_PART = 2.5
 _PART_SHARE = 0.2
 _PART_AREA = (12, 200)
-# A find of this many m2 is as often a car or a tarpaulin as it is a building.
+# A detection of this many m2 is as likely to be a car or a tarpaulin as a building, so its
+# confidence is halved.
 _DOUBTFUL_AREA = 8.0
-# Between two flights, so many m2 of a cut building are enough to tell that it came or went.
+# When two images are compared, a building that is cut off can still be called new or gone if more
+# than half of it, and more than this many m2, are in view.
 _TELLING_AREA = 25.0
 
 
 class Verdict(Enum):
-    """A status and its detail, as the output names them."""
+    """A pair of status and detail, spelled as they are in the output."""
 
     SAME = "same", None
     NEW = "new", None
@@ -48,7 +51,7 @@ class Verdict(Enum):
 
 
 class Verdicts(NamedTuple):
-    """A value for each group."""
+    """The verdict, its confidence and the area on each side, as arrays with one entry per group."""
 
     verdict: Array
     confidence: Array
@@ -58,33 +61,39 @@ class Verdicts(NamedTuple):
 
 @dataclass(frozen=True)
 class _Party:
-    """One side, its members in the groups, and their totals."""
+    """One side of the comparison, with the totals of its buildings in each group."""
 
     side: Side
     members: Members
 
     @cached_property
     def area(self) -> Array:
+        """The total area of this side's buildings in each group."""
         return self.members.total(self.side.buildings.area)
 
     @cached_property
     def confidence(self) -> Array:
+        """The area-weighted mean confidence of each group, or 1 if it has no buildings here."""
         total = self.members.total(self.side.confidence * self.side.buildings.area)
         return np.divide(total, self.area, out=np.ones(len(total)), where=self.area > 0)
 
     @cached_property
     def is_cut(self) -> Array:
+        """Whether any of this side's buildings in each group is cut off."""
         return self.members.total(self.side.is_cut) > 0
 
     @property
     def has_probabilities(self) -> bool:
+        """Whether this side has a probability raster, rather than only polygons."""
         return isinstance(self.side.evidence, Probabilities)
 
     def shapes(self, groups: Array) -> Array:
+        """Return the union of this side's buildings in each of ``groups``."""
         return self.members.shapes(self.side.buildings, groups)
 
 
 def judge(groups: Groups, now: Side, before: Side) -> Verdicts:
+    """Return a verdict and a confidence for every group."""
     new, old = _Party(now, groups.now), _Party(before, groups.before)
     union = new.area + old.area - groups.shared
     agreement = np.clip(groups.shared / np.maximum(union, groups.shared), 0, 1)
@@ -99,7 +108,8 @@ def judge(groups: Groups, now: Side, before: Side) -> Verdicts:
     for own, other in ((new, old), (old, new)):
         result.verdict[linked & own.is_cut] = Verdict.CUT
         for chunk in _chunks(linked & other.has_probabilities):
-            # The rim of a register's outline may miss the imagery while the roof is whole.
+            # Allow twice the usual share to be out of view, because the edge of a register's
+            # outline may fall outside the imagery even though the whole roof is visible.
             seen = other.side.evidence.look(own.shapes(chunk)).seen
             result.verdict[chunk[seen < 2 * _WHOLLY_SEEN - 1]] = Verdict.CUT
     result.confidence[(result.verdict == Verdict.CUT) | (result.verdict == Verdict.OUTSIDE)] = 0
@@ -114,7 +124,7 @@ def _chunks(chosen: Array) -> list[Array]:
 def _judge_lone(
     groups: Array, own: _Party, other: _Party, change: Verdict, result: Verdicts
 ) -> None:
-    """Buildings that only one side has."""
+    """Judge the groups that have buildings only on the ``own`` side, writing into ``result``."""
     seen, probability = other.side.evidence.look(own.shapes(groups))
     confidence = own.confidence[groups] * (1 - probability)
     if own.has_probabilities:
@@ -138,7 +148,7 @@ def _judge_lone(
 
 
 def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result: Verdicts) -> None:
-    """Groups whose outlines differ by enough to look closer."""
+    """Judge the groups whose outlines differ between the sides, writing into ``result``."""
     shapes = new.shapes(groups), old.shapes(groups)
     gained = _added(*shapes, old, least) * new.confidence[groups]
     lost = _added(*shapes[::-1], new, least) * old.confidence[groups]
@@ -153,7 +163,7 @@ def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result:
 
 
 def _added(own: Array, theirs: Array, other: _Party, least: Array) -> Array:
-    """How sure it is that each of ``own`` has a part that is open ground to the other side."""
+    """Return the confidence that each of ``own`` extends onto the other side's open ground."""
     parts = shapely.difference(own, theirs)
     for distance in (-_NARROWEST_PART / 2, _NARROWEST_PART / 2):
         parts = shapely.buffer(parts, distance, join_style="mitre", mitre_limit=2)

@@ -1,4 +1,4 @@
-"""Areas that two sets of polygons share."""
+"""Finds where two sets of polygons overlap, and merges polygons that touch."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +16,7 @@ _CHUNK = 4000
 
 
 class Overlaps(NamedTuple):
-    """For each pair that overlaps: its index in both sets, and the shared area."""
+    """For each overlapping pair, its index in each of the two sets and the area that it shares."""
 
     first: Array
     second: Array
@@ -24,7 +24,10 @@ class Overlaps(NamedTuple):
 
 
 def in_chunks(function: Callable[..., Array], *columns: Array) -> Array:
-    """A shapely function over arrays, on all cores: GEOS releases the interpreter's lock."""
+    """Apply a vectorised shapely function to arrays in chunks, using all cores.
+
+    Threads are enough for this, because shapely releases the GIL.
+    """
     count = len(columns[0]) // _CHUNK + 1
     with ThreadPoolExecutor(min(usable_cores(), count)) as pool:
         parts = pool.map(function, *(np.array_split(column, count) for column in columns))
@@ -32,6 +35,7 @@ def in_chunks(function: Callable[..., Array], *columns: Array) -> Array:
 
 
 def find_overlaps(first: Array, second: Array) -> Overlaps:
+    """Return every pair of polygons, one from each set, whose intersection has an area."""
     left, right = shapely.STRtree(second).query(first)
     area = in_chunks(
         lambda a, b: shapely.area(shapely.intersection(a, b)), first[left], second[right]
@@ -40,13 +44,13 @@ def find_overlaps(first: Array, second: Array) -> Overlaps:
 
 
 def groups_of(count: int, first: Array, second: Array) -> Array:
-    """The connected group of each of ``count`` items, given the pairs that are linked."""
+    """Return the connected component of each of ``count`` items, given the linked pairs."""
     links = coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
 def dissolve(polygons: Array) -> Array:
-    """Those that touch or overlap become one. The same array comes back if none do."""
+    """Merge the polygons that touch or overlap. If none do, return the same array object."""
     first, second = shapely.STRtree(polygons).query(polygons)
     first, second = first[first < second], second[first < second]
     linked = in_chunks(shapely.intersects, polygons[first], polygons[second])
@@ -56,7 +60,7 @@ def dissolve(polygons: Array) -> Array:
 
 
 def unite(polygons: Array, groups: Array) -> Array:
-    """One geometry for each group, in the order of the groups' numbers."""
+    """Return the union of each group's polygons, in order of group number."""
     counts = np.unique(groups, return_counts=True)[1]
     members = np.split(polygons[np.argsort(groups)], np.cumsum(counts))[:-1]
     united = [own[0] if len(own) == 1 else shapely.union_all(own) for own in members]

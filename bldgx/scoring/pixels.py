@@ -1,4 +1,4 @@
-"""The pixel scores of the five papers."""
+"""Pixel-level scores, computed from a confusion matrix."""
 
 import numpy as np
 
@@ -7,12 +7,18 @@ from bldgx.results import PixelScores
 
 
 def ratio(part: float, whole: float, *, when_empty: float = 1.0) -> float:
-    """By default, nothing out of nothing is perfect: there was no error to make."""
+    """Return ``part / whole``, or ``when_empty`` if ``whole`` is zero.
+
+    The default of 1 is a perfect score, since there was no error to make.
+    """
     return float(part / whole) if whole else when_empty
 
 
 def precision_recall_f1(tp: float, fp: float, fn: float) -> tuple[float, float, float]:
-    """With one side empty, all three are 0; with both empty, 1."""
+    """Return precision, recall and F1.
+
+    All three are 0 if only the prediction or only the truth is empty, and 1 if both are.
+    """
     nothing = float(not (tp or fp or fn))
     return (
         ratio(tp, tp + fp, when_empty=nothing),
@@ -22,7 +28,10 @@ def precision_recall_f1(tp: float, fp: float, fn: float) -> tuple[float, float, 
 
 
 def confusion(predicted: Array, truth: Array, known: Array) -> Array:
-    """Counts of true positives, false positives, false negatives and true negatives."""
+    """Count the true positives, false positives, false negatives and true negatives.
+
+    Only the pixels where ``known`` is true are counted.
+    """
     predicted, truth = predicted & known, truth & known
     tp = np.count_nonzero(predicted & truth)
     fp, fn = np.count_nonzero(predicted) - tp, np.count_nonzero(truth) - tp
@@ -30,6 +39,7 @@ def confusion(predicted: Array, truth: Array, known: Array) -> Array:
 
 
 def pixel_scores(counts: Array, boundary_iou: float = 0.0) -> PixelScores:
+    """Return the scores for counts in the order of ``confusion``. A negative kappa becomes 0."""
     tp, fp, fn, tn = map(float, counts)
     iou = ratio(tp, tp + fp + fn)
     precision, recall, f1 = precision_recall_f1(tp, fp, fn)

@@ -1,4 +1,4 @@
-"""How well outlines agree. Coordinates are metres."""
+"""Scores for how closely outlines agree in shape. All coordinates are in metres."""
 
 import numpy as np
 import shapely
@@ -6,18 +6,25 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.scoring.overlaps import Overlaps, find_overlaps, groups_of, in_chunks
 
+# Boundary IoU compares bands of this many metres just inside the outlines.
 BOUNDARY_WIDTH = 1.0
-# These scores cost several times as much as the rest, and settle long before this many.
+# The shape scores use a sample of at most this size. They take several times as long as the other
+# scores, and converge with far fewer buildings than this.
 LARGEST_SAMPLE = 10_000
+# A vertex counts as a corner only if the outline turns by more than this.
 _LEAST_TURN = np.radians(5)
 
 
 def sample_step(count: int) -> int:
+    """Return the step that samples at most ``LARGEST_SAMPLE`` of ``count`` items."""
     return max(-(-count // LARGEST_SAMPLE), 1)
 
 
 def boundary_areas(predicted: Array, truth: Array, overlaps: Overlaps) -> Array:
-    """Intersection and union of the bands just inside both sides' outlines."""
+    """Return the areas of the intersection and the union of the two sets' boundary bands.
+
+    For large sets, the areas are extrapolated from a sample of the groups of overlapping polygons.
+    """
     groups = groups_of(
         len(predicted) + len(truth), overlaps.first, overlaps.second + len(predicted)
     )
@@ -37,7 +44,11 @@ def _band(polygons: Array) -> Array:
 
 
 def polis(first: Array, second: Array) -> Array:
-    """For each pair, the mean distance from one's vertices to the other's outline, both ways."""
+    """Return the PoLiS distance of each pair of polygons.
+
+    This is the mean distance from one polygon's vertices to the other's outline, averaged over both
+    directions.
+    """
     total = np.zeros(len(first))
     for own, other in ((first, second), (second, first)):
         points, owners, _ = _vertices(own)
@@ -51,17 +62,19 @@ def polis(first: Array, second: Array) -> Array:
 
 
 def n_ratio(first: Array, second: Array) -> Array:
+    """Return how well each pair's numbers of corners agree, as ``1 - |a - b| / (a + b)``."""
     own, other = count_corners(first), count_corners(second)
     return 1 - np.abs(own - other) / np.maximum(own + other, 1)
 
 
 def count_corners(polygons: Array) -> Array:
+    """Count each polygon's corners, ignoring vertices at which the outline barely turns."""
     owners, turns = corner_turns(polygons)
     return np.bincount(owners[turns > _LEAST_TURN], minlength=len(polygons))
 
 
 def corner_turns(polygons: Array) -> tuple[Array, Array]:
-    """For each vertex, its polygon's index and how far the outline turns there, in radians."""
+    """Return each vertex's polygon index, and the angle in radians that the outline turns there."""
     points, owners, rings = _vertices(shapely.remove_repeated_points(polygons))
     places, starts = np.arange(len(points)), np.flatnonzero(np.diff(rings, prepend=-1))
     following = places + 1
@@ -71,7 +84,7 @@ def corner_turns(polygons: Array) -> tuple[Array, Array]:
 
 
 def _vertices(polygons: Array) -> tuple[Array, Array, Array]:
-    """Without each ring's repeated last point: coordinates, polygon index and ring index."""
+    """Return each vertex's coordinates, polygon index and ring index, omitting closing points."""
     parts, part_owners = shapely.get_parts(polygons, return_index=True)
     rings, ring_owners = shapely.get_rings(parts, return_index=True)
     points, ring_of = shapely.get_coordinates(rings, return_index=True)

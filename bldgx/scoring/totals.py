@@ -1,4 +1,4 @@
-"""Scores summed over any number of pairs of files."""
+"""Accumulates scores over any number of pairs of prediction and truth files."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ from bldgx.scoring.pixels import pixel_scores, ratio
 
 
 class Outcomes(NamedTuple):
-    """One side's scored buildings: their places in the frame, areas, and IoU (0 if unmatched)."""
+    """The result for each scored building of either the prediction or the truth.
+
+    It holds the buildings' indices in the frame, their areas, and their IoU (0 if unmatched).
+    """
 
     indices: Array
     areas: Array
@@ -24,6 +27,12 @@ class Outcomes(NamedTuple):
 
 
 class ScoreTotals:
+    """Running totals from which the pixel scores and the instance scores are computed.
+
+    Two buildings match if their IoU is above ``threshold``. Buildings smaller than ``min_area`` m2
+    are left out of the instance scores.
+    """
+
     def __init__(self, threshold: float = 0.5, min_area: float = 0.0) -> None:
         self._threshold, self._min_area = threshold, min_area
         self._confusion = np.zeros(4)
@@ -32,7 +41,11 @@ class ScoreTotals:
         self._outline_sums = np.zeros(2)
 
     def add(self, frame: ScoringFrame, *, instances: bool) -> tuple[Outcomes, Outcomes] | None:
-        """With ``instances``, the outcomes of the predicted and on the true buildings."""
+        """Add one prediction and its truth to the totals.
+
+        With ``instances``, also match the buildings, and return the outcomes of the predicted and
+        of the true ones.
+        """
         region = np.array([] if frame.region is None else [frame.region], object)
         predicted, truth, region = frame.in_metres(
             frame.predicted.polygons, frame.truth.polygons, region
@@ -52,15 +65,17 @@ class ScoreTotals:
 
     @property
     def is_empty(self) -> bool:
-        """Whether not one pixel or square metre was compared."""
+        """Whether no pixel or area at all has been compared."""
         return not self._confusion.any()
 
     def pixels(self) -> PixelScores:
+        """Return the pixel scores of everything added so far."""
         if not np.isfinite([*self._confusion, *self._boundary]).all():
             raise InputError("The areas of these polygons are not finite; check their CRS.")
         return pixel_scores(self._confusion, min(ratio(*self._boundary), 1))
 
     def instances(self) -> InstanceScores:
+        """Return the instance scores of everything added so far, overall and by size class."""
         total = match_scores(self._by_size.sum(axis=0))
         polis, n_ratio = (self._outline_sums / total.tp).tolist() if total.tp else (None, None)
         by_size = dict(zip(SIZE_NAMES, map(match_scores, self._by_size), strict=True))
@@ -91,7 +106,10 @@ class ScoreTotals:
 
 
 def _confusion_of_areas(predicted: Array, truth: Array, overlaps: Overlaps, region: Array) -> Array:
-    """The confusion matrix in m2. With no region, the background is the box around both sides."""
+    """Return the confusion matrix in m2.
+
+    If ``region`` is empty, the bounding box of all the polygons is used as the region.
+    """
     both = np.concatenate([predicted, truth])
     if not len(region) and len(both):
         region = np.array([shapely.box(*shapely.total_bounds(both))])

@@ -1,4 +1,4 @@
-"""The DINOv2-small encoder, with 16-pixel patches so that its tokens lie on a ResNet's grid."""
+"""The DINOv2-small encoder, with 16-pixel patches so that its tokens align with a ResNet's grid."""
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +9,14 @@ from bldgx.networks.registry import attention_groups
 WIDTH = 384
 PATCH = 16
 HEADS = 6
+# The published model has 14-pixel patches and a 37 x 37 table of position embeddings.
 _PUBLISHED_PATCH = 14
 _POSITIONS = 37
 
 
 class TransformerBlock(nn.Module):
+    """A pre-norm transformer block with LayerScale."""
+
     def __init__(self) -> None:
         super().__init__()
         self.norm1 = nn.LayerNorm(WIDTH, eps=1e-6)
@@ -26,14 +29,15 @@ class TransformerBlock(nn.Module):
         self.scale2 = nn.Parameter(torch.ones(WIDTH))
 
     def forward(self, tokens: Tensor) -> Tensor:
-        """``(N, tokens, WIDTH)`` in and out."""
+        """Apply self-attention and the MLP to tokens of shape ``(N, tokens, WIDTH)``."""
         count = tokens.shape[1]
         query, key, value = (
             part.reshape(-1, count, HEADS, WIDTH // HEADS).transpose(1, 2)
             for part in self.qkv(self.norm1(tokens)).split(WIDTH, dim=2)
         )
         if tokens.is_cpu:
-            # Twice as fast there as the fused kernel, and ten times on a small crop's gradient.
+            # On a CPU this is twice as fast as the fused kernel, and ten times as fast for the
+            # gradient of a small crop.
             scores = (query * (WIDTH // HEADS) ** -0.5) @ key.transpose(2, 3)
             attended = scores.softmax(dim=-1) @ value
         else:
@@ -47,7 +51,10 @@ class TransformerBlock(nn.Module):
 def _in_quarters(
     layers: nn.Module, tokens: Tensor, rows: int, columns: int, *, interleaved: bool
 ) -> Tensor:
-    """Runs the layers on four groups of the patches, each with a copy of the class token."""
+    """Run the layers separately on four groups of patches, each with a copy of the class token.
+
+    The groups are the image's quadrants or, with ``interleaved``, every second row and column.
+    """
     if interleaved:
         sides, order = (rows // 2, 2, columns // 2, 2), (0, 2, 4, 1, 3, 5)
     else:
@@ -61,7 +68,11 @@ def _in_quarters(
 
 
 class Dinov2(nn.Module):
-    """RGB ``(N, 3, H, W)`` in, ``(N, WIDTH, H / 16, W / 16)`` out."""
+    """The first ``layers`` blocks of DINOv2-small.
+
+    The first ``full_layers`` of them attend over all patches. To save time, the others attend only
+    within four groups of patches.
+    """
 
     def __init__(self, layers: int, full_layers: int) -> None:
         super().__init__()
@@ -73,6 +84,7 @@ class Dinov2(nn.Module):
         self.norm = nn.LayerNorm(WIDTH, eps=1e-6)
 
     def forward(self, rgb: Tensor) -> Tensor:
+        """Encode RGB ``(N, 3, H, W)`` as features of shape ``(N, WIDTH, H / 16, W / 16)``."""
         patches = self.patches(rgb)
         rows, columns = int(patches.shape[2]), int(patches.shape[3])
         tokens = (patches + self._positions(rows, columns)).flatten(2).transpose(1, 2)
@@ -84,7 +96,11 @@ class Dinov2(nn.Module):
         return self.norm(tokens[:, 1:]).transpose(1, 2).reshape(-1, WIDTH, rows, columns)
 
     def _positions(self, rows: int, columns: int) -> Tensor:
-        """A cut-out, not a resized copy: neighbours are as far apart in a crop as in a tile."""
+        """Cut position embeddings from the table: at random in training, otherwise centred.
+
+        Cutting instead of resizing gives adjacent patches the same spacing in a training crop as in
+        a tile. The table is enlarged only if it is too small.
+        """
         positions = self.positions[None]
         side = max(rows, columns, _POSITIONS)
         if side > _POSITIONS:
@@ -96,9 +112,10 @@ class Dinov2(nn.Module):
         return positions[..., top : top + rows, left : left + columns]
 
     def load_published(self, published: dict[str, Tensor]) -> None:
+        """Load the published DINOv2 weights, adapting their names and their patch size."""
         positions = published["embeddings.position_embeddings"][0]
         kernels = published["embeddings.patch_embeddings.projection.weight"]
-        # Shrinking a patch to 14 pixels is linear, so it folds into the kernels.
+        # Resizing a patch from 16 to 14 pixels is linear, so it can be folded into the kernels.
         shrink = F.interpolate(torch.eye(PATCH)[None], _PUBLISHED_PATCH, mode="linear")[0]
         state = {
             "patches.weight": shrink @ kernels @ shrink.T,

@@ -1,4 +1,4 @@
-"""HA U-Net: a U-Net on ResNet-34, with attention gates and holistically nested side outputs."""
+"""HA U-Net: a U-Net on a ResNet-34, with attention gates and holistically nested side outputs."""
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ _SCALES = (16, 8, 4, 2)
 
 
 class AttentionGate(nn.Module):
-    """The coarser features say, for each place, how much of the finer ones passes."""
+    """Uses coarse features to decide how much of the fine features passes at each position."""
 
     def __init__(self, coarse: int, fine: int) -> None:
         super().__init__()
@@ -24,12 +24,17 @@ class AttentionGate(nn.Module):
         self.share = nn.Conv2d(fine // 2, 1, 1)
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        """Return the gated ``fine`` features. ``coarse`` has half their resolution."""
         joint = F.relu(enlarged(self.coarse(coarse), 2) + self.fine(fine))
         return fine * self.share(joint).sigmoid()
 
 
 class HaUnet(Network):
-    """``sides`` is how many of the last decoder blocks are fused: 3 is the paper's HNN234."""
+    """The HA U-Net network.
+
+    The outputs of the last ``sides`` decoder blocks are fused. The default of 3 is the paper's
+    HNN234.
+    """
 
     def __init__(self, bands: int, *, sides: int = 3, attention: bool = True) -> None:
         super().__init__()
@@ -46,10 +51,11 @@ class HaUnet(Network):
         self.sides.append(ShuffleHead(_WIDTHS[-1], 2))
         self.fuse = nn.Conv2d(2 * sides, 2, 1, bias=False)
         with torch.no_grad():
-            # The fusion starts as each head's mean over the sides.
+            # Initialise the fusion so that each output is its mean over the side outputs.
             self.fuse.weight.copy_(torch.eye(2).repeat(1, sides)[..., None, None] / sides)
 
     def logits(self, bands: Tensor) -> Tensor:
+        """Return the fused logits. In training, those of each side output follow them."""
         *skips, deepest = self.encoder(bands)
         levels = [deepest]
         for block, skip in zip(self.decoder, reversed(skips), strict=True):
@@ -66,4 +72,5 @@ class HaUnet(Network):
         return torch.cat([fused, nested], dim=1) if self.training and len(sides) > 1 else fused
 
     def load_pretrained(self) -> None:
+        """Load ImageNet ResNet-18 weights into the encoder blocks that ResNet-18 also has."""
         pretrained.copy_matching(self.encoder, pretrained.download(pretrained.RESNET18))

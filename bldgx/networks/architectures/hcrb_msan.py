@@ -1,4 +1,4 @@
-"""HCRB-MSAN: horizontally connected residual blocks, multiscale attention, stepwise decoder."""
+"""HCRB-MSAN: horizontally connected residual blocks, multiscale attention, a stepwise decoder."""
 
 from functools import partial
 
@@ -21,13 +21,14 @@ _PYRAMID_WIDTH = 64
 
 
 class HorizontalBlock(nn.Module):
-    """A bottleneck whose channel groups feed each other (the paper's equation 1)."""
+    """A bottleneck in which each channel group's output feeds the next (the paper's equation 1)."""
 
     def __init__(self, inputs: int, outputs: int, stride: int, groups: int, linked: bool) -> None:
         super().__init__()
         width = outputs // 4
         self.share = width // groups
-        # After a strided convolution, a group's output no longer fits the next group's input.
+        # With a stride, a group's output is smaller than the next group's input and cannot be added
+        # to it.
         self.linked = linked and stride == 1
         self.conv1 = Pointwise(inputs, width)
         self.bn1 = nn.BatchNorm2d(width)
@@ -39,18 +40,23 @@ class HorizontalBlock(nn.Module):
         self.downsample = shortcut(inputs, outputs, stride)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Convolve the channel groups in turn, and add the result to the shortcut."""
         parts = F.relu(self.bn1(self.conv1(features)), inplace=True).split(self.share, dim=1)
         results: list[Tensor] = []
         for part, convolve in zip(parts, self.groups, strict=True):
             if self.training:
-                # A slice of the channels is in neither layout, which slows all that follows it.
+                # A slice of the channels is not contiguous in either memory format, which would
+                # slow down every later operation.
                 part = part.contiguous(memory_format=torch.channels_last)
             results.append(convolve(part + results[-1] if results and self.linked else part))
         residual = self.bn3(self.conv3(torch.cat(results, dim=1)))
         return F.relu(residual + self.downsample(features), inplace=True)
 
     def regroup(self, name: str, published: dict[str, Tensor]) -> None:
-        """Add each group's diagonal share of a ResNet bottleneck's 3 x 3 layer to ``published``."""
+        """Add weights for this block's groups to ``published``, the state of a ResNet.
+
+        Each group gets its diagonal block of the 3 x 3 convolution in the bottleneck ``name``.
+        """
         for index in range(len(self.groups)):
             own = slice(index * self.share, (index + 1) * self.share)
             group = f"{name}.groups.{index}"
@@ -60,7 +66,7 @@ class HorizontalBlock(nn.Module):
 
 
 class MultiscaleAttention(nn.Module):
-    """Weights features by a three-level pyramid and adds their global mean (equations 2 to 5)."""
+    """The multiscale attention module (the paper's equations 2 to 5)."""
 
     def __init__(self, width: int, inner: int) -> None:
         super().__init__()
@@ -71,7 +77,7 @@ class MultiscaleAttention(nn.Module):
         self.across = nn.ModuleList(nn.Conv2d(inner, inner, 1, bias=False) for _ in range(3))
         self.norm = nn.ModuleList(nn.BatchNorm2d(inner) for _ in range(3))
         to_weights = nn.ConvTranspose2d(inner, width, 2, 2)
-        # The weights start near one, so that the features pass before the pyramid has learned.
+        # The attention weights start near one, so features pass through an untrained pyramid.
         nn.init.normal_(to_weights.weight, std=0.01)
         assert to_weights.bias is not None
         nn.init.ones_(to_weights.bias)
@@ -82,6 +88,7 @@ class MultiscaleAttention(nn.Module):
         nn.init.constant_(self.pooled.get_parameter("1.weight"), 0.1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Weight the features by a three-level pyramid, and add a projection of their mean."""
         levels = [features]
         for down in self.down:
             levels.append(down(levels[-1]))
@@ -96,7 +103,7 @@ class MultiscaleAttention(nn.Module):
 
 
 class HcrbMsan(Network):
-    """The keyword arguments are the switches of the paper's tables I to III."""
+    """The HCRB-MSAN network. The options select the ablations in the paper's tables I to III."""
 
     def __init__(
         self,
@@ -125,6 +132,7 @@ class HcrbMsan(Network):
             )
 
     def logits(self, bands: Tensor) -> Tensor:
+        """Return the building and edge logits at the input's resolution."""
         *shallow, deepest = self.encoder(bands)
         features = self.attention(self.reduce(deepest))
         if self.decoder is not None:
@@ -132,6 +140,7 @@ class HcrbMsan(Network):
         return self.head(features)
 
     def load_pretrained(self) -> None:
+        """Load ImageNet ResNet-50 weights into the encoder, divided among its channel groups."""
         published = pretrained.download(pretrained.RESNET50)
         for name, module in self.encoder.named_modules():
             if isinstance(module, HorizontalBlock):

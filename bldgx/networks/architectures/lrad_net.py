@@ -1,4 +1,4 @@
-"""LRAD-Net: RegNet, separable atrous pyramid pooling, and a light decoder block with attention."""
+"""LRAD-Net: a RegNet, separable atrous pyramid pooling, and a light decoder with attention."""
 
 import torch
 from torch import Tensor, nn
@@ -15,11 +15,17 @@ _SQUEEZE = 16
 
 @torch.no_grad()
 def _keep_centre(kernels: Tensor) -> None:
-    """On small crops a wide kernel's outer taps see only padding, and would stay random."""
+    """Set all but the centre tap of 3 x 3 kernels to zero.
+
+    On small crops, the outer taps of a dilated kernel see only padding, so training would leave
+    them at their random initial values.
+    """
     kernels.copy_(F.pad(kernels[..., 1:2, 1:2], (1, 1, 1, 1)))
 
 
 class AtrousPyramid(nn.Module):
+    """Atrous spatial pyramid pooling (ASPP), optionally with depthwise separable convolutions."""
+
     def __init__(self, inputs: int, rates: list[int], separable: bool) -> None:
         super().__init__()
         self.branches = nn.ModuleList([conv_norm_relu(inputs, _WIDTH, 1)])
@@ -35,13 +41,18 @@ class AtrousPyramid(nn.Module):
         self.project = conv_norm_relu(_WIDTH * (len(rates) + 2), _WIDTH, 1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Concatenate the branches and the global mean, and project them to ``_WIDTH`` channels."""
         branches = [branch(features) for branch in self.branches]
         pooled = F.relu(self.pooled(features.mean((2, 3), keepdim=True)))
         return self.project(torch.cat([*branches, pooled.expand_as(branches[0])], dim=1))
 
 
 class PolarisedAttention(nn.Module):
-    """One branch collapses space to weigh the channels; the other does the reverse."""
+    """Polarised self-attention.
+
+    One branch pools over positions to weight the channels, and the other pools over channels to
+    weight the positions.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -53,6 +64,7 @@ class PolarisedAttention(nn.Module):
         self.channel_values = nn.Conv2d(width, inner, 1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Multiply the features by the sum of the channel weights and the position weights."""
         places = self.place_query(features).flatten(2).softmax(dim=2)
         summary = self.place_values(features).flatten(2) @ places.transpose(1, 2)
         by_channel = self.channel_weights(summary[..., None]).sigmoid()
@@ -62,7 +74,7 @@ class PolarisedAttention(nn.Module):
 
 
 class LightBlock(nn.Module):
-    """The lightweight residual bottleneck with polarised self-attention."""
+    """The paper's lightweight residual bottleneck with polarised self-attention."""
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
@@ -76,11 +88,12 @@ class LightBlock(nn.Module):
         self.shortcut = conv_norm(inputs, _WIDTH, 1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return ``_WIDTH`` channels at the input's resolution."""
         return F.relu(self.residual(features) + self.shortcut(features), inplace=True)
 
 
 class LradNet(Network):
-    """The keyword arguments are the switches of the paper's tables I and II."""
+    """The LRAD-Net network. The options select the ablations in the paper's tables I and II."""
 
     stride = 16
 
@@ -113,9 +126,10 @@ class LradNet(Network):
         self.head = ShuffleHead(_WIDTH, 4)
 
     def logits(self, bands: Tensor) -> Tensor:
+        """Return the building and edge logits at the input's resolution."""
         shallow, deep = self.encoder(bands)
         parts = [self.excite[0](shallow), enlarged(self.excite[1](self.pyramid(deep)), 4)]
         return self.head(self.decoder(torch.cat(parts, dim=1)))
 
     def load_pretrained(self) -> None:
-        """Its encoder starts from random weights."""
+        """Do nothing, because this encoder is trained from random weights."""

@@ -1,4 +1,4 @@
-"""MSFOF-Net: a branch for height, multiscale global context and semantic-guided attention."""
+"""MSFOF-Net: a height branch, multiscale global context and semantic-guided attention."""
 
 from typing import Self
 
@@ -17,6 +17,7 @@ from bldgx.networks.architectures.resnet import BOTTLENECK_WIDTHS, Bottleneck, R
 _CONTEXT_WIDTH = 512
 _PYRAMID_WIDTH = 64
 _BANDS_WITH_NIR = 5
+# This is the number of values in a 3 x 3 patch of RGB pixels.
 _PATCH = 3 * 3 * 3
 
 
@@ -34,6 +35,7 @@ class GlobalContext(nn.Module):
         self.mixture = conv_norm(low, count + 1, 1)
 
     def forward(self, low: Tensor, high: Tensor) -> Tensor:
+        """Add global context to ``low``, pooled with weights from the deepest stage, ``high``."""
         local, guide = self.local(low), self.guide(high)
         descriptions = [self.overall(high.mean((2, 3), keepdim=True)).flatten(2)]
         for index, rate in enumerate(self.rates):
@@ -45,7 +47,11 @@ class GlobalContext(nn.Module):
         return F.relu(local + context.reshape_as(local))
 
     def _pool(self, features: Tensor, rate: int) -> Tensor:
-        """``(N, C, rate * rate)``. ONNX has no adaptive pooling for sides that do not divide."""
+        """Pool the features to ``rate`` x ``rate`` cells, with shape ``(N, C, rate * rate)``.
+
+        This uses slices, because ONNX has no adaptive pooling for sides that ``rate`` does not
+        divide.
+        """
         for axis in (2, 3):
             ends = np.arange(rate + 1) * int(features.shape[axis]) / rate
             spans: Array = np.stack([np.floor(ends[:-1]), np.ceil(ends[1:])], axis=1).astype(int)
@@ -56,7 +62,7 @@ class GlobalContext(nn.Module):
 
 
 class GuidedAttention(nn.Module):
-    """Weights shallow features by their likeness to the deep ones (equations 6 to 9)."""
+    """The semantic-guided attention module (the paper's equations 6 to 9)."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -64,6 +70,7 @@ class GuidedAttention(nn.Module):
         self.weigh = nn.Conv2d(2, 1, 7, padding=3)
 
     def forward(self, shallow: Tensor, deep: Tensor) -> Tensor:
+        """Weight the ``shallow`` features by their similarity to the ``deep`` ones."""
         keys = self.deep(deep).flatten(2).transpose(1, 2) / _PYRAMID_WIDTH
         likeness = keys @ shallow.flatten(2)
         pooled = torch.stack([likeness.mean(dim=1), likeness.amax(dim=1)], dim=1)
@@ -71,7 +78,10 @@ class GuidedAttention(nn.Module):
 
 
 class MsfofNet(Network):
-    """The keyword arguments are the switches of the paper's tables 2 and 3 and its figure 7."""
+    """The MSFOF-Net network.
+
+    The options select the ablations in the paper's tables 2 and 3 and its figure 7.
+    """
 
     stride = 16
 
@@ -99,7 +109,7 @@ class MsfofNet(Network):
         sizes = zip(self.height.widths, BOTTLENECK_WIDTHS, strict=False) if self.height else ()
         self.joins = nn.ModuleList(conv_norm(own, theirs, 1) for own, theirs in sizes)
         for join in self.joins:
-            # The published encoder is not to be drowned out at the start.
+            # Start small, so that the height branch does not swamp the pretrained encoder.
             nn.init.constant_(join.get_parameter("1.weight"), 0.1)
         *shallow, middle, deepest = BOTTLENECK_WIDTHS
         self._has_context = context
@@ -117,6 +127,7 @@ class MsfofNet(Network):
         self.head = ShuffleHead(_PYRAMID_WIDTH, 4)
 
     def logits(self, bands: Tensor) -> Tensor:
+        """Return the building and edge logits. Any height must be the last of the bands."""
         heights = self.height(bands[:, -1:])[1:] if self.height else []
         additions = [join(stage) for join, stage in zip(self.joins, heights, strict=True)]
         _, quarter, eighth, middle, deepest = self.encoder(self._spectral(bands), additions)
@@ -136,15 +147,18 @@ class MsfofNet(Network):
         return self.head(features)
 
     def _spectral(self, bands: Tensor) -> Tensor:
+        """Return the main encoder's input: RGB, plus NDVI or near infrared where available."""
         if not (self._has_nir and self._ndvi):
             return bands[:, : 4 if self._has_nir else 3]
         red = bands[:, :1] * STD["red"] + MEAN["red"]
         nir = bands[:, 3:4] * STD["nir"] + MEAN["nir"]
-        # An image without the band has zero there, which would read as bare rock or water.
+        # An image without near infrared has zeros in that band, and an NDVI of -1 would look like
+        # bare rock or water. The last factor makes the index 0 there.
         index = (nir - red) / (nir + red).clamp(min=1) * nir.clamp(0, 1)
         return torch.cat([bands[:, :3], index], dim=1)
 
     def load_pretrained(self) -> None:
+        """Load ImageNet weights: ResNet-50 for the main encoder, and ResNet-18 for the height."""
         published = pretrained.download(pretrained.RESNET50)
         pretrained.copy_matching(self.encoder, published)
         _imitate(self.encoder.conv1, published["conv1.weight"])
@@ -154,8 +168,9 @@ class MsfofNet(Network):
             pretrained.copy_matching(self.height, {**published, "conv1.weight": grey})
 
     def train(self, mode: bool = True) -> Self:
+        """Set the training mode, but keep the height branch's batch norm statistics frozen."""
         super().train(mode)
-        # Many batches have no height at all, and a constant has no statistics to normalise by.
+        # Many batches have no height at all, and a constant input has no variance to normalise by.
         for module in [*self.height.modules(), *self.joins.modules()] if self.height else ():
             if isinstance(module, nn.BatchNorm2d):
                 module.eval()
@@ -164,24 +179,25 @@ class MsfofNet(Network):
 
 @torch.no_grad()
 def _imitate(stem: nn.Module, kernels: Tensor) -> None:
-    """Makes three 3 x 3 layers compute the published 7 x 7 one, which later layers expect.
+    """Initialise three 3 x 3 convolutions to imitate the published 7 x 7 one.
 
-    The first two pass on each 3 x 3 patch, with both signs so that ReLU loses nothing.
-    The third adds up nine such patches, two pixels apart.
+    The later pretrained layers expect that convolution's output. The first two layers copy each 3 x
+    3 patch into channels, once with each sign so that ReLU loses nothing. The third sums nine such
+    patches, two pixels apart.
     """
     first, second, third = (m.weight for m in stem.modules() if isinstance(m, nn.Conv2d))
     taps = torch.eye(_PATCH)
     signed = torch.cat([taps, -taps])
     first[: 2 * _PATCH].zero_()[:, :3] = signed.reshape(-1, 3, 3, 3)
     second[: 2 * _PATCH].zero_()[:, : 2 * _PATCH, 1, 1] = signed @ signed.T
-    # Patches overlap, so a weight is shared among those that hold its pixel.
+    # The patches overlap, so each weight is divided among the patches that contain its pixel.
     holders = torch.tensor([1, 1, 2, 1, 2, 1, 1])
     patches = F.unfold(kernels / holders.outer(holders), 3, stride=2)
     third.zero_()[:, : 2 * _PATCH] = (signed @ patches).reshape(len(third), -1, 3, 3)
 
 
 def _block(inputs: int, outputs: int, stride: int) -> nn.Module:
-    """The last stage is dilated instead of strided."""
+    """Return a bottleneck block, which in the last stage is dilated instead of strided."""
     if outputs == BOTTLENECK_WIDTHS[-1]:
         return Bottleneck(inputs, outputs, 1, dilation=2)
     return Bottleneck(inputs, outputs, stride)

@@ -1,4 +1,4 @@
-"""Published encoder weights. Only training from scratch downloads them."""
+"""Downloads and loads published encoder weights. Only training a new model needs them."""
 
 import torch
 from safetensors.torch import load_file
@@ -13,6 +13,7 @@ DINOV2_SMALL = "facebook/dinov2-small"
 
 
 def download(repository: str) -> dict[str, Tensor]:
+    """Return the tensors of a Hugging Face repository, downloading them if they are not cached."""
     from huggingface_hub import hf_hub_download
 
     try:
@@ -26,7 +27,10 @@ def download(repository: str) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def copy_matching(module: nn.Module, published: dict[str, Tensor]) -> None:
-    """Copy tensors of the same name and shape. Bands after RGB start with zero weight."""
+    """Copy into ``module`` each published tensor that has the same name and shape.
+
+    If the first convolution takes more bands than RGB, the extra bands get zero weights.
+    """
     for name, own in module.state_dict().items():
         theirs = published.get(name)
         if theirs is None:

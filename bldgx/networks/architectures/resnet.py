@@ -1,4 +1,4 @@
-"""ResNet encoders. Parameters carry the names of the published checkpoints."""
+"""ResNet encoders, whose parameters have the same names as in the published checkpoints."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,11 +11,14 @@ BOTTLENECK_WIDTHS = (256, 512, 1024, 2048)
 
 
 def shortcut(inputs: int, outputs: int, stride: int) -> nn.Module:
+    """Return a block's shortcut: the identity, or a 1 x 1 projection if the shape changes."""
     unchanged = inputs == outputs and stride == 1
     return nn.Identity() if unchanged else conv_norm(inputs, outputs, 1, stride)
 
 
 class BasicBlock(nn.Module):
+    """The residual block of ResNet-18 and ResNet-34, with two 3 x 3 convolutions."""
+
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__()
         self.conv1 = nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)
@@ -23,16 +26,20 @@ class BasicBlock(nn.Module):
         self.conv2 = nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False)
         self.bn2 = nn.BatchNorm2d(outputs)
         self.downsample = shortcut(inputs, outputs, stride)
-        # A block without published weights starts as an identity.
+        # A block that gets no pretrained weights starts close to the identity.
         nn.init.constant_(self.bn2.weight, 1e-2)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Add the residual branch to the shortcut, and apply ReLU."""
         residual = self.bn2(self.conv2(F.relu(self.bn1(self.conv1(features)), inplace=True)))
         return F.relu(residual + self.downsample(features), inplace=True)
 
 
 class Bottleneck(nn.Module):
-    """With ``groups``, ResNeXt's block. ``squeeze`` is how much narrower its middle is."""
+    """The bottleneck block of ResNet-50 or, with ``groups``, of ResNeXt.
+
+    Its 3 x 3 convolution has ``outputs // squeeze`` channels.
+    """
 
     def __init__(
         self,
@@ -56,13 +63,14 @@ class Bottleneck(nn.Module):
         nn.init.constant_(self.bn3.weight, 1e-2)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Add the residual branch to the shortcut, and apply ReLU."""
         residual = F.relu(self.bn1(self.conv1(features)), inplace=True)
         residual = self.bn3(self.conv3(F.relu(self.bn2(self.conv2(residual)), inplace=True)))
         return F.relu(residual + self.downsample(features), inplace=True)
 
 
 class ResNet(nn.Module):
-    """Returns the stem at 1/2 of the resolution, then each stage at 1/4, 1/8 and so on."""
+    """A ResNet encoder. Stage i has ``depths[i]`` blocks and ``widths[i]`` output channels."""
 
     def __init__(
         self,
@@ -84,7 +92,10 @@ class ResNet(nn.Module):
             inputs = width
 
     def forward(self, bands: Tensor, additions: Sequence[Tensor] = ()) -> list[Tensor]:
-        """``additions`` join the first stages' outputs."""
+        """Return the stem's features at 1/2 resolution, then each stage's at 1/4, 1/8 and so on.
+
+        ``additions[i]``, if given, is added to the output of stage i.
+        """
         stages = [F.relu(self.bn1(self.conv1(bands)), inplace=True)]
         features = F.max_pool2d(stages[0], 3, 2, 1)
         for index, name in enumerate(self.stage_names):

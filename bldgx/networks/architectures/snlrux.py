@@ -26,7 +26,7 @@ _HEAD_WIDTH = 64
 
 
 class Fusion(nn.Module):
-    """One node of the cascade (the paper's equation 3)."""
+    """One node of the fusion cascade (the paper's equation 3)."""
 
     def __init__(self, fine: int, coarse: int, residual: bool) -> None:
         super().__init__()
@@ -39,12 +39,16 @@ class Fusion(nn.Module):
         )
 
     def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        """Merge ``coarse``, which has half the resolution, into ``fine``."""
         fused = self.reduce(torch.cat([fine, enlarged(coarse, 2)], dim=1))
         return fine + fused if self.residual else fused
 
 
 class SelectiveNonLocal(nn.Module):
-    """Attention among the most salient point of each cell (equations 5 to 7)."""
+    """A non-local block that attends only among the most salient point of each cell.
+
+    A cell has ``cell`` x ``cell`` positions. See the paper's equations 5 to 7.
+    """
 
     def __init__(self, width: int, cell: int) -> None:
         super().__init__()
@@ -58,10 +62,13 @@ class SelectiveNonLocal(nn.Module):
         nn.init.constant_(self.spread.get_parameter("1.1.weight"), 0.1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Add the attention's result to the features around the selected points."""
         salience = self.descriptor(features).sigmoid()
-        # A mask instead of indices: it exports, and points that tie share their cell.
+        # Selecting with a mask instead of indices can be exported to ONNX. Points that tie within a
+        # cell are averaged.
         chosen = (salience >= self._fill(F.max_pool2d(salience, self.cell))).to(features.dtype)
-        # Scaling by the salience is what gives the descriptor a gradient.
+        # Multiplying by the salience gives the descriptor a gradient, which selection alone would
+        # not.
         points = F.avg_pool2d(features * (chosen * salience), self.cell)
         points = points / F.avg_pool2d(chosen, self.cell)
         keys, values = self.theta(points).flatten(2), self.g(points)
@@ -74,7 +81,7 @@ class SelectiveNonLocal(nn.Module):
 
 
 class Snlrux(Network):
-    """The keyword arguments are the switches of the paper's tables I to III."""
+    """The SNLRUX++ network. The options select the ablations in the paper's tables I to III."""
 
     def __init__(
         self,
@@ -90,7 +97,7 @@ class Snlrux(Network):
         self._encoder_name, self._multiscale = encoder, multiscale
         self.encoder = _ENCODERS[encoder](bands)
         widths = self.encoder.widths
-        # Without the cascade, only each stage's last node is left: a U-Net.
+        # Without the cascade, only the last node of each stage remains, which makes a U-Net.
         self._nodes = [
             stage
             for column in range(1, _STAGES)
@@ -115,6 +122,7 @@ class Snlrux(Network):
         )
 
     def logits(self, bands: Tensor) -> Tensor:
+        """Return the building and edge logits at the input's resolution."""
         stages = self.encoder(bands)[1:]
         for stage, fusion in zip(self._nodes, self.fusions, strict=True):
             stages[stage] = fusion(stages[stage], stages[stage + 1])
@@ -127,5 +135,6 @@ class Snlrux(Network):
         return self.heads[0](sum(maps[1:], maps[0]))
 
     def load_pretrained(self) -> None:
+        """Load the ImageNet weights of the chosen encoder."""
         name = _PUBLISHED.get(self._encoder_name, pretrained.RESNEXT101)
         pretrained.copy_matching(self.encoder, pretrained.download(name))

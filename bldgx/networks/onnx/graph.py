@@ -1,4 +1,4 @@
-"""An ONNX graph while it is being built or rewritten."""
+"""A mutable ONNX graph, for building and rewriting."""
 
 import itertools
 from collections import defaultdict
@@ -17,10 +17,10 @@ _OPSET, _IR_VERSION = 20, 9
 
 
 class Graph:
-    """Nodes in the order in which they run. Constants stay arrays until ``to_model``."""
+    """A list of nodes in execution order. Constants remain NumPy arrays until ``to_model``."""
 
     def __init__(self, tile: int, bands: int, *, portable: bool) -> None:
-        """A portable graph takes any number of tiles and uses only standard operators."""
+        """A ``portable`` graph takes any number of tiles and uses only standard ONNX operators."""
         self.tile, self.is_portable = tile, portable
         self.tiles: int | str = "tiles" if portable else 1
         self._input_shape = (self.tiles, tile, tile, bands)
@@ -29,20 +29,23 @@ class Graph:
         self._names = (f"v{number}" for number in itertools.count())
 
     def constant(self, value: Array | np.generic) -> str:
+        """Add a constant, and return its name."""
         self.constants[name := next(self._names)] = np.asarray(value)
         return name
 
     def add(self, op_type: str, inputs: Sequence[str], output: str = "", **attributes: Any) -> str:
+        """Append a node and return the name of its output, which is generated unless given."""
         output = output or next(self._names)
         self.nodes.append(helper.make_node(op_type, inputs, [output], **attributes))
         return output
 
     def take_nodes(self) -> list[NodeProto]:
-        """Empties the graph, for a pass that puts back each node or what replaces it."""
+        """Remove and return all nodes, so that a pass can add back each one or its replacement."""
         nodes, self.nodes = self.nodes, []
         return nodes
 
     def consumers(self) -> dict[str, list[NodeProto]]:
+        """Map each tensor's name to the nodes that take it as an input."""
         found = defaultdict(list)
         for node in self.nodes:
             for name in node.input:
@@ -50,7 +53,7 @@ class Graph:
         return found
 
     def to_model(self, outputs: Sequence[onnx.ValueInfoProto]) -> onnx.ModelProto:
-        """Without the nodes and constants that no output depends on."""
+        """Return the ONNX model, omitting the nodes and constants that no output depends on."""
         needed, alive = {output.name for output in outputs}, []
         for node in reversed(self.nodes):
             if needed.intersection(node.output):

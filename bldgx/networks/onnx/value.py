@@ -1,4 +1,4 @@
-"""A tensor of a graph under construction. Each operation adds a node and knows its shape."""
+"""Symbolic tensors for building an ONNX graph. Each operation adds a node and tracks the shape."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,7 +13,10 @@ from bldgx.networks.onnx.graph import Graph
 
 @dataclass(frozen=True)
 class Value:
-    """The first side of ``shape`` is 1, however many tiles the graph takes."""
+    """A tensor in a graph that is being built.
+
+    The batch axis of ``shape`` is always 1, however many tiles the graph takes at once.
+    """
 
     graph: Graph
     name: str
@@ -22,7 +25,11 @@ class Value:
     def apply(
         self, op_type: str, *others: Any, shape: Iterable[int] = (), **attributes: Any
     ) -> "Value":
-        """``others`` are values, arrays, or None for an input that is left out."""
+        """Add an ONNX operator with this value as its first input, and return its output.
+
+        Each of ``others`` is a value, a constant, or None for an omitted optional input. ``shape``
+        is the output's shape, which defaults to this value's.
+        """
         name = self.graph.add(op_type, [self.name, *map(self._input, others)], **attributes)
         return Value(self.graph, name, tuple(shape) or self.shape)
 
@@ -54,33 +61,39 @@ class Value:
         return self.apply("MatMul", other, shape=(*self.shape[:-1], other.shape[-1]))
 
     def relu(self) -> "Value":
+        """Apply ReLU to each element."""
         return self.apply("Relu")
 
     def sigmoid(self) -> "Value":
+        """Apply the logistic sigmoid to each element."""
         return self.apply("Sigmoid")
 
     def softmax(self, axis: int) -> "Value":
+        """Apply softmax along ``axis``."""
         return self.apply("Softmax", axis=axis)
 
     def reshape(self, *sides: int) -> "Value":
-        """The sides after the first."""
+        """Reshape the axes after the batch axis to ``sides``."""
         return self.apply("Reshape", [0, *sides], shape=(1, *sides))
 
     def flatten(self) -> "Value":
-        """``(N, C, H, W)`` to ``(N, C, H * W)``."""
+        """Reshape ``(N, C, H, W)`` to ``(N, C, H * W)``."""
         return self.reshape(self.shape[1], math.prod(self.shape[2:]))
 
     def transpose(self, *order: int) -> "Value":
-        """The axes after the first."""
+        """Put the axes after the batch axis in the given order. The batch axis is number 0."""
         return self.apply("Transpose", perm=[0, *order], shape=(1, *(self.shape[i] for i in order)))
 
     def narrow(self, axis: int, start: int, stop: int) -> "Value":
+        """Return the slice ``start:stop`` along ``axis``."""
         return self.apply("Slice", [start], [stop], [axis], shape=self._with({axis: stop - start}))
 
     def reduce(self, kind: Literal["Mean", "Max", "Sum"], *axes: int) -> "Value":
+        """Take the mean, maximum or sum over ``axes``, keeping them with length 1."""
         return self.apply(f"Reduce{kind}", axes, shape=self._with(dict.fromkeys(axes, 1)))
 
     def split(self, parts: int, axis: int) -> list["Value"]:
+        """Split into ``parts`` equal parts along ``axis``."""
         side = self.shape[axis] // parts
         first = self.apply("Split", [side] * parts, axis=axis, shape=self._with({axis: side}))
         others = [replace(first, name=f"{first.name}.{index}") for index in range(1, parts)]
@@ -90,11 +103,13 @@ class Value:
     def pool(
         self, kind: Literal["Max", "Average"], side: int, stride: int, padding: int = 0
     ) -> "Value":
+        """Apply max or average pooling with a ``side`` x ``side`` kernel."""
         shape = (*self.shape[:2], *((n + 2 * padding - side) // stride + 1 for n in self.shape[2:]))
-        window = {"kernel_shape": [side] * 2, "strides": [stride] * 2, "pads": [padding] * 4}
-        return self.apply(f"{kind}Pool", shape=shape, **window)
+        attributes = {"kernel_shape": [side] * 2, "strides": [stride] * 2, "pads": [padding] * 4}
+        return self.apply(f"{kind}Pool", shape=shape, **attributes)
 
     def enlarged(self, scale: int, mode: Literal["linear", "nearest"] = "linear") -> "Value":
+        """Upsample the height and width by an integer factor."""
         if scale == 1:
             return self
         shape = (*self.shape[:2], *(side * scale for side in self.shape[2:]))
@@ -107,7 +122,8 @@ class Value:
             mode=mode,
             **(options if mode == "nearest" else {}),
         )
-        # The cards' int8 ranges are keyed on graphs in which a run of bytes ends here.
+        # This node ends a run of quantised operators. It must stay, because the int8 ranges in the
+        # model cards are keyed to graphs that have it.
         return resized.apply("Identity")
 
     def _with(self, sides: dict[int, int]) -> list[int]:
@@ -115,6 +131,7 @@ class Value:
 
 
 def concatenate(values: Sequence[Value], axis: int = 1) -> Value:
+    """Concatenate values along ``axis``, which by default is the channel axis."""
     shape = list(values[0].shape)
     shape[axis] = sum(value.shape[axis] for value in values)
     return values[0].apply("Concat", *values[1:], axis=axis, shape=shape)

@@ -1,4 +1,4 @@
-"""A model file's tensors as layers of a graph, with each batch norm folded into its convolution."""
+"""Turns a model file's tensors into ONNX layers, folding each batch norm into its convolution."""
 
 import itertools
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ _NORM_EPSILON = 1e-5
 
 @dataclass(frozen=True)
 class Weights:
-    """The tensors under one torch module's name. ``weights / "name"`` is a submodule's."""
+    """The tensors of one torch module. ``weights / "name"`` gives those of a submodule."""
 
     tensors: Mapping[str, Array]
     prefix: str = ""
@@ -26,17 +26,21 @@ class Weights:
         return self.tensors[self.prefix + name]
 
     def has(self, name: str | int) -> bool:
-        """Whether there is a tensor or a submodule of that name."""
+        """Return whether the module has a tensor or a submodule of that name."""
         full = f"{self.prefix}{name}"
         return full in self.tensors or any(key.startswith(f"{full}.") for key in self.tensors)
 
     def children(self) -> list["Weights"]:
-        """The members of a list of modules."""
+        """Return the numbered submodules of a ``Sequential`` or ``ModuleList``, in order."""
         return [self / index for index in itertools.takewhile(self.has, itertools.count())]
 
     def conv(
         self, value: Value, norm: "Weights | None" = None, stride: int = 1, dilation: int = 1
     ) -> Value:
+        """Apply this module as a convolution with "same" padding.
+
+        If a batch norm ``norm`` is given, it is folded in, and the convolution must have no bias.
+        """
         kernels, bias = self["weight"], self.tensors.get(self.prefix + "bias")
         if norm is not None:
             scale, bias = norm.scale_and_shift()
@@ -55,18 +59,22 @@ class Weights:
         )
 
     def conv_norm(self, value: Value, stride: int = 1, dilation: int = 1) -> Value:
+        """Apply this module as a sequence of a convolution and a batch norm."""
         return (self / 0).conv(value, self / 1, stride, dilation)
 
     def conv_norm_relu(self, value: Value, stride: int = 1, dilation: int = 1) -> Value:
+        """Apply this module as a sequence of a convolution, a batch norm and ReLU."""
         return self.conv_norm(value, stride, dilation).relu()
 
     def scale_and_shift(self) -> tuple[Array, Array]:
-        """What a batch norm does to each channel in prediction."""
+        """Return the scale and shift that this batch norm applies to each channel at inference."""
         scale = self["weight"] / np.sqrt(self["running_var"] + np.float32(_NORM_EPSILON))
         return scale, self["bias"] - self["running_mean"] * scale
 
     def linear(self, value: Value, scale: Array | float = 1) -> Value:
+        """Apply this module as a linear layer whose output is multiplied by ``scale``."""
         return value @ (self["weight"].T * scale) + self["bias"] * scale
 
     def layer_norm(self, value: Value) -> Value:
+        """Apply this module as a layer norm over the last axis."""
         return value.apply("LayerNormalization", self["weight"], self["bias"], epsilon=1e-6)

@@ -1,4 +1,4 @@
-"""The graph of ``accurate``."""
+"""The ONNX graph of the DINOv2 and ResNet hybrid, which the ``accurate`` model uses."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,6 +17,7 @@ _HEAD_WIDTH = 64
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     _, quarter, eighth = resnet(weights / "detail", bands)
     tokens = _transformer(weights / "transformer", bands.narrow(1, 0, 3), options)
     return shuffle_head(weights / "head", top_down(weights / "decoder", [tokens, eighth, quarter]))
@@ -26,11 +27,11 @@ def _transformer(weights: Weights, rgb: Value, options: Mapping[str, Any]) -> Va
     kernels = weights["patches.weight"]
     width, patch = len(kernels), kernels.shape[2]
     side = rgb.shape[2] // patch
-    window = {"kernel_shape": [patch] * 2, "strides": [patch] * 2}
+    attributes = {"kernel_shape": [patch] * 2, "strides": [patch] * 2}
     patches = rgb.apply(
-        "Conv", kernels, weights["patches.bias"], shape=(1, width, side, side), **window
+        "Conv", kernels, weights["patches.bias"], shape=(1, width, side, side), **attributes
     )
-    # The class token takes the place of a blank patch before the others.
+    # Pad with one zero token at the front, which becomes the class token when that is added below.
     tokens = (
         patches.flatten()
         .transpose(2, 1)
@@ -58,7 +59,7 @@ def _run(layers: Sequence[Weights], tokens: Value) -> Value:
 def _in_quarters(
     layers: Sequence[Weights], tokens: Value, side: int, *, interleaved: bool
 ) -> Value:
-    """Runs the layers on four groups of the patches, each with a copy of the class token."""
+    """Run the layers separately on four groups of patches, each with a copy of the class token."""
     _, count, width = tokens.shape
     places = 1 + np.arange(side**2).reshape(
         (side // 2, 2) * 2 if interleaved else (2, side // 2) * 2
@@ -66,7 +67,7 @@ def _in_quarters(
     groups = places.transpose((1, 3, 0, 2) if interleaved else (0, 2, 1, 3)).reshape(4, -1)
     order = np.pad(groups, ((0, 0), (1, 0)))
     size = order.shape[1]
-    # The groups pass through the layers as if they were four tiles.
+    # The groups go along the batch axis, so the layers treat them as four separate tiles.
     grouped = tokens.apply("Gather", order, axis=1).apply(
         "Reshape", [-1, size, width], shape=(1, size, width)
     )
@@ -78,7 +79,10 @@ def _in_quarters(
 
 
 def _positions(table: Array, side: int) -> Array:
-    """``(side * side, width)``: the middle of the table, or all of it enlarged."""
+    """Return position embeddings of shape ``(side * side, width)``.
+
+    They are cut from the centre of the table, which is first enlarged if it is too small.
+    """
     if side > table.shape[1]:
         table = np.stack([cv2.resize(plane, (side, side)) for plane in table])
     start = (table.shape[1] - side) // 2
@@ -90,7 +94,7 @@ def _attention(packed: Value) -> Value:
     _, count, width = query.shape
     heads = width // _HEAD_WIDTH
     if not packed.graph.is_portable:
-        # ONNX Runtime's fused kernel never stores the scores of every token against every other.
+        # ONNX Runtime's fused kernel avoids storing the full matrix of attention scores.
         return query.apply("MultiHeadAttention", key, value, domain=RUNTIME_DOMAIN, num_heads=heads)
     query, key, value = (part.reshape(count, heads, _HEAD_WIDTH) for part in (query, key, value))
     scores = (query * _HEAD_WIDTH**-0.5).transpose(2, 1, 3) @ key.transpose(2, 3, 1)

@@ -1,4 +1,4 @@
-"""The graph of HA U-Net."""
+"""The ONNX graph of HA U-Net."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from bldgx.networks.onnx.weights import Weights
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     *skips, deepest = resnet(weights / "encoder", bands)
     levels = [deepest]
     for block, skip in zip((weights / "decoder").children(), reversed(skips), strict=True):

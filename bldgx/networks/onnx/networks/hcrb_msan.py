@@ -1,4 +1,4 @@
-"""The graph of HCRB-MSAN."""
+"""The ONNX graph of HCRB-MSAN."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -10,6 +10,7 @@ from bldgx.networks.onnx.weights import Weights
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     block = partial(_horizontal_block, linked=options.get("horizontal", True))
     *shallow, deepest = resnet(weights / "encoder", bands, block)
     features = (weights / "reduce").conv_norm_relu(deepest)

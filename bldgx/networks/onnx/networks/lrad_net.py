@@ -1,4 +1,4 @@
-"""The graph of LRAD-Net."""
+"""The ONNX graph of LRAD-Net."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from bldgx.networks.onnx.weights import Weights
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     features, stages = (weights / "encoder" / "stem").conv_norm_relu(bands, 2), []
     for number, stage in enumerate((weights / "encoder" / "stages").children()):
         for index, block in enumerate(stage.children()):

@@ -1,4 +1,4 @@
-"""The graph of MSFOF-Net."""
+"""The ONNX graph of MSFOF-Net."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -12,6 +12,7 @@ _BANDS_WITH_NIR = 5
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     count, encoder = bands.shape[1], weights / "encoder"
     heights = resnet(weights / "height", bands.narrow(1, count - 1, count))[1:] if count > 3 else []
     additions = list(map(Weights.conv_norm, (weights / "joins").children(), heights))
@@ -48,7 +49,7 @@ def _spectral(bands: Value, ndvi: bool) -> Value:
 
 
 def _block(weights: Weights, features: Value, stride: int) -> Value:
-    """The last stage is dilated instead of strided."""
+    """Apply a residual block, which in the last stage is dilated instead of strided."""
     if "layer4" in weights.prefix:
         return residual_block(weights, features, 1, dilation=2)
     return residual_block(weights, features, stride)

@@ -1,4 +1,4 @@
-"""The graph of SNLRUX++."""
+"""The ONNX graph of SNLRUX++."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -13,6 +13,7 @@ from bldgx.networks.onnx.weights import Weights
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
+    """Add the network to the graph of ``bands``, and return its logits."""
     stages = resnet(weights / "encoder", bands)[1:]
     nodes = [0, 1, 2, 0, 1, 0] if options.get("cascade", True) else [2, 1, 0]
     for stage, fusion in zip(nodes, (weights / "fusions").children(), strict=True):
