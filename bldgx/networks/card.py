@@ -11,7 +11,7 @@ from bldgx.errors import InputError
 from bldgx.networks.registry import check_architecture
 from bldgx.settings import check_range
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 from bldgx.errors import InputError
 
 _SWITCH = (False, True)
+# In prediction, a distance head raises the edge logit to SLOPE * (MIDDLE - distance logit), but
+# not above the building logit. Markers then keep clear of each building's border.
+DISTANCE_SLOPE, DISTANCE_MIDDLE = 2.5, -0.2
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,15 @@ class Architecture:
 ARCHITECTURES = {
     "dino-hybrid": Architecture(
         "dino_hybrid:DinoHybrid",
-        {"layers": range(1, 13), "frozen_layers": range(13), "full_layers": range(13)},
+        {
+            "layers": range(1, 13),
+            "frozen_layers": range(13),
+            "full_layers": range(13),
+            "distance": _SWITCH,
+        },
         attention_stride=16,
     ),
-    "resnet-fpn": Architecture("resnet_fpn:ResnetFpn"),
+    "resnet-fpn": Architecture("resnet_fpn:ResnetFpn", {"distance": _SWITCH}),
     "hcrb-msan": Architecture(
         "hcrb_msan:HcrbMsan",
         {

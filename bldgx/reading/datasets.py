@@ -54,6 +54,7 @@ class Pair:
     image: Location
     labels: Path
     ndsm: Path | None = None
+    negatives: Path | None = None
 
 
 def pairing_key(path: Path) -> str:
@@ -152,9 +153,16 @@ def find_pairs(folder: Path, split: Sequence[str] = ()) -> list[Pair]:
             f"{labels_at or images_at} has no file for {listed(bare)}; add it (an empty .txt "
             "file says that there is no building), or move the image away."
         )
-    heights_at = within(subfolder(folder, ["ndsm"]))
-    heights = rekeyed(by_key(heights_at, RASTER_SUFFIXES), images) if heights_at else {}
-    return [Pair(path, labels[key], heights.get(key)) for key, path in images.items()]
+
+    def optional(name: str, suffixes: Collection[str]) -> dict[str, Path]:
+        place = within(subfolder(folder, [name]))
+        return rekeyed(by_key(place, suffixes), images) if place else {}
+
+    heights, negatives = optional("ndsm", RASTER_SUFFIXES), optional("negatives", VECTOR_SUFFIXES)
+    return [
+        Pair(path, labels[key], heights.get(key), negatives.get(key))
+        for key, path in images.items()
+    ]
 
 
 def _coco_labels(images: dict[str, Path], folders: Iterable[Path | None]) -> dict[str, Path]:

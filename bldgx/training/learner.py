@@ -1,10 +1,8 @@
 """A network, its optimiser and the running average of its weights."""
 
 import math
-from functools import partial
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
@@ -16,8 +14,9 @@ from bldgx.networks.architectures.base import Network
 from bldgx.networks.build import Normalised
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import load_model
+from bldgx.training.data.crops import Batch
 from bldgx.training.distillation import FeatureDistillation
-from bldgx.training.loss import segmentation_loss
+from bldgx.training.loss import consistency_loss, segmentation_loss
 from bldgx.training.recipe import Recipe
 
 _STEP_AT = 0.6
@@ -60,7 +59,7 @@ class Learner:
         """The network with the averaged weights, which is validated and kept."""
         return cast(Normalised, self._averaged.module).network
 
-    def step(self, bands: Array, targets: Array, progress: float, *, settling: bool) -> float:
+    def step(self, batch: Batch, progress: float, *, settling: bool) -> float:
         """While ``settling``, batch statistics are frozen, as they are in prediction."""
         for norm in self._norms:
             norm.train(not settling)
@@ -69,7 +68,7 @@ class Learner:
             share *= min(max((self.steps + 1) / warm_up, progress / 0.1), 1)
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
-        loss = self._gradients(bands, targets, progress)
+        loss = self._gradients(batch, progress)
         self._scaler.unscale_(self._optimiser)
         size = nn.utils.clip_grad_norm_(
             self._live.parameters(), self._recipe.gradient_limit or math.inf
@@ -83,17 +82,16 @@ class Learner:
             self.average()
         return loss
 
-    def _gradients(self, bands: Array, targets: Array, progress: float) -> float:
+    def _gradients(self, batch: Batch, progress: float) -> float:
         """A batch that does not fit in memory is taken in ``pieces``, from then on."""
         while True:
             try:
-                parts = (np.array_split(array, self.pieces) for array in (bands, targets))
-                return sum(map(partial(self._backward, progress), *parts))
+                return sum(self._backward(piece, progress) for piece in batch.split(self.pieces))
             except (RuntimeError, MemoryError) as error:
                 if not devices.is_out_of_memory(error):
                     raise
                 # Batch norm needs two crops.
-                if len(bands) < 4 * self.pieces:
+                if len(batch.bands) < 4 * self.pieces:
                     raise BldgxError(
                         f"Two crops do not fit in the memory of the {self._device.type} device; "
                         "set a smaller crop in a recipe, or use --device cpu."
@@ -103,11 +101,13 @@ class Learner:
             self._optimiser.zero_grad()
             devices.release_memory(self._device)
 
-    def _backward(self, progress: float, bands: Array, targets: Array) -> float:
+    def _backward(self, batch: Batch, progress: float) -> float:
         with devices.arithmetic(self._device, self._dtype):
-            logits = self._live(pixels := self._to_device(bands))
+            logits = self._live(pixels := self._to_device(batch.bands))
             feature_loss = self._distillation.loss(pixels) if self._distillation else 0
-        loss = segmentation_loss(logits, self._to_device(targets), self._recipe)
+        loss = segmentation_loss(logits, self._to_device(batch.targets), self._recipe)
+        if len(batch.parts):
+            loss = loss + self._recipe.consistency * consistency_loss(logits, batch.parts)
         total = loss + _DISTILLATION_WEIGHT * (1 - progress) * feature_loss
         with devices.arithmetic(self._device, torch.float32):
             self._scaler.scale(total / self.pieces).backward()

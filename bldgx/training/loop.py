@@ -103,12 +103,12 @@ class TrainingLoop:
             while history.progress < 1:
                 step_began = time.monotonic()
                 settling = history.progress >= 1 - self._settling_share()
-                bands, targets = next(batches)
-                loss = self._learner.step(bands, targets, history.progress, settling=settling)
+                batch = next(batches)
+                loss = self._learner.step(batch, history.progress, settling=settling)
                 self._losses.append(loss)
                 now = time.monotonic()
                 history.seconds = now - origin
-                history.pixels += bands[..., 0].size
+                history.pixels += batch.bands[..., 0].size
                 if budget.seconds is None:
                     history.progress = min(history.pixels / (budget.pixels or 1), 1)
                 else:

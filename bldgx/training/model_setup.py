@@ -1,11 +1,12 @@
 """The card and network that a run starts from, and the model file that it ends in."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.layers import ShuffleHead
 from bldgx.networks.build import build_network, load_network, measure, weights_of
 from bldgx.networks.card import FORMAT_VERSION, Card
 from bldgx.networks.model_file import Model, find_model, load_model, pack, read_card, shipped_models
@@ -38,8 +39,9 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
         card = start.card
         if recipe.options:
             asked["options"] = card.options | recipe.options
-            # These switches leave the tensors as they are.
+            # These switches leave the trained tensors as they are.
             free = {k: v for k, v in recipe.options.items() if k in _FREE_OPTIONS}
+            free |= {"distance": True} if recipe.options.get("distance") else {}
             card = replace(card, options=card.options | free)
         for key, value in asked.items():
             if value and value != getattr(card, key):
@@ -61,7 +63,12 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
 
 def starting_network(card: Card, recipe: Recipe, start: Model | None, *, resuming: bool) -> Network:
     if start is not None:
-        return load_network(replace(start, card=card))
+        if card.options.get("distance") == start.card.options.get("distance"):
+            return load_network(replace(start, card=card))
+        without = replace(card, options=card.options | {"distance": False})
+        network = load_network(replace(start, card=without))
+        cast(ShuffleHead, network.head).add_distance()
+        return network
     network = build_network(card)
     if recipe.pretrained and not resuming:
         network.load_pretrained()
@@ -91,7 +98,7 @@ def finished_file(
     if start is not None and history.best_step == 0 and start.card.ranges:
         ranges = start.card.ranges
     else:
-        samples, _ = crops.batch(_CALIBRATION_STEP, _CALIBRATION_CROPS, _CALIBRATION_SIDE)
+        samples = crops.batch(_CALIBRATION_STEP, _CALIBRATION_CROPS, _CALIBRATION_SIDE).bands
         ranges = measure_ranges(weights_of(network), card, list(samples), threads)
     parameters, gmac = measure(card)
     training = {

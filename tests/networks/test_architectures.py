@@ -69,6 +69,8 @@ def test_it_overfits_a_tiny_batch(name):
         *((name, {}) for name in ARCHITECTURES),
         ("dino-hybrid", {"layers": 4, "full_layers": 1}),
         ("dino-hybrid", {"layers": 1, "full_layers": 0}),
+        ("dino-hybrid", {"layers": 1, "distance": True}),
+        ("resnet-fpn", {"distance": True}),
     ],
 )
 def test_a_saved_model_exports_to_onnx_that_agrees_with_torch(name, options, here):

@@ -1,13 +1,18 @@
 """The signature that every network shares."""
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+from bldgx.networks.registry import DISTANCE_MIDDLE, DISTANCE_SLOPE
 
 
 class Network(nn.Module):
     """Normalised bands ``(N, C, H, W)`` in, building and edge logits ``(N, 2, H, W)`` out.
 
     In training, further pairs of channels may follow: side outputs, each with a loss of its own.
+    A last, odd channel is the distance to the building's border, which prediction folds into the
+    edge.
     """
 
     stride = 32
@@ -31,7 +36,10 @@ class Network(nn.Module):
     def forward(self, bands: Tensor) -> Tensor:
         height, width = bands.shape[-2:]
         below, right = -height % self.stride, -width % self.stride
-        if not (below or right):
-            return self.logits(bands)
-        padded = F.pad(bands, (0, right, 0, below), mode="replicate")
-        return self.logits(padded)[..., :height, :width]
+        padded = F.pad(bands, (0, right, 0, below), mode="replicate") if below or right else bands
+        logits = self.logits(padded)[..., :height, :width]
+        if self.training or logits.shape[1] == 2:
+            return logits
+        building, edge, distance = logits.unbind(1)
+        near_border = torch.minimum(DISTANCE_SLOPE * (DISTANCE_MIDDLE - distance), building)
+        return torch.stack([building, torch.maximum(edge, near_border)], 1)

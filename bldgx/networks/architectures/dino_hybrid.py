@@ -10,7 +10,13 @@ from bldgx.networks.architectures.resnet import ResNet
 
 class DinoHybrid(Network):
     def __init__(
-        self, bands: int, *, layers: int = 9, frozen_layers: int = 3, full_layers: int = 12
+        self,
+        bands: int,
+        *,
+        layers: int = 9,
+        frozen_layers: int = 3,
+        full_layers: int = 12,
+        distance: bool = False,
     ) -> None:
         super().__init__()
         self.stride = dinov2.PATCH * (2 if full_layers < layers else 1)
@@ -18,7 +24,7 @@ class DinoHybrid(Network):
         self.transformer.layers[frozen_layers:].requires_grad_(True)
         self.detail = ResNet(bands, (2, 2))
         self.decoder = TopDownDecoder((dinov2.WIDTH, 128, 64), (128, 64, 64))
-        self.head = ShuffleHead(64, 4)
+        self.head = ShuffleHead(64, 4, distance=distance)
 
     def logits(self, bands: Tensor) -> Tensor:
         _, quarter, eighth = self.detail(bands)

@@ -1,6 +1,7 @@
 """Small layers that several networks use."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -57,9 +58,9 @@ def enlarged(features: Tensor, scale: int, mode: str = "bilinear") -> Tensor:
 
 
 class ShuffleHead(nn.Sequential):
-    """Both logits at full resolution from features that are ``scale`` times as coarse."""
+    """The logits at full resolution, from features that are ``scale`` times as coarse."""
 
-    def __init__(self, inputs: int, scale: int) -> None:
+    def __init__(self, inputs: int, scale: int, *, distance: bool = False) -> None:
         conv = nn.Conv2d(inputs, 2 * scale**2, 1)
         with torch.no_grad():
             # Equal filters for all the pixels of a cell: no chequerboard to unlearn.
@@ -67,6 +68,16 @@ class ShuffleHead(nn.Sequential):
         assert conv.bias is not None
         nn.init.constant_(conv.bias, _INITIAL_LOGIT)
         super().__init__(conv, nn.PixelShuffle(scale))
+        if distance:
+            self.add_distance()
+
+    def add_distance(self) -> None:
+        """Adds a third output. It starts out high where the building's is and the edge's is not."""
+        conv = cast(nn.Conv2d, self[0])
+        conv.out_channels += conv.out_channels // 2
+        for name, tensor in list(conv.named_parameters()):
+            building, edge = tensor.detach().chunk(2)
+            setattr(conv, name, nn.Parameter(torch.cat([building, edge, (building - edge) / 8])))
 
 
 class TopDownDecoder(nn.Module):

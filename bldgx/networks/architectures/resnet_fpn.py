@@ -11,12 +11,12 @@ from bldgx.networks.architectures.resnet import ResNet
 class ResnetFpn(Network):
     """Three stages of ResNet-18, and a narrow fourth that sees across large roofs."""
 
-    def __init__(self, bands: int) -> None:
+    def __init__(self, bands: int, *, distance: bool = False) -> None:
         super().__init__()
         self.encoder = ResNet(bands, (2, 2, 2))
         self.context = conv_norm_relu(256, 128, 3, 2)
         self.decoder = TopDownDecoder((128, 256, 128, 64), (128, 96, 64, 48))
-        self.head = ShuffleHead(48, 4)
+        self.head = ShuffleHead(48, 4, distance=distance)
 
     def logits(self, bands: Tensor) -> Tensor:
         _, quarter, eighth, sixteenth = self.encoder(bands)

@@ -13,9 +13,9 @@ from bldgx.networks.model_file import Model, damaged
 from bldgx.networks.onnx.graph import Graph
 from bldgx.networks.onnx.int8 import quantise_convolutions, quantise_products
 from bldgx.networks.onnx.runtime import INPUT, OUTPUT
-from bldgx.networks.onnx.value import Value
+from bldgx.networks.onnx.value import Value, concatenate
 from bldgx.networks.onnx.weights import Weights
-from bldgx.networks.registry import ARCHITECTURES
+from bldgx.networks.registry import ARCHITECTURES, DISTANCE_MIDDLE, DISTANCE_SLOPE
 
 
 def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable: bool) -> Graph:
@@ -32,12 +32,21 @@ def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable
     )
     module = ARCHITECTURES[card.architecture].network.split(":")[0]
     logits = import_module(f"{__package__}.networks.{module}").logits
-    probabilities = logits(Weights(tensors), bands, card.options).sigmoid()
+    probabilities = _fold_distance(logits(Weights(tensors), bands, card.options)).sigmoid()
     if portable:
         graph.add("Identity", [probabilities.name], OUTPUT)
     else:
         graph.add("Cast", [(probabilities * 255.0 + 0.5).name], OUTPUT, to=TensorProto.UINT8)
     return graph
+
+
+def _fold_distance(logits: Value) -> Value:
+    """Folds a distance head's output into the edge, as ``Network.forward`` does."""
+    if logits.shape[1] == 2:
+        return logits
+    building, edge, distance = logits.split(3, axis=1)
+    near_border = ((distance - DISTANCE_MIDDLE) * -DISTANCE_SLOPE).apply("Min", building)
+    return concatenate([building, edge.apply("Max", near_border)])
 
 
 def model_graph(model: Model, tile: int, *, portable: bool) -> Graph:

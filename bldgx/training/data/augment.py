@@ -68,6 +68,15 @@ def vary_roofs(rgb: Array, cover: Array, random: Generator, settings: Augmentati
     return (rgb + roofs * (dark - rgb)).astype(np.uint8)
 
 
+def vary_pools(rgb: Array, pools: Array, random: Generator) -> Array:
+    """Gives the masked pools another colour, from pale green to deep blue or murky."""
+    colour = np.array([[[random.uniform(45, 115), random.uniform(30, 190), 255]]], np.uint8)
+    tint = cv2.cvtColor(colour, cv2.COLOR_HSV2RGB) / np.float32(255) * random.uniform(0.45, 1.1)
+    share = cv2.GaussianBlur(cv2.dilate(pools.astype(np.float32), np.ones((3, 3))), (0, 0), 0.8)
+    water = np.minimum(rgb.max(axis=2, keepdims=True) * tint, 255)
+    return (rgb + share[..., None] * (water - rgb)).astype(np.uint8)
+
+
 def vary_height(levels: Array, random: Generator, settings: Augmentation) -> Array:
     """Drops the band or a part of it, or makes it taller, softer and slightly misplaced."""
     if not levels.any() or random.random() < settings.drop_height:

@@ -32,7 +32,7 @@ def add_road(crop: Sample, pixel_size: float, random: Generator, *, has_height: 
                 colour
             )
     paint += random.normal(0, random.uniform(0, 5), (*along.shape, 1))
-    paint *= 1 + random.uniform(0, 0.06) * _smooth_noise(len(along), 40, random)[..., None]
+    paint *= 1 + random.uniform(0, 0.06) * smooth_noise(len(along), 40, random)[..., None]
     near_roof = cv2.dilate(np.ascontiguousarray(crop.planes[..., COVER]), np.ones((9, 9))) > 0
     road = (np.abs(across) < kerb) & ~near_roof & (crop.planes[..., KNOWN] > 0)
     _overlay(crop.bands[..., :3], cv2.GaussianBlur(paint, (0, 0), 0.6), road, 0.7)
@@ -44,25 +44,29 @@ def add_trees(crop: Sample, random: Generator) -> None:
     """In place: the crop's own trees, copied elsewhere, where they hang over parts of roofs."""
     turns = int(random.integers(1, 4))
     bands, planes = (np.rot90(part, turns).copy() for part in crop[:2])
-    rgb = np.ascontiguousarray(bands[..., :3])
-    grey = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
-    roughness = cv2.blur(cv2.absdiff(grey, cv2.blur(grey, (7, 7))), (7, 7))
-    red, green, blue = cv2.split(cv2.blur(rgb, (7, 7)))
-    leafy = (green > red) & (green > blue) & (roughness > 4)
-    leafy &= (planes[..., COVER] == 0) & (planes[..., KNOWN] > 0) & (crop.planes[..., KNOWN] > 0)
-    crowns = cv2.morphologyEx(
-        leafy.view(np.uint8), cv2.MORPH_OPEN, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (11, 11))
-    ).view(bool)
+    crowns = find_crowns(bands, planes) & (crop.planes[..., KNOWN] > 0)
     numbers = crop.numbers.ravel()
     is_buried = np.bincount(numbers, crowns.ravel()) > _MOST_HIDDEN * np.bincount(numbers)
     is_buried[0] = False
     _overlay(crop.bands, bands, crowns & ~is_buried[crop.numbers], 1.0)
 
 
+def find_crowns(bands: Array, planes: Array) -> Array:
+    """Tree crowns, as a mask: wide patches outside the buildings that are green and rough."""
+    rgb = np.ascontiguousarray(bands[..., :3])
+    grey = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
+    roughness = cv2.blur(cv2.absdiff(grey, cv2.blur(grey, (7, 7))), (7, 7))
+    red, green, blue = cv2.split(cv2.blur(rgb, (7, 7)))
+    leafy = (green > red) & (green > blue) & (roughness > 4)
+    leafy &= (planes[..., COVER] == 0) & (planes[..., KNOWN] > 0)
+    disk = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (11, 11))
+    return cv2.morphologyEx(leafy.view(np.uint8), cv2.MORPH_OPEN, disk).view(bool)
+
+
 def add_shadows(crop: Sample, random: Generator) -> None:
     """In place: bluish patches of shade, from the size of a branch's to that of a cloud's."""
     side, size = len(crop.numbers), np.exp(random.uniform(np.log(10), np.log(120)))
-    field = _smooth_noise(side, size, random) + 0.35 * _smooth_noise(side, size / 4, random)
+    field = smooth_noise(side, size, random) + 0.35 * smooth_noise(side, size / 4, random)
     shade = (field > random.uniform(0.3, 1.1)) & (crop.planes[..., KNOWN] > 0)
     light = random.uniform(0.35, 0.7) * np.array([0.92, 1, 1.12], np.float32)
     _overlay(crop.bands[..., :3], crop.bands[..., :3] * light, shade, random.uniform(0.6, 2))
@@ -81,7 +85,7 @@ def _clearest_line(crop: Sample, pixel_size: float, random: Generator) -> tuple[
     return along * pixel_size, across * pixel_size
 
 
-def _smooth_noise(side: int, size: float, random: Generator) -> Array:
+def smooth_noise(side: int, size: float, random: Generator) -> Array:
     """Values around zero that change over about ``size`` pixels."""
     coarse = random.standard_normal((int(side / size) + 2,) * 2, np.float32)
     return cv2.resize(coarse, (side, side), interpolation=cv2.INTER_CUBIC)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -12,11 +13,21 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL
 from bldgx.training.data import augment, clutter
-from bldgx.training.data.example import CHUNK, COVER, KNOWN, ChunkReader, Example, Sample, Source
+from bldgx.training.data.example import (
+    CHUNK,
+    COVER,
+    KNOWN,
+    NEGATIVE,
+    ChunkReader,
+    Example,
+    Sample,
+    Source,
+)
 from bldgx.training.data.labels import PolygonLabels
 from bldgx.training.data.negatives import find_paving, find_pools
 from bldgx.training.data.sites import Site
-from bldgx.training.data.targets import make_targets
+from bldgx.training.data.synthetic_heights import synthetic_height
+from bldgx.training.data.targets import HEADS, make_targets
 from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
 from bldgx.training.recipe import Recipe
@@ -24,10 +35,34 @@ from bldgx.training.recipe import Recipe
 _TRIES = 40
 # A chunk with this many thinned building pixels (a tenth of it) is always accepted.
 _BUILT_UP = 400
-# Pools are too few and too small to count otherwise.
-_POOL_WEIGHT = 3
+_FILL = [FILL[name] for name in ("red", "green", "blue")]
 # Shrinking an image by more than this aliases unless it is blurred first.
 _ALIASING = 1.4
+# The two crops of a pair differ in scale by up to this factor.
+_PAIR_SCALE = 1.35
+_NEAR_NEGATIVES = 0.8
+
+
+class Batch(NamedTuple):
+    """uint8 ``bands`` ``(N, side, side, C)`` and float32 ``targets`` ``(N, 6, side, side)``.
+
+    If the crops come in pairs, the second of each shows a part of the first at a larger scale.
+    ``parts`` then has a row for each pair, with that part's bounds as shares of the side.
+    """
+
+    bands: Array
+    targets: Array
+    parts: Array
+
+    def split(self, pieces: int) -> list["Batch"]:
+        """Smaller batches, with every pair kept together."""
+        group = 2 if len(self.parts) else 1
+        groups = np.array_split(np.arange(len(self.bands) // group), pieces)
+        crops = [slice(own[0] * group, (own[-1] + 1) * group) for own in groups]
+        return [
+            Batch(self.bands[own], self.targets[own], self.parts[own.start // 2 : own.stop // 2])
+            for own in crops
+        ]
 
 
 class Crops:
@@ -42,12 +77,44 @@ class Crops:
         self._site_shares = weights / weights.sum()
         self._negatives = lru_cache(2**14)(self._find_negatives)
 
-    def batch(self, step: int, size: int, side: int) -> tuple[Array, Array]:
-        """uint8 bands ``(size, side, side, C)`` and targets ``(size, 4, side, side)``."""
+    def batch(self, step: int, size: int, side: int) -> Batch:
         random = np.random.default_rng([self._recipe.seed, step])
-        sites = random.choice(len(self._places), size, p=self._site_shares)
-        bands, targets = zip(*(self._crop(site, side, random) for site in sites), strict=True)
-        return np.stack(bands), np.stack(targets)
+        is_paired = self._recipe.consistency > 0
+        count = max(size // 2, 1) if is_paired else size
+        views, parts = [], []
+        for site in random.choice(len(self._places), count, p=self._site_shares):
+            if is_paired:
+                pair, part = self._pair(site, side, random)
+                views += pair
+                parts.append(part)
+            else:
+                source, crop, pixel_size = self._cut(site, side, random)
+                self._paint(source, crop, pixel_size, random)
+                views.append(self._view(source, crop, pixel_size, random))
+        bands, targets = map(np.stack, zip(*views, strict=True))
+        return Batch(bands, targets, np.array(parts, np.float32).reshape(-1, 4))
+
+    def _pair(
+        self, site: int, side: int, random: Generator
+    ) -> tuple[list[tuple[Array, Array]], Array]:
+        """A wide crop shrunk to ``side``, a part of it as it is, and the bounds of that part."""
+        wide = round(side * random.uniform(1.03, _PAIR_SCALE))
+        source, crop, pixel_size = self._cut(site, wide, random, wide / side)
+        self._paint(source, crop, pixel_size, random)
+        top, left = random.integers(wide - side + 1, size=2)
+        part = Sample(*(plane[top : top + side, left : left + side].copy() for plane in crop))
+        kernels = cv2.INTER_CUBIC, cv2.INTER_LINEAR, cv2.INTER_NEAREST_EXACT
+        whole = Sample(
+            *(
+                cv2.resize(plane, (side, side), interpolation=kernel)
+                for plane, kernel in zip(crop, kernels, strict=True)
+            )
+        )
+        views = [
+            self._view(source, whole, pixel_size * wide / side, random),
+            self._view(source, part, pixel_size, random),
+        ]
+        return views, np.array([top, left, top + side, left + side]) / wide
 
     def _find_negatives(self, find: Callable[[Sample], Array], source: Source, cell: Box) -> Array:
         return np.argwhere(find(self._reader.chunk(source, cell))[4::8, 4::8]) * 8 + 4 + cell[:2]
@@ -60,6 +127,10 @@ class Crops:
             negative = find_pools if random.random() < 0.5 else find_paving
         for _ in range(_TRIES):
             example, box = self._places[site][np.searchsorted(areas, random.random() * areas[-1])]
+            marked = example.source.negatives
+            if marked and len(marked.boxes) and random.random() < _NEAR_NEGATIVES:
+                box = marked.boxes[random.integers(len(marked.boxes))].grown(side // 4)
+                return example, random.uniform(box[:2], box[2:])
             centre = random.uniform(box[:2], box[2:])
             cell = Box.cell(int(centre[0] // CHUNK), int(centre[1] // CHUNK), CHUNK)
             if negative:
@@ -73,19 +144,22 @@ class Crops:
                 return example, random.choice(points) + random.uniform(-side / 3, side / 3, 2)
         return example, centre
 
-    def _zooms(self, example: Example, side: int) -> tuple[float, float]:
-        """The least and the most that the image may be enlarged."""
+    def _zooms(self, example: Example, side: int, headroom: float) -> tuple[float, float]:
+        """The least and the most enlargement of a crop that will also be shrunk by ``headroom``."""
         if self._recipe.pixel_range is None:
             return self._recipe.augment.scale
         most, least = (example.source.scene.pixel_size / size for size in self._recipe.pixel_range)
         # Shrinking a small image further would fill the crop with padding.
         fitting = min(0.9 * side / max(example.region.shape), 1)
-        return min(max(least, fitting), most), most
+        return min(max(least * headroom, fitting), most), most
 
-    def _cut(self, site: int, side: int, random: Generator) -> tuple[Source, Sample, float]:
+    def _cut(
+        self, site: int, side: int, random: Generator, headroom: float = 1
+    ) -> tuple[Source, Sample, float]:
         """A turned and scaled crop, and its pixel size in metres."""
         example, centre = self._centre(site, side, random)
-        view = augment.random_view(random, self._zooms(example, side), self._recipe.augment)
+        zooms = self._zooms(example, side, headroom)
+        view = augment.random_view(random, zooms, self._recipe.augment)
         shrinking = float(np.hypot(*view[0]))
         # Keep the crop mostly on the region, so that little of the work is spent on padding.
         first, last = np.array(example.region[:2]), np.array(example.region[2:])
@@ -112,39 +186,56 @@ class Crops:
         )
         return example.source, crop, shrinking * example.source.scene.pixel_size
 
-    def _crop(self, site: int, side: int, random: Generator) -> tuple[Array, Array]:
-        recipe, settings = self._recipe, self._recipe.augment
-        source, crop, pixel_size = self._cut(site, side, random)
+    def _paint(self, source: Source, crop: Sample, pixel_size: float, random: Generator) -> None:
+        """Changes, in place, what stands on the ground."""
+        settings, bands = self._recipe.augment, crop.bands
+        has_height = "height" in source.scene.band_names
         if not source.tolerance and random.random() < settings.terraces:
             add_terraces(crop, random)
-        targets = make_targets(
-            crop.planes,
-            crop.numbers,
-            has_walls=isinstance(source.labels, PolygonLabels),
-            taught=recipe.teacher_share if recipe.teacher else 0.0,
-            tolerance=round(source.tolerance / pixel_size),
-        )
-        if recipe.weight_map != "none":
-            targets[2] *= weight_map(crop.numbers, recipe.weight_map)
-        if recipe.hard_negatives:
-            targets[2, find_pools(crop)] *= _POOL_WEIGHT
-
-        bands, names = crop.bands, source.scene.band_names
-        fill = [FILL[name] for name in names[:3]]
-        padding = (crop.planes[..., KNOWN] == 0) & (bands[..., :3] == fill).all(axis=2)
+        # Loose labels miss some blue roofs, which must not be stressed as pools.
+        if not source.tolerance and (settings.pools or self._recipe.hard_negatives):
+            pools = find_pools(crop)
+            crop.planes[pools, NEGATIVE] = 255
+            if pools.any() and random.random() < settings.pools:
+                bands[..., :3] = augment.vary_pools(bands[..., :3], pools, random)
+        padding = _padding(crop)
         if crop.numbers.any():
             rgb = augment.vary_roofs(bands[..., :3], crop.planes[..., COVER], random, settings)
         else:
             rgb = augment.vary_land(bands[..., :3], random, settings)
         bands[..., :3] = rgb
         if random.random() < settings.roads:
-            clutter.add_road(crop, pixel_size, random, has_height="height" in names)
+            clutter.add_road(crop, pixel_size, random, has_height=has_height)
         if random.random() < settings.trees:
             clutter.add_trees(crop, random)
         if random.random() < settings.shadows:
             clutter.add_shadows(crop, random)
-        bands[..., :3] = augment.vary_picture(bands[..., :3], random, settings)
-        bands[padding, :3] = fill
-        if "height" in names:
-            bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
-        return bands, targets
+        bands[padding, :3] = _FILL
+        if has_height:
+            if not bands[..., -1].any() and random.random() < settings.synthetic_heights:
+                bands[..., -1] = synthetic_height(crop, pixel_size, random)
+            else:
+                bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
+
+    def _view(
+        self, source: Source, crop: Sample, pixel_size: float, random: Generator
+    ) -> tuple[Array, Array]:
+        """The crop's bands as another camera would see them, and its targets."""
+        recipe, padding = self._recipe, _padding(crop)
+        targets = make_targets(
+            crop.planes,
+            crop.numbers,
+            has_walls=isinstance(source.labels, PolygonLabels),
+            taught=recipe.teacher_share if recipe.teacher else 0.0,
+            tolerance=round(source.tolerance / pixel_size),
+            gap_weight=recipe.gap_weight,
+        )
+        if recipe.weight_map != "none":
+            targets[HEADS] *= weight_map(crop.numbers, recipe.weight_map)
+        crop.bands[..., :3] = augment.vary_picture(crop.bands[..., :3], random, recipe.augment)
+        crop.bands[padding, :3] = _FILL
+        return crop.bands, targets
+
+
+def _padding(crop: Sample) -> Array:
+    return (crop.planes[..., KNOWN] == 0) & (crop.bands[..., :3] == _FILL).all(axis=2)

@@ -15,15 +15,15 @@ from bldgx.reading.vectors.shapes import Shapes
 from bldgx.training.data.labels import Labels
 
 CHUNK = 512
-COVER, KNOWN, TAUGHT_BUILDING, TAUGHT_EDGE = range(4)
-_CHUNK_MB = 2.5
+COVER, KNOWN, TAUGHT_BUILDING, TAUGHT_EDGE, NEGATIVE = PLANES = range(5)
+_CHUNK_MB = 2.75
 
 Teacher = Callable[[Array], Array]
 """Bands ``(rows, columns, C)`` to uint8 building and edge probabilities ``(2, rows, columns)``."""
 
 
 class Sample(NamedTuple):
-    """uint8 ``bands`` and ``planes`` (COVER to TAUGHT_EDGE), channels last; uint16 ``numbers``."""
+    """uint8 ``bands`` and ``planes`` (COVER to NEGATIVE), channels last; uint16 ``numbers``."""
 
     bands: Array
     planes: Array
@@ -34,13 +34,15 @@ class Sample(NamedTuple):
 class Source:
     """``area`` is where the labels are complete; None means everywhere.
 
-    ``tolerance`` is how far the outlines may be off, in metres.
+    ``tolerance`` is how far the outlines may be off, in metres. ``negatives`` are polygons around
+    things that resemble a building and are none; they overrule the labels.
     """
 
     scene: Scene
     labels: Labels
     area: Shapes | None = None
     tolerance: float = 0.0
+    negatives: Shapes | None = None
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,12 @@ class ChunkReader:
         sample.planes[..., COVER] = cover
         sample.planes[..., KNOWN] = (known & patch.valid) * np.uint8(255)
         if self._teacher is not None:
-            sample.planes[..., TAUGHT_BUILDING:] = np.moveaxis(self._teacher(patch.bands), 0, 2)
+            taught = np.moveaxis(self._teacher(patch.bands)[:2], 0, 2)
+            sample.planes[..., [TAUGHT_BUILDING, TAUGHT_EDGE]] = taught
+        if source.negatives is not None:
+            negative = (source.negatives.burn(cell) > 0) & patch.valid
+            sample.planes[negative] = [255 * (plane in (KNOWN, NEGATIVE)) for plane in PLANES]
+            numbers[negative] = 0
         return Sample(patch.bands, sample.planes, numbers)
 
 
@@ -114,4 +121,5 @@ def _blank(source: Source, box: Box) -> Sample:
         np.array([FILL[name] for name in source.scene.band_names], np.uint8), box.shape[1]
     )
     bands = np.tile(row, box.shape[0]).reshape(*box.shape, -1)
-    return Sample(bands, np.zeros((*box.shape, 4), np.uint8), np.zeros(box.shape, np.uint16))
+    planes = np.zeros((*box.shape, len(PLANES)), np.uint8)
+    return Sample(bands, planes, np.zeros(box.shape, np.uint16))

@@ -8,10 +8,11 @@ from bldgx.training.data.example import COVER, KNOWN, Sample
 
 
 def find_pools(sample: Sample) -> Array:
-    """Bright turquoise patches outside the labelled buildings, as a boolean mask."""
+    """Bright blue, turquoise or pale green patches outside the labelled buildings, as a mask."""
     red, green, blue = np.moveaxis(sample.bands[..., :3].astype(np.int16), 2, 0)
-    turquoise = (green > red + 22) & (blue > red + 28) & (green > 120) & (green > 0.8 * blue)
-    return _patches(turquoise, sample, 3)
+    # Plants reflect much less blue than green, and water in a pool does not.
+    water = (green > red + 18) & (blue > red + 16) & (green > 120) & (green > 0.7 * blue)
+    return _patches(water, sample, 3)
 
 
 def find_paving(sample: Sample) -> Array:

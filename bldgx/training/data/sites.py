@@ -125,7 +125,11 @@ class SiteOpener:
             for warning in (*scene.warnings, *remarks):
                 warning = warning.replace("outputs are in pixel coordinates, and ", "")
                 said.setdefault(warning.replace(str(pair.image), "").split(" from ")[0], warning)
-            source = Source(scene, labels, known, dataset.tolerance)
+            negatives = None
+            if pair.negatives is not None:
+                negatives = Shapes.on_grid(read_polygons(pair.negatives), scene.grid)
+                self.files.append(pair.negatives)
+            source = Source(scene, labels, known, dataset.tolerance, negatives)
             examples.append(Example(source, scene.grid.box))
         self.warnings += list(said.values())[:5]
         self.files += [Path(dataset.aoi)] if dataset.aoi else []

@@ -12,6 +12,8 @@ _HOUSE_PIXELS = (60, 5000)
 # A copy set against a house with wings would look like one more wing.
 _LEAST_FILL = 0.78
 _MOST_HOUSES = 8
+# In house widths: under 1, neighbours share a wall; over 1, an alley is left between them.
+_SPACING = (0.88, 1.14)
 
 
 def add_terraces(crop: Sample, random: Generator) -> None:
@@ -45,7 +47,7 @@ def _step_to_neighbour(pixels: Array, side: int, random: Generator) -> Array | N
     if len(pixels) < _LEAST_FILL * (np.linalg.norm(short) + 1) * (np.linalg.norm(long) + 1):
         return None
     across, along = (short, long) if random.random() < 0.75 else (long, short)
-    return random.choice([-1, 1]) * random.uniform(0.88, 1.04) * across + (
+    return random.choice([-1, 1]) * random.uniform(*_SPACING) * across + (
         random.normal(0, 0.12) * along
     )
 

@@ -61,6 +61,7 @@ def top_down(
 
 def shuffle_head(weights: Weights, features: Value) -> Value:
     cells = (weights / 0).conv(features)
-    scale = math.isqrt(cells.shape[1] // 2)
-    shape = (1, 2, *(side * scale for side in cells.shape[2:]))
+    outputs = 2 if cells.shape[1] % 3 else 3
+    scale = math.isqrt(cells.shape[1] // outputs)
+    shape = (1, outputs, *(side * scale for side in cells.shape[2:]))
     return cells.apply("DepthToSpace", shape=shape, blocksize=scale, mode="CRD")
