@@ -70,7 +70,7 @@ def main() -> None:
         # Globs are ours to expand; on Windows, Click would also alter names that hold % or [.
         app(prog_name="bldgx", windows_expand_args=False)
     except BldgxError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        print(f"error: {printable(error.message)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)

@@ -3,13 +3,17 @@
 import difflib
 import math
 import re
-from typing import TypeVar
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
 
 import msgspec
 
+from bldgx.core.text import read_text
 from bldgx.errors import InputError
 
 T = TypeVar("T")
+BACKSLASHES = "a backslash in double quotes starts an escape, so write paths with / instead."
 _WORDS = {
     "bool": "true or false",
     "int": "a whole number",
@@ -20,7 +24,26 @@ _WORDS = {
 }
 
 
+def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
+    """Parses a TOML file of ours, and refuses one whose ``format_version`` is too new."""
+    text = read_text(path)
+    try:
+        mapping = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        has_backslash = line and "\\" in "".join(text.split("\n")[int(line[1]) - 1 :][:1])
+        fix = BACKSLASHES if has_backslash else "correct that line."
+        raise InputError(f"{path} is not TOML: {error}; {fix}") from error
+    version = mapping.get("format_version")
+    if isinstance(version, int) and version > newest_format:
+        raise InputError(
+            f"In {path}: its format, {version}, is newer than this bldgx; upgrade bldgx."
+        )
+    return mapping
+
+
 def from_mapping(kind: type[T], mapping: object) -> T:
+    """Builds the dataclass, or raises an ``InputError`` that names the key at fault."""
     _check_keys(msgspec.inspect.type_info(kind), mapping, "")
     try:
         return msgspec.convert(mapping, kind)

@@ -120,4 +120,4 @@ def _read_header(path: Path) -> tuple[Card, str | None]:
     except (SafetensorError, KeyError, OSError) as error:
         raise damaged(path) from error
     except InputError as error:
-        raise InputError(f"The card of {path} is refused: {error}") from error
+        raise InputError(f"The card of {path} is refused: {error.message}") from error

@@ -125,7 +125,7 @@ class Scene:
                     raise
                 if not reading.skip_bad:
                     raise UnreadableRaster(
-                        f"{str(error).rstrip('.')}, or go on without it with --skip-bad."
+                        f"{error.message.rstrip('.')}, or go on without it with --skip-bad."
                     ) from error
                 self._unopened.append(shown(location))
         return rasters

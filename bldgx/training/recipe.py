@@ -2,25 +2,22 @@
 
 import os
 import re
-import tomllib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from bldgx.core import limits
 from bldgx.core.locations import is_gdal_name
-from bldgx.core.records import from_mapping
-from bldgx.core.text import read_text
+from bldgx.core.records import BACKSLASHES, from_mapping, read_toml
 from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
 from bldgx.reading.vectors.shapes import is_box
 from bldgx.settings import check_range
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # No network pads such crops, so two networks' features line up.
 MIMIC_STRIDE = 32
-
-_BACKSLASHES = "a backslash in double quotes starts an escape, so write paths with / instead."
 
 WeightMap = Literal["none", "distance", "gaps", "improved"]
 
@@ -64,7 +61,9 @@ class Augmentation:
     roads: float = 0.0
     trees: float = 0.0
     shadows: float = 0.0
+    pools: float = 0.0
     drop_height: float = 0.4
+    synthetic_heights: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -113,6 +112,8 @@ class Recipe:
     dice_weight: float = 1.0
     edge_weight: float = 0.7
     weight_map: WeightMap = "none"
+    gap_weight: float = 1.0
+    consistency: float = 0.0
     averaging: float = 0.99
     gradient_limit: float = 2.0
     warm_up_steps: int = 60
@@ -152,6 +153,8 @@ class Recipe:
             "weight_levels": (7, 127),
             "patience": (1,),
             "hard_negatives": (0, 1),
+            "gap_weight": (0,),
+            "consistency": (0,),
             "gradient_limit": (0,),
             "warm_up_steps": (0,),
             "norm_momentum": (1e-4, 1),
@@ -187,51 +190,58 @@ class Recipe:
 
 
 def read_recipe(path: Path) -> Recipe:
-    """Paths in the file are relative to its folder, or start with a ``${VARIABLE}``."""
-    text = read_text(path)
+    """Reads a recipe, laid over the one that its key ``extends`` names."""
+    return _parsed(_read_keys(path, ()), path)
+
+
+def _read_keys(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
+    """A file's keys over those that it extends, each path resolved from the file that names it."""
+    if path.resolve() in extending:
+        raise InputError(f"{path} extends itself, directly or through others; remove one extends.")
+    own = read_toml(path, FORMAT_VERSION)
+    base = own.pop("extends", None)
+    if not isinstance(base, str | None):
+        raise InputError(f"In {path}: extends must be the path of one recipe.")
+    # Checks the types of the values, and names this file if one is wrong.
+    alone = _parsed({k: v for k, v in own.items() if k != "thresholds"}, path)
+    resolve = partial(_resolved, path, alone.format_version)
+    for dataset in (*own.get("data", ()), *own.get("val", ())):
+        dataset["path"] = dataset["path"] or "."
+        dataset |= {k: resolve(dataset[k]) for k in ("path", "labels", "aoi") if k in dataset}
+    for key in ("start", "encoder_from", "mimic", "teacher"):
+        if Path(own.get(key, "")).suffix:
+            own[key] = resolve(own[key])
+    if base is None:
+        return own
+    inherited = _read_keys(Path(resolve(base)), (*extending, path.resolve()))
+    for rivals in (("minutes", "epochs"), ("start", "encoder_from")):
+        if own.keys() & rivals:
+            inherited = {key: value for key, value in inherited.items() if key not in rivals}
+    tables = {
+        k: inherited[k] | own[k] for k in own if type(own[k]) is type(inherited.get(k)) is dict
+    }
+    return inherited | own | tables
+
+
+def _parsed(keys: dict[str, Any], path: Path) -> Recipe:
     try:
-        mapping = tomllib.loads(text)
-        version = mapping.get("format_version")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise InputError(f"its format, {version}, is newer than this bldgx; upgrade bldgx.")
-        recipe = from_mapping(Recipe, mapping)
-    except tomllib.TOMLDecodeError as error:
-        line = re.search(r"line (\d+)", str(error))
-        has_backslash = line and "\\" in "".join(text.split("\n")[int(line[1]) - 1 :][:1])
-        mend = _BACKSLASHES if has_backslash else "correct that line."
-        raise InputError(f"{path} is not TOML: {error}; {mend}") from error
+        return from_mapping(Recipe, keys)
     except InputError as error:
-        raise InputError(f"In {path}: {error}") from error
+        raise InputError(f"In {path}: {error.message}") from error
+
+
+def _resolved(recipe: Path, version: int, name: str) -> str:
+    """A path in a recipe is relative to the recipe's folder, or starts with a ``${VARIABLE}``."""
 
     def variable(match: re.Match[str]) -> str:
         if not os.environ.get(match[1]):
-            raise InputError(f"{path} names {match[0]}; set that environment variable.")
+            raise InputError(f"{recipe} names {match[0]}; set that environment variable.")
         return os.path.abspath(os.environ[match[1]])
 
-    def beside(name: str | None) -> str | None:
-        if name and recipe.format_version > 1:
-            name = re.sub(r"^\$\{(\w+)\}", variable, name)
-        if not name or is_gdal_name(name) or is_box(name):
-            return name
-        if not name.isprintable():
-            raise InputError(f"In {path}, {name!r} is not the path that was meant; {_BACKSLASHES}")
-        return str(path.parent / Path(name.replace("\\", "/")).expanduser())
-
-    def model(name: str | None) -> str | None:
-        return beside(name) if name and Path(name).suffix else name
-
-    def anchored(datasets: tuple[Dataset, ...]) -> tuple[Dataset, ...]:
-        return tuple(
-            replace(d, path=beside(d.path) or ".", labels=beside(d.labels), aoi=beside(d.aoi))
-            for d in datasets
-        )
-
-    return replace(
-        recipe,
-        data=anchored(recipe.data),
-        val=anchored(recipe.val),
-        start=model(recipe.start),
-        encoder_from=model(recipe.encoder_from),
-        mimic=model(recipe.mimic),
-        teacher=model(recipe.teacher),
-    )
+    if version > 1:
+        name = re.sub(r"^\$\{(\w+)\}", variable, name)
+    if not name or is_gdal_name(name) or is_box(name):
+        return name
+    if not name.isprintable():
+        raise InputError(f"In {recipe}, {name!r} is not the path that was meant; {BACKSLASHES}")
+    return str(recipe.parent / Path(name.replace("\\", "/")).expanduser())

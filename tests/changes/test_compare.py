@@ -249,7 +249,7 @@ def test_the_command_prints_counts_and_keeps_what_exists():
     printed = run_json("compare", now, before, "-o", "c.gpkg")
     assert (printed["new"], printed["same"]) == (1, 143)
     assert printed["offset_m"] == pytest.approx([0, -5], abs=0.1)
-    with pytest.raises(bldgx.InputError, match="--overwrite"):
+    with pytest.raises(bldgx.InputError, match="`overwrite=True`"):
         bldgx.compare(now, before, "c.gpkg")
     with pytest.raises(bldgx.InputError, match="also an input"):
         bldgx.compare(now, before, before, overwrite=True)

@@ -145,7 +145,7 @@ def test_the_batch_is_halved_when_memory_runs_out():
     expected = (torch.arange(-5.0, 6).sigmoid() * 255).round().tolist()
     assert [result[0, 0, 0] for result in engine(tiles)] == expected
     assert network.batches == [8, 4, 2, 2, 2, 2, 2, 1]
-    with pytest.raises(bldgx.BldgxError, match="--tile"):
+    with pytest.raises(bldgx.BldgxError, match="`tile`"):
         TorchEngine(Cramped(room=0), torch.device("cpu"), torch.float32, batch_size=4)(tiles)
 
 
@@ -169,7 +169,7 @@ def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model
 
 def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkeypatch, here):
     monkeypatch.setattr("bldgx.inference.memory.free_memory", lambda: 4 * 10**9)
-    with pytest.raises(bldgx.InputError, match=r"--tile 2048 needs .* 4\.0 GB are free"):
+    with pytest.raises(bldgx.InputError, match=r"`tile=2048` needs .* 4\.0 GB are free"):
         predicted(crop, "accurate", tile=2048)
     assert [path.name for path in here.iterdir()] == ["crop.tif"]
 

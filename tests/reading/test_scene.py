@@ -203,7 +203,7 @@ REFUSED = {
     "truncated jpeg 2000": (lambda: truncated("cut.jp2", "JP2OpenJPEG"), "cut.jp2"),
     "truncated raw": (lambda: truncated("cut.bsq", "ENVI"), "cut.bsq"),
     "missing source": (orphaned_vrt, "scene.tif is missing"),
-    "elevations": (lambda: {"ndsm": write_raster("h.tif", FLAT + 230)}, "--dsm"),
+    "elevations": (lambda: {"ndsm": write_raster("h.tif", FLAT + 230)}, "`dsm`"),
     "elevations filled with 0": (
         lambda: {"ndsm": write_raster("h.tif", np.where(STRIPE, 0, FLAT + 230))},
         "0 is a fill.*--dsm",
@@ -212,9 +212,9 @@ REFUSED = {
         lambda: {"ndsm": write_raster("h.tif", FLAT, crs="EPSG:32610")},
         "overlap",
     ),
-    "no such band": (lambda: {"bands": (1, 2, 9)}, "--bands"),
+    "no such band": (lambda: {"bands": (1, 2, 9)}, "`bands`"),
     "no such CRS": (lambda: {"crs": "EPSG:1"}, "not a CRS"),
-    "too coarse": (lambda: {"gsd": 30}, "--gsd"),
+    "too coarse": (lambda: {"gsd": 30}, "`gsd`"),
     "too many bands": (
         lambda: {"scene": write_raster("a.tif", np.zeros((600, 2, 2), "uint8"))},
         "512",

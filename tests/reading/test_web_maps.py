@@ -122,8 +122,8 @@ def test_retry_after_is_honoured(server):
 @pytest.mark.parametrize(
     ("path", "options", "message"),
     [
-        (XYZ, {}, "--aoi"),
-        (XYZ, {"aoi": "14,44,16,46"}, "over the limit of 10,000.*--max-tiles"),
+        (XYZ, {}, "`aoi`"),
+        (XYZ, {"aoi": "14,44,16,46"}, "over the limit of 10,000.*`max_tiles`"),
         (XYZ, {"aoi": AREA, "reading": bldgx.Reading(max_tiles=20)}, "over the limit of 20"),
         (XYZ, {"aoi": AREA.translate(5000)}, "no imagery in the area"),
         ("/xyz/{z}/{x}/{y}.png?key=wrong", {"aoi": AREA}, "HTTP 401.*your key"),

@@ -206,7 +206,7 @@ def test_refusals():
         )
     for layer in ("houses", "sheds"):
         polygons("two.gpkg", TRUTH, layer=layer)
-    with pytest.raises(bldgx.InputError, match="--layer"):
+    with pytest.raises(bldgx.InputError, match="`layer`"):
         bldgx.evaluate("p.gpkg", "two.gpkg")
     assert bldgx.evaluate("p.gpkg", "two.gpkg", layer="sheds").pixels.iou > 0.5
 

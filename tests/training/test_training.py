@@ -19,7 +19,7 @@ from bldgx.networks.build import build_network
 from bldgx.networks.card import Card, Thresholds
 from bldgx.networks.model_file import load_model, with_card
 from bldgx.training.data.augment import vary_land
-from bldgx.training.data.crops import Crops
+from bldgx.training.data.crops import Batch, Crops
 from bldgx.training.data.example import Sample
 from bldgx.training.data.negatives import find_pools
 from bldgx.training.data.targets import make_targets
@@ -134,9 +134,9 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
     shares, batch = [], Crops.batch
 
     def watch(*arguments):
-        bands, targets = batch(*arguments)
-        shares.append(np.average(targets[:, 0], weights=targets[:, 2]))
-        return bands, targets
+        made = batch(*arguments)
+        shares.append(np.average(made.targets[:, 0], weights=made.targets[:, 3]))
+        return made
 
     monkeypatch.setattr(Crops, "batch", watch)
     aoi = write_polygons("done.gpkg", [area])
@@ -147,9 +147,25 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
     assert np.array_equal(weights(result.output), weights("fast"))
 
 
-def test_a_budget_in_minutes_and_a_teacher(data):
-    result = trained(recipe='teacher = "fast"', epochs=None, minutes=0.05)
-    assert result.steps >= 1
+def test_a_budget_in_minutes(data):
+    assert trained(epochs=None, minutes=0.05).steps >= 1
+
+
+def test_a_teacher_s_probabilities_are_mixed_into_the_targets(data, monkeypatch):
+    def sure_of_everything(tiles):
+        return [np.full((2, *tile.shape[:2]), 255, "uint8") for tile in tiles]
+
+    lowest, step = [], Learner.step
+
+    def watch(learner, batch, *arguments, **options):
+        lowest.append(np.median(batch.targets[:, 0][batch.targets[:, 3] > 0]))
+        return step(learner, batch, *arguments, **options)
+
+    monkeypatch.setattr("bldgx.workflows.train.open_engine", lambda *_: sure_of_everything)
+    monkeypatch.setattr(Learner, "step", watch)
+    result = trained(recipe='teacher = "fast"\nteacher_share = 0.3', epochs=0.5)
+    # Most of each crop is ground, whose label is 0.
+    assert lowest == pytest.approx([0.3] * result.steps)
     assert load_model(result.output).card.training["teacher"] == "fast"
 
 
@@ -170,17 +186,17 @@ def test_fine_tuning_may_change_a_switch_that_leaves_the_tensors_alone(data):
 def test_mimicry_teaches_the_encoder_and_survives_a_checkpoint():
     card, recipe = Card(architecture="lrad-net"), Recipe(mimic="fast", crop=64)
     bands = np.random.default_rng(0).integers(0, 256, (2, 64, 64, 4), "uint8")
-    unlabelled = np.zeros((2, 4, 64, 64), "float32")
+    unlabelled = Batch(bands, np.zeros((2, 6, 64, 64), "float32"), np.empty((0, 4)))
     first, second = (
         Learner(build_network(card), card, recipe, torch.device("cpu"), torch.float32)
         for _ in range(2)
     )
     stem = "network.encoder.stem.1.bias"
-    first.step(bands, unlabelled, 0.5, settling=False)
+    first.step(unlabelled, 0.5, settling=False)
     assert first.state()["live"][stem].any()
     second.restore(copy.deepcopy(first.state()))
     for learner in (first, second):
-        learner.step(bands, unlabelled, 0.5, settling=False)
+        learner.step(unlabelled, 0.5, settling=False)
     assert torch.equal(first.state()["live"][stem], second.state()["live"][stem])
 
 
@@ -293,13 +309,13 @@ def test_images_without_labels_and_labels_that_miss_are_named(data):
         ("optimiser = 'lion'", {}, "one of adam, adamw"),
         ("learning_rate = nan", {}, "must be a number"),
         ("format_version = 99", {}, "newer"),
-        ("", {"minutes": 1}, "--minutes contradicts --epochs"),
-        ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts --from"),
+        ("", {"minutes": 1}, "`minutes` contradicts `epochs`"),
+        ("", {"start": "fast", "model": "hcrb-msan"}, "contradicts `start`"),
         ('encoder_from = "fast"', {"start": "fast"}, "encoder_from contradicts"),
         ('encoder_from = "fast"', {"model": "lrad-net"}, "does not fit"),
         ('mimic = "fast"\nsettling_crop = 100', {}, "multiple of 32"),
         ('mimic = "fast"\npixel_size = 0.5', {}, "other bands or pixels"),
-        ("[options]\nlayers = 3", {"start": "accurate"}, "contradicts --from"),
+        ("[options]\nlayers = 3", {"start": "accurate"}, "contradicts `start`"),
         ("", {"model": "unet"}, "not an architecture"),
     ],
 )
@@ -318,9 +334,36 @@ def test_recipes_as_editors_save_them(encoding):
 def test_every_shipped_model_has_a_recipe_that_leaves_val_alone():
     recipes = {path.stem: read_recipe(path) for path in RECIPES.glob("*.toml")}
     assert {model.name for model in bldgx.models().models} <= recipes.keys()
-    later = [path for path in RECIPES.glob("*/*.toml") if path.parent.name != "papers"]
-    stages = [*recipes.values(), *map(read_recipe, later)]
-    assert all(data.path.endswith("train") for recipe in stages for data in recipe.data)
+    for model in bldgx.models().models:
+        recipe, card = recipes[model.name], load_model(model.name).card
+        assert (recipe.architecture, recipe.thresholds) == (card.architecture, card.thresholds)
+        assert recipe.data
+        assert all(data.path.endswith("train") for data in recipe.data)
+
+
+def test_a_recipe_extends_another_whose_paths_stay_its_own(here):
+    Path("common").mkdir()
+    Path("common/base.toml").write_text(
+        'epochs = 3\ncrop = 96\nteacher = "t.safetensors"\ndata = [{ path = "town" }]\n'
+        "[augment]\nblur = 0.9\nhaze = 0.8\n[thresholds]\nhigh = 0.9"
+    )
+    Path("r.toml").write_text(
+        'extends = "common/base.toml"\nminutes = 2\nval = [{ path = "village" }]\n'
+        "[augment]\nhaze = 0\n[thresholds]\nlow = 0.8"
+    )
+    recipe = read_recipe(here / "r.toml")
+    assert (recipe.epochs, recipe.minutes, recipe.crop) == (None, 2, 96)
+    assert (recipe.augment.blur, recipe.augment.haze) == (0.9, 0)
+    assert recipe.thresholds == Thresholds(low=0.8, high=0.9)
+    assert [Path(name) for name in (recipe.data[0].path, recipe.val[0].path, recipe.teacher)] == [
+        here / name for name in ("common/town", "village", "common/t.safetensors")
+    ]
+    Path("common/base.toml").write_text('extends = "../r.toml"')
+    with pytest.raises(bldgx.InputError, match="extends itself"):
+        read_recipe(Path("r.toml"))
+    Path("common/base.toml").write_text("crop = 'x'")
+    with pytest.raises(bldgx.InputError, match=r"base\.toml: crop must be"):
+        read_recipe(Path("r.toml"))
 
 
 @pytest.fixture
@@ -340,7 +383,7 @@ def interrupted(data, monkeypatch):
 def test_a_checkpoint_serves_another_budget_and_spelling_and_is_never_dropped_unasked(
     interrupted, here
 ):
-    with pytest.raises(bldgx.InputError, match="--restart"):
+    with pytest.raises(bldgx.InputError, match="`restart=True`"):
         trained(epochs=2, seed=5)
     assert trained(here / "data" / ".." / "data", epochs=None, minutes=0.02).resumed
 
@@ -375,9 +418,11 @@ def test_a_batch_that_does_not_fit_is_taken_in_pieces(room):
 
     network.register_forward_pre_hook(cramped)
     learner = Learner(network, card, Recipe(), torch.device("cpu"), torch.float32)
-    batch = np.zeros((8, 64, 64, 4), "uint8"), np.ones((8, 4, 64, 64), "float32")
+    batch = Batch(
+        np.zeros((8, 64, 64, 4), "uint8"), np.ones((8, 6, 64, 64), "float32"), np.empty((0, 4))
+    )
     with pytest.raises(bldgx.BldgxError, match="smaller crop") if room == 1 else nullcontext():
-        learner.step(*batch, 0.5, settling=False)
+        learner.step(batch, 0.5, settling=False)
     assert sizes == ([8, 4, 4] if room == 4 else [8, 4, 2])
 
 
@@ -391,7 +436,9 @@ def test_labels_and_an_area_in_memory(data):
 def test_terraces_add_houses_that_share_a_wall():
     numbers = np.zeros((128, 128), "uint16")
     numbers[54:74, 50:80] = 1
-    planes = np.dstack([numbers * 255, *np.full((3, 128, 128), 255)]).astype("uint8")
+    planes = np.dstack([numbers * 255, np.full((128, 128), 255), *np.zeros((3, 128, 128))]).astype(
+        "uint8"
+    )
     crop = Sample(np.dstack([numbers * 200] * 4).astype("uint8"), planes, numbers)
     add_terraces(crop, np.random.default_rng(3))
     assert numbers.max() > 1
@@ -411,8 +458,10 @@ def test_pools_are_found_only_outside_buildings():
 
 def test_loose_outlines_count_less():
     numbers = np.pad(np.ones((30, 30), "uint16"), 15)
-    planes = np.dstack([numbers * 255, *np.full((3, 60, 60), 255)]).astype("uint8")
-    weight = make_targets(planes, numbers, has_walls=True, taught=0, tolerance=3)[2]
+    planes = np.dstack([numbers * 255, np.full((60, 60), 255), *np.zeros((3, 60, 60))]).astype(
+        "uint8"
+    )
+    weight = make_targets(planes, numbers, has_walls=True, taught=0, tolerance=3)[3]
     assert weight[30, 13] == weight[30, 17] < weight[30, 30] == weight[30, 2]
 
 

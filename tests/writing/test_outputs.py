@@ -158,7 +158,7 @@ def test_an_earlier_sidecar_does_not_move_a_new_probability_raster():
 @pytest.mark.parametrize("part", [".dbf", ".prj", ".shx"])
 def test_the_parts_of_a_shapefile_need_overwrite_too(suburb_result, part):
     Path(f"out{part}").write_text("mine")
-    with pytest.raises(bldgx.InputError, match="--overwrite"):
+    with pytest.raises(bldgx.InputError, match="`overwrite=True`"):
         bldgx.vectorize(suburb_result.probability, "out.shp")
     assert Path(f"out{part}").read_text() == "mine"
 
