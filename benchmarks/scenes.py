@@ -4,13 +4,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow
 import rasterio
 import shapely
 from rasterio.windows import Window
 
 from bldgx.core.box import Box
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.review.demo_scene import write_neighbourhood
-from bldgx.writing.tables import Table, write_table
+from bldgx.writing.tables import write_layer
 
 _PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_000_000)}
 _PERIOD = 4096
@@ -73,8 +75,9 @@ def polygons(path: Path, height: int, width: int, seed: str) -> None:
     corner = np.array([box[:2] for box in Box(0, 0, height, width).pieces(1)]) * 25.0
     corner += np.random.default_rng(int(seed)).normal((500_000, 5_000_000), 0.7, corner.shape)
     house = np.array([(0, 0), (14, 1), (13.5, 8), (7, 7.5), (6.6, 13), (-1, 12.5)])
-    rows = [(wkb,) for wkb in shapely.to_wkb(shapely.polygons(corner[:, None] + house))]
-    write_table(path, Table("buildings", "EPSG:32633", {}, {"made_by": "benchmarks"}), [rows])
+    houses = FeatureBatch(shapely.polygons(corner[:, None] + house), pyarrow.table({}))
+    layer = Layer("buildings", "EPSG:32633", pyarrow.schema([]), {"made_by": "benchmarks"})
+    write_layer(path, layer, [houses])
 
 
 if __name__ == "__main__":

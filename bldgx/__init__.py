@@ -11,8 +11,7 @@ import sqlite3  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bldgx.core.environment import environment
-from bldgx.core.extras import require
+from bldgx.core.machine import environment, require
 from bldgx.core.version import __version__ as __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from bldgx.workflows.demo import demo
     from bldgx.workflows.evaluate import evaluate
     from bldgx.workflows.export import export
+    from bldgx.workflows.find_buildings import find_buildings
     from bldgx.workflows.info import info
     from bldgx.workflows.install_plugin import install_plugin
     from bldgx.workflows.models import models
@@ -40,6 +40,7 @@ __all__ = [
     "demo",
     "evaluate",
     "export",
+    "find_buildings",
     "info",
     "install_plugin",
     "models",

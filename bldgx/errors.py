@@ -31,11 +31,16 @@ class BldgxError(Exception):
         return super().__str__()
 
     def __str__(self) -> str:
-        return _FLAG.sub(_as_argument, self.message)
+        return with_arguments(self.message)
 
 
 class InputError(BldgxError):
     """A file or an option cannot be used. The message says what to change; the exit status is 2."""
+
+
+def with_arguments(message: str) -> str:
+    """The message with each command-line flag replaced by the Python argument of that meaning."""
+    return _FLAG.sub(_as_argument, message)
 
 
 def _as_argument(flag: re.Match[str]) -> str:

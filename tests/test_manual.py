@@ -22,8 +22,14 @@ def test_the_tutorial_s_commands_run(here, monkeypatch):
 
 def test_the_light_install_lacks_only_what_training_and_frames_need():
     full, light = (
-        set(tomllib.loads((ROOT / name).read_text())["project"]["dependencies"])
+        tomllib.loads((ROOT / name).read_text())["project"]
         for name in ("pyproject.toml", "light/pyproject.toml")
     )
-    left_out = {re.match(r"\w+", need)[0] for need in full ^ light}
+    assert (full["name"], light["name"]) == ("bldgx", "bldgx-light")
+    assert set(light["dependencies"]) < set(full["dependencies"])
+    left_out = {
+        re.match(r"\w+", need)[0] for need in {*full["dependencies"]} - {*light["dependencies"]}
+    }
     assert left_out == {"torch", "matplotlib", "huggingface_hub", "geopandas"}
+    assert light["optional-dependencies"]["cluster"] == full["optional-dependencies"]["cluster"]
+    assert all(light[key] == full[key] for key in ("scripts", "requires-python"))

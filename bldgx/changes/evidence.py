@@ -9,10 +9,10 @@ import numpy as np
 import shapely
 
 from bldgx.changes.building_set import by_cell
+from bldgx.changes.sources import RasterSide
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading.grid import box_around
-from bldgx.reading.rasters.masks import Mask
 
 _CELL = 1024
 # A shape's rim may lie on a neighbour, since no alignment is exact.
@@ -50,11 +50,11 @@ class Coverage:
 class Probabilities:
     """``to_map`` takes shapes from the plane to the raster's CRS. Reads a cell at a time."""
 
-    mask: Mask
+    source: RasterSide
     to_map: Callable[[Array], Array]
 
     def look(self, shapes: Array) -> Sighting:
-        grid = self.mask.raster.grid
+        grid = self.source.grid
         cores = shapely.buffer(shapes, -_RIM, join_style="mitre")
         cores = np.where(shapely.area(cores) > shapely.area(shapes) / 5, cores, shapes)
         whole, cores = (grid.to_pixels(self.to_map(own), grid.crs) for own in (shapes, cores))
@@ -64,7 +64,7 @@ class Probabilities:
             if not len(rows := rows[inside[rows] > 0]):
                 continue
             box = box_around(*shapely.total_bounds(whole[rows])).grown(1) & grid.box
-            building, _, missing = self.mask.probabilities(box)
+            _, building, _, missing, *_ = self.source.probabilities(box)
             for row in rows:
                 own = box_around(*bounds[row]).grown(1) & box
                 known, under = ~missing[own.within(box)], _pixels(whole[row], own)

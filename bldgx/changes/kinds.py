@@ -7,7 +7,8 @@ import numpy as np
 
 from bldgx.core.locations import is_gdal_name, is_location, is_remote, suffix
 from bldgx.reading.labels import is_folder_of_files, is_raster
-from bldgx.reading.rasters.finding import as_locations, find_rasters
+from bldgx.reading.rasters.finding import find_rasters
+from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.rasters.mosaic import sample_boxes
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.vectors.features import has_features
@@ -17,19 +18,20 @@ Kind = Literal["imagery", "probabilities", "polygons"]
 _MOST_MASK_VALUES = 8
 
 
-def kind_of(source: Any) -> Kind:
+def classify(source: Any) -> tuple[Kind, list[Any]]:
+    """What the source holds, and the names or objects to read it from."""
     if not is_location(source):
         if hasattr(source, "__geo_interface__"):
-            return "polygons"
+            return "polygons", [source]
     elif not is_gdal_name(source):
         path = Path(source)
         is_dataset = path.exists() and not is_folder_of_files(path)
         if is_dataset and not is_raster(path) and (has_features(path) or not _is_archive(path)):
-            return "polygons"
-    first, *others = find_rasters(as_locations(source))
-    return (
-        "imagery" if others or is_remote(first) or not _is_mask(Raster(first)) else "probabilities"
-    )
+            return "polygons", [source]
+    places = as_locations(source)
+    first, *others = find_rasters(places)
+    is_imagery = others or is_remote(first) or not _is_mask(Raster(first))
+    return "imagery" if is_imagery else "probabilities", places
 
 
 def _is_archive(path: Path) -> bool:

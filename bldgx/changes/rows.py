@@ -1,25 +1,28 @@
 """The output's rows: one for each building or linked group."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
-import shapely
+import pyarrow
 
 from bldgx.changes.building_set import CHUNK
 from bldgx.changes.linking import Groups
 from bldgx.changes.sides import Side, id_text
 from bldgx.changes.verdicts import Verdicts
 from bldgx.core.arrays import Array
-from bldgx.writing.tables import Row
+from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, table_of
 
-FIELDS: dict[str, type] = {
-    "status": str,
-    "detail": str,
-    "confidence": float,
-    "area_now_m2": float,
-    "area_before_m2": float,
-    "register_id": str,
-}
+FIELDS = pyarrow.schema(
+    {
+        "status": TEXT,
+        "detail": TEXT,
+        "confidence": NUMBER,
+        "area_now_m2": NUMBER,
+        "area_before_m2": NUMBER,
+        "register_id": TEXT,
+    }
+)
 
 
 def change_rows(
@@ -29,26 +32,24 @@ def change_rows(
     now: Side,
     before: Side,
     to_output: Callable[[Array], Array],
-) -> Iterator[list[Row]]:
+) -> Iterator[FeatureBatch]:
     """A row has the outline of ``now`` where there is one, else that of ``before``."""
     for start in range(0, len(chosen), CHUNK):
         own = chosen[start : start + CHUNK]
         stands, shapes = verdicts.area_now[own] > 0, np.empty(len(own), object)
         shapes[stands] = groups.now.shapes(now.buildings, own[stands])
         shapes[~stands] = groups.before.shapes(before.buildings, own[~stands])
-        ids = (
-            ";".join(dict.fromkeys(filter(None, map(id_text, before.ids[rows]))))
-            if len(before.ids)
-            else ""
-            for rows in groups.before.of(own)
-        )
-        yield [
-            (wkb, *verdict.value, confidence, area_now, area_before, names or None)
-            for wkb, verdict, confidence, area_now, area_before, names in zip(
-                shapely.to_wkb(to_output(shapes)),
-                verdicts.verdict[own],
-                *(column[own].round(3).tolist() for column in verdicts[1:]),
-                ids,
-                strict=True,
-            )
-        ]
+        statuses, details = zip(*(verdict.value for verdict in verdicts.verdict[own]), strict=True)
+        numbers = (column[own].round(3) for column in verdicts[1:])
+        ids = _joined_ids(before, groups.before.of(own))
+        yield FeatureBatch(to_output(shapes), table_of(FIELDS, [statuses, details, *numbers, ids]))
+
+
+def _joined_ids(side: Side, members: list[Array]) -> list[str | None]:
+    """For each group, the distinct ids of its members, joined by semicolons."""
+    if side.ids is None:
+        return [None] * len(members)
+    texts = map(id_text, side.ids.take(np.concatenate(members)).to_pylist())
+    return [
+        ";".join(dict.fromkeys(filter(None, islice(texts, len(rows))))) or None for rows in members
+    ]

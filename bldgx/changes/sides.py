@@ -7,22 +7,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.changes.alignment import Shift
 from bldgx.changes.building_set import BuildingSet
 from bldgx.changes.evidence import Coverage, Evidence, Probabilities
 from bldgx.changes.plane import Plane
+from bldgx.changes.sources import PolygonSource, Source
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import VectorSource, is_location
+from bldgx.core.locations import is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.grid import Grid
-from bldgx.reading.rasters.masks import Mask
-from bldgx.reading.vectors.features import Bounds, Window
-from bldgx.reading.vectors.placing import meets, place_near, place_together
-from bldgx.reading.vectors.polygons import Polygons, read_polygons, repair
+from bldgx.reading.vectors.features import Bounds
+from bldgx.reading.vectors.polygons import Polygons, meets, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import extent_of
 
 # Metres around a scene within which the other side's buildings are read.
@@ -37,17 +36,10 @@ _ID_NAMES = (
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
     r"fid",
 )
-
-
-@dataclass(frozen=True)
-class Source:
-    """Polygons, with the grid and the probabilities that they were drawn from, if any."""
-
-    polygons: VectorSource | Polygons
-    name: str
-    layer: str | None = None
-    grid: Grid | None = None
-    mask: Mask | None = None
+# A projected CRS is used as it is if its scale is within this fraction of true scale, and its axes
+# are within about this many radians of east and north.
+_SCALE_ERROR = 0.005
+_TURN_ERROR = 0.07
 
 
 @dataclass(frozen=True)
@@ -58,7 +50,7 @@ class Side:
     crs: str | None
     confidence: Array
     is_cut: Array
-    ids: Array
+    ids: pyarrow.ChunkedArray | None
     evidence: Evidence
 
     def moved(self, shift: Shift) -> "Side":
@@ -76,13 +68,22 @@ class SideReader:
         self._id_field, self._feedback = id_field, feedback
 
     def read(self, now: Source, before: Source, area: Polygons | None) -> tuple[Side, Side, Plane]:
-        """The side with imagery, or else ``now``, decides where the other is read."""
-        lead, other = (before, now) if before.grid and not now.grid else (now, before)
-        leading, following = self._polygons(lead), None
-        grid = lead.grid
-        if grid is None and (leading.crs is None or not len(leading.geometries)):
-            leading, following = _placed(leading, self._polygons(other))
-        extent = extent_of(grid) if grid else _extent(leading, following)
+        """Reads both sides. Whatever can be refused is refused before any imagery is predicted.
+
+        The side that is a raster, or else ``now``, decides where the other is read.
+        """
+        is_before_alone_a_raster = isinstance(now, PolygonSource) > isinstance(
+            before, PolygonSource
+        )
+        lead, other = (before, now) if is_before_alone_a_raster else (now, before)
+        leading = following = grid = None
+        if isinstance(lead, PolygonSource):
+            leading = lead.read()
+            if leading.crs is None or not len(leading.geometries):
+                leading, following = _placed(leading, other.read())
+            extent = _extent(leading, following)
+        else:
+            grid, extent = lead.grid, extent_of(lead.grid)
         extent = replace(extent, name=lead.name)
         plane = Plane.around(extent, grid)
         looked = plane.to_metres(extent.geometries, extent.crs)[0].buffer(0)
@@ -95,18 +96,32 @@ class SideReader:
         elif grid is None:
             looked = looked.buffer(_LOOKED_BEYOND, join_style="mitre")
         kept = looked if area else looked.buffer(_MARGIN)
-        first = self._side(lead, leading, plane, kept, looked, has_ids=lead is before)
+
+        def side(source: Source, polygons: Polygons | None) -> Side:
+            complete_in = looked if source is lead else None
+            polygons = polygons or source.read()
+            return self._side(source, polygons, plane, kept, complete_in, has_ids=source is before)
+
+        first = side(lead, leading) if leading else None
         del leading
-        following = self._beside(other, following, extent, plane, looked.buffer(_MARGIN))
-        second = self._side(other, following, plane, kept, None, has_ids=other is before)
+        if isinstance(other, PolygonSource):
+            following = self._beside(other, following, extent, plane, looked.buffer(_MARGIN))
+        elif not meets(replace(extent_of(other.grid), name=other.name), extent):
+            raise _apart(extent, other)
+        else:
+            following = _with_crs_of(extent, other.read())
+        second = side(other, following)
+        del following
+        first = first or side(lead, None)
         return (first, second, plane) if lead is now else (second, first, plane)
 
-    def _polygons(self, source: Source, window: Window | None = None) -> Polygons:
-        polygons = replace(read_polygons(source.polygons, source.layer, window), name=source.name)
-        return replace(polygons, crs=source.grid.crs) if source.grid else polygons
-
     def _beside(
-        self, source: Source, polygons: Polygons | None, extent: Polygons, plane: Plane, near: Any
+        self,
+        source: PolygonSource,
+        polygons: Polygons | None,
+        extent: Polygons,
+        plane: Plane,
+        near: Any,
     ) -> Polygons:
         """The polygons that go with ``extent``. Refuses those that lie elsewhere."""
 
@@ -116,26 +131,18 @@ class SideReader:
             bounds = shapely.bounds(plane.from_metres(near.segmentize(near.length / 64), crs))
             return tuple(bounds) if np.isfinite(bounds).all() else None
 
-        if source.grid:
-            polygons = self._polygons(source)
-            covered = replace(extent_of(source.grid), name=source.name)
-        else:
-            polygons = polygons or self._polygons(source, window)
-            if not len(polygons.geometries) and is_location(source.polygons):
-                # Only the whole file tells an unmapped place from another place.
-                if os.path.getsize(source.polygons) > _MOST_BYTES_READ_WHOLE:
-                    raise _apart(extent, source)
-                polygons = self._polygons(source)
-            covered = polygons = place_together(extent, polygons)[1]
-        if not len(covered.geometries):
+        polygons = polygons or source.read(window)
+        if not len(polygons.geometries) and is_location(source.source):
+            # Only the whole file tells an unmapped place from another place.
+            if os.path.getsize(source.source) > _MOST_BYTES_READ_WHOLE:
+                raise _apart(extent, source)
+            polygons = source.read()
+        polygons = place_together(extent, polygons)[1]
+        if not len(polygons.geometries):
             return polygons.warn("there is no building in it.")
-        if not meets(covered, extent) and (source.grid or not _is_near(covered, extent, plane)):
+        if not (meets(polygons, extent) or _is_near(polygons, extent, plane)):
             raise _apart(extent, source)
-        if polygons.crs is None and extent.crs is not None:
-            return replace(polygons, crs=extent.crs).warn(
-                f"no CRS is named, so that of {extent.name} is used."
-            )
-        return polygons
+        return _with_crs_of(extent, polygons)
 
     def _side(
         self,
@@ -159,47 +166,57 @@ class SideReader:
             return part[is_kept[-1]]
 
         buildings = BuildingSet.pack(polygons.geometries, convert)
-        fields = polygons.take(np.concatenate(is_kept)).fields
-        # Another maker's column of that name may mean anything.
-        is_ours = {"confidence", "truncated"} <= fields.keys() and fields[
-            "truncated"
-        ].dtype.kind in "biu"
+        table = polygons.take(np.concatenate(is_kept)).attributes
+        confidence, is_cut = np.ones(len(buildings)), np.zeros(len(buildings), bool)
+        if _is_ours(table.schema):
+            confidence = np.nan_to_num(table["confidence"].to_numpy().astype(float), nan=1)
+            is_cut = table["truncated"].cast("bool").fill_null(False).to_numpy()
         evidence: Evidence = Coverage(looked)
-        if source.mask:
-            evidence = Probabilities(source.mask, partial(plane.from_metres, crs=polygons.crs))
-        return Side(
-            buildings,
-            polygons.crs,
-            np.nan_to_num(fields["confidence"].astype(float), nan=1)
-            if is_ours
-            else np.ones(len(buildings)),
-            fields["truncated"].astype(bool) if is_ours else np.zeros(len(buildings), bool),
-            self._ids(fields, source.name) if has_ids and not source.grid else np.empty(0),
-            evidence,
-        )
+        ids = None
+        if not isinstance(source, PolygonSource):
+            evidence = Probabilities(source, partial(plane.from_metres, crs=polygons.crs))
+        elif has_ids:
+            ids = self._ids(table, source.name)
+        return Side(buildings, polygons.crs, confidence, is_cut, ids, evidence)
 
-    def _ids(self, fields: dict[str, Array], name: str) -> Array:
-        if self._id_field is not None and fields:
-            if self._id_field not in fields:
+    def _ids(self, table: pyarrow.Table, name: str) -> pyarrow.ChunkedArray | None:
+        """The column that was asked for, or else the first whose name says that it holds ids."""
+        if self._id_field is not None and table.num_columns:
+            if self._id_field not in table.column_names:
                 raise InputError(
                     f"{name} has no field {self._id_field}; "
-                    f"give --id-field one of {', '.join(fields)}."
+                    f"give --id-field one of {', '.join(table.column_names)}."
                 )
-            return fields[self._id_field]
+            return table[self._id_field]
         for rank, pattern in enumerate(_ID_NAMES):
-            for field, values in fields.items():
+            for field in table.column_names:
                 if re.fullmatch(pattern, field, re.IGNORECASE):
-                    sample = list(filter(None, map(id_text, values[:1000])))
-                    if sample and (rank < 2 or len(set(sample)) > 0.9 * len(values[:1000])):
-                        return values
-        return np.empty(0)
+                    values = table[field][:1000].to_pylist()
+                    sample = set(filter(None, map(id_text, values)))
+                    if sample and (rank < 2 or len(sample) > 0.9 * len(values)):
+                        return table[field]
+        return None
 
 
 def id_text(value: Any) -> str:
-    """A column of whole numbers with a gap in it is read as floats."""
-    if isinstance(value, float | np.floating):
+    """An id as text. Some programs store whole numbers as floats, which are given without .0."""
+    if isinstance(value, float):
         return "" if np.isnan(value) else f"{value:.0f}" if value % 1 == 0 else str(value)
     return "" if value is None else str(value)
+
+
+def _is_ours(schema: pyarrow.Schema) -> bool:
+    """Whether bldgx made the layer. Another maker's column of the same name may mean anything."""
+    types = dict(zip(schema.names, map(str, schema.types), strict=True))
+    is_flag = types.get("truncated", "").startswith(("bool", "int", "uint"))
+    return is_flag and types.get("confidence", "").startswith(("double", "float"))
+
+
+def _with_crs_of(extent: Polygons, polygons: Polygons) -> Polygons:
+    if polygons.crs is not None or extent.crs is None:
+        return polygons
+    warning = f"no CRS is named, so that of {extent.name} is used."
+    return replace(polygons, crs=extent.crs).warn(warning)
 
 
 def _placed(first: Polygons, second: Polygons) -> tuple[Polygons, Polygons]:

@@ -8,8 +8,8 @@ from typer import Argument, Option
 import bldgx
 from bldgx.cli import options as o
 from bldgx.cli import summaries
-from bldgx.cli.printing import show
 from bldgx.cli.startup import load_writers_without_pandas
+from bldgx.cli.summaries import show
 from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
 
 
@@ -19,6 +19,7 @@ def predict(
     overwrite: o.Overwrite = False,
     restart: o.Restart = False,
     model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
     ndsm: o.Ndsm = None,
     dsm: o.Dsm = None,
     dtm: o.Dtm = None,
@@ -55,6 +56,7 @@ def predict(
         scenes,
         output,
         model=model,
+        model_card=model_card,
         probability=probability,
         aoi=aoi,
         overwrite=overwrite,
@@ -105,6 +107,7 @@ def vectorize(
 def info(
     scenes: o.Scenes,
     model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
     ndsm: o.Ndsm = None,
     dsm: o.Dsm = None,
     dtm: o.Dtm = None,
@@ -129,7 +132,9 @@ def info(
     )  # fmt: skip
     running = Running(pixel_size=pixel_size, tile=tile, overlap=overlap)
     show(
-        bldgx.info(scenes, model=model, aoi=aoi, reading=reading, running=running),
+        bldgx.info(
+            scenes, model=model, model_card=model_card, aoi=aoi, reading=reading, running=running
+        ),
         summaries.scene,
         json,
     )

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import bldgx
 from bldgx.cli import options as o
 from bldgx.cli import summaries
-from bldgx.cli.printing import show
+from bldgx.cli.summaries import show
 from bldgx.settings import Reading, Running
 
 

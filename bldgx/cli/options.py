@@ -23,7 +23,13 @@ Output = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
 Restart = Annotated[bool, Option("--restart", help="Discard the work of an interrupted run.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Model = Annotated[str, Option(metavar="NAME|FILE", help="A shipped model or a model file.")]
+Model = Annotated[
+    str, Option(metavar="NAME|FILE", help="A shipped model, a model file or an ONNX file.")
+]
+ModelCard = Annotated[
+    Path | None,
+    Option(metavar="F.toml", help="What an ONNX file from another tool takes and gives."),
+]
 Aoi = Annotated[
     str | None,
     Option(metavar="FILE|W,S,E,N", help="The area to work on: polygons, or a box in degrees."),

@@ -8,7 +8,7 @@ from typer import Option
 import bldgx
 from bldgx.cli import options as o
 from bldgx.cli import summaries
-from bldgx.cli.printing import show
+from bldgx.cli.summaries import show
 
 app = typer.Typer(help="Use bldgx from QGIS.", no_args_is_help=True, rich_markup_mode=None)
 

@@ -1,14 +1,32 @@
-"""Each result in words."""
+"""Each result on standard output, in words or as JSON."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import json
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from bldgx.cli.printing import table
 from bldgx.core.buildings import STATUSES
+from bldgx.core.text import printable
 
 if TYPE_CHECKING:
     from bldgx import results
+T = TypeVar("T")
+
+
+def show(result: T, summary: Callable[[T], str], as_json: bool) -> None:
+    if as_json:
+        fields: Any = result
+        print(json.dumps(asdict(fields), indent=2, default=os.fspath, allow_nan=False))
+    else:
+        print(printable(summary(result)))
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def vectorized(result: results.Vectorized, detail: str = "") -> str:

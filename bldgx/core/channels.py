@@ -22,9 +22,14 @@ _LEVELS_PER_ROOT_METRE = 28
 
 
 def encode_height(metres: Array) -> Array:
-    """The root spends the levels on low buildings; bare ground differs from no height at all."""
+    """Heights as uint8. A square root gives low buildings finer steps, and 0 means unknown."""
     levels = np.fmax(metres, 0)
     np.sqrt(levels, out=levels)
     levels *= _LEVELS_PER_ROOT_METRE
     levels += GROUND_LEVEL + 0.5
     return np.minimum(levels, 255, out=levels).astype(np.uint8) * ~np.isnan(metres)
+
+
+def decode_height(levels: Array) -> Array:
+    """The float32 metres that ``encode_height`` stored, with 0 where the height is unknown."""
+    return (np.maximum(levels.astype(np.float32) - GROUND_LEVEL, 0) / _LEVELS_PER_ROOT_METRE) ** 2

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bldgx.core.extras import require
 from bldgx.core.locations import plain_path, suffix
+from bldgx.core.machine import require
 from bldgx.errors import InputError
 
 if TYPE_CHECKING:

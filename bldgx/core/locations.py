@@ -6,7 +6,7 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol, TypeGuard
@@ -30,7 +30,12 @@ class OpenRaster(Protocol):
 
 VectorSource = Location | Geometries
 AreaSource = VectorSource | tuple[float, float, float, float]
-RasterSource = Location | OpenRaster
+RasterSource = Location | OpenRaster | tuple[Any, Any, Any]
+"""A name, an open rasterio dataset, or a NumPy array with its affine transform and its CRS."""
+ModelSource = Location | Callable[[Any], Any]
+"""A shipped model's name, a model file, an ONNX file, a torch module or a function."""
+CardSource = Location | Mapping[str, Any]
+"""A model card: a TOML file, or its keys."""
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".jp2", ".j2k", ".jpg", ".jpeg", ".png", ".vrt", ".img", ".webp", ".bmp"}

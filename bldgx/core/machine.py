@@ -1,12 +1,16 @@
-"""What this process may use of the machine."""
+"""What this process has: its cores, memory, environment variables and optional packages."""
 
 import math
 import os
 import platform
 import sys
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
+
+from bldgx.errors import InputError
 
 
 def usable_cores() -> int:
@@ -64,3 +68,37 @@ def may_have_gpu() -> bool:
         return False
     driver = Path(os.environ.get("SYSTEMROOT", "C:/Windows"), "System32/nvcuda.dll")
     return any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg", str(driver))))
+
+
+@contextmanager
+def environment(**values: str | None) -> Iterator[None]:
+    """Sets each variable, or removes it for None, and puts all back afterwards."""
+    before = {name: os.environ.get(name) for name in values}
+    _apply(values)
+    try:
+        yield
+    finally:
+        _apply(before)
+
+
+def _apply(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+def is_installed(package: str) -> bool:
+    try:
+        return find_spec(package) is not None
+    except (ImportError, ValueError):
+        return False
+
+
+def require(purpose: str, *packages: str) -> None:
+    if missing := [package for package in packages if not is_installed(package)]:
+        raise InputError(
+            f"{purpose} needs what the light install leaves out; "
+            f'add it with: "{sys.executable}" -m pip install {" ".join(missing)}'
+        )

@@ -9,16 +9,18 @@ import pickle
 import queue
 import subprocess
 import sys
+import tempfile
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 
 T = TypeVar("T")
 
 # Our own threads and processes fill the cores; a BLAS or OpenCV pool beside them only spins.
 SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
+_SECONDS_TO_END = 2
 _START = (
     "import pickle, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
     f"sys.path[:] = pickle.load(sys.stdin.buffer); from {__name__} import serve; serve()"
@@ -32,7 +34,8 @@ class Workers:
         # Inside a host such as QGIS, the executable is not Python.
         is_python = Path(sys.executable or "").name.lower().startswith("python")
         self.count = count if is_python and not getattr(sys, "frozen", False) else 0
-        self._started: list[subprocess.Popen[bytes]] = []
+        self.warnings: list[str] = []
+        self._logs: dict[subprocess.Popen[bytes], IO[bytes]] = {}
         self._idle: queue.LifoQueue[subprocess.Popen[bytes] | None] = queue.LifoQueue()
         for _ in range(self.count):
             self._idle.put(None)
@@ -48,8 +51,10 @@ class Workers:
             pickle.dump((function, arguments), worker.stdin, pickle.HIGHEST_PROTOCOL)
             worker.stdin.flush()
             result, error = pickle.load(worker.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            # It could not start, or was killed. The work is as well done here.
+        except (OSError, EOFError, pickle.UnpicklingError) as failure:
+            self._report_loss(worker, failure)
+            # A new process takes its place, unless they keep dying.
+            worker = None if len(self._logs) < 2 * self.count else worker
             result, error = function(*arguments), None
         finally:
             self._idle.put(worker)
@@ -58,21 +63,36 @@ class Workers:
         return result
 
     def close(self) -> None:
-        for worker in self._started:
+        for worker, log in self._logs.items():
             worker.kill()
-            with suppress(OSError), worker:
+            with suppress(OSError), log, worker:
                 pass
 
+    def _report_loss(self, worker: subprocess.Popen[bytes] | None, failure: Exception) -> None:
+        """Adds a warning with the worker's last words, or else with how it ended."""
+        cause = str(failure)
+        if worker is not None:
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(_SECONDS_TO_END)
+            worker.kill()
+            log = self._logs[worker]
+            log.seek(0)
+            lines = log.read().decode(errors="replace").strip().splitlines()
+            cause = lines[-1] if lines else f"it ended with the status {worker.wait()}"
+        warning = f"A worker process died ({cause}), so its work was done here, more slowly."
+        self.warnings += [] if self.warnings else [warning]
+
     def _start(self) -> subprocess.Popen[bytes]:
+        log = tempfile.TemporaryFile()  # noqa: SIM115
         worker = subprocess.Popen(
             [sys.executable, "-P", "-c", _START],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
+            stderr=log,
             env={**os.environ, **SINGLE_THREADED_POOLS},
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
-        self._started.append(worker)
+        self._logs[worker] = log
         assert worker.stdin
         pickle.dump(sys.path, worker.stdin)
         return worker

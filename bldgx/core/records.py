@@ -62,10 +62,10 @@ def _check_keys(kind: msgspec.inspect.Type | None, value: object, key: str) -> N
         kind = kind.types[0]
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key} must be a number, not {value}.")
-    if isinstance(kind, msgspec.inspect.LiteralType) and value not in kind.values:
+    if isinstance(kind, msgspec.inspect.LiteralType) and value not in (None, *kind.values):
         choices = ", ".join(map(str, kind.values))
         raise InputError(f"{key} must be one of {choices}, not {value!r:.60}.")
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         for item in value:
             _check_keys(getattr(kind, "item_type", None), item, key)
     elif isinstance(value, dict):

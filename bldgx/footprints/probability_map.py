@@ -28,6 +28,20 @@ class ProbabilityMap(NamedTuple):
     def planes(self) -> list[Array]:
         return [plane for plane in self[1:] if plane is not None]
 
+    @classmethod
+    def unseen(cls, box: Box) -> "ProbabilityMap":
+        """A map in which every pixel is missing."""
+        building, edge = np.zeros((2, *box.shape), np.uint8)
+        return cls(box, building, edge, np.ones(box.shape, bool))
+
+    def paste(self, other: "ProbabilityMap") -> None:
+        """Copies the planes that both maps have, where the two overlap."""
+        if (shared := self.box & other.box).area:
+            for mine, theirs in zip(
+                self.cut(shared).planes, other.cut(shared).planes, strict=False
+            ):
+                mine[:] = theirs
+
     def blank(self, box: Box) -> "ProbabilityMap":
         """A map with the same planes over another box, all zero."""
         return ProbabilityMap(box, *(np.zeros(box.shape, plane.dtype) for plane in self.planes))

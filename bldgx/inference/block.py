@@ -57,7 +57,15 @@ class BlockJob:
                 )
         return result._replace(skipped=tuple(self.scene.skipped))
 
+    def run_tile(self, index: Index, engine: Engine) -> Strip | None:
+        """One tile's probabilities, or None if a whole run would pass it over."""
+        window = self.tiling.window(index)
+        is_wanted = self.area is None or self.area.meets(self.tiling.support(index))
+        patch = self.scene.read(window) if is_wanted else None
+        return patch and self._infer([index], patch, window, engine).get(index)
+
     def _predict(self, block: Box, engine: Engine, shared: SharedTiles) -> ProbabilityMap | None:
+        """The blended probabilities over a block and its halo, or None if it holds no data."""
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
         tiles = tiling.covering(around)
@@ -79,6 +87,12 @@ class BlockJob:
             chosen = containing((strip.box for strip in offered), tiling.support(index) & around)
             if chosen is not None:
                 strips[index] = offered[chosen]
+        return self.assemble(strips, patch, region, around)
+
+    def assemble(
+        self, strips: dict[Index, Strip], patch: Patch, region: Box, around: Box
+    ) -> ProbabilityMap:
+        """Blends the tiles over ``around``, with the gaps and heights of the region's patch."""
         missing = ~patch.valid[around.within(region)]
         if self.area is not None:
             missing |= self.area.burn(around) == 0

@@ -10,18 +10,18 @@ from dataclasses import replace
 from typing import Any
 
 from bldgx.core.box import Box
-from bldgx.core.extras import is_installed
 from bldgx.core.locations import shown
-from bldgx.core.machine import may_have_gpu, usable_cores
+from bldgx.core.machine import is_installed, may_have_gpu, usable_cores
 from bldgx.core.processes import Workers
 from bldgx.core.threads import in_order
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.border_tiles import BorderTileCache
+from bldgx.inference.border_tiles import BorderTileCache, Strip
 from bldgx.inference.engine import Engine, open_engine
-from bldgx.networks.model_file import Model
+from bldgx.inference.tiling import Index
+from bldgx.networks.opening import AnyModel
 from bldgx.reading.session import reading_session
 from bldgx.settings import Running
 
@@ -51,7 +51,7 @@ _LOCAL_SETTINGS = {
 class _Loaded(distributed.WorkerPlugin):
     """The model and the job, sent once to each worker, also to one that joins later."""
 
-    def __init__(self, model: Model, running: Running, job: BlockJob) -> None:
+    def __init__(self, model: AnyModel, running: Running, job: BlockJob) -> None:
         self.job = job
         self._model, self._running = model, running
         self._engine: Engine | None = None
@@ -76,6 +76,11 @@ def _run_task(name: str, blocks: list[Box]) -> list[BlockResult]:
     return [loaded.job.run(block, loaded.engine(), border_tiles.assign(block)) for block in blocks]
 
 
+def _run_tile(name: str, index: Index) -> Strip | None:
+    loaded: Any = distributed.get_worker().plugins[name]
+    return loaded.job.run_tile(index, loaded.engine())
+
+
 def _describe_engine(name: str) -> tuple[str, str, list[str]]:
     loaded: Any = distributed.get_worker().plugins[name]
     engine = loaded.engine()
@@ -83,7 +88,7 @@ def _describe_engine(name: str) -> tuple[str, str, list[str]]:
 
 
 class ClusterRunner:
-    def __init__(self, model: Model, running: Running, job: BlockJob) -> None:
+    def __init__(self, model: AnyModel, running: Running, job: BlockJob) -> None:
         self._name = f"bldgx-{uuid.uuid4().hex}"
         with ExitStack() as stack:
             self._client = _connect(running, stack)
@@ -111,6 +116,9 @@ class ClusterRunner:
                 f"The cluster lost a task ({type(error).__name__}); see the workers' logs, and run "
                 "the same command again to go on."
             ) from error
+
+    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
+        return self._client.submit(_run_tile, self._name, index, pure=False).result()
 
     def close(self) -> None:
         self._stack.close()

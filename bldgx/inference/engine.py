@@ -1,15 +1,19 @@
 """What runs a model on tiles, and how one is chosen."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.core.extras import is_installed, require
-from bldgx.core.machine import may_have_gpu
+from bldgx.core.machine import is_installed, may_have_gpu, require
+from bldgx.errors import InputError
 from bldgx.networks.model_file import Model
+from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
+
+if TYPE_CHECKING:
+    from bldgx.networks.external.model import ExternalModel
 
 
 class Engine(Protocol):
@@ -47,10 +51,28 @@ class FlipAveraging:
         return results
 
 
-def open_engine(model: Model, running: Running, threads_per_call: int = 1) -> Engine:
+class ExternalEngine:
+    """Runs another tool's model, one tile at a time."""
+
+    def __init__(self, model: "ExternalModel", running: Running, threads: int) -> None:
+        from bldgx.networks.external.forward import Forward
+
+        self._model = model
+        self._forward = Forward(model.name, model.network, model.keys.output, running, threads)
+        self.device, self.precision = self._forward.device, self._forward.precision
+        self.warnings: list[str] = []
+
+    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+        model = self._model
+        return [model.to_probabilities(self._forward(model.to_input(t)), len(t)) for t in tiles]
+
+
+def open_engine(model: AnyModel, running: Running, threads_per_call: int = 1) -> Engine:
     """ONNX Runtime on a processor; torch on a GPU, and for half precision."""
     engine: Engine
-    if _needs_torch(running):
+    if not isinstance(model, Model):
+        engine = ExternalEngine(model, running, threads_per_call)
+    elif _needs_torch(model, running):
         from bldgx.inference.torch_engine import TorchEngine
 
         engine = TorchEngine.for_model(model, running, threads_per_call)
@@ -61,7 +83,12 @@ def open_engine(model: Model, running: Running, threads_per_call: int = 1) -> En
     return FlipAveraging(engine) if running.tta else engine
 
 
-def _needs_torch(running: Running) -> bool:
+def _needs_torch(model: Model, running: Running) -> bool:
+    if not model.card.has_graph:
+        require(f"The architecture {model.card.architecture}", "torch")
+        if running.precision == "int8":
+            raise InputError(f"{model.name} runs in torch, with no --precision int8; leave it out.")
+        return True
     if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
         require("A GPU or half precision", "torch")
         return True

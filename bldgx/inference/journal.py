@@ -33,7 +33,6 @@ class Journal:
                 )
                 database.execute("INSERT INTO run VALUES (?, ?)", (key, block_size))
         self.block_size, self._done = saved or (block_size, set())
-        self.has_work = bool(self._done)
 
     @staticmethod
     def remove(path: Path) -> None:
@@ -51,7 +50,6 @@ class Journal:
                 "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)",
                 (*result.box[:2], zlib.crc32(record), record),
             )
-        self.has_work = True
 
     def load(self, block: Box) -> BlockResult:
         query = "SELECT record FROM blocks WHERE y = ? AND x = ?"

@@ -13,9 +13,10 @@ from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.border_tiles import BorderTileCache
+from bldgx.inference.border_tiles import BorderTileCache, Strip
 from bldgx.inference.engine import open_engine
-from bldgx.networks.model_file import Model
+from bldgx.inference.tiling import Index
+from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
 
 _LARGEST_BLOCK = 4
@@ -39,13 +40,17 @@ class Runner(Protocol):
         """The blocks' results, roughly row by row, with a bounded number in flight."""
         ...
 
+    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
+        """One tile's probabilities, with no outlining."""
+        ...
+
     def close(self) -> None: ...
 
 
 class LocalRunner:
     """Each thread takes a block from reading to outlines, so all the stages run at once."""
 
-    def __init__(self, model: Model, running: Running, tiles: int) -> None:
+    def __init__(self, model: AnyModel, running: Running, tiles: int) -> None:
         cores = running.threads or usable_cores()
         # Separate one-thread streams beat one shared stream, when there are tiles enough.
         self._threads = min(cores, max(tiles, 1))
@@ -78,6 +83,9 @@ class LocalRunner:
             for block in blocks
         )
         return on_threads(tasks, self._threads)
+
+    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
+        return job.run_tile(index, self._engine)
 
     def close(self) -> None:
         self.workers.close()

@@ -13,17 +13,24 @@ from bldgx.core.locations import (
     file_version,
     shown,
 )
+from bldgx.core.machine import free_memory, usable_cores
 from bldgx.errors import InputError
 from bldgx.inference.tiling import Tiling
-from bldgx.networks.card import Card
-from bldgx.reading.rasters.raster import Raster
+from bldgx.networks.model_file import Model
+from bldgx.networks.opening import AnyModel
+from bldgx.networks.registry import find_architecture
+from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.scene import Scene
+from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading, Running
 
 _AREA_CELL = 1024
 # Training varies the scale by about this much.
 _UNTRAINED_SCALE = 1.35
+_BYTES_PER_PIXEL = 500
+# Six heads of float32 scores for each pair of tokens, before and after the softmax.
+_BYTES_PER_TOKEN_PAIR = 48
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class PredictionPlan:
     warnings: list[str]
 
     @property
-    def rasters(self) -> list[Raster]:
+    def rasters(self) -> list[Sheet]:
         return [*self.scene.rasters, *(self.scene.height.rasters if self.scene.height else ())]
 
     def files(self) -> list[str]:
@@ -46,9 +53,7 @@ class PredictionPlan:
 
     def fingerprint(self) -> str:
         """Changes when a source file, its georeference or the area does."""
-        facts: list[object] = [
-            (shown(r.location), r.grid, r.nodata, r.remote_version()) for r in self.rasters
-        ]
+        facts: list[object] = [(shown(r.location), r.grid, r.version()) for r in self.rasters]
         paths = (Path(file + sidecar) for file in self.files() for sidecar in ("", *GDAL_SIDECARS))
         facts += [file_version(path) for path in paths if path.is_file()]
         if self.area is not None:
@@ -58,16 +63,18 @@ class PredictionPlan:
 
 def plan_prediction(
     scenes: Sequence[Location],
-    card: Card,
-    aoi: AreaSource | None,
+    model: AnyModel,
+    aoi: AreaSource | Polygons | None,
     reading: Reading,
     running: Running,
 ) -> PredictionPlan:
-    asked = running.pixel_size
+    """Opens the scene on the model's grid, and lays the tiles over it."""
+    card, asked = model.card, running.pixel_size
     pixel_range = card.pixel_range if asked is None else (asked, asked)
     polygons = None if aoi is None else read_area(aoi)
     scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range, polygons)
-    warnings = list(scene.warnings)
+    _check_bands(model, scene)
+    warnings = [*model.warnings, *scene.warnings]
     if reading.zoom is not None and not scene.web_maps:
         warnings.append("The scene is not a web map, so --zoom changes nothing.")
     finest, coarsest = card.pixel_range or (card.pixel_size, card.pixel_size)
@@ -87,6 +94,37 @@ def plan_prediction(
             raise InputError(
                 f"{polygons.name} misses the scene; check that both have the right CRS."
             )
-    return PredictionPlan(
-        scene, area, covered, Tiling(scene.grid.box, running.tile, running.overlap), warnings
-    )
+    tile = model.tile or running.tile
+    tiling = Tiling(scene.grid.box, tile, min(running.overlap, tile // 2))
+    return PredictionPlan(scene, area, covered, tiling, warnings)
+
+
+def _check_bands(model: AnyModel, scene: Scene) -> None:
+    """Our models are trained to do without height and near-infrared; other makers' are not."""
+    if isinstance(model, Model):
+        return
+    if "height" in model.needed_bands and scene.height is None:
+        raise InputError(f"{model.name} takes a height band; give --ndsm or --dsm.")
+    lacking = (sheet for sheet in scene.rasters if not scene.imagery.rendering(sheet).bands.nir)
+    if "nir" in model.needed_bands and (sheet := next(lacking, None)):
+        raise InputError(
+            f"{model.name} takes near-infrared, which was not found in {sheet.name}; "
+            "if it is there, give four numbers to --bands."
+        )
+
+
+def check_memory(model: AnyModel, running: Running, tiles: int) -> None:
+    """Refuses tiles too large for this machine. A GPU and a cluster have memory of their own."""
+    if running.tile <= Running.tile or running.scheduler or running.device in ("cuda", "mps"):
+        return
+    stride = None
+    if isinstance(model, Model):
+        stride = find_architecture(model.card.architecture).attention_stride
+    pairs = (running.tile // stride) ** 4 if stride else 0
+    each = running.tile**2 * _BYTES_PER_PIXEL + pairs * _BYTES_PER_TOKEN_PAIR
+    needed, free = each * min(running.threads or usable_cores(), tiles), free_memory()
+    if needed > free:
+        raise InputError(
+            f"--tile {running.tile} needs up to {needed / 1e9:.1f} GB of memory with this model, "
+            f"and {free / 1e9:.1f} GB are free; use a smaller --tile, or fewer --threads."
+        )

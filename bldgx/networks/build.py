@@ -1,16 +1,18 @@
 """Networks from cards and model files."""
 
-from importlib import import_module
+import io
+import warnings
+from pkgutil import resolve_name
 
 import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from bldgx.core.arrays import Array
-from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.base import Network, Wrapped
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import Model, damaged
-from bldgx.networks.registry import ARCHITECTURES
+from bldgx.networks.registry import find_architecture
 
 
 class Normalised(nn.Module):
@@ -31,10 +33,9 @@ class Normalised(nn.Module):
 
 def build_network(card: Card) -> Network:
     """The card's network, with random weights."""
-    module, name = ARCHITECTURES[card.architecture].network.split(":")
-    return getattr(import_module(f"bldgx.networks.architectures.{module}"), name)(
-        len(card.bands), **card.options
-    )
+    make = resolve_name(find_architecture(card.architecture).network)
+    network = make(len(card.bands), **card.options)
+    return network if isinstance(network, Network) else Wrapped(network)
 
 
 def load_network(model: Model) -> Network:
@@ -51,6 +52,23 @@ def load_network(model: Model) -> Network:
 
 def weights_of(network: Network) -> dict[str, Array]:
     return {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+
+
+def traced_graph(model: Model, tile: int) -> bytes:
+    """An ONNX file made by torch's exporter, for an architecture that has no graph of its own."""
+    network = nn.Sequential(Normalised(load_network(model), model.card), nn.Sigmoid()).eval()
+    pixels, file = (
+        torch.zeros(1, tile, tile, len(model.card.bands), dtype=torch.uint8),
+        io.BytesIO(),
+    )
+    with warnings.catch_warnings():
+        # The newer exporter would need another package, onnxscript.
+        warnings.simplefilter("ignore")
+        torch.onnx.export(
+            network, (pixels,), file, input_names=["pixels"], output_names=["probabilities"],  # type: ignore[arg-type]
+            dynamic_axes={"pixels": {0: "tiles"}, "probabilities": {0: "tiles"}}, dynamo=False,
+        )  # fmt: skip
+    return file.getvalue()
 
 
 def measure(card: Card, side: int = 512) -> tuple[int, float]:

@@ -1,15 +1,15 @@
 """What a model file says about itself."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from bldgx.core import limits
 from bldgx.core.channels import BAND_SETS, MEAN, STD, USUAL_PIXEL_SIZE
 from bldgx.core.records import from_mapping
 from bldgx.errors import InputError
-from bldgx.networks.registry import check_architecture
-from bldgx.settings import check_range
+from bldgx.networks.registry import check_architecture, find_architecture
+from bldgx.settings import Outlining, check_range
 
 FORMAT_VERSION = 3
 
@@ -34,20 +34,47 @@ class Thresholds:
         check_range("marker_area", self.marker_area, 0)
         check_range("min_area", self.min_area, 0)
 
+    def overridden(self, asked: Outlining) -> "Thresholds":
+        """These thresholds under the user's. One left unset moves to keep low under high."""
+        low = asked.low or min(self.low, asked.high or 1)
+        min_area = self.min_area if asked.min_area is None else asked.min_area
+        high, edge = asked.high or max(self.high, low), asked.edge or self.edge
+        return replace(self, low=low, high=high, edge=edge, min_area=min_area)
+
+
+# HA U-Net's paper splits buildings by their probability alone, with these values.
+WITHOUT_EDGE = Thresholds(low=0.5, high=0.9, marker_area=0, min_area=0)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Card:
-    """``ranges`` are the activation ranges for int8; ``scores`` are by validation site."""
+class ModelSpec:
+    """What reading and outlining need to know of any model: its input and its thresholds."""
+
+    bands: tuple[str, ...] = BAND_SETS[1]
+    pixel_size: float = USUAL_PIXEL_SIZE
+    pixel_range: tuple[float, float] | None = None
+    thresholds: Thresholds = Thresholds()
+
+    def __post_init__(self) -> None:
+        if self.bands not in BAND_SETS:
+            choices = " or ".join(", ".join(bands) for bands in BAND_SETS)
+            raise InputError(f"bands must be {choices}.")
+        check_range("pixel_size", self.pixel_size, *limits.MODEL_PIXEL_SIZE)
+        if self.pixel_range is not None:
+            finest, coarsest = self.pixel_range
+            check_range("The start of pixel_range", finest, self.pixel_size / 4, self.pixel_size)
+            check_range("The end of pixel_range", coarsest, self.pixel_size, self.pixel_size * 4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Card(ModelSpec):
+    """The card in a model file of ours. ``ranges`` are for int8; ``scores`` are by site."""
 
     format_version: int = FORMAT_VERSION
     architecture: str
     options: dict[str, Any] = field(default_factory=dict)
-    bands: tuple[str, ...] = BAND_SETS[1]
     mean: tuple[float, ...] = ()
     std: tuple[float, ...] = ()
-    pixel_size: float = USUAL_PIXEL_SIZE
-    pixel_range: tuple[float, float] | None = None
-    thresholds: Thresholds = Thresholds()
     description: str = ""
     parameters: int = 0
     gmac: float = 0.0
@@ -56,21 +83,19 @@ class Card:
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_architecture(self.architecture, self.options)
-        if self.bands not in BAND_SETS:
-            choices = " or ".join(", ".join(bands) for bands in BAND_SETS)
-            raise InputError(f"bands must be {choices}.")
         for name, usual in (("mean", MEAN), ("std", STD)):
             values = getattr(self, name) or tuple(usual[band] for band in self.bands)
             if len(values) != len(self.bands):
                 raise InputError(f"{name} must have one value for each band.")
             object.__setattr__(self, name, values)
         check_range("std", min(self.std), 1e-3)
-        check_range("pixel_size", self.pixel_size, *limits.MODEL_PIXEL_SIZE)
-        if self.pixel_range is not None:
-            finest, coarsest = self.pixel_range
-            check_range("The start of pixel_range", finest, self.pixel_size / 4, self.pixel_size)
-            check_range("The end of pixel_range", coarsest, self.pixel_size, self.pixel_size * 4)
+
+    @property
+    def has_graph(self) -> bool:
+        """Whether the network can run in ONNX Runtime, without torch."""
+        return find_architecture(self.architecture).graph_module is not None
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), separators=(",", ":"), allow_nan=False)

@@ -6,19 +6,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import load, save
 
 from bldgx.core.arrays import Array
-from bldgx.core.locations import Location
+from bldgx.core.locations import Location, suffix
 from bldgx.errors import InputError
-from bldgx.networks.card import Card
+from bldgx.networks.card import Card, Thresholds
 from bldgx.networks.rounding import round_weights
+from bldgx.settings import Outlining
 
 CARD_KEY = "bldgx"
 SUFFIX = ".safetensors"
+_PICKLES = (".pth", ".pt", ".ckpt", ".pkl", ".pickle")
+FOREIGN_SUFFIXES = (*_PICKLES, ".h5", ".keras", ".pb", ".tflite", ".pdparams", ".dlpk", ".emd")
+_HOW_TO_EXPORT = (
+    "load it in the code that trained it, and export it with torch.onnx.export(model.eval(), "
+    '(torch.zeros(1, 3, 512, 512),), "model.onnx", external_data=False)'
+)
 _SCALE = ":scale"
 _CHECKSUM_KEY = "sha256"
 # Smaller tensors weigh nothing, and the first and last layers are among them.
@@ -32,6 +40,15 @@ class Model:
     name: str
     card: Card
     data: bytes = field(repr=False)
+    files: tuple[Path, ...] = ()
+
+    # Our networks take tiles of any size, and their cards leave nothing to guess or to record.
+    tile = None
+    warnings = hints_for_nothing_found = ()
+    settings = MappingProxyType[str, object]({})
+
+    def thresholds_under(self, asked: Outlining) -> Thresholds:
+        return self.card.thresholds.overridden(asked)
 
     @cached_property
     def digest(self) -> str:
@@ -85,7 +102,7 @@ def load_model(model: Location) -> Model:
     data = path.read_bytes()
     if checksum is not None and checksum != _checksum(data):
         raise damaged(path)
-    return Model(path.stem if model == path.stem else path.name, card, data)
+    return Model(path.stem if model == path.stem else path.name, card, data, (path,))
 
 
 def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) -> bytes:
@@ -112,12 +129,36 @@ def _checksum(data: bytes) -> str:
     return hashlib.sha256(memoryview(data)[8 + int.from_bytes(data[:8], "little") :]).hexdigest()
 
 
+def _unreadable(path: Path) -> InputError:
+    """The refusal of a file that is not safetensors, by what its name says that it is."""
+    if suffix(path) == ".onnx":
+        return InputError(
+            f"{path} is an ONNX file, which can only predict; give a shipped model or a {SUFFIX} "
+            "file from bldgx train."
+        )
+    if suffix(path) in _PICKLES:
+        return InputError(
+            f"{path} is a pickle, which could run any code and so is never loaded; "
+            f"{_HOW_TO_EXPORT}."
+        )
+    if suffix(path) in FOREIGN_SUFFIXES:
+        return InputError(
+            f"{path} is in another tool's format; convert it to ONNX, as tf2onnx does for Keras."
+        )
+    return damaged(path)
+
+
 def _read_header(path: Path) -> tuple[Card, str | None]:
     try:
         with safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
+    except (SafetensorError, OSError) as error:
+        raise _unreadable(path) from error
+    if CARD_KEY not in metadata:
+        raise InputError(
+            f"{path} is not a bldgx model: it holds weights but no network; {_HOW_TO_EXPORT}."
+        )
+    try:
         return Card.from_json(metadata[CARD_KEY]), metadata.get(_CHECKSUM_KEY)
-    except (SafetensorError, KeyError, OSError) as error:
-        raise damaged(path) from error
     except InputError as error:
         raise InputError(f"The card of {path} is refused: {error.message}") from error

@@ -3,10 +3,13 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 
 from bldgx.errors import InputError
 
 _SWITCH = (False, True)
+_OURS, _GRAPHS = "bldgx.networks.architectures", "bldgx.networks.onnx.networks"
+_ENTRY_POINTS = "bldgx.architectures"
 # In prediction, a distance head raises the edge logit to SLOPE * (MIDDLE - distance logit), but
 # not above the building logit. Markers then keep clear of each building's border.
 DISTANCE_SLOPE, DISTANCE_MIDDLE = 2.5, -0.2
@@ -23,10 +26,16 @@ class Architecture:
     options: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
     attention_stride: int | None = None
 
+    @property
+    def graph_module(self) -> str | None:
+        """The module that builds its ONNX graph without torch, if it has one."""
+        package, _, name = self.network.partition(":")[0].rpartition(".")
+        return f"{_GRAPHS}.{name}" if package == _OURS and find_spec(f"{_GRAPHS}.{name}") else None
+
 
 ARCHITECTURES = {
     "dino-hybrid": Architecture(
-        "dino_hybrid:DinoHybrid",
+        f"{_OURS}.dino_hybrid:DinoHybrid",
         {
             "layers": range(1, 13),
             "frozen_layers": range(13),
@@ -35,9 +44,9 @@ ARCHITECTURES = {
         },
         attention_stride=16,
     ),
-    "resnet-fpn": Architecture("resnet_fpn:ResnetFpn", {"distance": _SWITCH}),
+    "resnet-fpn": Architecture(f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}),
     "hcrb-msan": Architecture(
-        "hcrb_msan:HcrbMsan",
+        f"{_OURS}.hcrb_msan:HcrbMsan",
         {
             "groups": (1, 2, 4, 8, 16),
             "horizontal": _SWITCH,
@@ -45,9 +54,11 @@ ARCHITECTURES = {
             "stepwise": _SWITCH,
         },
     ),
-    "ha-unet": Architecture("ha_unet:HaUnet", {"sides": range(1, 5), "attention": _SWITCH}),
+    "ha-unet": Architecture(
+        f"{_OURS}.ha_unet:HaUnet", {"sides": range(1, 5), "attention": _SWITCH}
+    ),
     "snlrux": Architecture(
-        "snlrux:Snlrux",
+        f"{_OURS}.snlrux:Snlrux",
         {
             "encoder": ("resnet18", "resnet50", "resnext101"),
             "cascade": _SWITCH,
@@ -57,7 +68,7 @@ ARCHITECTURES = {
         },
     ),
     "msfof-net": Architecture(
-        "msfof_net:MsfofNet",
+        f"{_OURS}.msfof_net:MsfofNet",
         {
             "context": _SWITCH,
             "attention": _SWITCH,
@@ -68,7 +79,7 @@ ARCHITECTURES = {
         },
     ),
     "lrad-net": Architecture(
-        "lrad_net:LradNet",
+        f"{_OURS}.lrad_net:LradNet",
         {
             "separable": _SWITCH,
             "excitation": _SWITCH,
@@ -90,12 +101,26 @@ def attention_groups(layers: int, full_layers: int) -> dict[bool, range]:
     return {interleaved: part for interleaved, part in parts.items() if part}
 
 
-def check_architecture(name: str, options: Mapping[str, object]) -> None:
-    if name not in ARCHITECTURES:
+def all_architectures() -> dict[str, Architecture]:
+    """Ours, and those that installed packages offer as entry points. Nothing is imported."""
+    from importlib.metadata import entry_points
+
+    added = {point.name: Architecture(point.value) for point in entry_points(group=_ENTRY_POINTS)}
+    return ARCHITECTURES | added | ARCHITECTURES
+
+
+def find_architecture(name: str) -> Architecture:
+    known = ARCHITECTURES if name in ARCHITECTURES else all_architectures()
+    if name not in known:
         raise InputError(
-            f"{name!r} is not an architecture; choose from {', '.join(ARCHITECTURES)}."
+            f"{name!r} is not an architecture; choose from {', '.join(known)}, or install the "
+            "package that adds it."
         )
-    known = ARCHITECTURES[name].options
+    return known[name]
+
+
+def check_architecture(name: str, options: Mapping[str, object]) -> None:
+    known = find_architecture(name).options
     for key, value in options.items():
         if key not in known:
             raise InputError(f"{name} has no option {key!r}; it has {', '.join(known) or 'none'}.")

@@ -9,13 +9,15 @@ from bldgx.errors import InputError
 from bldgx.reading.grid import Grid
 from bldgx.reading.rasters.mosaic import Mosaic
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.rasters.sheet import Sheet
 
 _PLAUSIBLE_PIXEL_SIZES = (0.005, 100.0)
 
 
-def only_imagery(rasters: list[Raster]) -> tuple[list[Raster], list[str]]:
+def only_imagery(rasters: list[Sheet]) -> tuple[list[Sheet], list[str]]:
     """The colour sheets, and warnings about the heights and masks that lay among them."""
-    colour = [raster for raster in rasters if raster.count >= 3 or raster.palette is not None]
+    files = [raster for raster in rasters if isinstance(raster, Raster)]
+    colour = [raster for raster in files if raster.count >= 3 or raster.palette is not None]
 
     def is_companion(raster: Raster) -> bool:
         if not colour or raster.count >= 3 or raster.palette is not None:
@@ -25,7 +27,7 @@ def only_imagery(rasters: list[Raster]) -> tuple[list[Raster], list[str]]:
         shared = (raster.grid.locate(sheet.grid) & raster.grid.box for sheet in colour)
         return sum(box.area for box in shared) > raster.grid.box.area / 2
 
-    others = list(filter(is_companion, rasters))
+    others = list(filter(is_companion, files))
     warnings = [
         f"{raster.name} is not imagery, and was left out; heights go with --dsm or --ndsm."
         for raster in others
@@ -33,7 +35,7 @@ def only_imagery(rasters: list[Raster]) -> tuple[list[Raster], list[str]]:
     return [raster for raster in rasters if raster not in others], warnings[:5]
 
 
-def check_sheets(rasters: Sequence[Raster]) -> None:
+def check_sheets(rasters: Sequence[Sheet]) -> None:
     if len(rasters) == 1:
         return
     if loose := [raster for raster in rasters if not raster.grid.is_placed]:
@@ -49,7 +51,7 @@ def check_sheets(rasters: Sequence[Raster]) -> None:
 def native_grid(
     mosaics: Sequence[Mosaic], gsd: float | None, usual_size: float
 ) -> tuple[Grid, list[str]]:
-    """The first sheet's lattice over all the sheets, and what had to be assumed about it."""
+    """The first sheet's grid over all the sheets, and what had to be assumed about it."""
     first, name = mosaics[0].grid, mosaics[0].rasters[0].name
     grid = first.cut(reduce(or_, (first.locate(mosaic.grid) for mosaic in mosaics)))
     size = grid.mean_pixel_size

@@ -17,8 +17,9 @@ from bldgx.reading.imagery.decoder import Imagery
 from bldgx.reading.imagery.stretch import Stretch
 from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.grid_reader import GridReader
-from bldgx.reading.rasters.mosaic import group_by_lattice
+from bldgx.reading.rasters.mosaic import group_by_grid
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
+from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading
@@ -58,7 +59,7 @@ class Scene:
         self.web_maps = [raster for raster in opened if isinstance(raster, WebMap)]
         self.rasters, left_out = placement.only_imagery(opened)
         placement.check_sheets(self.rasters)
-        mosaics = group_by_lattice(self.rasters)
+        mosaics = group_by_grid(self.rasters)
         self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
         self.pixel_size = pixel_size
         if pixel_range is not None:
@@ -111,8 +112,8 @@ class Scene:
 
     def _open(
         self, scenes: list[str], reading: Reading, area: Polygons | None, pixel_size: float
-    ) -> list[Raster]:
-        rasters: list[Raster] = []
+    ) -> list[Sheet]:
+        rasters: list[Sheet] = []
         for location in scenes:
             try:
                 rasters.append(
@@ -136,7 +137,7 @@ class Scene:
         for rendering, raster in examples.items():
             if rendering.bands.warning:
                 warnings.append(f"{raster.name} {rendering.bands.warning}.")
-            if rendering.stretch != Stretch():
+            if isinstance(raster, Raster) and rendering.stretch != Stretch():
                 cause = "hazy or dim" if raster.dtype == np.uint8 else raster.dtype
                 warnings.append(f"{raster.name} is {cause}: stretched from {rendering.stretch}.")
         size = self.native.mean_pixel_size

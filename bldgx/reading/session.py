@@ -2,6 +2,7 @@
 
 import logging
 import os
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
@@ -11,8 +12,8 @@ from pathlib import Path
 import rasterio.env
 from rasterio.errors import NotGeoreferencedWarning
 
-from bldgx.core.environment import environment
 from bldgx.core.locations import without_secrets
+from bldgx.core.machine import environment
 from bldgx.reading.rasters.raster import release_files
 from bldgx.reading.remote.fetching import close_fetcher
 
@@ -41,6 +42,14 @@ def reading_session() -> Iterator[None]:
             release_files()
             if not _users:
                 _changes.close()
+
+
+def scratch_folder() -> Path:
+    """A new folder that is removed when the last session ends."""
+    with _lock:
+        assert _users, "needs a reading session"
+        folder = tempfile.TemporaryDirectory(prefix="bldgx-", ignore_cleanup_errors=True)
+        return Path(_changes.enter_context(folder))
 
 
 def _prepare() -> None:

@@ -1,12 +1,16 @@
-"""What the report's page draws: outlines, imagery and crops, each within a share of its size."""
+"""The report's page: its outlines, imagery and crops, each within a share of its size."""
 
 import base64
 import gzip
+import hashlib
+import html
 import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from importlib.resources import files
+from string import Template
 from typing import Any
 
 import cv2
@@ -28,6 +32,7 @@ _CROPS_OF_A_CHANGE = 30
 _KEPT_FIELDS = {"area_m2", "height_m"}
 _CROP_SIDE = 200
 _LONGEST_TEXT = 300
+_SCRIPTS = ("features.js", "map.js", "panel.js")
 
 
 class Status(IntEnum):
@@ -184,3 +189,16 @@ def _plain(value: Any) -> str | float | bool | None:
         return round(value, 1 if abs(value) > 10 else 3) if math.isfinite(value) else None
     exact = value is None or (isinstance(value, int) and abs(value) < 2**53)
     return value if exact else str(value)[:_LONGEST_TEXT]
+
+
+def render(title: str, data: dict[str, Any]) -> str:
+    """The page's own script is the only one allowed to run, and it shows all data as text."""
+    assets = files(__package__) / "page"
+    script = "\n".join((assets / name).read_text(encoding="utf-8") for name in _SCRIPTS)
+    return Template((assets / "report.html").read_text(encoding="utf-8")).substitute(
+        title=html.escape(title),
+        style=(assets / "report.css").read_text(encoding="utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
+    )

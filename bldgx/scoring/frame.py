@@ -16,8 +16,7 @@ from bldgx.reading.placement import native_grid
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.mosaic import Mosaic
-from bldgx.reading.vectors.placing import place_near, place_together
-from bldgx.reading.vectors.polygons import Polygons, repair
+from bldgx.reading.vectors.polygons import Polygons, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of
 from bldgx.scoring.overlaps import find_overlaps, groups_of, unite
 from bldgx.scoring.pixels import confusion

@@ -117,7 +117,7 @@ def _merged(layers: list[Polygons]) -> Polygons:
     crs, folder = layers[0].crs, str(Path(layers[0].name).parent)
     parts = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
     return Polygons(
-        folder, np.concatenate(parts), crs, {}, sum((own.warnings for own in layers), ())
+        folder, np.concatenate(parts), crs, warnings=sum((own.warnings for own in layers), ())
     )
 
 

@@ -1,12 +1,13 @@
 """The training loop: budget, validation, the best weights, checkpoints."""
 
 import copy
+import hashlib
 import itertools
 import os
 import pickle
 import time
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,12 @@ import numpy as np
 import torch
 
 from bldgx.core.feedback import Feedback
+from bldgx.core.locations import is_location, shown
 from bldgx.core.threads import on_threads
+from bldgx.core.version import __version__
+from bldgx.errors import InputError
 from bldgx.results import Scores
+from bldgx.settings import Reading
 from bldgx.training.data.crops import Crops
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Recipe
@@ -184,3 +189,41 @@ class TrainingLoop:
             torch.save({"learner": self._learner.state(), "history": vars(self.history)}, file)
         os.replace(draft, self._checkpoint)
         return time.monotonic() - began
+
+
+def find_checkpoint(
+    folder: Path, recipe: Recipe, reading: Reading, files: list[Path], *, restart: bool
+) -> Path:
+    """The run's own checkpoint, which may not exist yet. Another run's is never dropped unasked."""
+    checkpoint = folder / f"{_run_key(recipe, reading, files)}.checkpoint"
+    for saved in folder.glob("*.checkpoint"):
+        if restart:
+            saved.unlink()
+        elif saved != checkpoint:
+            raise InputError(
+                "An interrupted run with other data or settings has left its checkpoint for this "
+                "output; repeat that run, choose another output, or discard it with --restart."
+            )
+    return checkpoint
+
+
+def _run_key(recipe: Recipe, reading: Reading, files: list[Path]) -> str:
+    """The same for another budget, and for another spelling of a path."""
+    plain = replace(recipe, minutes=None, epochs=None, description=None, cache_mb=Recipe.cache_mb)
+    sizes = [
+        (path.name, path.stat().st_size, path.stat().st_mtime_ns)
+        for path in map(Path.resolve, files)
+        if path.is_file()
+    ]
+    facts = _resolved([__version__, asdict(plain), asdict(reading)]), sizes
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def _resolved(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _resolved(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_resolved, value))
+    if is_location(value):
+        return os.path.realpath(value) if os.path.exists(value) else shown(value)
+    return value

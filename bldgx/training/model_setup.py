@@ -11,7 +11,7 @@ from bldgx.networks.build import build_network, load_network, measure, weights_o
 from bldgx.networks.card import FORMAT_VERSION, Card
 from bldgx.networks.model_file import Model, find_model, load_model, pack, read_card, shipped_models
 from bldgx.networks.onnx.calibrate import measure_ranges
-from bldgx.networks.registry import ARCHITECTURES
+from bldgx.networks.registry import all_architectures
 from bldgx.settings import DEFAULT_MODEL
 from bldgx.training.data.crops import Crops
 from bldgx.training.loop import History
@@ -26,7 +26,7 @@ _CALIBRATION_STEP = 2**40
 
 def starting_card(recipe: Recipe, start: Model | None) -> Card:
     architecture = recipe.architecture or (start.card.architecture if start else DEFAULT_MODEL)
-    if architecture not in ARCHITECTURES and architecture in shipped_models():
+    if architecture not in all_architectures() and architecture in shipped_models():
         architecture = read_card(find_model(architecture)).architecture
     asked: dict[str, Any] = {
         "architecture": architecture,
@@ -95,7 +95,9 @@ def finished_file(
     """The model file: the best weights, their scores, and int8 ranges from the training crops."""
     network = build_network(card).eval()
     network.load_state_dict(history.best_weights)
-    if start is not None and history.best_step == 0 and start.card.ranges:
+    if not card.has_graph:
+        ranges = {}
+    elif start is not None and history.best_step == 0 and start.card.ranges:
         ranges = start.card.ranges
     else:
         samples = crops.batch(_CALIBRATION_STEP, _CALIBRATION_CROPS, _CALIBRATION_SIDE).bands

@@ -2,13 +2,14 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from bldgx.core import limits
-from bldgx.core.locations import is_gdal_name
+from bldgx.core.locations import Location, is_gdal_name
 from bldgx.core.records import BACKSLASHES, from_mapping, read_toml
 from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
@@ -20,6 +21,7 @@ FORMAT_VERSION = 3
 MIMIC_STRIDE = 32
 
 WeightMap = Literal["none", "distance", "gaps", "improved"]
+_USUAL_MINUTES = 10.0
 
 
 @dataclass(frozen=True)
@@ -245,3 +247,36 @@ def _resolved(recipe: Path, version: int, name: str) -> str:
     if not name.isprintable():
         raise InputError(f"In {recipe}, {name!r} is not the path that was meant; {BACKSLASHES}")
     return str(recipe.parent / Path(name.replace("\\", "/")).expanduser())
+
+
+def make_recipe(
+    path: Location | None,
+    data: Sequence[Location],
+    val: Sequence[Location],
+    labelling: dict[str, Location | None],
+    options: dict[str, Any],
+) -> Recipe:
+    """``labelling`` holds labels, layer and aoi; ``options`` are recipe keys, None where unset."""
+    recipe = Recipe() if path is None else read_recipe(Path(path))
+    options = {key: value for key, value in options.items() if value is not None}
+    if "minutes" in options and "epochs" in options:
+        raise InputError("--minutes contradicts --epochs; give one budget.")
+    if "minutes" in options or "epochs" in options:
+        options = {"minutes": None, "epochs": None, **options}
+    elif recipe.minutes is None and recipe.epochs is None:
+        options["minutes"] = _USUAL_MINUTES
+    given: dict[str, Any] = {k: os.fspath(v) for k, v in labelling.items() if v is not None}
+    training = [Dataset(os.fspath(place)) for place in data] or recipe.data
+    if not training:
+        raise InputError("No training data was given; name a folder, or an image and --labels.")
+    # A validation image shares the labels, but not the area: that marks the training part.
+    shared = {key: value for key, value in given.items() if key != "aoi"}
+    validation = [
+        Dataset(os.fspath(place), **({} if os.path.isdir(place) else shared)) for place in val
+    ]
+    return replace(
+        recipe,
+        data=tuple(replace(dataset, **given) for dataset in training),
+        val=tuple(validation) or recipe.val,
+        **options,
+    )

@@ -1,42 +1,45 @@
 """``bldgx compare``."""
 
 import json
-import shutil
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
-from bldgx.changes.finder import SideFinder
-from bldgx.changes.kinds import kind_of
+from bldgx.changes.kinds import Kind, classify
 from bldgx.changes.linking import link
 from bldgx.changes.rows import FIELDS, change_rows
 from bldgx.changes.sides import Side, SideReader
+from bldgx.changes.sources import ImagerySource, MaskSource, PolygonSource, Source, name_of
 from bldgx.changes.verdicts import Verdict, judge
 from bldgx.core.buildings import CHANGES_LAYER, STATUSES
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
+    CardSource,
     Location,
+    ModelSource,
     RasterSource,
     VectorSource,
     ending,
     is_location,
     suffix,
 )
+from bldgx.core.tables import Layer
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.footprints.building_writer import output_path
+from bldgx.footprints.mask_run import MaskRun
+from bldgx.inference.run import PreparedRun
+from bldgx.inference.saved_run import SavedRun
+from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.rasters.finding import as_locations
-from bldgx.reading.rasters.raster import release_files
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Comparison
@@ -49,11 +52,9 @@ from bldgx.settings import (
     check_choice,
     check_range,
 )
-from bldgx.workflows.predict import predict
-from bldgx.workflows.vectorize import vectorize
 from bldgx.writing import vector_file
 from bldgx.writing.osm import write_osm
-from bldgx.writing.tables import Table, write_table
+from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
 _FORMAT_VERSION = 1
@@ -69,7 +70,8 @@ def compare(
     min_area: float = 0.0,
     layer: str | None = None,
     id_field: str | None = None,
-    model: Location = DEFAULT_MODEL,
+    model: ModelSource = DEFAULT_MODEL,
+    model_card: CardSource | None = None,
     overwrite: bool = False,
     restart: bool = False,
     reading: Reading = Reading(),
@@ -94,6 +96,7 @@ def compare(
         id_field: The field of ``before`` that becomes ``register_id``. By default, one whose
             name says that it is an id.
         model: The model for a side that is imagery.
+        model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         overwrite: Replace an output that exists.
         restart: Discard the work of an interrupted run.
         reading: How imagery is read. Heights go with ``now`` alone.
@@ -118,38 +121,33 @@ def compare(
     started, feedback = time.monotonic(), Feedback(progress)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
-        given = {"now": now, "before": before}
-        kinds = {key: kind_of(source) for key, source in given.items()}
-        places = {
-            key: as_locations(source) if kinds[key] != "polygons" else [source]  # type: ignore[arg-type]
-            for key, source in given.items()
-        }
-        first = places["now"][0]
-        target = output_path(output, first if is_location(first) else "now", CHANGES_LAYER)
-        inputs = [*places["now"], *places["before"], aoi]
+        (now_kind, now_places), (before_kind, before_places) = map(classify, (now, before))
+        first = now_places[0] if is_location(now_places[0]) else "now"
+        target = vector_file.output_path(output, first, CHANGES_LAYER)
+        inputs = [*now_places, *before_places, aoi]
         _check_target(target, crs_tools.WGS84, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
-        if restart:
-            for saved in filter(Path.is_dir, workspace.folder.glob("side-*")):
-                shutil.rmtree(saved)
-        without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
-        finder = SideFinder(
-            workspace,
-            model,
-            aoi,
-            running,
-            outlining,
-            feedback,
-            partial(predict, progress=progress),
-            partial(vectorize, progress=progress),
-        )
-        finder.check(places, kinds, without_height, layer, id_field)
-        sources = [
-            finder.source(places[key], kinds[key], own, layer)
-            for key, own in (("now", reading), ("before", without_height))
-        ]
         area = None if aoi is None else read_area(aoi)
-        new, old, plane = SideReader(id_field, feedback).read(sources[0], sources[1], area)
+        opened_model = cache(partial(open_model, model, model_card, running))
+
+        def open_source(key: str, kind: Kind, places: list[Any], own: Reading) -> Source:
+            if kind == "polygons":
+                return PolygonSource(places[0], layer)
+            if kind == "probabilities":
+                return MaskSource(name_of(places[0]), MaskRun(places[0], own, outlining, feedback))
+            run = PreparedRun(
+                places, opened_model(), feedback, aoi=area, reading=own, running=running,
+                outlining=outlining, keep_probability=True,
+            )  # fmt: skip
+            save = partial(SavedRun, workspace=workspace, name=key, restart=restart)
+            return stack.enter_context(closing(ImagerySource(name_of(places[0]), run, save)))
+
+        without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
+        sources = (
+            open_source("now", now_kind, now_places, reading),
+            open_source("before", before_kind, before_places, without_height),
+        )
+        new, old, plane = SideReader(id_field, feedback).read(*sources, area)
         crs = old.crs if suffix(target) == ".osm" and new.crs is None else new.crs
         _check_target(target, crs, inputs, overwrite=overwrite)
 
@@ -158,7 +156,11 @@ def compare(
         groups = link(new.buildings, old.buildings)
         verdicts = judge(groups, new, old)
         chosen = np.flatnonzero(np.maximum(verdicts.area_now, verdicts.area_before) >= min_area)
-        if kinds["now"] == "polygons" and area is None and Verdict.OUTSIDE in verdicts.verdict:
+        if (
+            isinstance(sources[0], PolygonSource)
+            and area is None
+            and Verdict.OUTSIDE in verdicts.verdict
+        ):
             feedback.warn(
                 f"Buildings far beyond those of {sources[0].name} are unseen, not gone; "
                 "say what area it covers with --aoi."
@@ -176,14 +178,11 @@ def compare(
                 "bldgx_version": __version__,
                 "bldgx_settings": json.dumps(settings),
             }
-            table = Table(CHANGES_LAYER, crs, FIELDS, metadata, multi=True)
+            changes = Layer(CHANGES_LAYER, crs, FIELDS, metadata, multi=True)
             to_output = partial(plane.from_metres, crs=crs)
-            write_table(
-                workspace.staged, table, change_rows(chosen, groups, verdicts, new, old, to_output)
-            )
-            vector_file.publish(workspace, table)
-        # Windows cannot remove the workspace while its rasters are open.
-        release_files()
+            rows = change_rows(chosen, groups, verdicts, new, old, to_output)
+            write_layer(workspace.staged, changes, rows)
+            vector_file.publish(workspace, changes)
     counts = Counter(verdict.value[0] for verdict in verdicts.verdict[chosen])
     return Comparison(
         output=target,

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from bldgx.core.locations import Location, RasterSource, shown
-from bldgx.footprints.building_writer import output_path
-from bldgx.reading.rasters.finding import as_locations, find_rasters
+from bldgx.reading.rasters.finding import find_rasters
+from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import read_polygons
@@ -13,6 +13,7 @@ from bldgx.review import backdrop
 from bldgx.review.demo_scene import write_neighbourhood
 from bldgx.settings import Reading
 from bldgx.workflows.predict import predict
+from bldgx.writing.vector_file import output_path
 from bldgx.writing.workspace import Workspace
 
 _FOLDER = Path("bldgx-demo")

@@ -1,20 +1,28 @@
 """``bldgx evaluate``."""
 
 import os
-import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import cast
 
+import pyarrow
 import shapely
 
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import AreaSource, Location, VectorSource, is_location, suffix
+from bldgx.core.locations import (
+    AreaSource,
+    CardSource,
+    Location,
+    ModelSource,
+    VectorSource,
+    is_location,
+)
+from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.errors import InputError
-from bldgx.networks.model_file import SUFFIX, shipped_models
+from bldgx.networks.opening import AnyModel, is_model, open_model
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import datasets
-from bldgx.reading.labels import read_side
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import read_area
@@ -22,16 +30,16 @@ from bldgx.results import Evaluation
 from bldgx.scoring.frame import ScoringFrame
 from bldgx.scoring.pairing import Paired, Pairing, read_truth
 from bldgx.scoring.totals import Outcomes, ScoreTotals
-from bldgx.settings import Reading, check_range
+from bldgx.settings import Reading, Running, check_range
 from bldgx.writing import vector_file
-from bldgx.writing.tables import Row, Table, check_format, choose_driver, write_table
+from bldgx.writing.tables import check_format, choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
-_MATCH_FIELDS: dict[str, type] = {"status": str, "iou": float, "area_m2": float, "file": str}
+_MATCHES = pyarrow.schema({"status": TEXT, "iou": NUMBER, "area_m2": NUMBER, "file": TEXT})
 
 
 def evaluate(
-    predicted: VectorSource,
+    predicted: VectorSource | ModelSource,
     truth: VectorSource,
     *,
     instance_f1: bool = False,
@@ -42,6 +50,7 @@ def evaluate(
     layer: str | None = None,
     gsd: float | None = None,
     with_height: bool = False,
+    model_card: CardSource | None = None,
     matches: Location | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -61,6 +70,7 @@ def evaluate(
         layer: The layer to read from a vector file that has several.
         gsd: The ground size of a pixel in metres, where no raster tells it.
         with_height: Give a model the dataset's ``ndsm`` folder.
+        model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         matches: A vector file to write each building to, as matched, missed or false.
         overwrite: Replace ``matches`` if it exists.
         progress: Show progress and warnings on standard error.
@@ -84,19 +94,21 @@ def evaluate(
         stack.enter_context(reading_session())
         area = None if aoi is None else read_area(aoi)
         pairs: Iterable[Paired]
-        if is_location(predicted) and _is_model(predicted):
-            pairs, files = _run_model(predicted, truth, layer, reading, with_height, feedback), []
-        elif with_height:
-            raise InputError("--with-height is for scoring a model; leave it out.")
+        if is_model(predicted):
+            model = open_model(cast(ModelSource, predicted), model_card, Running())
+            pairs, files = _run_model(model, truth, layer, reading, with_height, feedback), []
+        elif with_height or model_card is not None:
+            option = "--with-height" if with_height else "--model-card"
+            raise InputError(f"{option} is for scoring a model; leave it out.")
         else:
-            pairs = Pairing(predicted, truth, layer)
+            pairs = Pairing(cast(VectorSource, predicted), truth, layer)
             files = pairs.files
         if target is not None:
             choose_driver(target)
             check_destination(target, [*files, aoi], overwrite=overwrite)
             vector_file.check_replaceable(target, "matches", overwrite=overwrite)
             workspace = stack.enter_context(Workspace(target))
-        batches: list[list[Row]] = []
+        batches: list[FeatureBatch] = []
         crs, count, names = None, 0, "The two sides"
         for pair in pairs:
             frame = ScoringFrame(
@@ -112,7 +124,7 @@ def evaluate(
             outcomes = totals.add(frame, instances=instance_f1 or target is not None)
             crs, count = crs or frame.crs, count + 1
             if target is not None and outcomes is not None:
-                batches.append(_match_rows(frame, outcomes, pair.name, crs))
+                batches += _match_batches(frame, outcomes, pair.name, crs)
         if not count or (totals.is_empty and frame.grid is not None):
             raise InputError(
                 f"{names}, and any --aoi, share no area; check the CRS and nodata value of each."
@@ -121,9 +133,9 @@ def evaluate(
             feedback.warn(f"{names} hold no building, so the scores say nothing.")
         if target is not None:
             check_format(target, crs)
-            table = Table("matches", crs, _MATCH_FIELDS, {"bldgx_format": "1"}, multi=True)
-            write_table(workspace.staged, table, batches)
-            vector_file.publish(workspace, table)
+            matched = Layer("matches", crs, _MATCHES, {"bldgx_format": "1"}, multi=True)
+            write_layer(workspace.staged, matched, batches)
+            vector_file.publish(workspace, matched)
     return Evaluation(
         pixels=totals.pixels(),
         instances=totals.instances() if instance_f1 or target else None,
@@ -131,10 +143,6 @@ def evaluate(
         matches=target,
         warnings=feedback.warnings,
     )
-
-
-def _is_model(name: Location) -> bool:
-    return suffix(name) == SUFFIX or (name in shipped_models() and not os.path.exists(name))
 
 
 def _check_meeting(
@@ -155,47 +163,42 @@ def _check_meeting(
     return not (has_area and frame.grid is None and all(frame.missed))
 
 
-def _match_rows(
+def _match_batches(
     frame: ScoringFrame, outcomes: tuple[Outcomes, Outcomes], name: str, crs: str | None
-) -> list[Row]:
-    """A matched pair is written once, with the predicted outline."""
-    rows = []
+) -> Iterator[FeatureBatch]:
+    """Each building with its outcome. A matched pair appears once, with the predicted outline."""
     for side, own, unmatched in zip(
         (frame.predicted, frame.truth), outcomes, ("false", "missed"), strict=True
     ):
-        shapes = shapely.to_wkb(crs_tools.reproject(side.polygons[own.indices], frame.crs, crs))
-        for wkb, area, iou in zip(shapes, own.areas.tolist(), own.iou.tolist(), strict=True):
-            if not iou or side is frame.predicted:
-                rows.append((wkb, "matched" if iou else unmatched, iou or None, area, name))
-    return rows
+        kept = (own.iou == 0) | (side is frame.predicted)
+        ious = own.iou[kept].tolist()
+        statuses = ["matched" if iou else unmatched for iou in ious]
+        columns = statuses, [iou or None for iou in ious], own.areas[kept], [name] * len(ious)
+        shapes = crs_tools.reproject(side.polygons[own.indices[kept]], frame.crs, crs)
+        yield FeatureBatch(shapes, table_of(_MATCHES, columns))
 
 
 def _run_model(
-    model: Location,
+    model: AnyModel,
     dataset: VectorSource,
     layer: str | None,
     reading: Reading,
     with_height: bool,
     feedback: Feedback,
 ) -> Iterator[Paired]:
-    from bldgx.workflows.predict import predict
+    from bldgx.inference.run import PreparedRun
 
     if not (is_location(dataset) and os.path.isdir(dataset)):
         raise InputError("A model is scored on a dataset; name a folder of images/ and labels/.")
     pairs = datasets.find_validation(Path(dataset))
     if with_height and not any(pair.ndsm for pair in pairs):
         raise InputError(f"{dataset} has no ndsm/ for its images; leave --with-height out.")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        feedback.bar("scoring", len(pairs), "image") as bar,
-    ):
+    feedback.warn(*model.warnings)
+    with feedback.bar("scoring", len(pairs), "image") as bar:
         for pair in pairs:
             own = Reading(gsd=reading.gsd, ndsm=pair.ndsm if with_height else None)
-            result = predict(
-                pair.image, Path(folder, "found.gpkg"), model=model, reading=own, overwrite=True
-            )
+            with closing(PreparedRun([pair.image], model, Feedback(False), reading=own)) as run:
+                found = run.buildings().gather(f"the buildings found in {pair.image}")
             truth, extent = read_truth(pair.labels, pair.image, layer)
-            yield Paired(
-                Path(pair.image).stem, read_side(result.output, None), truth, extent=extent
-            )
+            yield Paired(Path(pair.image).stem, found, truth, extent=extent)
             bar.update()

@@ -5,9 +5,10 @@ from pathlib import Path
 import onnx
 
 from bldgx.core.locations import Location, suffix
+from bldgx.core.machine import require
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.networks.model_file import CARD_KEY, find_model, load_model
+from bldgx.networks.model_file import CARD_KEY, load_model
 from bldgx.networks.onnx.compile import finished, model_graph
 from bldgx.results import Written
 from bldgx.settings import Running
@@ -38,11 +39,17 @@ def export(
     """
     target, tile = Path(output), Running(tile=tile, overlap=0).tile
     loaded = load_model(model)
-    check_destination(target, [find_model(model)], overwrite=overwrite)
+    check_destination(target, loaded.files, overwrite=overwrite)
     if suffix(target) != ".onnx":
         raise InputError(f"The export is an ONNX file; end {target} in .onnx.")
     with Workspace(target) as workspace:
-        graph = finished(model_graph(loaded, tile, portable=True))
+        if loaded.card.has_graph:
+            graph = finished(model_graph(loaded, tile, portable=True))
+        else:
+            require(f"The architecture {loaded.card.architecture}", "torch")
+            from bldgx.networks.build import traced_graph
+
+            graph = onnx.load_from_string(traced_graph(loaded, tile))
         graph.producer_name, graph.producer_version = "bldgx", __version__
         onnx.helper.set_model_props(graph, {CARD_KEY: loaded.card.to_json()})
         workspace.staged.write_bytes(graph.SerializeToString())

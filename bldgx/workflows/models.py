@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bldgx.networks.model_file import read_card, shipped_models
-from bldgx.networks.registry import ARCHITECTURES
+from bldgx.networks.registry import all_architectures
 from bldgx.results import Catalogue, ModelInfo
 from bldgx.settings import DEFAULT_MODEL
 
@@ -24,7 +24,7 @@ def models() -> Catalogue:
     """
     return Catalogue(
         models=[_describe(name, path) for name, path in shipped_models().items()],
-        architectures=list(ARCHITECTURES),
+        architectures=list(all_architectures()),
     )
 
 

@@ -14,19 +14,25 @@ from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
 from bldgx.core.frames import FULL_NAMES
 from bldgx.core.locations import Location, RasterSource, VectorSource, is_location, suffix
+from bldgx.core.tables import values_of
 from bldgx.errors import InputError
 from bldgx.reading.labels import read_side
-from bldgx.reading.rasters.finding import as_locations
+from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.scene import Scene
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.placing import meets, place_near
-from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons, separated
+from bldgx.reading.vectors.polygons import (
+    Polygons,
+    hull_of,
+    meets,
+    place_near,
+    read_polygons,
+    separated,
+)
 from bldgx.reading.vectors.shapes import extent_of
 from bldgx.results import Written
 from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
-from bldgx.review.report_data import CHANGES, Features, Status
-from bldgx.review.report_page import render
+from bldgx.review.report_data import CHANGES, Features, Status, render
 from bldgx.scoring.frame import ScoringFrame
 from bldgx.scoring.totals import ScoreTotals
 from bldgx.settings import Reading
@@ -76,19 +82,19 @@ def report(
         bldgx.report("town_buildings.gpkg", image="town.tif")
         ```
     """
-    feedback, images = Feedback(progress), as_locations(image)
+    feedback = Feedback(progress)
     name = Path(buildings if is_location(buildings) else "buildings")
     target = Path(output or f"{name.stem}_report.html")
     if suffix(target) not in (".html", ".htm"):
         raise InputError(f"The report is a web page; end {target} in .html.")
-    earlier = [] if before is None else as_locations(before)
-    check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
+        images, earlier = as_locations(image), [] if before is None else as_locations(before)
+        check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         found = read_polygons(buildings, layer, separate=False)
-        fields = {FULL_NAMES.get(name, name): values for name, values in found.fields.items()}
-        found = replace(found, fields=fields)
+        names = [FULL_NAMES.get(name, name) for name in found.attributes.column_names]
+        found = replace(found, attributes=found.attributes.rename_columns(names))
         is_changes = _holds_changes(found)
         if earlier and not is_changes:
             raise InputError(
@@ -99,7 +105,7 @@ def report(
                 f"{found.name} holds changes, which --truth cannot score; leave it out."
             )
         found = found if is_changes else separated(found)
-        area = hull_of(found.take(found.fields["detail"] != "outside") if is_changes else found)
+        area = hull_of(found.take(_fields(found)["detail"] != "outside") if is_changes else found)
         detail = open_backdrop(images, reading, math.inf, area=area)
         details = [open_backdrop(earlier, reading, math.inf, area=area)] if earlier else []
         found = place_near(found, extent_of(detail.native))
@@ -124,7 +130,7 @@ def report(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
         counted = np.isin(features.status, CHANGES) if is_changes else predicted
-        has_confidence = "confidence" in found.fields
+        has_confidence = "confidence" in names
         data = {
             "totals": f"{counted.sum():,} changes"
             if is_changes
@@ -150,6 +156,11 @@ def report(
     )
 
 
+def _fields(polygons: Polygons) -> dict[str, Array]:
+    table = polygons.attributes
+    return dict(zip(table.column_names, map(values_of, table.columns), strict=True))
+
+
 def _holds_changes(found: Polygons) -> bool:
     return {
         "status",
@@ -157,7 +168,7 @@ def _holds_changes(found: Polygons) -> bool:
         "area_now_m2",
         "area_before_m2",
         "confidence",
-    } <= found.fields.keys()
+    } <= set(found.attributes.column_names)
 
 
 def _changes(found: Polygons, scene: Scene) -> Features:
@@ -165,7 +176,7 @@ def _changes(found: Polygons, scene: Scene) -> Features:
         raise InputError(
             f"{found.name} misses the image; check that they belong together, and their CRS."
         )
-    fields = found.fields
+    fields = _fields(found)
     # A reviewer may have written a status of their own.
     status = [
         Status[name.upper()] if name in STATUSES else Status.UNSEEN for name in fields["status"]
@@ -175,7 +186,7 @@ def _changes(found: Polygons, scene: Scene) -> Features:
         found.crs,
         np.array(status, int),
         np.array(list(map(_as_share, fields["confidence"]))),
-        np.fmax(fields["area_now_m2"], fields["area_before_m2"]),
+        np.fmax(fields["area_now_m2"].astype(float), fields["area_before_m2"].astype(float)),
         {name: values for name, values in fields.items() if name != "fid"},
     )
 
@@ -209,10 +220,8 @@ def _compare(
         polygons = np.concatenate([polygons, missed])
         status = np.where(outcomes[0].iou > 0, Status.MATCHED, Status.FALSE)
         status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(totals)
-    blank = [None] * (len(polygons) - len(rows))
-    fields = {
-        name: np.array([*values[rows], *blank], object) for name, values in found.fields.items()
-    }
+    blank = np.full(len(polygons) - len(rows), None)
+    fields = {name: np.append(values[rows], blank) for name, values in _fields(found).items()}
     areas = frame.ground_areas(polygons)
     fields["area_m2"] = areas
     confidence = np.array(

@@ -27,21 +27,19 @@ from bldgx.inference.engine import open_engine
 from bldgx.networks import devices
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
-from bldgx.reading.rasters.finding import as_locations
+from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons, read_polygons
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
 from bldgx.training import learning_curves, model_setup
-from bldgx.training.checkpoints import find_checkpoint
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import CHUNK, ChunkReader, Teacher
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
-from bldgx.training.loop import Budget, TrainingLoop
-from bldgx.training.overrides import make_recipe
-from bldgx.training.recipe import Recipe
+from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint
+from bldgx.training.recipe import Recipe, make_recipe
 from bldgx.training.thresholds import choose_thresholds
 from bldgx.training.validation import Validation
 from bldgx.writing.workspace import Workspace, check_destination
@@ -129,27 +127,22 @@ def train(
         "layer": layer,
         "aoi": _named(aoi, read_area, in_memory),
     }
-    plan = make_recipe(
-        recipe,
-        as_locations(data) if data else [],
-        as_locations(val) if val else [],
-        labelling,
-        options,
-    )
-    first = load_model(plan.start) if plan.start else None
-    card = model_setup.starting_card(plan, first)
-    if suffix(target) != SUFFIX:
-        raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-    source_models = [find_model(name) for name in plan.source_models.values()]
-    for source_model in source_models:
-        _check_same_input(source_model, card)
-    models = [find_model(plan.start), *source_models] if plan.start else source_models
-    curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
-    for path in (target, *curve_files):
-        check_destination(path, models, overwrite=overwrite)
-    chosen, cores = devices.choose_device(device), threads or usable_cores()
     with ExitStack() as stack:
         stack.enter_context(reading_session())
+        training_data, val_data = (as_locations(own) if own else [] for own in (data, val))
+        plan = make_recipe(recipe, training_data, val_data, labelling, options)
+        first = load_model(plan.start) if plan.start else None
+        card = model_setup.starting_card(plan, first)
+        if suffix(target) != SUFFIX:
+            raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
+        source_models = [find_model(name) for name in plan.source_models.values()]
+        for source_model in source_models:
+            _check_same_input(source_model, card)
+        models = [find_model(plan.start), *source_models] if plan.start else source_models
+        curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
+        for path in (target, *curve_files):
+            check_destination(path, models, overwrite=overwrite)
+        chosen, cores = devices.choose_device(device), threads or usable_cores()
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(cores)
         workspace = stack.enter_context(Workspace(target))

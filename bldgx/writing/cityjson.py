@@ -3,7 +3,7 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.reading import crs as crs_tools
 
 _STEP = 0.001  # metres between the positions that a vertex can take
@@ -22,34 +23,29 @@ Face = list[list[int]]
 """Rings of vertex numbers: the outer one, counter-clockwise as seen from outside, then holes."""
 
 
-def write_cityjson(
-    path: Path,
-    crs: str,
-    fields: Sequence[str],
-    metadata: Mapping[str, str],
-    batches: Iterable[list[tuple[Any, ...]]],
-) -> None:
-    """Rows are WKB and then ``fields``. The vertices wait in a second file until the end."""
+def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
+    """Writes the buildings as they come. The vertices wait in a second file until the end."""
+    crs = layer.crs
+    assert crs is not None
     code, origin, count, separator = None, np.zeros(2), 0, ""
     with (
         path.open("w", encoding="utf-8") as file,
         tempfile.TemporaryFile("w+", dir=path.parent) as vertex_file,
     ):
         file.write('{"type":"CityJSON","version":"2.0","CityObjects":{')
-        for rows in filter(None, batches):
-            shapes = shapely.from_wkb([row[0] for row in rows])
+        for shapes, table in batches:
             if is_first := code is None:
                 code = _metric_code(crs, *shapely.get_coordinates(shapes[0])[0])
             shapes = crs_tools.reproject(shapes, crs, f"EPSG:{code}")
             origin = shapely.get_coordinates(shapes[0])[0].round() if is_first else origin
-            for row, rings in zip(rows, _whole_rings(shapes, origin), strict=True):
-                attributes = dict(zip(fields, row[1:], strict=False))
+            all_rings = _whole_rings(shapes, origin)
+            for attributes, rings in zip(table.to_pylist(), all_rings, strict=True):
                 geometry, vertices = _block(rings, attributes, count)
                 building = {"type": "Building", "attributes": attributes, "geometry": [geometry]}
                 file.write(f"{separator}\n{_text(attributes['id'])}:{_text(building)}")
                 vertex_file.write(separator + _text(vertices.tolist())[1:-1])
                 count, separator = count + len(vertices), ","
-        about = {"title": f"Buildings by bldgx: {_text(dict(metadata))}"}
+        about = {"title": f"Buildings by bldgx: {_text(dict(layer.metadata))}"}
         if code is not None:
             about["referenceSystem"] = f"https://www.opengis.net/def/crs/EPSG/0/{code}"
         transform = {"scale": [_STEP] * 3, "translate": [*origin.tolist(), 0]}

@@ -1,13 +1,17 @@
 """What a GeoPackage needs beyond its features: a style, and care for the user's other layers."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+
+import pyarrow
+import shapely
 
 from bldgx.core.buildings import CHANGES_LAYER, LAYER
+from bldgx.core.locations import plain_path
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
 from bldgx.writing.workspace import held_elsewhere
 
@@ -90,25 +94,15 @@ def copy_database(source: Path, target: Path) -> None:
         new.execute("PRAGMA journal_mode = DELETE")
 
 
-def read_rows(
-    path: Path, layer: str, fields: Mapping[str, type]
-) -> Iterator[list[tuple[Any, ...]]]:
-    """Batches of WKB and values from a layer that bldgx wrote."""
-    with closing(sqlite3.connect(path, check_same_thread=False)) as database:
-        cursor = database.execute(f"SELECT geom, {', '.join(fields)} FROM {layer}")
-        while rows := cursor.fetchmany(10_000):
-            yield [
-                (
-                    _wkb(blob),
-                    *(
-                        v if v is None else kind(v)
-                        for kind, v in zip(fields.values(), values, strict=True)
-                    ),
-                )
-                for blob, *values in rows
-            ]
+def read_batches(path: Path, layer: Layer) -> Iterator[FeatureBatch]:
+    """Streams a layer that bldgx has just written."""
+    from pyogrio.raw import open_arrow
 
-
-def _wkb(blob: bytes) -> bytes:
-    """The WKB after a GeoPackage header, whose flags give the size of its envelope."""
-    return blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :]
+    with (
+        plain_path(path) as plain,
+        open_arrow(str(plain), layer.name, batch_size=10_000, use_pyarrow=True) as (about, reader),
+    ):
+        for batch in reader:
+            shapes = shapely.from_wkb(batch[about["geometry_name"]].to_numpy(zero_copy_only=False))
+            attributes = pyarrow.table(batch.select(layer.schema.names))
+            yield FeatureBatch(shapes, attributes.cast(layer.schema))

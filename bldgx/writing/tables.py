@@ -2,8 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import shapely
 
 from bldgx.core.frames import SHAPEFILE_NAMES
 from bldgx.core.locations import ending, plain_path
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.writing.cityjson import write_cityjson
@@ -29,25 +29,8 @@ DRIVERS = {
     ".json": "GeoJSON",
     ".shp": "ESRI Shapefile",
 }
-_TYPES = {str: pyarrow.string(), float: pyarrow.float64(), bool: pyarrow.bool_()}
 # Older GDALs, and the QGIS built on them, warn about later versions.
 _GEOPACKAGE_VERSION = "1.2"
-
-Row = tuple[Any, ...]
-"""WKB, then one value for each field, then anything."""
-
-
-@dataclass(frozen=True)
-class Table:
-    layer: str
-    crs: str | None
-    fields: Mapping[str, type]
-    metadata: Mapping[str, str]
-    multi: bool = False
-
-    @property
-    def geometry_type(self) -> str:
-        return "MultiPolygon" if self.multi else "Polygon"
 
 
 def choose_driver(path: Path) -> str:
@@ -67,66 +50,68 @@ def check_format(path: Path, crs: str | None, *, has_height: bool = False) -> No
         )
 
 
-def write_table(path: Path, table: Table, batches: Iterable[list[Row]]) -> None:
-    """Holds one batch at a time. In a GeoPackage that exists, the layer is replaced."""
-    driver = choose_driver(path)
+def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
+    """Writes one batch at a time. In a GeoPackage that exists, the layer is replaced."""
+    driver, batches = choose_driver(path), (batch for batch in batches if len(batch.geometries))
     if driver == _CITYJSON:
-        assert table.crs is not None
-        write_cityjson(path, table.crs, list(table.fields), table.metadata, batches)
+        write_cityjson(path, layer, batches)
         return
     renamed = SHAPEFILE_NAMES if driver == "ESRI Shapefile" else {}
-    fields = [(renamed.get(name, name), _TYPES[kind]) for name, kind in table.fields.items()]
-    schema = pyarrow.schema([*fields, (_GEOMETRY, pyarrow.binary())])
-    crs = crs_tools.WGS84 if driver == "GeoJSON" else table.crs
+    fields = [field.with_name(renamed.get(field.name, field.name)) for field in layer.schema]
+    column = _unused_name(_GEOMETRY, layer.schema)
+    schema = pyarrow.schema([*fields, (column, pyarrow.binary())])
+    crs = crs_tools.WGS84 if driver == "GeoJSON" else layer.crs
     failures: list[BaseException] = []
     written = 0
 
     def records() -> Iterable[pyarrow.RecordBatch]:
         nonlocal written
         try:
-            for rows in filter(None, batches):
-                wkb, *columns = zip(*rows, strict=True)
-                shapes = crs_tools.reproject(shapely.from_wkb(wkb), table.crs, crs)
+            for shapes, attributes in batches:
+                shapes = crs_tools.reproject(shapes, layer.crs, crs)
                 if driver == "GeoJSON":
                     shapes = crs_tools.cut_at_antimeridian(shapes)
-                if table.multi:
+                if layer.multi:
                     parts, owners = shapely.get_parts(shapes, return_index=True)
                     shapes = shapely.multipolygons(parts, indices=owners)
-                values = [*columns[: len(fields)], shapely.to_wkb(shapely.orient_polygons(shapes))]
-                yield pyarrow.record_batch(list(map(_column, values, schema.types)), schema=schema)
-                written += len(rows)
+                wkb = pyarrow.array(list(shapely.to_wkb(shapely.orient_polygons(shapes))))
+                yield from pyarrow.table([*attributes.columns, wkb], schema=schema).to_batches()
+                written += len(shapes)
         except BaseException as error:
-            # Arrow would turn it into a message; end the stream, and raise the real one after.
+            # Arrow would turn the error into text, so end the stream and raise it afterwards.
             failures.append(error)
 
     try:
         if driver == _PARQUET:
-            _write_parquet(path, table, schema, records())
+            _write_parquet(path, layer, schema, records())
         else:
             _write_with_gdal(
-                path, table, crs, pyarrow.RecordBatchReader.from_batches(schema, records())
+                path, layer, crs, pyarrow.RecordBatchReader.from_batches(schema, records())
             )
     finally:
         if failures:
             raise failures[0]
     if driver != _PARQUET:
-        _verify(path, table, written)
+        _verify(path, layer, written)
 
 
-def _column(values: Iterable[Any], kind: pyarrow.DataType) -> pyarrow.Array:
-    return pyarrow.array(list(values), kind)
+def _unused_name(name: str, schema: pyarrow.Schema) -> str:
+    """The name, lengthened if need be so that no attribute has it."""
+    while name in map(str.lower, schema.names):
+        name += "_"
+    return name
 
 
 def _write_with_gdal(
-    path: Path, table: Table, crs: str | None, records: pyarrow.RecordBatchReader
+    path: Path, layer: Layer, crs: str | None, records: pyarrow.RecordBatchReader
 ) -> None:
     from pyogrio.raw import write_arrow
 
     driver = choose_driver(path)
-    about = json.dumps(dict(table.metadata))
+    about = json.dumps(dict(layer.metadata))
     options: dict[str, dict[str, Any]] = {
         "GPKG": {
-            "layer_metadata": dict(table.metadata),
+            "layer_metadata": dict(layer.metadata),
             "dataset_options": {"VERSION": _GEOPACKAGE_VERSION},
             "layer_options": {"GEOMETRY_NAME": "geom"},
         },
@@ -142,22 +127,22 @@ def _write_with_gdal(
         write_arrow(
             records,
             str(folder / path.name),
-            layer=table.layer,
+            layer=layer.name,
             driver=driver,
-            geometry_name=_GEOMETRY,
-            geometry_type="Unknown" if driver == "GeoJSON" else table.geometry_type,
+            geometry_name=records.schema.names[-1],
+            geometry_type="Unknown" if driver == "GeoJSON" else layer.geometry_type,
             crs=crs and crs_tools.code_or_wkt(crs),
             **options[driver],
         )
 
 
-def _verify(path: Path, table: Table, expected: int) -> None:
+def _verify(path: Path, layer: Layer, expected: int) -> None:
     """GDAL does not report every failure of the writes that it makes on closing a file."""
     from pyogrio import read_info
 
-    layer = table.layer if choose_driver(path) == "GPKG" else None
+    name = layer.name if choose_driver(path) == "GPKG" else None
     with plain_path(path.parent) as folder:
-        found = read_info(str(folder / path.name), layer, force_feature_count=True)["features"]
+        found = read_info(str(folder / path.name), name, force_feature_count=True)["features"]
     if found != expected:
         raise BldgxError(
             f"Only {found} of {expected} features were written; check the disk's space."
@@ -165,18 +150,19 @@ def _verify(path: Path, table: Table, expected: int) -> None:
 
 
 def _write_parquet(
-    path: Path, table: Table, schema: pyarrow.Schema, records: Iterable[pyarrow.RecordBatch]
+    path: Path, layer: Layer, schema: pyarrow.Schema, records: Iterable[pyarrow.RecordBatch]
 ) -> None:
     from pyarrow.parquet import ParquetWriter
 
+    name = schema.names[-1]
     column = {
         "encoding": "WKB",
-        "geometry_types": [table.geometry_type],
-        "crs": table.crs and crs_tools.parse(table.crs).to_json_dict(),
+        "geometry_types": [layer.geometry_type],
+        "crs": layer.crs and crs_tools.parse(layer.crs).to_json_dict(),
         "orientation": "counterclockwise",
     }
-    geo = {"version": "1.0.0", "primary_column": _GEOMETRY, "columns": {_GEOMETRY: column}}
-    described = schema.with_metadata({**table.metadata, "geo": json.dumps(geo)})
+    geo = {"version": "1.0.0", "primary_column": name, "columns": {name: column}}
+    described = schema.with_metadata({**layer.metadata, "geo": json.dumps(geo)})
     with path.open("wb") as file, ParquetWriter(file, described) as writer:
         for batch in records:
             writer.write_batch(batch)

@@ -1,15 +1,29 @@
 """A vector output, from the first check to taking its name."""
 
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER
+from bldgx.core.locations import Location, is_gdal_name, shown, web_map_kind
+from bldgx.core.tables import Layer
 from bldgx.writing import geopackage
-from bldgx.writing.tables import Table, check_format, choose_driver, write_table
+from bldgx.writing.tables import check_format, choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
 _STALE_SHAPEFILE_PARTS = (".prj", ".qix", ".sbn", ".sbx", ".qpj")
+
+
+def output_path(output: Location | None, source: Location, layer: str = LAYER) -> Path:
+    """The output that was asked for, or else ``<source>_<layer>.gpkg`` in the working folder."""
+    if output is not None:
+        return Path(output)
+    if web_map_kind(source):
+        return Path(f"web_map_{layer}.gpkg")
+    name = re.split(r'[:"]', shown(source).rstrip('"}'))[-1] if is_gdal_name(source) else source
+    stem = Path(name).absolute().stem
+    return Path(f"{'scene' if set(stem) & set('*?{}<>|') else stem}_{layer}.gpkg")
 
 
 def check_replaceable(path: Path, layer: str = LAYER, *, overwrite: bool = True) -> None:
@@ -37,32 +51,32 @@ def check_output(
     check_replaceable(path, layer, overwrite=overwrite)
 
 
-def publish(workspace: Workspace, table: Table) -> None:
-    """Give the staged table the destination's name."""
+def publish(workspace: Workspace, layer: Layer) -> None:
+    """Give the staged layer the destination's name."""
     destination, staged = workspace.destination, workspace.staged
     driver = choose_driver(destination)
     if driver == "GPKG":
         # Looked at only now, so that layers which the user added during the run are kept too.
-        if geopackage.has_other_layers(destination, table.layer):
+        if geopackage.has_other_layers(destination, layer.name):
             merged = staged.with_stem("merged")
             geopackage.copy_database(destination, merged)
-            write_table(merged, table, geopackage.read_rows(staged, table.layer, table.fields))
+            write_layer(merged, layer, geopackage.read_batches(staged, layer))
             staged = merged
-        if table.layer in geopackage.STYLES:
-            geopackage.add_style(staged, table.layer)
-        check_replaceable(destination, table.layer)
+        if layer.name in geopackage.STYLES:
+            geopackage.add_style(staged, layer.name)
+        check_replaceable(destination, layer.name)
         if not destination.exists():
             # SQLite would replay the journal of a deleted file into the new one.
             workspace.remove_companions("-wal", "-shm", "-journal")
     if driver == "ESRI Shapefile":
-        _publish_sidecars(workspace, table)
+        _publish_sidecars(workspace, layer)
     workspace.publish(staged)
 
 
-def _publish_sidecars(workspace: Workspace, table: Table) -> None:
+def _publish_sidecars(workspace: Workspace, layer: Layer) -> None:
     """The old .shp is set aside first, so that no reader pairs it with the new parts."""
     destination, staged = workspace.destination, workspace.staged
-    staged.with_suffix(".bldgx.json").write_text(json.dumps(dict(table.metadata)), encoding="utf-8")
+    staged.with_suffix(".bldgx.json").write_text(json.dumps(dict(layer.metadata)), encoding="utf-8")
     parts = {
         part: destination.with_name(destination.stem + part.name.removeprefix(staged.stem))
         for part in workspace.stage.glob(f"{staged.stem}.*")

@@ -138,18 +138,29 @@ class Command(Algorithm):
             return sources.exported(layer)
         return path
 
-    def add_model(self, title: str = "Model") -> None:
+    def add_model(self, title: str = "Model", *, any_maker: bool = True) -> None:
         self.addParameter(
             QgsProcessingParameterEnum("MODEL", title, _MODELS, False, _MODELS[0], False, True)
         )
         self.addParameter(
             QgsProcessingParameterFile(
                 "MODEL_FILE",
-                "Or a fine-tuned model",
+                "Or a model of your own",
                 optional=True,
-                fileFilter="Models (*.safetensors)",
+                fileFilter="Models (*.safetensors *.onnx)"
+                if any_maker
+                else "Models (*.safetensors)",
             )
         )
+        if any_maker:
+            self.addParameter(
+                QgsProcessingParameterFile(
+                    "MODEL_CARD",
+                    "Card of an ONNX model from another tool",
+                    optional=True,
+                    fileFilter="Model cards (*.toml)",
+                )
+            )
 
     def model(self, parameters: Any, context: Any) -> str:
         own = self.parameterAsFile(parameters, "MODEL_FILE", context)

@@ -48,6 +48,7 @@ class Compare(Command):
         layers = [self.parameterAsLayer(parameters, name, context) for name in ("NOW", "BEFORE")]
         self.arguments = list(map(self.source_of, layers))
         self.options["model"] = self.model(parameters, context)
+        self.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
         self.options["align"] = (
             "auto" if self.parameterAsBool(parameters, "ALIGN", context) else "none"
         )

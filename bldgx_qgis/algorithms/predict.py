@@ -33,6 +33,7 @@ class Predict(Command):
     def describe(self, parameters: Any, context: Any) -> None:
         self.arguments = [self.source_of(self.parameterAsRasterLayer(parameters, "INPUT", context))]
         self.options["model"] = self.model(parameters, context)
+        self.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
         self.read_area(parameters, context)
         self.read_heights(parameters, context)
         self.read_numbers(parameters, context, "PIXEL_SIZE", "ZOOM", "MAX_TILES")

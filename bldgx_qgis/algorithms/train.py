@@ -27,7 +27,7 @@ class Train(Command):
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
         self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", POLYGONS))
         self.add_area("Extent in which every building is drawn")
-        self.add_model("Model to start from")
+        self.add_model("Model to start from", any_maker=False)
         self.addParameter(
             QgsProcessingParameterNumber("MINUTES", "Minutes", DECIMAL, 5, minValue=0.01)
         )

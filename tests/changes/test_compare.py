@@ -179,7 +179,7 @@ def test_imagery_is_predicted_once_and_compared(suburb, suburb_result, monkeypat
         with pytest.raises(ZeroDivisionError):
             bldgx.compare(suburb, before, "c.gpkg", model="fast")
     assert not Path("c.gpkg").exists()
-    monkeypatch.setattr("bldgx.inference.local.open_engine", None)
+    monkeypatch.setattr("bldgx.inference.block.BlockJob.run", None)
     result = bldgx.compare(suburb, before, "c.gpkg", model="fast")
     assert (result.new, result.gone, result.changed) == (3, 0, 0)
     assert result.offset_m == pytest.approx((-2, -3), abs=0.15)

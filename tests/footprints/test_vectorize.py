@@ -161,7 +161,7 @@ def test_splitting_loses_no_pixel(seed):
 
 
 UNGUARDED = """
-import bldgx, bldgx.workflows.vectorize as module, bldgx.core.processes as processes
+import bldgx, bldgx.footprints.mask_run as module, bldgx.core.processes as processes
 module._PIXELS_FOR_A_WORKER, module._BLOCK, module.usable_cores = 1, 128, lambda: 3
 start, started = processes.Workers._start, []
 def noted(workers):
@@ -170,7 +170,11 @@ def noted(workers):
         worker.kill()
     return worker
 processes.Workers._start = noted
-bldgx.vectorize("p.tif", "many.gpkg")
+import bldgx.footprints.stitching.blocks as blocks
+in_place, above = [], blocks.above
+blocks.above = lambda *arguments: in_place.append(1) or above(*arguments)
+print(*bldgx.vectorize("p.tif", "many.gpkg").warnings)
+print(len(in_place))
 print(len(started), [worker.poll() is not None for worker in started].count(False))
 """
 
@@ -181,6 +185,10 @@ def test_worker_processes_give_the_same_buildings_to_a_script_without_a_guard():
     )
     Path("script.py").write_text(UNGUARDED)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
-    assert done.stdout == "3 0\n", done.stderr
+    warning, in_place, counts = done.stdout.splitlines()
+    assert warning.startswith("A worker process died (it ended with the status")
+    # Of the 16 blocks, only the one that was given to the killed worker is outlined in place.
+    assert in_place == "1"
+    assert counts == "4 0"
     alone = read_buildings(bldgx.vectorize("p.tif"))
     assert fingerprint(geopandas.read_file("many.gpkg", layer="buildings")) == fingerprint(alone)

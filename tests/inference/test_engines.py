@@ -45,7 +45,7 @@ def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
     reference = read_buildings(predicted(crop, model, precision="fp32"))
     result = predicted(crop, model)
     assert (result.precision, result.warnings) == ("int8", [])
-    assert len(reference) >= 3
+    assert len(reference) >= 6
     assert overlap(reference, read_buildings(result)) > 0.95
 
 
@@ -168,7 +168,7 @@ def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model
 
 
 def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkeypatch, here):
-    monkeypatch.setattr("bldgx.inference.memory.free_memory", lambda: 4 * 10**9)
+    monkeypatch.setattr("bldgx.inference.plan.free_memory", lambda: 4 * 10**9)
     with pytest.raises(bldgx.InputError, match=r"`tile=2048` needs .* 4\.0 GB are free"):
         predicted(crop, "accurate", tile=2048)
     assert [path.name for path in here.iterdir()] == ["crop.tif"]

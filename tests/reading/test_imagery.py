@@ -21,7 +21,6 @@ from tests.support import (
     ORIGIN,
     TRANSFORM,
     fingerprint,
-    needs_data,
     on_map,
     overlap,
     read_buildings,
@@ -33,10 +32,13 @@ BLUE, GREEN, RED = ColorInterp.blue, ColorInterp.green, ColorInterp.red
 OTHER, ALPHA = ColorInterp.undefined, ColorInterp.alpha
 
 
-@pytest.fixture(scope="module", params=["drawn", pytest.param("christchurch", marks=needs_data)])
+@pytest.fixture(scope="module", params=["drawn", "photograph" if DATA.is_dir() else "drawn again"])
 def rgb(request, suburb_pixels):
+    """Two scenes. Without the labelled data, a second drawing stands in for the photograph."""
     if request.param == "drawn":
         return suburb_pixels[:, :SIDE, :SIDE]
+    if request.param == "drawn again":
+        return suburb_pixels[:, -SIDE:, -SIDE:].transpose(0, 2, 1).copy()
     with rasterio.open(DATA / "christchurch/val/images/suburb.tif") as file:
         return file.read(window=Window(5400, 900, SIDE, SIDE))
 
@@ -140,6 +142,8 @@ SAME = {
     "gdal name": lambda rgb: (
         f"vrt://{write_raster('a.tif', stacked(rgb, rgb[0] // 2))}?bands=1,2,3"
     ),
+    "array": lambda rgb: (rgb, TRANSFORM, CRS),
+    "array with its bands last": lambda rgb: (rgb.transpose(1, 2, 0) / 255, TRANSFORM, 32633),
     "open dataset": lambda rgb: rasterio.open(write_raster("a.tif", rgb)),
     "dataset in memory": in_memory,
     "odd path": lambda rgb: write_raster("Île #1!/Ortho é! [2].TIF", rgb),
@@ -236,6 +240,7 @@ GAPS = {
         edit=lambda file: file.update_tags(NODATA_VALUES="200 90 80"),
     ),
     "nan": lambda rgb: write_raster("a.tif", np.where(GAP, np.nan, rgb / 255).astype("float32")),
+    "masked array": lambda rgb: (np.ma.array(rgb, mask=[GAP] * 3), TRANSFORM, CRS),
     "mask": lambda rgb: write_raster("a.tif", rgb, edit=lambda file: file.write_mask(~GAP)),
     "alpha": lambda rgb: write_raster("a.tif", stacked(rgb, rgb[1], OPAQUE * ~GAP)),
     "black collar": lambda rgb: write_raster("a.tif", rgb * ~GAP, compress="jpeg", jpeg_quality=95),
@@ -281,7 +286,7 @@ def test_a_black_pixel_in_a_roof_makes_no_hole(rgb, clean):
 def test_a_world_file_alone_is_placed_with_a_warning(rgb, clean):
     result = bldgx.predict(with_world_file(rgb, prj=False))
     assert "--crs" in result.warnings[0]
-    assert overlap(clean, read_buildings(result)) > 0.99
+    assert overlap(clean, read_buildings(result)) > 0.999
     named = bldgx.predict("a.bmp", "named.gpkg", reading=bldgx.Reading(crs=CRS))
     assert not named.warnings
     assert fingerprint(read_buildings(named)) == fingerprint(clean)

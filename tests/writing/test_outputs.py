@@ -100,7 +100,7 @@ def test_a_geopackage_that_another_program_holds_is_refused(mask, statements):
 def test_an_existing_output_survives_a_failure(mask, here, monkeypatch):
     bldgx.vectorize(mask)
     before = snapshot(here)
-    monkeypatch.setattr("bldgx.workflows.vectorize.vectorize_block", lambda *_: 1 / 0)
+    monkeypatch.setattr("bldgx.footprints.mask_run.vectorize_block", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         bldgx.vectorize(mask, overwrite=True)
     assert snapshot(here) == before

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
@@ -49,3 +50,14 @@ class Regions:
 
     def _join(self, operation: np.ufunc, by_run: Array) -> Array:
         return operation.reduceat(by_run[self._runs], self._firsts)[self._order]
+
+
+def relabel(labels: Array, connectivity: int) -> Array:
+    """Numbers the connected parts of every label apart, from 1. ``connectivity`` is 4 or 8."""
+    parts, last = np.zeros(labels.shape, np.int32), 0
+    for label, (top, left, bottom, right) in Regions(labels).boxes.items():
+        own = labels[top:bottom, left:right] == label
+        count, numbers = cv2.connectedComponents(own.view(np.uint8), connectivity=connectivity)
+        np.add(numbers, last, out=parts[top:bottom, left:right], where=own)
+        last += count - 1
+    return parts

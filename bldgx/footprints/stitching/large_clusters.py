@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from operator import or_
 
-import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
@@ -19,7 +18,7 @@ from bldgx.core.threads import on_threads
 from bldgx.footprints.heights import combine_heights
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
-from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.footprints.stitching.joiner import BorderJoiner, Contact, contacts_of
 from bldgx.footprints.vectorizer import Piece, PixelStats, Vectorizer
 
@@ -62,10 +61,8 @@ def _find_in_cell(
     around: ProbabilityMap, cell: Box, vectorizer: Vectorizer
 ) -> tuple[Box, list[Building], list[tuple[Piece, list[Contact]]]]:
     """The cell, its whole buildings, and the pieces that go on in other cells."""
-    from skimage.measure import label as relabel
-
     wide = vectorizer.labels(around)
-    labels = relabel(wide[cell.within(around.box)], connectivity=1).astype(np.int32)
+    labels = relabel(wide[cell.within(around.box)], connectivity=4)
     contacts = _continuations(wide, around.box, labels, cell)
     regions, probabilities = Regions(labels), around.cut(cell)
     stats = vectorizer.stats(labels, regions, probabilities)

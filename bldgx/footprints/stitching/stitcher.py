@@ -29,7 +29,7 @@ Task = Callable[[], list[Building]]
 class Stitcher:
     """Holds only the unfinished clusters, and their larger fragments on disk in ``folder``."""
 
-    def __init__(self, vectorizer: Vectorizer, folder: Path, workers: Workers) -> None:
+    def __init__(self, vectorizer: Vectorizer, folder: Path | None, workers: Workers) -> None:
         self._vectorizer, self._workers = vectorizer, workers
         self._joiner: BorderJoiner[Part] = BorderJoiner()
         self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from bldgx.errors import InputError
 from bldgx.networks.registry import DISTANCE_MIDDLE, DISTANCE_SLOPE
 
 
@@ -43,3 +44,30 @@ class Network(nn.Module):
         building, edge, distance = logits.unbind(1)
         near_border = torch.minimum(DISTANCE_SLOPE * (DISTANCE_MIDDLE - distance), building)
         return torch.stack([building, torch.maximum(edge, near_border)], 1)
+
+
+class Wrapped(Network):
+    """Any torch module with two output channels, such as one that another package provides."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def logits(self, bands: Tensor) -> Tensor:
+        logits = self.module(bands)
+        wanted = (len(bands), 2, *bands.shape[2:])
+        if getattr(logits, "shape", None) != wanted:
+            raise InputError(
+                f"{type(self.module).__name__} must give building and edge logits, as one tensor "
+                f"of shape {wanted}."
+            )
+        return logits
+
+    def load_pretrained(self) -> None:
+        """Calls the module's method of this name, if it has one."""
+        getattr(self.module, "load_pretrained", lambda: None)()
+
+    def freeze_encoder(self) -> None:
+        if not isinstance(encoder := getattr(self.module, "encoder", None), nn.Module):
+            raise InputError(f"{type(self.module).__name__} has no encoder; leave freeze out.")
+        encoder.requires_grad_(False)

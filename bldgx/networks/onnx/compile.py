@@ -15,7 +15,7 @@ from bldgx.networks.onnx.int8 import quantise_convolutions, quantise_products
 from bldgx.networks.onnx.runtime import INPUT, OUTPUT
 from bldgx.networks.onnx.value import Value, concatenate
 from bldgx.networks.onnx.weights import Weights
-from bldgx.networks.registry import ARCHITECTURES, DISTANCE_MIDDLE, DISTANCE_SLOPE
+from bldgx.networks.registry import DISTANCE_MIDDLE, DISTANCE_SLOPE, find_architecture
 
 
 def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable: bool) -> Graph:
@@ -30,8 +30,9 @@ def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable
         .reshape(tile, tile, count)
         .transpose(3, 1, 2)
     )
-    module = ARCHITECTURES[card.architecture].network.split(":")[0]
-    logits = import_module(f"{__package__}.networks.{module}").logits
+    module = find_architecture(card.architecture).graph_module
+    assert module is not None
+    logits = import_module(module).logits
     probabilities = _fold_distance(logits(Weights(tensors), bands, card.options)).sigmoid()
     if portable:
         graph.add("Identity", [probabilities.name], OUTPUT)

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import onnx
+from onnx import NodeProto, helper
 
 from bldgx.core.arrays import Array
-from bldgx.networks.onnx import stem
 from bldgx.networks.onnx.graph import RUNTIME_DOMAIN, Graph
 from bldgx.networks.rounding import round_weights
 
@@ -55,10 +55,10 @@ def quantise_convolutions(
     for node in graph.take_nodes():
         if node.op_type == "Conv":
             source = node.input[0]
-            if stem.is_stem(graph, node):
+            if _is_stem(graph, node):
                 node.input[0] = f"{source} folded"
                 keys[node.input[0]] = keys[source]
-                rounded[node.input[0]] = stem.fold(graph, node, rounded[source])
+                rounded[node.input[0]] = _fold_stem(graph, node, rounded[source])
             _round_convolution(graph, node, steps[keys[source]][0], levels)
         for index, name in enumerate(node.input):
             if name in rounded:
@@ -114,3 +114,33 @@ def _round_convolution(
             np.rint(bias / scale / input_scale).astype(np.int32), scale * input_scale
         )
     node.input[1] = restored(whole, scale, zero)
+
+
+def _is_stem(graph: Graph, node: NodeProto) -> bool:
+    settings = {attribute.name: list(attribute.ints) for attribute in node.attribute}
+    is_first = graph.constants[node.input[1]].shape[1] <= 8
+    shape = [settings.get(name) for name in ("kernel_shape", "strides", "pads")]
+    return is_first and shape == [[7, 7], [2, 2], [3, 3, 3, 3]]
+
+
+def _fold_stem(graph: Graph, node: NodeProto, source: str) -> str:
+    """Rearranges a ResNet's first convolution for the fast int8 kernel, and returns its new input.
+
+    Seven by seven at stride 2 on four bands is the same sum as four by four at stride 1 on 2 x 2
+    cells of pixels, and that runs three times as fast.
+    """
+    weights = np.pad(graph.constants[node.input[1]], ((0, 0), (0, 0), (1, 0), (1, 0)))
+    outputs, bands = weights.shape[:2]
+    cells = weights.reshape(outputs, bands, 4, 2, 4, 2).transpose(0, 3, 5, 1, 2, 4)
+    node.input[1] = graph.constant(cells.reshape(outputs, 4 * bands, 4, 4))
+    node.ClearField("attribute")
+    node.attribute.append(helper.make_attribute("pads", [2, 2, 1, 1]))
+    half = graph.tile // 2
+    value = graph.add("Transpose", [source], perm=[0, 2, 3, 1])
+    for shape, order in (
+        ((half, 2, half, 2 * bands), [0, 2, 1, 3]),
+        ((1, half, half, 4 * bands), [0, 3, 1, 2]),
+    ):
+        value = graph.add("Reshape", [value, graph.constant(np.array(shape, np.int64))])
+        value = graph.add("Transpose", [value], perm=order)
+    return value

@@ -2,7 +2,7 @@
 
 import os
 
-from bldgx.core.environment import environment
+from bldgx.core.machine import environment
 
 with environment(ORT_DISABLE_TELEMETRY=os.environ.get("ORT_DISABLE_TELEMETRY", "1")):
     import onnxruntime

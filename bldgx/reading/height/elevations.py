@@ -10,9 +10,10 @@ from bldgx.core.locations import RasterSource, shown
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
-from bldgx.reading.rasters.finding import as_locations, find_rasters
+from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.grid_reader import GridReader
-from bldgx.reading.rasters.mosaic import Pixels, group_by_lattice
+from bldgx.reading.rasters.in_memory import as_locations
+from bldgx.reading.rasters.mosaic import Pixels, group_by_grid
 from bldgx.reading.rasters.raster import Raster
 
 METRES_IN = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
@@ -60,7 +61,7 @@ class Elevations:
         self._unit, self._is_relative = METRES_IN.get(unit or ""), is_relative
         self.has_unit = bool(self._unit or _declared_unit(self.rasters[0]))
         self._fills: list[float] = list(_USUAL_FILLS)
-        self._mosaics = group_by_lattice(self.rasters)
+        self._mosaics = group_by_grid(self.rasters)
         self._reader = self.on(grid)
         self.boxes = [box & own for own in covered for box in self._reader.boxes_meeting(own)]
         if not self.boxes:

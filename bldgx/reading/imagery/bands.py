@@ -24,9 +24,9 @@ class BandChoice:
     warning: str | None = None
 
 
-def choose_bands(mosaic: Mosaic, asked: tuple[int, ...] | None) -> BandChoice:
-    raster = mosaic.rasters[0]
-    alpha = _find_alpha(mosaic)
+def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) -> BandChoice:
+    """Chooses for all the sheets of a mosaic, which have the same bands as ``raster``."""
+    alpha = _find_alpha(raster, mosaic)
     if asked is not None:
         if max(asked) > raster.count:
             raise InputError(
@@ -71,12 +71,9 @@ def _means(words: set[str], colour: str) -> bool:
     return words == {colour[0]} or (colour in words and not words & {"edge", "infra", "coastal"})
 
 
-def _find_alpha(mosaic: Mosaic) -> int | None:
+def _find_alpha(raster: Raster, mosaic: Mosaic) -> int | None:
     """True alpha is almost all clear or opaque; near-infrared tagged as alpha is not."""
-    raster = mosaic.rasters[0]
     tagged = [i + 1 for i, colour in enumerate(raster.colours) if colour == "alpha" and i]
-    if raster.has_true_alpha:
-        return tagged[0]
     last = [raster.count] if raster.count in (2, 4, 5) else []
     for band in dict.fromkeys(tagged + last):
 

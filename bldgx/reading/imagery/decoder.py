@@ -8,11 +8,14 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.errors import InputError
 from bldgx.reading.imagery.bands import BandChoice, choose_bands
 from bldgx.reading.imagery.gaps import WHITE, find_collars, has_white_nodata, looks_like_collar
 from bldgx.reading.imagery.stretch import Stretch, fit_haze, fit_stretch
-from bldgx.reading.rasters.mosaic import Mosaic, Pixels, group_by_lattice
+from bldgx.reading.rasters.mosaic import Pixels, group_by_grid
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
+from bldgx.reading.rasters.sheet import Sheet
+from bldgx.reading.remote.web_map import WebMap
 
 
 @dataclass(frozen=True)
@@ -27,17 +30,19 @@ class Imagery:
     """A decoder of red, green, blue and, if asked, near-infrared (zero where there is none)."""
 
     def __init__(
-        self, rasters: Sequence[Raster], bands: tuple[int, ...] | None, *, nir: bool, skip_bad: bool
+        self, rasters: Sequence[Sheet], bands: tuple[int, ...] | None, *, nir: bool, skip_bad: bool
     ) -> None:
         self.channels = 4 if nir else 3
         self.skip_bad = skip_bad
         self.damaged: set[str] = set()
         kinds: dict[Hashable, list[Raster]] = {}
         for raster in rasters:
-            kinds.setdefault(_kind(raster), []).append(raster)
-        self.renderings = {
-            kind: self._fit(group_by_lattice(sheets), bands) for kind, sheets in kinds.items()
-        }
+            if isinstance(raster, Raster):
+                kinds.setdefault(_kind(raster), []).append(raster)
+            elif bands is not None and max(bands) > 3:
+                raise InputError(f"--bands asks for band {max(bands)}, but {raster.name} has 3.")
+        self.renderings = {kind: self._fit(sheets, bands) for kind, sheets in kinds.items()}
+        self._web_bands = BandChoice((bands * 3)[:3] if bands else (1, 2, 3))
         self.collars = find_collars(rasters, self)
         if WHITE not in self.collars and any(r.stretch.clouds for r in self.renderings.values()):
             self.collars.append(WHITE)
@@ -45,24 +50,33 @@ class Imagery:
     def is_blank(self, values: Array) -> Array:
         return looks_like_collar(values, self.collars)
 
-    def rendering(self, raster: Raster) -> Rendering:
-        return self.renderings[_kind(raster)]
+    def rendering(self, raster: Sheet) -> Rendering:
+        if isinstance(raster, Raster):
+            return self.renderings[_kind(raster)]
+        return Rendering(self._web_bands, Stretch())
 
-    def __call__(self, raster: Raster, box: Box, overview: int | None) -> Pixels:
+    def __call__(self, raster: Raster | WebMap, box: Box, overview: int | None) -> Pixels:
         rendering = self.rendering(raster)
+        if isinstance(raster, WebMap):
+            colours, valid = raster.read(box)
+            layers = [colours[..., band - 1] for band in rendering.bands.rgb]
+            return self._merged(layers, valid)
         raw, valid = self._read(raster, rendering.bands, box, overview)
         if raster.palette is not None:
             colours = raster.palette_table(int(raw.max()))[raw[0]]
             layers, valid = [colours[..., i] for i in range(3)], valid & (colours[..., 3] > 0)
         else:
             layers = [rendering.stretch(band, index) for index, band in enumerate(raw)]
-        layers += [np.zeros(box.shape, np.uint8)] * (self.channels - len(layers))
-        return Pixels(cv2.merge(layers), valid)
+        return self._merged(layers, valid)
 
-    def _fit(self, mosaics: list[Mosaic], asked: tuple[int, ...] | None) -> Rendering:
-        first = mosaics[0].rasters[0]
+    def _merged(self, layers: list[Array], valid: Array) -> Pixels:
+        blanks = [np.zeros(valid.shape, np.uint8)] * (self.channels - len(layers))
+        return Pixels(cv2.merge(layers + blanks), valid)
+
+    def _fit(self, sheets: list[Raster], asked: tuple[int, ...] | None) -> Rendering:
+        first, mosaics = sheets[0], group_by_grid(sheets)
         try:
-            bands = choose_bands(mosaics[0], asked)
+            bands = choose_bands(first, mosaics[0], asked)
         except UnreadableRaster:
             if not self.skip_bad:
                 raise

@@ -17,6 +17,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading.rasters.mosaic import Decoder, Pixels
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.rasters.sheet import Sheet
 
 # Declared nodata is a gap only where it fills a square with sides of this many pixels. The square
 # may extend beyond the scene's edge.
@@ -82,7 +83,7 @@ def looks_like_collar(values: Array, collars: Sequence[Collar]) -> Array:
     return reduce(or_, (_near(values, c.colour, c.tolerance**2) for c in collars)) > 0
 
 
-def find_collars(rasters: Sequence[Raster], decode: Decoder) -> list[Collar]:
+def find_collars(rasters: Sequence[Sheet], decode: Decoder) -> list[Collar]:
     """Return up to four collars: black, and the flat colours on the borders of sampled sheets."""
     collars = [BLACK]
     for index in np.unique(np.linspace(0, len(rasters) - 1, _PROBED_SHEETS).astype(int)):
@@ -99,7 +100,7 @@ def find_collars(rasters: Sequence[Raster], decode: Decoder) -> list[Collar]:
     return list(dict.fromkeys(collars))[:4]
 
 
-def _probes(raster: Raster, decode: Decoder) -> Iterator[tuple[Pixels, bool]]:
+def _probes(raster: Sheet, decode: Decoder) -> Iterator[tuple[Pixels, bool]]:
     """Yield small squares along a sheet's border, each with whether it lies in a corner."""
     overview = len(raster.overviews) - 1 if raster.overviews else None
     extent, side = raster.overview_grid(overview).box, _PROBE_SIDE // (2 if raster.overviews else 1)
@@ -141,9 +142,11 @@ def _large(mask: Array, side: int) -> Array:
     return cv2.morphologyEx(mask, cv2.MORPH_OPEN, np.ones((side, side), np.uint8))
 
 
-def has_white_nodata(raster: Raster) -> bool:
+def has_white_nodata(raster: Sheet) -> bool:
     """Return whether a uint8 raster declares 255 as its nodata value.
 
     Sunlit roofs have that value too, so it should count as nodata only in large patches.
     """
+    if not isinstance(raster, Raster):
+        return False
     return raster.dtype == np.uint8 and raster.nodata == 255 and raster.palette is None

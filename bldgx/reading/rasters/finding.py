@@ -3,29 +3,21 @@
 import glob
 import os
 import re
-import shutil
 import sqlite3
 import tarfile
-import tempfile
-import weakref
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
-import rasterio.shutil
 from rasterio.errors import RasterioError
 
 from bldgx.core.locations import (
     RASTER_SUFFIXES,
     Location,
-    RasterSource,
     files_behind,
     files_in,
     is_gdal_name,
-    is_location,
-    is_remote,
     shown,
     suffix,
 )
@@ -35,33 +27,6 @@ from bldgx.reading.rasters import handles
 # GDAL opens tables, documents and point lists as rasters too.
 _NOT_IMAGES = ("XYZ", "PDF", "KMLSUPEROVERLAY")
 _ARCHIVES = {".zip": "/vsizip/", ".tar": "/vsitar/", ".tgz": "/vsitar/"}
-
-
-def as_locations(scenes: RasterSource | Sequence[RasterSource]) -> list[Location]:
-    """One scene or several, with each open dataset under a name that GDAL can open again."""
-    several = isinstance(scenes, Iterable) and not is_location(scenes)
-    sources: list[Any] = list(scenes) if several else [scenes]  # type: ignore[arg-type]
-    if not sources:
-        raise InputError("No scene was given; name an image, a folder or a URL.")
-    return [source if is_location(source) else _name_of(source) for source in sources]
-
-
-def _name_of(dataset: Any) -> str:
-    """A dataset that exists only in this process is copied to a file that lasts as long as it."""
-    if not hasattr(dataset, "read_masks"):
-        raise InputError(
-            f"A {type(dataset).__name__} is not a scene; give a path, a URL or a rasterio dataset."
-        )
-    if dataset.closed:
-        raise InputError(f"{shown(dataset.name)} has been closed; give its path, or keep it open.")
-    is_plain = type(dataset) is rasterio.DatasetReader and not dataset.options
-    if is_plain and (os.path.isfile(dataset.name) or is_remote(dataset.name)):
-        return dataset.name
-    folder = tempfile.mkdtemp(prefix="bldgx-")
-    weakref.finalize(dataset, shutil.rmtree, folder, ignore_errors=True)
-    copy = os.path.join(folder, "scene.tif")
-    rasterio.shutil.copy(dataset, copy, driver="GTiff", tiled=True, bigtiff="IF_SAFER")
-    return copy
 
 
 def find_rasters(locations: Iterable[Location]) -> list[str]:

@@ -1,9 +1,9 @@
-"""Sheets that share one pixel lattice, read as one raster."""
+"""Sheets that share one pixel grid, read as one raster."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, apply
-from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.rasters.sheet import Sheet
 
 _ALIGNED = 0.02  # pixels
 _SAMPLE_SIDE = 128
@@ -25,14 +25,14 @@ class Pixels(NamedTuple):
     valid: Array
 
 
-Decoder = Callable[[Raster, Box, int | None], Pixels]
+Decoder = Callable[[Any, Box, int | None], Pixels]
 """Reads a box of a raster, or of one of its overviews, and gives its values a meaning."""
 
 
 class Mosaic:
     """Where sheets overlap, the first with data wins, unless that is only its collar."""
 
-    def __init__(self, rasters: Sequence[Raster], overview: int | None = None) -> None:
+    def __init__(self, rasters: Sequence[Sheet], overview: int | None = None) -> None:
         self.rasters = list(rasters)
         self.overview = overview
         grids = [raster.overview_grid(overview) for raster in rasters]
@@ -123,8 +123,8 @@ def sample_boxes(boxes: Sequence[Box]) -> Iterator[Box]:
             yield Box(top, left, top, left).grown(_SAMPLE_SIDE // 2) & region
 
 
-def group_by_lattice(rasters: Sequence[Raster]) -> list[Mosaic]:
-    groups: list[list[Raster]] = []
+def group_by_grid(rasters: Sequence[Sheet]) -> list[Mosaic]:
+    groups: list[list[Sheet]] = []
     for raster in rasters:
         # Sheets come in runs, so the latest groups are the likely ones.
         for group in reversed(groups[-8:]):
@@ -137,12 +137,12 @@ def group_by_lattice(rasters: Sequence[Raster]) -> list[Mosaic]:
     return [Mosaic(group) for group in groups]
 
 
-def _place(lattice: Grid, grid: Grid) -> Box | None:
-    """Where ``grid`` lies on the lattice, if its pixels are the lattice's pixels."""
-    if not crs_tools.same(lattice.crs, grid.crs):
+def _place(base: Grid, grid: Grid) -> Box | None:
+    """Where ``grid`` lies on ``base``, if its pixels are pixels of ``base``."""
+    if not crs_tools.same(base.crs, grid.crs):
         return None
     columns, rows = np.array([[0, grid.width, 0], [0, 0, grid.height]], float)
-    x, y = apply(~lattice.transform, *apply(grid.transform, columns, rows))
+    x, y = apply(~base.transform, *apply(grid.transform, columns, rows))
     left, top = round(x[0]), round(y[0])
     if max(np.abs(x - columns - left).max(), np.abs(y - rows - top).max()) > _ALIGNED:
         return None

@@ -35,6 +35,7 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
 from bldgx.reading.rasters import handles
 from bldgx.reading.rasters.integrity import find_damage, last_block, vrt_sources
+from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.rasters.spool import RowSpool
 
 T = TypeVar("T")
@@ -50,19 +51,14 @@ class UnreadableRaster(InputError):
     """A raster that is missing or damaged."""
 
 
-class Raster:
+class Raster(Sheet):
     """Holds no open file, so ten thousand can exist at once and each can go to another process."""
-
-    grid: Grid
-    # A file may tag its near-infrared band as alpha.
-    has_true_alpha = False
 
     def __init__(self, location: Location, crs: str | None = None) -> None:
         """``crs`` replaces the file's own."""
         self.location = os.fspath(location)
         self.name = shown(location)
-        # How many rows a row of windows spans; readers of large windows raise it.
-        self.rows_in_use = 4096
+        self._rows_in_use = 4096
         self._identity = uuid.uuid4().hex
         self.sources: list[str] = []
         self.is_remote = is_remote(location)
@@ -122,7 +118,7 @@ class Raster:
         self.scale: float = dataset.scales[0]
         self.offset: float = dataset.offsets[0]
         self.tags: dict[str, str] = dataset.tags()
-        self.overviews: list[int] = dataset.overviews(1)
+        self.overviews = dataset.overviews(1)
         # An alpha band is judged by its values and a nodata value by ours, so neither counts here.
         # A nodata colour for all the bands together, or a mask for each band, shows only as a mask.
         flags = set(dataset.mask_flag_enums[0])
@@ -133,7 +129,6 @@ class Raster:
             # White also matches sunlit roofs, and a nodata value is judged with that in mind.
             self.nodata, self.has_mask = 255, False
         self.is_striped: bool = dataset.block_shapes[0][1] >= dataset.width
-        self.control_points = np.empty((0, 4))
         crs, transform = dataset.crs, dataset.transform
         if transform.is_identity:
             points, crs = dataset.gcps
@@ -161,7 +156,7 @@ class Raster:
             out = np.empty((len(bands), *box.shape), self.dtype)
             with _spool_lock:
                 spool = _spool(self, bands)
-            return spool.read(box, out, self.rows_in_use)
+            return spool.read(box, out, self._rows_in_use)
         return self.read_directly(bands, box, overview)
 
     def read_directly(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:
@@ -179,11 +174,12 @@ class Raster:
             return np.ones(box.shape, bool)
         return self._attempt(lambda data: data.read_masks(1, window=_window(box)), overview) > 0
 
-    def remote_version(self) -> tuple[str | None, ...]:
-        """What tells one upload of a remote TIFF from another: where its last block lies."""
-        if not is_remote(self.location):
-            return ()
-        return self._attempt(last_block)
+    def expect_rows(self, rows: int) -> None:
+        self._rows_in_use = max(self._rows_in_use, rows)
+
+    def version(self) -> object:
+        """The place of a remote TIFF's last block tells one upload from another."""
+        return self.nodata, self._attempt(last_block) if is_remote(self.location) else ()
 
     def palette_table(self, highest: int) -> Array:
         """uint8 RGBA for each index up to ``highest``, at least."""

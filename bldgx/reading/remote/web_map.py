@@ -1,20 +1,19 @@
-"""An area of a web map, read as a raster of red, green, blue and alpha."""
+"""An area of a web map, read as one sheet of a scene."""
 
 import hashlib
 import re
-from collections.abc import Sequence
 from itertools import product
 
 import cv2
 import numpy as np
 
-from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.locations import shown
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
-from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.rasters.mosaic import Pixels
+from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.remote import tiles
 from bldgx.reading.remote.zoom import choose_level, tiles_in
 from bldgx.reading.vectors.polygons import Polygons
@@ -24,10 +23,10 @@ from bldgx.settings import Reading
 _CREDENTIALS = re.compile(r"(?i)[^?&=]*(key|token|sig|secret|session|auth)[^&=]*=[^&]*|//[^/@]*@")
 
 
-class WebMap(Raster):
+class WebMap(Sheet):
     """Tiles that the server lacks, and those away from the area, are transparent."""
 
-    has_true_alpha = True
+    is_remote = True
 
     def __init__(
         self, location: str, area: Polygons | None, pixel_size: float, reading: Reading
@@ -49,21 +48,12 @@ class WebMap(Raster):
         self.grid = Grid(crs_tools.parse(self.level.crs).to_wkt(), self.level.transform, 1, 1).cut(
             self._box
         )
-        self.is_remote, self.sources, self.rows_in_use = True, [], 0
-        self.count, self.dtype, self.nodata, self.palette = 4, np.dtype(np.uint8), None, None
-        self.colours, self.descriptions = ("red", "green", "blue", "alpha"), ("",) * 4
-        self.unit, self.scale, self.offset, self.tags = "", 1, 0, {}
-        self.overviews, self.has_mask, self.is_striped = [], False, False
-        self.control_points = np.empty((0, 4))
 
-    @property
-    def files(self) -> list[str]:
-        return []
+    def version(self) -> object:
+        return hashlib.sha256(_CREDENTIALS.sub("", self.location).encode()).hexdigest()
 
-    def remote_version(self) -> tuple[str | None, ...]:
-        return (hashlib.sha256(_CREDENTIALS.sub("", self.location).encode()).hexdigest(),)
-
-    def read_directly(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:
+    def read(self, box: Box) -> Pixels:
+        """The uint8 colours of a box of ``grid``, valid where they are not transparent."""
         box, (height, width) = box.moved(*self._box[:2]), self.level.tile
         rows = range(box.top // height, (box.bottom - 1) // height + 1)
         columns = range(box.left // width, (box.right - 1) // width + 1)
@@ -77,4 +67,4 @@ class WebMap(Raster):
                 image = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
             tile = Box(0, 0, height, width).moved(row * height, column * width)
             pixels[(tile & box).within(box)] = image[(tile & box).within(tile)]
-        return np.stack([pixels[..., band - 1] for band in bands])
+        return Pixels(np.ascontiguousarray(pixels[..., :3]), pixels[..., 3] > 0)

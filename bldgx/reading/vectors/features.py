@@ -6,11 +6,11 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
@@ -19,7 +19,6 @@ from bldgx.core.locations import COMPANION_SUFFIXES, plain_path, suffix
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 from bldgx.reading.rasters.finding import archive_members
-from bldgx.reading.vectors.parquet import is_parquet, read_parquet
 
 AREA_LAYER = "aoi"
 _FEATURE_TYPE = re.compile(r'"type"\s*:\s*"Feature"')
@@ -39,32 +38,46 @@ Window = Callable[[str | None], Bounds | None]
 
 
 class Features(NamedTuple):
-    """Shapely geometries of any type, or None, and a column for each attribute."""
+    """Shapely geometries of any type, or None, and an Arrow table of their attributes."""
 
     geometries: Array
     crs: str | None
-    fields: dict[str, Array]
+    attributes: pyarrow.Table
 
 
 def from_object(source: Any) -> Features:
     if isinstance(source, shapely.Geometry):
-        return Features(shapely.get_parts(source), None, {})
+        return Features(shapely.get_parts(source), None, pyarrow.table({}))
     if not hasattr(source, "geometry"):
         raise InputError(
             f"A {type(source).__name__} is not polygons; "
             "give a path, a GeoDataFrame or a shapely geometry."
         )
     names = [name for name in getattr(source, "columns", ()) if name != source.geometry.name]
-    fields = {str(name): source[name].to_numpy() for name in names}
+    attributes = pyarrow.table({str(name): _as_column(source[name]) for name in names})
     crs = source.crs.to_wkt() if source.crs else None
-    return Features(np.array(source.geometry.values, object), crs, fields)
+    return Features(np.array(source.geometry.values, object), crs, attributes)
+
+
+def _as_column(series: Any) -> pyarrow.Array:
+    """A pandas column in Arrow. One of mixed or unknown types becomes text."""
+    try:
+        return pyarrow.array(series)
+    except (pyarrow.ArrowException, OverflowError):
+        return pyarrow.array(series.map(str, na_action="ignore"))
+
+
+def is_parquet(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
 
 
 def from_file(path: Path, layer: str | None, window: Window | None) -> Features:
+    """Reads one layer of any file that GDAL knows."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path.")
-    if is_parquet(path):
-        return Features(*read_parquet(path, window))
     from pyogrio.errors import DataLayerError, DataSourceError
 
     try:
@@ -160,19 +173,41 @@ def _read_layer(source: str | bytes, layer: str, window: Window | None) -> Featu
         driver = about["driver"]
         options.update({"CSV": _CSV_OPTIONS, "OSM": _OSM_OPTIONS}.get(driver, {}))
         options["bbox"] = window and window(about["crs"])
-    read = partial(pyogrio.raw.read, source, datetime_as_string=True, return_fids=True, **options)
     try:
-        meta, numbers, wkb, columns = read()
+        about, table = pyogrio.raw.read_arrow(source, return_fids=True, **options)
+        columns = dict(zip(table.column_names, map(_with_valid_text, table.columns), strict=True))
     except UnicodeDecodeError:
         # The file names the wrong encoding. In Latin-1 every byte is a character.
-        meta, numbers, wkb, columns = read(encoding="latin1")
-    fields = dict(zip(meta["fields"], columns, strict=True))
+        about, table = pyogrio.raw.read_arrow(
+            source, return_fids=True, encoding="latin1", **options
+        )
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+    wkb = columns.pop(about["geometry_name"] or "wkb_geometry").to_numpy()
+    try:
+        geometries = shapely.from_wkb(wkb, on_invalid="fix")
+    except NotImplementedError:
+        # Only pyogrio's slower reader turns arcs into straight segments.
+        geometries = shapely.from_wkb(pyogrio.raw.read(source, **options)[2], on_invalid="fix")
+    columns.pop("OGC_FID", None)
     if driver == "OSM":
-        ways, relations = fields.pop("osm_way_id"), fields.pop("osm_id")
+        ways, relations = (columns.pop(name).to_pylist() for name in ("osm_way_id", "osm_id"))
         names = [f"way/{w}" if w else f"relation/{r}" for w, r in zip(ways, relations, strict=True)]
-        fields = {"id": np.array(names, object), **{k: v for k, v in fields.items() if any(v)}}
-    fields.setdefault("fid", numbers)
-    return Features(shapely.from_wkb(wkb, on_invalid="fix"), meta["crs"], fields)
+        tags = {name: tag for name, tag in columns.items() if tag.null_count < len(tag)}
+        columns = {"id": pyarrow.array(names, pyarrow.string()), **tags}
+    columns["fid"] = columns.pop("fid", table.column(0))
+    return Features(geometries, about["crs"], pyarrow.table(columns))
+
+
+def _with_valid_text(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
+    """Text that is not the UTF-8 that it claims to be is read as Latin-1, which never fails."""
+    try:
+        column.validate(full=True)
+    except pyarrow.ArrowInvalid:
+        stored = column.cast(pyarrow.binary()).to_pylist()
+        return pyarrow.chunked_array(
+            [[text and text.decode("latin1") for text in stored]], "string"
+        )
+    return column
 
 
 def _with_feature_types(text: str) -> str:

@@ -3,32 +3,22 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
-from bldgx.core.arrays import Array
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-
-if TYPE_CHECKING:
-    from bldgx.reading.vectors.features import Bounds, Window
+from bldgx.reading.vectors.features import Bounds, Features, Window
 
 _BATCH = 65_536
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")
 
 
-def is_parquet(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
-
-
-def read_parquet(path: Path, window: "Window | None") -> tuple[Array, str | None, dict[str, Array]]:
-    """The geometries, the CRS and the other columns."""
-    import pyarrow
+def read_parquet(path: Path, window: Window | None) -> Features:
+    """Reads the features whose bounds meet the window."""
     from pyarrow import parquet
 
     try:
@@ -49,15 +39,14 @@ def read_parquet(path: Path, window: "Window | None") -> tuple[Array, str | None
                 own = shapely.from_wkb(wkb, on_invalid="fix")
                 kept = _meet(shapely.bounds(own).T, bounds) if bounds else np.ones(len(own), bool)
                 shapes.append(own[kept])
-                batches.append(batch.drop_columns(column).filter(kept))
+                batches.append(batch.filter(kept))
     except (OSError, KeyError, ValueError, pyarrow.ArrowException) as error:
         raise InputError(f"Cannot read {path}; save it as GeoParquet with WKB geometry.") from error
-    table = pyarrow.Table.from_batches(batches) if batches else pyarrow.table({})
-    flat = [field.name for field in table.schema if not pyarrow.types.is_nested(field.type)]
-    return np.concatenate(shapes), crs, {name: table[name].to_numpy() for name in flat}
+    table = pyarrow.Table.from_batches(batches, source.schema_arrow)
+    return Features(np.concatenate(shapes), crs, table.drop_columns(column))
 
 
-def _groups_meeting(metadata: Any, about: dict[str, Any], bounds: "Bounds | None") -> Iterator[int]:
+def _groups_meeting(metadata: Any, about: dict[str, Any], bounds: Bounds | None) -> Iterator[int]:
     """The row groups whose statistics, if they have a bounding-box column, do not rule them out."""
     covering = about.get("covering", {}).get("bbox", {})
     paths = [".".join(covering.get(corner, ("bbox", corner))) for corner in _CORNERS]
@@ -74,6 +63,6 @@ def _groups_meeting(metadata: Any, about: dict[str, Any], bounds: "Bounds | None
             yield index
 
 
-def _meet(corners: Any, bounds: "Bounds") -> Any:
+def _meet(corners: Any, bounds: Bounds) -> Any:
     west, south, east, north = corners
     return (west <= bounds[2]) & (south <= bounds[3]) & (east >= bounds[0]) & (north >= bounds[1])

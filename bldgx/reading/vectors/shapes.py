@@ -16,8 +16,7 @@ from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, box_around
 from bldgx.reading.vectors.features import AREA_LAYER
-from bldgx.reading.vectors.placing import place_near
-from bldgx.reading.vectors.polygons import Polygons, read_polygons, repair
+from bldgx.reading.vectors.polygons import Polygons, place_near, read_polygons, repair
 
 
 class Shapes:

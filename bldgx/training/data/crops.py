@@ -7,11 +7,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 from numpy.random import Generator
-from skimage.measure import label
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL
+from bldgx.footprints.splitting.regions import relabel
 from bldgx.training.data import augment, clutter
 from bldgx.training.data.example import (
     CHUNK,
@@ -182,7 +182,7 @@ class Crops:
             warp(bands, cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR),
             warp(planes, cv2.INTER_LINEAR),
             # Numbering a mask's patches apart makes a narrow gap between two count as a wall.
-            label(warp(numbers, cv2.INTER_NEAREST), connectivity=2).astype(np.uint16),
+            relabel(warp(numbers, cv2.INTER_NEAREST), connectivity=8).astype(np.uint16),
         )
         return example.source, crop, shrinking * example.source.scene.pixel_size
 

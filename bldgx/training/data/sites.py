@@ -17,6 +17,7 @@ from bldgx.reading.datasets import Pair
 from bldgx.reading.labels import Side, read_side
 from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.masks import Mask
+from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.scene import Scene
 from bldgx.reading.vectors.annotations import annotation_format, read_annotations
 from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons
@@ -153,7 +154,9 @@ class SiteOpener:
         if str(pair.labels) in self._in_memory:
             polygons: Side = self._in_memory[str(pair.labels)]
         elif annotation_format(pair.labels):
-            polygons = read_annotations(pair.labels, scene.rasters[0])
+            polygons = read_annotations(
+                pair.labels, Raster(scene.rasters[0].location, self._reading.crs)
+            )
         else:
             polygons = self._read_side(pair.labels, dataset.layer)
         if isinstance(polygons, Mask):

@@ -26,7 +26,7 @@ def synthetic_height(crop: Sample, pixel_size: float, random: Generator) -> Arra
     def field(size: float) -> Array:
         return smooth_noise(side, size / pixel_size, random)
 
-    eaves = np.exp(random.uniform(*np.log(_EAVES), count))
+    eaves = np.exp(random.uniform(np.log(_EAVES[0]), np.log(_EAVES[1]), count))
     slopes = random.uniform(0, 0.7, count) * (random.random(count) < 0.7)
     stands = (random.random(count) > _UNSURVEYED) & (np.arange(count) > 0)
     inwards = np.minimum(border_distances(crop.numbers) * pixel_size, 5)
@@ -37,7 +37,7 @@ def synthetic_height(crop: Sample, pixel_size: float, random: Generator) -> Arra
     # Cars, hedges, walls and bare trees, which the colours do not give away.
     clutter = np.maximum(field(3) - 1.4, 0) * random.uniform(0, 5)
     look_alikes = (crop.planes[..., NEGATIVE] > 127) * random.uniform(0, 3)
-    metres = np.maximum.reduce([roofs, trees, clutter, look_alikes]).astype(np.float32)
+    metres: Array = np.maximum.reduce([roofs, trees, clutter, look_alikes]).astype(np.float32)
     metres = cv2.dilate(metres, np.ones((1 + 2 * random.integers(2),) * 2))
     rows, columns = (
         (places + (random.normal(0, 0.4) + 0.25 * field(5)) / pixel_size).astype(np.float32)

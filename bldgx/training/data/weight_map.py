@@ -2,11 +2,10 @@
 
 import cv2
 import numpy as np
-from skimage.measure import label
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.training.recipe import WeightMap
 
 _DISTANCE_SHARES = {"distance": 1.0, "gaps": 0.0, "improved": 0.6}
@@ -38,7 +37,7 @@ def _distance_to(mask: Array) -> Array:
 def _gap_widths(numbers: Array) -> Array:
     """The distance to the nearest building plus that to the next, outside the buildings."""
     nearest, second = np.full((2, *numbers.shape), 4.0 * _GAP_REACH, np.float32)
-    crop, buildings = Box(0, 0, *numbers.shape), label(numbers, connectivity=1)
+    crop, buildings = Box(0, 0, *numbers.shape), relabel(numbers, connectivity=4)
     for number, box in Regions(buildings).boxes.items():
         around = (box.grown(_GAP_REACH) & crop).within(crop)
         own = _distance_to(buildings[around] == number)

@@ -1,0 +1,83 @@
+"""What a user names as one side of a comparison, opened once."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any
+
+from bldgx.core.box import Box
+from bldgx.core.locations import VectorSource, is_location, shown
+from bldgx.footprints.mask_run import MaskRun
+from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.inference.run import PreparedRun
+from bldgx.inference.saved_run import SavedRun
+from bldgx.reading.grid import Grid
+from bldgx.reading.vectors.features import Window
+from bldgx.reading.vectors.polygons import Polygons, read_polygons
+
+
+@dataclass(frozen=True)
+class PolygonSource:
+    """A vector file, or polygons in memory."""
+
+    source: VectorSource
+    layer: str | None
+
+    @property
+    def name(self) -> str:
+        return name_of(self.source)
+
+    def read(self, window: Window | None = None) -> Polygons:
+        return read_polygons(self.source, self.layer, window)
+
+
+class MaskSource:
+    """A probability raster or a mask."""
+
+    def __init__(self, name: str, run: MaskRun) -> None:
+        self.name, self.grid, self._run = name, run.grid, run
+
+    def read(self) -> Polygons:
+        """Outlines the buildings."""
+        with closing(self._run):
+            return self._run.buildings().gather(self.name)
+
+    def probabilities(self, box: Box) -> ProbabilityMap:
+        return self._run.probabilities(box)
+
+
+class ImagerySource:
+    """Imagery, whose probabilities are saved until the comparison has been written."""
+
+    def __init__(
+        self, name: str, run: PreparedRun, save: Callable[[PreparedRun], SavedRun]
+    ) -> None:
+        self.name, self._run, self._save, self._stack = name, run, save, ExitStack()
+        self._extent = run.extent
+        self.grid: Grid = run.scene.grid.cut(self._extent)
+
+    def read(self) -> Polygons:
+        """Predicts the buildings, and then lets go of the network."""
+        with closing(self._run):
+            self._saved = self._stack.enter_context(closing(self._save(self._run)))
+            try:
+                return self._saved.buildings().gather(self.name)
+            except BaseException:
+                # The blocks under way must stop before their engine does.
+                self.close()
+                raise
+
+    def probabilities(self, box: Box) -> ProbabilityMap:
+        return self._saved.probabilities(box.moved(*self._extent[:2]))._replace(box=box)
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+RasterSide = MaskSource | ImagerySource
+Source = PolygonSource | RasterSide
+
+
+def name_of(source: Any) -> str:
+    """How messages refer to a side."""
+    return shown(source) if is_location(source) else f"the {type(source).__name__}"

@@ -1,0 +1,84 @@
+"""The shared end of ``predict`` and ``vectorize``: from blocks to one layer of buildings."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from itertools import chain, islice
+from pathlib import Path
+
+import pyarrow
+import shapely
+
+from bldgx.core.buildings import LAYER, Building
+from bldgx.core.processes import Workers
+from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
+from bldgx.core.threads import on_threads
+from bldgx.footprints.stitching.blocks import BlockResult
+from bldgx.footprints.stitching.stitcher import Stitcher, Task
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.writing import vector_file
+from bldgx.writing.tables import write_layer
+from bldgx.writing.workspace import Workspace
+
+_BATCH = 2000
+_FIELDS = {
+    "id": TEXT,
+    "area_m2": NUMBER,
+    "perimeter_m": NUMBER,
+    "confidence": NUMBER,
+    "orientation_deg": NUMBER,
+    "truncated": FLAG,
+}
+
+
+class BuildingLayer:
+    """The buildings of a stream of blocks, stitched together as they are written or gathered.
+
+    The stream can be used once. ``count`` and ``area`` then hold its totals.
+    """
+
+    def __init__(
+        self,
+        blocks: Iterable[BlockResult],
+        vectorizer: Vectorizer,
+        workers: Workers,
+        metadata: Mapping[str, str],
+        height_fields: Sequence[str] = (),
+    ) -> None:
+        self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
+        schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(height_fields, NUMBER)})
+        self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
+        self.count, self.area = 0, 0.0
+
+    def write(self, workspace: Workspace) -> None:
+        """Builds the file in the workspace. ``publish`` then gives it its name."""
+        write_layer(workspace.staged, self.layer, self._batches(workspace.stage))
+
+    def publish(self, workspace: Workspace) -> None:
+        vector_file.publish(workspace, self.layer)
+
+    def gather(self, name: str) -> Polygons:
+        """All the buildings in memory. Messages about them use ``name``."""
+        return Polygons.gathered(name, self.layer, self._batches(None))
+
+    def _batches(self, spill_folder: Path | None) -> Iterator[FeatureBatch]:
+        buildings = self._stitched(spill_folder)
+        while rows := list(islice(buildings, _BATCH)):
+            self.count += len(rows)
+            self.area += sum(building.area_m2 for building in rows)
+            wkb, *columns = zip(*rows, strict=True)
+            yield FeatureBatch(shapely.from_wkb(wkb), table_of(self.layer.schema, columns))
+
+    def _stitched(self, spill_folder: Path | None) -> Iterator[Building]:
+        def tasks(stitcher: Stitcher) -> Iterator[Task]:
+            for result in self._blocks:
+                yield result.buildings.copy
+                yield from stitcher.add(result.box, result.fragments)
+            yield from stitcher.flush()
+
+        workers = self._workers
+        with closing(Stitcher(self._vectorizer, spill_folder, workers)) as stitcher:
+            if workers.count:
+                yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
+            else:
+                yield from chain.from_iterable(task() for task in tasks(stitcher))

@@ -1,0 +1,90 @@
+"""A probability raster or a mask, opened once and ready to be turned into buildings."""
+
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+
+from bldgx.core import limits
+from bldgx.core.box import Box
+from bldgx.core.channels import USUAL_PIXEL_SIZE
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location
+from bldgx.core.machine import usable_cores
+from bldgx.core.processes import Workers
+from bldgx.core.threads import on_threads
+from bldgx.footprints.building_layer import BuildingLayer
+from bldgx.footprints.metadata import describe_run, stored_settings
+from bldgx.footprints.probability_map import HALO, ProbabilityMap
+from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.networks.card import WITHOUT_EDGE, Thresholds
+from bldgx.reading.placement import native_grid
+from bldgx.reading.rasters.finding import one_raster
+from bldgx.reading.rasters.masks import Mask
+from bldgx.reading.rasters.mosaic import Mosaic
+from bldgx.reading.rasters.raster import Raster
+from bldgx.settings import Outlining, Reading
+
+_BLOCK = 2048
+# A smaller raster is finished before worker processes have started.
+_PIXELS_FOR_A_WORKER = 12e6
+
+
+class MaskRun:
+    """Opening reads the header and a few samples. Close it to end its worker processes."""
+
+    def __init__(
+        self, location: Location, reading: Reading, outlining: Outlining, feedback: Feedback
+    ) -> None:
+        self._feedback, self._stack = feedback, ExitStack()
+        self.raster = raster = Raster(one_raster(location), reading.crs)
+        self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
+        stored = stored_settings(raster)
+        if stored is not None and reading.gsd is None and reading.crs is None:
+            self.grid, warnings = replace(self.grid, ground_scale=stored.ground_scale), []
+        self._mask = Mask(raster, graded=True)
+        feedback.warn(*warnings, *self._mask.warnings)
+        usual = WITHOUT_EDGE
+        if self._mask.has_edge:
+            usual = (
+                stored.thresholds if stored else replace(usual, marker_area=Thresholds.marker_area)
+            )
+        elif outlining.edge is not None:
+            feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
+        self._vectorizer = Vectorizer(self.grid, usual.overridden(outlining), outlining.outline)
+
+    def probabilities(self, box: Box) -> ProbabilityMap:
+        """The probabilities over a box that lies within ``grid``."""
+        return ProbabilityMap(box, *self._mask.probabilities(box))
+
+    def buildings(self) -> BuildingLayer:
+        """Starts outlining. The work is done as the layer is written or gathered."""
+        count = min(usable_cores(), limits.WORKERS, int(self.grid.box.area / _PIXELS_FOR_A_WORKER))
+        workers = self._stack.enter_context(closing(Workers(count if count > 1 else 0)))
+        blocks = self._stack.enter_context(closing(self._blocks(workers)))
+        tags, keys = self.raster.tags, ("model", "model_sha256")
+        origin = {key: tags[f"bldgx_{key}"] for key in keys if f"bldgx_{key}" in tags}
+        metadata = describe_run(self._vectorizer, {}, **origin)
+        return BuildingLayer(blocks, self._vectorizer, workers, metadata)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _blocks(self, workers: Workers) -> Generator[BlockResult, None, None]:
+        extent = self.grid.box
+
+        def run(block: Box) -> BlockResult:
+            around = self.probabilities(block.grown(HALO) & extent)
+            return workers.call(vectorize_block, around, block, self._vectorizer)
+
+        tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
+        threads = workers.count + 1 if workers.count else min(usable_cores(), 2)
+        with (
+            closing(on_threads(tasks, threads)) as results,
+            self._feedback.bar("vectorizing", extent.area / 1e6, "Mpx") as bar,
+        ):
+            for result in results:
+                bar.update(min(result.box.area / 1e6, extent.area / 1e6 - bar.n))
+                yield result
+        self._feedback.warn(*workers.warnings)

@@ -1,0 +1,157 @@
+"""A scene, a model and an engine, opened once and shared by every command that predicts."""
+
+import json
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import ExitStack, closing
+from functools import cached_property, lru_cache, reduce
+from operator import or_
+from pathlib import Path
+
+import numpy as np
+
+from bldgx.core.box import Box
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import AreaSource, Location, is_location, shown
+from bldgx.footprints.building_layer import BuildingLayer
+from bldgx.footprints.metadata import describe_run
+from bldgx.footprints.probability_map import HALO, ProbabilityMap
+from bldgx.footprints.stitching.blocks import BlockResult
+from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.inference.block import BlockJob
+from bldgx.inference.border_tiles import Strip
+from bldgx.inference.local import LocalRunner, Runner
+from bldgx.inference.plan import check_memory, plan_prediction
+from bldgx.inference.tiling import Index
+from bldgx.networks.opening import AnyModel
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.settings import Outlining, Reading, Running
+
+_CACHED_TILES = 64
+
+
+class PreparedRun:
+    """Opening reads headers and samples, and refuses what cannot work; no network runs yet.
+
+    Use it within a reading session, and close it to let go of its engine and workers.
+    """
+
+    def __init__(
+        self,
+        scenes: Sequence[Location],
+        model: AnyModel,
+        feedback: Feedback,
+        *,
+        aoi: AreaSource | Polygons | None = None,
+        reading: Reading = Reading(),
+        running: Running = Running(),
+        outlining: Outlining = Outlining(),
+        keep_probability: bool = False,
+    ) -> None:
+        """With ``keep_probability``, each block's result also holds its probabilities."""
+        self.model, self.feedback, self.reading, self.running = model, feedback, reading, running
+        self.plan = plan = plan_prediction(scenes, model, aoi, reading, running)
+        self.scene = plan.scene
+        self._tiles, self._stack = plan.tiling.count(plan.covered), ExitStack()
+        check_memory(model, running, self._tiles)
+        thresholds = model.thresholds_under(outlining)
+        self.vectorizer = Vectorizer(plan.scene.grid, thresholds, outlining.outline)
+        self.job = BlockJob(plan.scene, plan.area, plan.tiling, self.vectorizer, keep_probability)
+        self._tile = lru_cache(_CACHED_TILES)(self._run_tile)
+
+    @property
+    def extent(self) -> Box:
+        """The part of the scene's grid that the run covers."""
+        extent = reduce(or_, self.plan.covered)
+        # A rim of missing pixels lets `vectorize` see the area's border as the run did.
+        return extent if self.plan.area is None else extent.grown(2 * HALO) & self.scene.grid.box
+
+    @cached_property
+    def runner(self) -> Runner:
+        """The threads or the cluster that run the network, started on first use."""
+        self.feedback.warn(*self.plan.warnings)
+        for download in self.scene.downloads:
+            self.feedback.say(download)
+        if self.running.scheduler is None:
+            runner: Runner = LocalRunner(self.model, self.running, self._tiles)
+        else:
+            from bldgx.inference.cluster import ClusterRunner
+
+            runner = ClusterRunner(self.model, self.running, self.job)
+        return self._stack.enter_context(closing(runner))
+
+    @property
+    def block_size(self) -> int:
+        """The side of the unit of work, in tiles."""
+        return self.running.block or self.runner.block_size(self._tiles)
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        """What an output says of this run."""
+        heights = {name: getattr(self.reading, name) for name in ("ndsm", "dsm", "dtm")}
+        settings = {
+            "pixel_size": self.scene.pixel_size,
+            "ground_scale": self.scene.grid.ground_scale,
+            "precision": self.runner.precision,
+            "tile": self.plan.tiling.tile,
+            **{name: getattr(self.running, name) for name in ("overlap", "tta")},
+            **{name: getattr(self.reading, name) for name in ("gsd", "bands", "height_unit")},
+            **{name: _short_name(source) for name, source in heights.items() if source},
+            **self.model.settings,
+        }
+        model = self.model
+        return describe_run(self.vectorizer, settings, model=model.name, model_sha256=model.digest)
+
+    def probabilities(self, box: Box) -> ProbabilityMap:
+        """The probabilities that a whole run would give over any box of the scene's grid.
+
+        Only the tiles under the box are run, and the latest results are kept for the next call.
+        """
+        result, inside = ProbabilityMap.unseen(box), box & self.scene.grid.box
+        if inside.area and (patch := self.scene.read(inside)) is not None:
+            tiles = ((index, self._tile(index)) for index in self.plan.tiling.covering(inside))
+            strips = {index: strip for index, strip in tiles if strip is not None}
+            found = self.job.assemble(strips, patch, inside, inside)
+            result = result._replace(
+                height=None if found.height is None else np.full(box.shape, np.nan, np.float32),
+                ground=None if found.ground is None else np.full(box.shape, np.nan, np.float32),
+            )
+            result.paste(found)
+        return result
+
+    def run(self, blocks: Sequence[Box], done: float = 0) -> Generator[BlockResult, None, None]:
+        """Predicts and outlines the blocks. Progress counts on from ``done`` megapixels."""
+        total = done + megapixels(blocks)
+        with (
+            closing(self.runner.run(self.job, blocks)) as results,
+            self.feedback.bar("predicting", total, "Mpx", done) as bar,
+        ):
+            for result in results:
+                bar.update(min(megapixels([result.box]), total - bar.n))
+                yield result
+                self.feedback.warn(*(f"{n} is damaged, and left a gap." for n in result.skipped))
+        self.feedback.warn(*self.runner.warnings, *self.runner.workers.warnings)
+
+    def buildings(
+        self, results: Iterable[BlockResult] | None = None, skipped: Sequence[str] = ()
+    ) -> BuildingLayer:
+        """The layer that the results make: by default those of a new run, which saves nothing."""
+        if results is None:
+            blocks = self.plan.tiling.blocks(self.plan.covered, self.block_size)
+            results = self._stack.enter_context(closing(self.run(blocks)))
+        metadata = self.metadata | ({"bldgx_skipped": json.dumps(skipped)} if skipped else {})
+        heights = self.scene.height.fields if self.scene.height else ()
+        return BuildingLayer(results, self.vectorizer, self.runner.workers, metadata, heights)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _run_tile(self, index: Index) -> Strip | None:
+        return self.runner.run_tile(self.job, index)
+
+
+def megapixels(blocks: Iterable[Box]) -> float:
+    return sum(block.area for block in blocks) / 1e6
+
+
+def _short_name(source: object) -> str:
+    return Path(shown(source if is_location(source) else getattr(source, "name", "array"))).name

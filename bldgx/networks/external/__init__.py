@@ -1,0 +1,1 @@
+"""Models from other tools: ONNX files, torch modules and functions."""

@@ -1,0 +1,103 @@
+"""Runs another tool's network on one batch, whether it is ONNX, torch or a function."""
+
+import copy
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.errors import InputError
+from bldgx.settings import Running
+
+Network = bytes | Callable[[Any], Any]
+"""The content of an ONNX file, a torch module or a function."""
+
+_ONNX_TYPES = {"tensor(float)": "float32", "tensor(double)": "float64"}
+_ONNX_TYPES |= {"tensor(float16)": "float16", "tensor(uint8)": "uint8"}
+
+
+class Forward:
+    """Takes a float32 batch of one tile, and gives the chosen output. Safe from any thread."""
+
+    def __init__(
+        self, name: str, network: Network, output: str | None, running: Running, threads: int
+    ) -> None:
+        self._name, self._output = name, output
+        self.device, self.precision = "cpu", "fp32"
+        torch = sys.modules.get("torch")
+        if torch is not None and isinstance(network, torch.nn.Module):
+            self._call = self._torch(network, running)
+            return
+        for option, usual in (("device", "cpu"), ("precision", "fp32")):
+            if (asked := getattr(running, option)) not in ("auto", usual):
+                raise InputError(
+                    f"--{option} {asked} cannot apply to {name}, which runs as it is on the "
+                    "processor; leave the option out."
+                )
+        self._call = (
+            self._onnx(network, threads) if isinstance(network, bytes) else _locked(network)
+        )
+
+    def __call__(self, batch: Array) -> Array:
+        result = self._call(batch)
+        # torchvision and transformers give a mapping, and some networks their side outputs too.
+        if isinstance(result, Mapping):
+            if self._output is not None and self._output not in result:
+                raise InputError(f"The outputs of {self._name} are {', '.join(map(str, result))}.")
+            result = result[self._output or next(iter(result))]
+        elif isinstance(result, tuple):
+            result = result[0]
+        if hasattr(result, "detach"):
+            result = result.detach().float().cpu()
+        return np.asarray(result)
+
+    def _onnx(self, graph: bytes, threads: int) -> Callable[[Array], Any]:
+        from bldgx.networks.onnx.runtime import open_session
+
+        session = open_session(graph, threads)
+        (source,) = session.get_inputs()
+        if source.type not in _ONNX_TYPES:
+            raise InputError(f"{self._name} takes a {source.type}; export it to take floats.")
+        # A graph that was exported for a batch of several tiles gets copies of the one.
+        size = source.shape[0] if source.shape and isinstance(source.shape[0], int) else 1
+        outputs = [self._output or session.get_outputs()[0].name]
+
+        def run(batch: Array) -> Array:
+            copies = batch.astype(_ONNX_TYPES[source.type]).repeat(max(size, 1), axis=0)
+            return session.run(outputs, {source.name: copies})[0][:1]
+
+        return run
+
+    def _torch(self, module: Any, running: Running) -> Callable[[Array], Any]:
+        import torch
+
+        from bldgx.networks import devices
+
+        if running.precision == "int8":
+            raise InputError(f"--precision int8 cannot apply to {self._name}; leave it out.")
+        device = devices.choose_device(running.device)
+        self.device = device.type
+        self.precision = "fp32" if running.precision == "auto" else running.precision
+        dtype = devices.choose_type(self.precision, device)
+        # A copy, so that the caller's module stays on its device and in its mode.
+        network = copy.deepcopy(module).to(device, torch.float32).eval()
+
+        def run(batch: Array) -> Any:
+            with torch.inference_mode(), devices.arithmetic(device, dtype):
+                return network(torch.from_numpy(batch).to(device))
+
+        return _locked(run)
+
+
+def _locked(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """The user's code is not known to be safe on several threads, so it runs on one at a time."""
+    lock = threading.Lock()
+
+    def call(batch: Array) -> Any:
+        with lock:
+            return function(batch)
+
+    return call
