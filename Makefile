@@ -10,12 +10,12 @@ override BLDGX_SCENE := $(value SCENE)
 unexport SCENE
 export BLDGX_SCENE
 
-.PHONY: demo test lint docs picture plugin wine
+.PHONY: demo test lint docs light wheels picture plugin wine
 
 demo: $(LIGHT)/.installed
 	@$(LIGHT)/bin/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev $(VENV)/cityjson.schema.json
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
@@ -26,6 +26,14 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict --quiet
+
+# Predicts with the light install, away from the source tree, and checks what it must lack.
+light: $(LIGHT)/.installed
+	$(LIGHT)/bin/python -P tools/check_light.py
+
+wheels: $(LIGHT)/bin/python
+	$(LIGHT)/bin/pip wheel --no-deps --wheel-dir dist . ./light
+	@test -z "$$(find dist -name '*.whl' -size +100000000c)" || (echo "A wheel is over PyPI's 100 MB." && false)
 
 picture: $(VENV)/.installed-dev
 	$(BIN)/python -m tools.draw_picture docs/demo.jpg
@@ -42,6 +50,9 @@ $(LIGHT)/bin/python:
 $(LIGHT)/.installed: light/pyproject.toml $(shell find bldgx weights -type f -not -name '*.pyc') | $(LIGHT)/bin/python
 	$(LIGHT)/bin/pip install ./light
 	@touch $@
+
+$(VENV)/cityjson.schema.json: | $(VENV)/.installed-dev
+	$(BIN)/python -m tools.fetch_cityjson_schema $@
 
 $(VENV)/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

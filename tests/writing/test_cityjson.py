@@ -1,11 +1,11 @@
-"""LoD1 blocks are closed, face outwards, and pass the format's validator."""
+"""LoD1 blocks are closed, face outwards, and follow the format's schema."""
 
 import json
-import shutil
-import subprocess
+import sys
 from itertools import pairwise
 from pathlib import Path
 
+import jsonschema
 import numpy as np
 import pytest
 import shapely
@@ -15,6 +15,7 @@ from rasterio.features import rasterize
 import bldgx
 from tests.support import CRS, TRANSFORM, red_roofs_picture, write_raster
 
+SCHEMA = Path(sys.prefix, "cityjson.schema.json")
 HOUSE, UNKNOWN = shapely.box(10, 10, 50, 40), shapely.box(10, 70, 50, 100)
 COURT = shapely.box(70, 10, 150, 90) - shapely.box(95, 35, 125, 65)
 PINCHED = (
@@ -60,12 +61,14 @@ def test_solids_are_closed_and_face_outwards(red_roofs, crs, transform, outline)
         assert vertices[rings[0], 2] == pytest.approx(300, abs=0.15)
 
 
-@pytest.mark.skipif(not shutil.which("cjval"), reason="needs cjval, the CityJSON validator")
+@pytest.mark.skipif(not SCHEMA.exists(), reason="needs the schema that `make test` fetches")
 @pytest.mark.parametrize("shapes", [(HOUSE, UNKNOWN, COURT, PINCHED), ()])
-def test_the_validator_accepts_it(red_roofs, shapes):
-    assert len(written(shapes=shapes)["CityObjects"]) == len(shapes)
-    done = subprocess.run(["cjval", "town.city.json"], capture_output=True, text=True, check=True)
-    assert "File is valid" in done.stdout
+def test_it_follows_the_official_schema(red_roofs, shapes):
+    city = written(shapes=shapes)
+    validator = jsonschema.Draft7Validator(json.loads(SCHEMA.read_text(encoding="utf-8")))
+    validator.validate(city)
+    assert len(city["CityObjects"]) == len(shapes)
+    assert not validator.is_valid({**city, "CityObjects": {"a": {"type": "House"}}})
 
 
 def test_without_height_it_is_refused_before_the_work(red_roofs, suburb):
