@@ -10,6 +10,7 @@ from qgis.PyQt.QtWidgets import QPushButton
 from .algorithms.compare import Compare
 from .algorithms.evaluate import Evaluate
 from .algorithms.predict import Predict
+from .algorithms.report import Report
 from .algorithms.set_up import SetUp
 from .algorithms.train import Train
 from .program import find_command
@@ -23,7 +24,7 @@ class Provider(QgsProcessingProvider):
         return "bldgx"
 
     def loadAlgorithms(self) -> None:
-        for algorithm in (Predict, Compare, Train, Evaluate, SetUp):
+        for algorithm in (Predict, Compare, Train, Evaluate, Report, SetUp):
             self.addAlgorithm(algorithm())
 
     def supportedOutputVectorLayerExtensions(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Finding the bldgx program, and running a program from QGIS."""
+"""Finds the bldgx program, and runs programs from QGIS."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ from qgis.core import QgsApplication, QgsNetworkAccessManager, QgsProcessingExce
 from qgis.PyQt.QtNetwork import QNetworkProxy
 
 _SETTING = "bldgx/program"
-# QGIS sets these for its own Python and GDAL, and they would break the program's.
-_QGIS_VARIABLES = (
-    "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV", "PROJ_DATA", "PROJ_LIB", "GDAL_DATA",
-    "GDAL_DRIVER_PATH", "QGIS_PREFIX_PATH", "QGIS_PLUGINPATH",
-)  # fmt: skip
+# QGIS sets these for its own Python and GDAL, and they would break the program's. OSGeo4W's
+# PYTHONEXECUTABLE, for one, makes the Python of a virtual environment take itself for QGIS's.
+_NOT_INHERITED = re.compile(
+    r"PYTHON\w*|_PYTHON_\w*|__PYVENV_LAUNCHER__|VIRTUAL_ENV|PIP_(TARGET|PREFIX|ROOT|USER|PYTHON)"
+    r"|PROJ_DATA|PROJ_LIB|GDAL_DATA|GDAL_(PYTHON_)?DRIVER_PATH|QGIS_PREFIX_PATH|QGIS_PLUGINPATH",
+    re.IGNORECASE,
+)
 _SECONDS_TO_STOP = 10
 
 
 def own_folder() -> Path:
-    """Where the plugin sets bldgx up. It outlasts an upgrade of the plugin."""
+    """Return the folder in which the plugin sets bldgx up. It outlasts an upgrade of the plugin."""
     return Path(QgsApplication.qgisSettingsDirPath(), "bldgx")
 
 
@@ -41,7 +43,7 @@ def remember(program: str) -> None:
 
 
 def find_command() -> list[str] | None:
-    """The first that exists: what ``bldgx qgis install`` noted, the user's choice, the PATH's."""
+    """Return the command that ``bldgx qgis install`` noted, the user's choice, or the PATH's."""
     commands = []
     with suppress(OSError, ValueError):
         commands.append(json.loads(Path(__file__).with_name("command.json").read_bytes()))
@@ -52,7 +54,10 @@ def find_command() -> list[str] | None:
 
 
 def child_environment() -> dict[str, str]:
-    variables = {name: value for name, value in os.environ.items() if name not in _QGIS_VARIABLES}
+    """Return the environment for bldgx and pip: without QGIS's Python, but with its proxy."""
+    variables = {
+        name: value for name, value in os.environ.items() if not _NOT_INHERITED.fullmatch(name)
+    }
     variables.update(PYTHONIOENCODING="utf-8", BLDGX_PROGRESS="1")
     manager = QgsNetworkAccessManager.instance()
     proxy, kinds = manager.fallbackProxy(), QNetworkProxy.ProxyType
@@ -66,7 +71,7 @@ def child_environment() -> dict[str, str]:
 
 
 def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) -> dict[str, Any]:
-    """What the command printed as JSON, or nothing if it was cancelled."""
+    """Return what the command printed as JSON, or nothing if it was cancelled."""
     errors = []
 
     def show(line: str) -> None:
@@ -93,7 +98,7 @@ def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) ->
 def run(
     command: list[str], environment: dict[str, str], feedback: Any, show: Callable[[str], None]
 ) -> tuple[int, str]:
-    """The exit status and standard output. Each line of standard error goes to ``show``."""
+    """Return the exit status and standard output, and ``show`` each line of standard error."""
     try:
         process = subprocess.Popen(
             command,

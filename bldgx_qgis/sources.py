@@ -1,14 +1,12 @@
-"""A project's layers as the names that bldgx takes."""
+"""Turns a project's layers into the files and addresses that bldgx takes."""
 
 from __future__ import annotations
 
 import os
+import re
 from typing import Any
-from urllib.parse import quote, unquote, urlencode
 
 from qgis.core import (
-    QgsApplication,
-    QgsAuthMethodConfig,
     QgsCoordinateTransformContext,
     QgsFeature,
     QgsGeometry,
@@ -17,72 +15,82 @@ from qgis.core import (
     QgsProviderRegistry,
     QgsVectorFileWriter,
     QgsVectorLayer,
+    QgsWkbTypes,
 )
+
+from .web_layers import WebLayer
 
 
 def raster_source(layer: Any) -> str:
+    """Return a name that says all that is needed to read the layer, or refuse the layer."""
     if layer.providerType() == "gdal":
-        return layer.source()
+        return _gdal_name(layer)
     if layer.providerType() != "wms":
         raise QgsProcessingException(
             f"bldgx reads files and XYZ, WMS and WMTS layers, but not {layer.name()}; "
             "export it as a GeoTIFF."
         )
-    pairs = [part.partition("=")[::2] for part in layer.source().split("&")]
-    parts = {name: unquote(value) for name, value in pairs}
-    url = _with_login(parts, layer.name())
-    if parts.get("type") == "xyz":
-        return url
-    lists = {
-        key: ",".join(unquote(v) for k, v in pairs if k == key) for key in ("layers", "styles")
-    }
-    kind, asked = "WMS", {**lists, "crs": parts.get("crs"), "format": parts.get("format")}
-    if "tileMatrixSet" in parts:
-        kind = "WMTS"
-        asked = {"layer": lists["layers"], "style": lists["styles"], "format": parts.get("format")}
-        asked["tilematrixset"] = parts["tileMatrixSet"]
-    query = urlencode({name: value for name, value in asked.items() if value})
-    return f"{kind}:{url}{'&' if '?' in url else '?'}{query}"
+    web = WebLayer.of(layer)
+    if web.referer:
+        raise QgsProcessingException(
+            f"{web.name} needs a referer, which bldgx sends only for imagery; "
+            "export the layer as a GeoTIFF."
+        )
+    return web.address
 
 
-def _with_login(parts: dict[str, str], name: str) -> str:
-    user, password = parts.get("username"), parts.get("password", "")
-    if parts.get("authcfg"):
-        stored = QgsAuthMethodConfig()
-        QgsApplication.authManager().loadAuthenticationConfig(parts["authcfg"], stored, True)
-        if stored.method() != "Basic":
-            raise QgsProcessingException(
-                f"bldgx cannot sign in to {name}; use basic authentication, or a key in the URL."
-            )
-        user, password = stored.config("username"), stored.config("password")
-    login = f"{quote(user, safe='')}:{quote(password, safe='')}@" if user else ""
-    return parts["url"].replace("://", f"://{login}", 1)
+def _gdal_name(layer: Any) -> str:
+    source = layer.source()
+    # The values may be secrets, so only the names are shown.
+    extras = re.findall(r"(?:\||\s(?=authcfg=))([^=|]+)", source)
+    if extras and not os.path.exists(source):
+        raise QgsProcessingException(
+            f"{layer.name()} is opened with {' and '.join(extras)}, which bldgx cannot pass on. "
+            "Add the layer again without that setting, or export it as a GeoTIFF."
+        )
+    return source
 
 
 def stored_as(layer: Any) -> tuple[str, str | None] | None:
-    """The file and layer name, if the file holds just what QGIS shows."""
-    if (
-        layer.providerType() != "ogr"
-        or layer.isModified()
+    """Return the layer's file, and its name there if the file has several layers.
+
+    Return None if bldgx would not find in the file just what QGIS shows.
+    """
+    if layer.providerType() != "ogr" or _differs_from_its_file(layer):
+        return None
+    path, *extras = layer.source().split("|")
+    if not os.path.exists(path) or not all(extra.startswith("layername=") for extra in extras):
+        return None
+    found = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(path)
+    if sum(own.wkbType() != QgsWkbTypes.Type.NoGeometry for own in found) == 1:
+        return path, None
+    return (path, extras[0].partition("=")[2]) if extras else None
+
+
+def _differs_from_its_file(layer: Any) -> bool:
+    provider = layer.dataProvider()
+    has_other_fields = layer.fields().names() != provider.fields().names()
+    # The user may have chosen this encoding, and bldgx would not know of it.
+    is_recoded = provider.encoding().upper() != "UTF-8"
+    return bool(
+        layer.isModified()
         or layer.subsetString()
         or is_relabelled(layer)
-    ):
-        return None
-    parts = QgsProviderRegistry.instance().decodeUri("ogr", layer.source())
-    is_plain = os.path.exists(parts["path"]) and not (
-        parts.get("layerId") or parts.get("vsiSuffix")
+        or has_other_fields
+        or is_recoded
     )
-    return (parts["path"], parts.get("layerName") or None) if is_plain else None
 
 
 def is_relabelled(layer: Any) -> bool:
-    """Whether the user has given the layer a CRS other than its file's."""
+    """Return whether the user has given the layer a CRS other than its file's."""
     return layer.crs().isValid() and layer.crs() != layer.dataProvider().crs()
 
 
 def exported(layer: Any) -> str:
-    """A temporary copy, with the edits that are not saved yet."""
-    path = QgsProcessingUtils.generateTempFilename("layer.gpkg")
+    """Return the path of a temporary copy of the layer as QGIS shows it."""
+    # bldgx's messages name the file, so the copy is named after the layer.
+    stem = re.sub(r"\W+", "_", layer.name(), flags=re.ASCII).strip("_")[:40]
+    path = QgsProcessingUtils.generateTempFilename(f"{stem or 'layer'}_copy.gpkg")
     options = QgsVectorFileWriter.SaveVectorOptions()
     # Under that name, GeoPackage wants whole numbers that do not repeat.
     options.layerOptions = ["FID=exported_row"]
@@ -95,6 +103,7 @@ def exported(layer: Any) -> str:
 
 
 def exported_extent(rectangle: Any, crs: Any) -> str:
+    """Return the path of a temporary file that holds the rectangle as a polygon."""
     layer, feature = QgsVectorLayer("Polygon", "extent", "memory"), QgsFeature()
     layer.setCrs(crs)
     feature.setGeometry(QgsGeometry.fromRect(rectangle))

@@ -1,4 +1,4 @@
-"""What the algorithms share: parameters, the command line, and loading the result."""
+"""The steps of a run and the parameters that the algorithms share."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import hashlib
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from qgis.core import (
+    NULL,
     QgsFeatureRequest,
     QgsProcessing,
     QgsProcessingAlgorithm,
     QgsProcessingException,
-    QgsProcessingLayerPostProcessorInterface,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExtent,
@@ -22,26 +22,18 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
     QgsProcessingUtils,
-    QgsRasterLayer,
 )
 
 from .. import sources
+from ..command_line import CommandLine
+from ..loading import PendingLayer
 from ..program import child_environment, find_command, run_bldgx
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
+_WHOLE = QgsProcessingParameterNumber.Type.Integer
+# The first is the model that bldgx uses unless it is told otherwise.
 _MODELS = ["accurate", "fast"]
-
-
-class _Styler(QgsProcessingLayerPostProcessorInterface):
-    """Processing loads a result without the style that its GeoPackage holds."""
-
-    # QGIS does not keep the Python object alive.
-    waiting: ClassVar[list[_Styler]] = []
-
-    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        layer.loadDefaultStyle()
-        layer.triggerRepaint()
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -67,76 +59,57 @@ class Algorithm(QgsProcessingAlgorithm):
 class Command(Algorithm):
     """Layers are read in ``describe``, on the main thread; the program runs in the background."""
 
-    layer_name = "buildings"
+    layer_name, output_option = "buildings", "output"
 
     def describe(self, parameters: Any, context: Any) -> None:
-        """Fills ``arguments`` and ``options``, and sets ``output``."""
+        """Fill in the command ``line``, and set ``output``."""
         raise NotImplementedError
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
-        """The algorithm's outputs other than its file."""
-        raise NotImplementedError
+        """Return the algorithm's outputs other than its file."""
+        return {}
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
         if program is None:
             raise QgsProcessingException('bldgx is not set up; run "Set up bldgx" in this toolbox.')
-        self._program, self._environment = program, child_environment()
-        self.arguments: list[str] = []
-        self.options: dict[str, object] = {}
-        self.output_option, self.output = "output", ""
-        self.describe(parameters, context)
+        self._program, self._is_written = program, False
+        self.line, self.output = CommandLine(self.identifier, feedback), ""
+        try:
+            self.describe(parameters, context)
+            self.line.settle_rasters()
+        finally:
+            self._pending = PendingLayer(self.output, context)
+        self._environment = {**child_environment(), **self.line.variables}
         return True
 
     def processAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> dict[str, Any]:
         written = self._working_path()
-        options = {**self.options, self.output_option: written, "overwrite": True, "json": True}
-        flags = [
-            f"--{name}" if value is True else f"--{name}={value}"
-            for name, value in options.items()
-            if value is not None and value is not False and value != ""
-        ]
-        command = [*self._program, self.identifier, *flags, "--", *self.arguments]
-        result = run_bldgx(command, self._environment, feedback)
+        self.line.options.update({self.output_option: written, "json": True})
+        self.line.options["overwrite"] = bool(written)
+        result = run_bldgx([*self._program, *self.line.words()], self._environment, feedback)
         if not result:
-            context.setLayersToLoadOnCompletion({})
             return {}
+        for account in result.get("inputs", []):
+            feedback.pushInfo(account["summary"])
         if written != self.output:
             shutil.move(written, self.output)
-        if context.willLoadLayerOnCompletion(self.output):
-            self._load_with_style(context)
+        self._is_written = True
         return {"OUTPUT": self.output, **self.summarise(result)}
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        if self._is_written:
+            self._pending.load(self.layer_name, context)
+        # With an empty result here, QGIS keeps that of processAlgorithm.
+        return {}
 
     def _working_path(self) -> str:
         """A temporary output has a new name in each run, and saved work is found by the name."""
         output, temporary = Path(self.output), Path(QgsProcessingUtils.tempFolder())
         if self.identifier not in ("predict", "compare") or temporary not in output.parents:
             return self.output
-        key = hashlib.sha256(repr([Path.home(), self.arguments[0]]).encode()).hexdigest()[:16]
+        key = hashlib.sha256(repr([Path.home(), self.line.arguments[0]]).encode()).hexdigest()[:16]
         return str(Path(tempfile.gettempdir(), f"bldgx-{self.identifier}-{key}{output.suffix}"))
-
-    def _load_with_style(self, context: Any) -> None:
-        layers = context.layersToLoadOnCompletion()
-        # The file may hold other layers of the user's.
-        is_container = self.output.lower().endswith(".gpkg")
-        source = f"{self.output}|layername={self.layer_name}" if is_container else self.output
-        layers[source] = layers.pop(self.output)
-        context.setLayersToLoadOnCompletion(layers)
-        _Styler.waiting.append(styler := _Styler())
-        context.layerToLoadOnCompletionDetails(source).setPostProcessor(styler)
-
-    def source_of(self, layer: Any) -> str:
-        if layer is None:
-            raise QgsProcessingException("An input layer cannot be opened; check its path.")
-        if isinstance(layer, QgsRasterLayer):
-            if layer.providerType() == "gdal" and sources.is_relabelled(layer):
-                self.options["crs"] = layer.crs().toWkt()
-            return sources.raster_source(layer)
-        path, name = sources.stored_as(layer) or (None, None)
-        # One --layer serves all the files of a command.
-        if path is None or (name and self.options.setdefault("layer", name) != name):
-            return sources.exported(layer)
-        return path
 
     def add_model(self, title: str = "Model", *, any_maker: bool = True) -> None:
         self.addParameter(
@@ -166,6 +139,12 @@ class Command(Algorithm):
         own = self.parameterAsFile(parameters, "MODEL_FILE", context)
         return own or self.parameterAsEnumString(parameters, "MODEL", context)
 
+    def read_model(self, parameters: Any, context: Any) -> None:
+        """The usual model is not named, because bldgx refuses a model that no input needs."""
+        if (model := self.model(parameters, context)) != _MODELS[0]:
+            self.line.options["model"] = model
+        self.line.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
+
     def add_area(self, title: str = "Extent, which a web map needs") -> None:
         self.addParameter(QgsProcessingParameterExtent("EXTENT", title, optional=True))
         self.addParameter(
@@ -178,10 +157,12 @@ class Command(Algorithm):
         if area is not None and not extent.isEmpty():
             raise QgsProcessingException("Give an extent or an area, not both.")
         if area is not None:
-            self.options["aoi"] = sources.exported(area.materialize(QgsFeatureRequest()))
+            self.line.options["aoi"] = sources.exported(area.materialize(QgsFeatureRequest()))
+            self.line.area = area.sourceExtent(), area.sourceCrs()
         elif not extent.isEmpty():
             crs = self.parameterAsExtentCrs(parameters, "EXTENT", context)
-            self.options["aoi"] = sources.exported_extent(extent, crs)
+            self.line.options["aoi"] = sources.exported_extent(extent, crs)
+            self.line.area = extent, crs
 
     def add_heights(self) -> None:
         self.addParameter(
@@ -192,22 +173,39 @@ class Command(Algorithm):
 
     def read_heights(self, parameters: Any, context: Any) -> None:
         for name in ("DSM", "DTM", "NDSM"):
-            if (layer := self.parameterAsRasterLayer(parameters, name, context)) is not None:
-                self.options[name.lower()] = sources.raster_source(layer)
+            if is_given(parameters, name):
+                layer = self.parameterAsRasterLayer(parameters, name, context)
+                self.line.options[name.lower()] = self.line.plain_source(layer)
 
     def add_imagery_options(self) -> None:
-        whole = QgsProcessingParameterNumber.Type.Integer
-        for name, title, kind in (
-            ("PIXEL_SIZE", "Pixel size that the model works at, in metres", DECIMAL),
-            ("ZOOM", "Zoom level of a web map", whole),
-            ("MAX_TILES", "Most tiles to fetch from a web map", whole),
-        ):
-            self.add_advanced(
-                QgsProcessingParameterNumber(name, title, kind, optional=True, minValue=0)
-            )
+        self.add_number("PIXEL_SIZE", "Pixel size that the model works at, in metres", DECIMAL, 0)
+        self.add_number("LOW", "Probability that buildings grow to", DECIMAL, 0.01, 0.99)
+        self.add_number("EDGE", "Edge threshold; lower splits more buildings", DECIMAL, 0.01, 1)
+        self.add_number("ZOOM", "Zoom level of a web map", _WHOLE, 0)
+        self.add_number("MAX_TILES", "Most tiles to fetch from a web map", _WHOLE, 0)
+
+    def read_imagery_options(self, parameters: Any, context: Any) -> None:
+        self.read_numbers(parameters, context, "PIXEL_SIZE", "LOW", "EDGE", "ZOOM", "MAX_TILES")
+
+    def add_mask_value(self) -> None:
+        self.add_number("MASK_VALUE", "Value of the buildings in a mask", _WHOLE, 0)
+
+    def add_number(
+        self, name: str, title: str, kind: Any, least: float, most: float | None = None
+    ) -> None:
+        """Add an advanced number that is not set at first."""
+        parameter = QgsProcessingParameterNumber(name, title, kind, optional=True, minValue=least)
+        if most is not None:
+            parameter.setMaximum(most)
+        self.add_advanced(parameter)
 
     def read_numbers(self, parameters: Any, context: Any, *names: str) -> None:
         for name in names:
-            if parameters.get(name) not in (None, ""):
+            if is_given(parameters, name):
                 value = self.parameterAsDouble(parameters, name, context)
-                self.options[name.lower().replace("_", "-")] = f"{value:.12g}"
+                self.line.options[name.lower().replace("_", "-")] = f"{value:.12g}"
+
+
+def is_given(parameters: Any, name: str) -> bool:
+    """Return whether the user has set an optional parameter."""
+    return parameters.get(name) not in (None, "", NULL)

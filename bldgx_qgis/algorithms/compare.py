@@ -7,15 +7,17 @@ from typing import Any
 from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingParameterBoolean,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterField,
     QgsProcessingParameterMapLayer,
     QgsProcessingParameterNumber,
-    QgsProcessingParameterString,
     QgsProcessingParameterVectorDestination,
 )
 
 from .base import DECIMAL, Command
 
 _STATUSES = ("new", "gone", "changed", "same", "unseen")
+_KINDS = ["automatic", "imagery", "probabilities", "mask", "polygons"]
 
 
 class Compare(Command):
@@ -28,6 +30,11 @@ class Compare(Command):
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.addParameter(QgsProcessingParameterMapLayer("NOW", "Now: imagery or buildings"))
         self.addParameter(QgsProcessingParameterMapLayer("BEFORE", "Before: a register or imagery"))
+        self.addParameter(
+            QgsProcessingParameterField(
+                "ID_FIELD", "Field of the register's ids", None, "BEFORE", optional=True
+            )
+        )
         self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Changes"))
         self.add_model()
         self.add_area()
@@ -37,24 +44,28 @@ class Compare(Command):
                 "MIN_AREA", "Smallest building, in m²", DECIMAL, optional=True, minValue=0
             )
         )
-        self.add_advanced(
-            QgsProcessingParameterString("ID_FIELD", "Field of the register's ids", optional=True)
-        )
+        for name, title in (("NOW_IS", "Read Now as"), ("BEFORE_IS", "Read Before as")):
+            self.add_advanced(
+                QgsProcessingParameterEnum(name, title, _KINDS, False, _KINDS[0], False, True)
+            )
+        self.add_mask_value()
         self.add_imagery_options()
         for status in _STATUSES:
             self.addOutput(QgsProcessingOutputNumber(status.upper(), status.capitalize()))
 
     def describe(self, parameters: Any, context: Any) -> None:
         layers = [self.parameterAsLayer(parameters, name, context) for name in ("NOW", "BEFORE")]
-        self.arguments = list(map(self.source_of, layers))
-        self.options["model"] = self.model(parameters, context)
-        self.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
-        self.options["align"] = (
-            "auto" if self.parameterAsBool(parameters, "ALIGN", context) else "none"
-        )
-        self.options["id-field"] = self.parameterAsString(parameters, "ID_FIELD", context)
+        self.line.arguments = list(map(self.line.source, layers))
+        self.read_model(parameters, context)
+        if not self.parameterAsBool(parameters, "ALIGN", context):
+            self.line.options["align"] = "none"
+        self.line.options["id-field"] = self.parameterAsString(parameters, "ID_FIELD", context)
         self.read_area(parameters, context)
-        self.read_numbers(parameters, context, "MIN_AREA", "PIXEL_SIZE", "ZOOM", "MAX_TILES")
+        for name, option in (("NOW_IS", "now-is"), ("BEFORE_IS", "before-is")):
+            if (kind := self.parameterAsEnumString(parameters, name, context)) != _KINDS[0]:
+                self.line.options[option] = kind
+        self.read_numbers(parameters, context, "MIN_AREA", "MASK_VALUE")
+        self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:

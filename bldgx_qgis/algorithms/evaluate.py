@@ -22,11 +22,13 @@ _SCORES = {
 
 class Evaluate(Command):
     identifier, title, layer_name = "evaluate", "Score buildings", "matches"
+    output_option = "matches"
     help = "Scores found buildings against true ones, and marks each as matched, missed or false."
 
     def initAlgorithm(self, configuration: Any = None) -> None:
-        self.addParameter(QgsProcessingParameterMapLayer("INPUT", "Found buildings"))
-        self.addParameter(QgsProcessingParameterMapLayer("TRUTH", "True buildings"))
+        for name, title in (("INPUT", "Found buildings"), ("TRUTH", "True buildings")):
+            self.addParameter(QgsProcessingParameterMapLayer(name, title))
+        self.add_mask_value()
         self.add_area("Extent in which the truth is complete")
         self.addParameter(
             QgsProcessingParameterVectorDestination("OUTPUT", "Matches", optional=True)
@@ -36,10 +38,10 @@ class Evaluate(Command):
 
     def describe(self, parameters: Any, context: Any) -> None:
         layers = [self.parameterAsLayer(parameters, name, context) for name in ("INPUT", "TRUTH")]
-        self.arguments = list(map(self.source_of, layers))
-        self.options.update({"instance-f1": True, "crs": None})
+        self.line.arguments = list(map(self.line.plain_source, layers))
+        self.line.options["instance-f1"] = True
+        self.read_numbers(parameters, context, "MASK_VALUE")
         self.read_area(parameters, context)
-        self.output_option = "matches"
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:

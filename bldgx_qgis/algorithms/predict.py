@@ -10,7 +10,7 @@ from qgis.core import (
     QgsProcessingParameterVectorDestination,
 )
 
-from .base import Command
+from .base import POLYGONS, Command
 
 
 class Predict(Command):
@@ -23,7 +23,7 @@ class Predict(Command):
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
-        self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Buildings"))
+        self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Buildings", *POLYGONS))
         self.add_model()
         self.add_area()
         self.add_heights()
@@ -31,12 +31,12 @@ class Predict(Command):
         self.addOutput(QgsProcessingOutputNumber("BUILDINGS", "Number of buildings"))
 
     def describe(self, parameters: Any, context: Any) -> None:
-        self.arguments = [self.source_of(self.parameterAsRasterLayer(parameters, "INPUT", context))]
-        self.options["model"] = self.model(parameters, context)
-        self.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
+        imagery = self.parameterAsRasterLayer(parameters, "INPUT", context)
+        self.line.arguments = [self.line.source(imagery)]
+        self.read_model(parameters, context)
         self.read_area(parameters, context)
         self.read_heights(parameters, context)
-        self.read_numbers(parameters, context, "PIXEL_SIZE", "ZOOM", "MAX_TILES")
+        self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +12,12 @@ from qgis.core import (
 )
 
 from .. import program
+from ..environment import make_environment
 from .base import Algorithm
 
 _FOR_TRAINING = ["torch", "matplotlib", "huggingface_hub"]
-_IS_RECENT = "import ensurepip, sys; sys.exit(sys.version_info < (3, 11))"
+# The light install was once named bldgx. Both names own the same files.
+_DISTRIBUTIONS = ["bldgx", "bldgx-light"]
 
 
 class SetUp(Algorithm):
@@ -59,32 +59,22 @@ class SetUp(Algorithm):
             )
         python = str(program.own_python())
         feedback.setProgressText("Installing; this takes a few minutes")
-        self._run(
-            [self._recent_python(feedback), "-m", "venv", str(program.own_folder())], feedback
-        )
+        make_environment(self._environment, feedback)
         feedback.setProgress(10)
-        pip = [python, "-m", "pip", "install", "--quiet", "--only-binary=:all:"]
-        self._run([*pip, str(wheels[0]), *_FOR_TRAINING * for_training], feedback)
-        return python
-
-    def _recent_python(self, feedback: Any) -> str:
-        """Inside QGIS, ``sys.executable`` may be QGIS itself."""
-        own = (Path(sys.prefix, name) for name in ("python.exe", "bin/python3"))
-        others = map(shutil.which, ("python3", "python", "py"))
-        for python in map(str, filter(None, [*own, *others])):
-            if Path(python).is_file():
-                status, _ = program.run(
-                    [python, "-c", _IS_RECENT], self._environment, feedback, lambda _: None
-                )
-                if status == 0:
-                    return python
-        raise QgsProcessingException(
-            "bldgx needs Python 3.11 or later, with venv; install it from python.org (on Debian "
-            "and Ubuntu, the package python3-venv), and run this again."
+        pip = [python, "-m", "pip", "--require-virtualenv", "--disable-pip-version-check"]
+        # Otherwise pip would keep an earlier wheel that has the same version.
+        self._run([*pip, "uninstall", "--quiet", "--quiet", "--yes", *_DISTRIBUTIONS], feedback)
+        wanted = [str(wheels[0]), *_FOR_TRAINING * for_training]
+        self._run(
+            [*pip, "install", "--quiet", "--no-user", "--only-binary=:all:", *wanted], feedback
         )
+        feedback.setProgress(90)
+        self._run([python, "-P", "-m", "bldgx", "--version"], feedback)
+        return python
 
     def _run(self, command: list[str], feedback: Any) -> None:
         status, printed = program.run(command, self._environment, feedback, feedback.pushInfo)
-        feedback.pushInfo(printed)
+        if printed.strip():
+            feedback.pushInfo(printed.strip())
         if status or feedback.isCanceled():
             raise QgsProcessingException("bldgx was not set up; the log says why.")

@@ -42,13 +42,14 @@ class Train(Command):
             self.addOutput(QgsProcessingOutputNumber(f"IOU_{when.upper()}", f"IoU {when}"))
 
     def describe(self, parameters: Any, context: Any) -> None:
-        self.arguments = [self.source_of(self.parameterAsRasterLayer(parameters, "INPUT", context))]
-        self.options["labels"] = self.source_of(
+        imagery = self.parameterAsRasterLayer(parameters, "INPUT", context)
+        self.line.arguments = [self.line.source(imagery)]
+        self.line.options["labels"] = self.line.plain_source(
             self.parameterAsVectorLayer(parameters, "LABELS", context)
         )
-        self.options["from"] = self.model(parameters, context)
-        self.options["minutes"] = self.parameterAsDouble(parameters, "MINUTES", context)
-        self.options["restart"] = self.parameterAsBool(parameters, "RESTART", context)
+        self.line.options["from"] = self.model(parameters, context)
+        self.line.options["minutes"] = self.parameterAsDouble(parameters, "MINUTES", context)
+        self.line.options["restart"] = self.parameterAsBool(parameters, "RESTART", context)
         self.read_area(parameters, context)
         self.read_heights(parameters, context)
         self.output = self.parameterAsFileOutput(parameters, "OUTPUT", context)

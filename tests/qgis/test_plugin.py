@@ -1,9 +1,7 @@
 """The plugin in a real QGIS: the system's, or the one under BLDGX_QGIS_PREFIX."""
 
 import json
-import os
 import shutil
-import subprocess
 from pathlib import Path
 from urllib.parse import quote
 
@@ -13,6 +11,7 @@ import shapely
 
 import bldgx
 from tests.public_surface import released
+from tests.qgis.launching import PREFIX, PROGRAM, in_qgis, needs_qgis
 from tests.reading.map_server import KEY, MapServer
 from tests.support import (
     CRS,
@@ -23,33 +22,6 @@ from tests.support import (
     write_polygons,
     write_raster,
 )
-
-PREFIX = Path(os.environ.get("BLDGX_QGIS_PREFIX", "/usr"))
-# Debian's qgis_process is a broken wrapper around the real program.
-PROGRAM = next(
-    filter(Path.exists, (PREFIX / "bin" / n for n in ("qgis_process.bin", "qgis_process"))), None
-)
-needs_qgis = pytest.mark.skipif(PROGRAM is None, reason="needs QGIS")
-
-
-@pytest.fixture(autouse=True)
-def profiles(here, monkeypatch):
-    monkeypatch.setenv("QGIS_CUSTOM_CONFIG_PATH", str(here / "qgis"))
-    return here / "qgis/profiles"
-
-
-def in_qgis(*command):
-    variables = {
-        "QT_QPA_PLATFORM": "offscreen",
-        "PATH": f"{PREFIX / 'bin'}{os.pathsep}{os.defpath}",
-        "PYTHONPATH": os.pathsep.join(
-            str(PREFIX / "share/qgis" / n) for n in ("python", "python/plugins")
-        ),
-        "PROJ_DATA": str(PREFIX / "share/proj"),
-    }
-    return subprocess.run(
-        list(map(str, command)), env={**os.environ, **variables}, capture_output=True, text=True
-    )
 
 
 def process(algorithm, **parameters):

@@ -1,0 +1,137 @@
+"""Builds one bldgx command from the layers and settings of a dialog."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCoordinateTransformContext,
+    QgsCsException,
+    QgsProcessingException,
+    QgsRasterLayer,
+)
+
+from . import sources
+from .web_layers import WebLayer
+
+# bldgx takes the coarsest zoom level whose pixels are at most this many times the model's.
+_CLOSE_ENOUGH = 1.2
+_USUAL_PIXEL_SIZE = 0.3
+_EQUATOR_PIXEL_AT_ZOOM_0 = 156543.034
+
+
+class CommandLine:
+    """One option serves all the inputs of a command, so this checks that they agree on it."""
+
+    def __init__(self, command: str, feedback: Any) -> None:
+        self.arguments: list[str] = []
+        self.options: dict[str, Any] = {}
+        self.variables: dict[str, str] = {}
+        self.area: tuple[Any, Any] | None = None
+        self._command, self._feedback = command, feedback
+        self._files: list[Any] = []
+        self._web_layers: list[WebLayer] = []
+
+    def words(self) -> list[str]:
+        """Return the words after the program's name. Options that are not set are left out."""
+        flags = [
+            f"--{name}" if value is True else f"--{name}={value}"
+            for name, value in self.options.items()
+            if value is not None and value is not False and value != ""
+        ]
+        return [self._command, *flags, "--", *self.arguments]
+
+    def source(self, layer: Any) -> str:
+        """Return the name of an input that may be imagery, to which ``--crs`` applies."""
+        if not isinstance(layer, QgsRasterLayer):
+            return self.plain_source(layer)
+        if layer.providerType() == "wms":
+            self._web_layers.append(web := WebLayer.of(layer))
+            return web.address
+        self._files.append(layer)
+        return sources.raster_source(layer)
+
+    def plain_source(self, layer: Any) -> str:
+        """Return the name of an input that bldgx reads as it is: polygons, a mask or heights."""
+        if layer is None:
+            raise QgsProcessingException("An input layer cannot be opened; check its path.")
+        if isinstance(layer, QgsRasterLayer):
+            if sources.is_relabelled(layer):
+                self._cannot_relabel(layer)
+            return sources.raster_source(layer)
+        path, name = sources.stored_as(layer) or (None, None)
+        if path is None or (name and self.options.setdefault("layer", name) != name):
+            return sources.exported(layer)
+        return path
+
+    def settle_rasters(self) -> None:
+        """Pass on the CRS, the referer and the zoom limits of the imagery."""
+        if relabelled := list(filter(sources.is_relabelled, self._files)):
+            crs = relabelled[0].crs()
+            if self._web_layers or any(layer.crs() != crs for layer in self._files):
+                for layer in relabelled:
+                    self._cannot_relabel(layer)
+            else:
+                self.options["crs"] = crs.toWkt()
+        referers = {web.referer for web in self._web_layers}
+        if len(referers) > 1:
+            raise QgsProcessingException(
+                "bldgx sends one referer to both web maps, but theirs differ. Give both the same "
+                "referer, or export one of them as a GeoTIFF."
+            )
+        if any(referers):
+            self.variables["BLDGX_REFERER"] = referers.pop()
+        self._keep_to_zoom_limits()
+
+    def _cannot_relabel(self, layer: Any) -> None:
+        message = (
+            f"The CRS of {layer.name()} was set in QGIS, and bldgx cannot be told of it here. "
+            "Write it into the file with Raster, Projections, Assign Projection."
+        )
+        # bldgx itself says what it assumes of a file that has no CRS.
+        if layer.dataProvider().crs().isValid():
+            raise QgsProcessingException(message)
+        self._feedback.pushWarning(message)
+
+    def _keep_to_zoom_limits(self) -> None:
+        limited = [(web.name, web.zooms) for web in self._web_layers if web.zooms is not None]
+        if not limited:
+            return
+        low, high = max(own.start for _, own in limited), min(own.stop for _, own in limited) - 1
+        limits = " and ".join(
+            f"{name} has the zoom levels {own.start} (zmin) to {own.stop - 1} (zmax)"
+            for name, own in limited
+        )
+        chosen = self.options.get("zoom")
+        if low > high or (chosen is not None and not low <= int(chosen) <= high):
+            raise QgsProcessingException(
+                f"{limits}. Choose a level that is allowed, or change the layer's limits."
+            )
+        if chosen is not None:
+            return
+        if self._command not in ("predict", "compare"):
+            self._feedback.pushInfo(f"{limits}, but here bldgx chooses among all that are served.")
+        elif (wanted := self._wanted_zoom()) is not None and not low <= wanted <= high:
+            self.options["zoom"] = min(max(wanted, low), high)
+            self._feedback.pushWarning(
+                f"{limits}, so zoom {self.options['zoom']} is used. Zoom {wanted} would suit the "
+                "model better; change the layer's limits if its server has that level."
+            )
+
+    def _wanted_zoom(self) -> int | None:
+        """Return the level that bldgx would choose, or None if the area is not on the Earth."""
+        if self.area is None or not self.area[1].isValid():
+            return None
+        extent, crs = self.area
+        degrees = QgsCoordinateReferenceSystem("EPSG:4326")
+        to_degrees = QgsCoordinateTransform(crs, degrees, QgsCoordinateTransformContext())
+        try:
+            latitude = min(abs(to_degrees.transform(extent.center()).y()), 85)
+        except QgsCsException:
+            return None
+        coarsest = _EQUATOR_PIXEL_AT_ZOOM_0 * math.cos(math.radians(latitude))
+        size = float(self.options.get("pixel-size", 0)) or _USUAL_PIXEL_SIZE
+        return math.ceil(math.log2(coarsest / (size * _CLOSE_ENOUGH)))
