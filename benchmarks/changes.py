@@ -15,8 +15,9 @@ from shapely import affinity
 import bldgx
 from benchmarks.bench import BLDGX, Bench, measure
 from bldgx.reading.datasets import find_validation
-from bldgx.reading.labels import read_side
+from bldgx.reading.kinds import read_side
 from bldgx.reading.rasters.masks import Mask
+from bldgx.reading.selection import Selection
 
 _REMOVED, _PHANTOMS, _SEEDS = 0.12, 40, range(3)
 _LEAST_AREA = 25
@@ -27,7 +28,7 @@ def _labels(site: Path) -> tuple[Path, geopandas.GeoSeries, shapely.Polygon]:
     (pair,) = find_validation(site)
     with rasterio.open(pair.image) as image:
         extent = geopandas.GeoSeries([shapely.box(*image.bounds)], crs=image.crs)
-    side = read_side(pair.labels, None)
+    side = read_side(pair.labels, Selection())
     if isinstance(side, Mask):
         shapes = geopandas.GeoSeries(side.raster.grid.to_map(side.regions()[0]), crs=extent.crs)
     else:

@@ -1,9 +1,13 @@
-"""What the commands return. ``--json`` prints these fields."""
+"""What the commands return. ``--json`` prints these fields.
+
+``inputs`` says what each input was taken for, and what of it was left out.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bldgx.core.account import InputAccount as InputAccount
 from bldgx.core.buildings import CHANGES_LAYER, LAYER
 from bldgx.core.frames import read_frame
 
@@ -23,6 +27,7 @@ class Vectorized:
     megapixels: float
     seconds: float
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """The buildings, read from ``output``."""
@@ -54,6 +59,7 @@ class Comparison:
     offset_m: tuple[float, float]
     seconds: float
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """The changes, read from ``output``."""
@@ -82,6 +88,20 @@ class SceneInfo:
     tiles: int
     downloads: list[str] = field(default_factory=list)
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VectorInfo:
+    """``fields`` gives each field's type, and ``bounds`` are west, south, east and north."""
+
+    buildings: int
+    crs: str | None
+    bounds: tuple[float, ...] | None
+    median_area_m2: float | None
+    fields: dict[str, str]
+    warnings: list[str]
+    inputs: list[InputAccount]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +118,7 @@ class Training:
     improved: bool
     resumed: bool
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +147,7 @@ class Written:
     output: Path
     megabytes: float
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,6 +210,7 @@ class Evaluation:
     files: int
     matches: Path | None
     warnings: list[str]
+    inputs: list[InputAccount] = field(default_factory=list)
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """Each building as matched, missed or false, read from ``matches``."""

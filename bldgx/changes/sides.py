@@ -20,6 +20,7 @@ from bldgx.core.feedback import Feedback
 from bldgx.core.locations import is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Bounds
 from bldgx.reading.vectors.polygons import Polygons, meets, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import extent_of
@@ -36,10 +37,6 @@ _ID_NAMES = (
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
     r"fid",
 )
-# A projected CRS is used as it is if its scale is within this fraction of true scale, and its axes
-# are within about this many radians of east and north.
-_SCALE_ERROR = 0.005
-_TURN_ERROR = 0.07
 
 
 @dataclass(frozen=True)
@@ -64,8 +61,8 @@ class Side:
 class SideReader:
     """Reads one side at a time, so that only one is ever held as shapely geometries."""
 
-    def __init__(self, id_field: str | None, feedback: Feedback) -> None:
-        self._id_field, self._feedback = id_field, feedback
+    def __init__(self, id_field: str | None, selection: Selection, feedback: Feedback) -> None:
+        self._id_field, self._selection, self._feedback = id_field, selection, feedback
 
     def read(self, now: Source, before: Source, area: Polygons | None) -> tuple[Side, Side, Plane]:
         """Reads both sides. Whatever can be refused is refused before any imagery is predicted.
@@ -98,9 +95,17 @@ class SideReader:
         kept = looked if area else looked.buffer(_MARGIN)
 
         def side(source: Source, polygons: Polygons | None) -> Side:
+            if not isinstance(source, PolygonSource):
+                self._selection.refuse_unused()
+                polygons = _with_crs_of(extent, source.read())
+            assert polygons is not None
             complete_in = looked if source is lead else None
-            polygons = polygons or source.read()
-            return self._side(source, polygons, plane, kept, complete_in, has_ids=source is before)
+            if source is now and complete_in is None and area is None and len(polygons.geometries):
+                own = _extent(polygons, None)
+                bounds = plane.to_metres(own.geometries, own.crs)[0]
+                complete_in = bounds.buffer(_LOOKED_BEYOND, join_style="mitre")
+            role = "now" if source is now else "before"
+            return self._side(source, polygons, plane, kept, complete_in, role)
 
         first = side(lead, leading) if leading else None
         del leading
@@ -108,11 +113,10 @@ class SideReader:
             following = self._beside(other, following, extent, plane, looked.buffer(_MARGIN))
         elif not meets(replace(extent_of(other.grid), name=other.name), extent):
             raise _apart(extent, other)
-        else:
-            following = _with_crs_of(extent, other.read())
         second = side(other, following)
         del following
         first = first or side(lead, None)
+        self._selection.refuse_unused()
         return (first, second, plane) if lead is now else (second, first, plane)
 
     def _beside(
@@ -151,8 +155,7 @@ class SideReader:
         plane: Plane,
         kept: shapely.Geometry,
         looked: shapely.Geometry | None,
-        *,
-        has_ids: bool,
+        role: str,
     ) -> Side:
         self._feedback.warn(*polygons.warnings)
         shapely.prepare(kept)
@@ -175,26 +178,43 @@ class SideReader:
         ids = None
         if not isinstance(source, PolygonSource):
             evidence = Probabilities(source, partial(plane.from_metres, crs=polygons.crs))
-        elif has_ids:
-            ids = self._ids(table, source.name)
+        else:
+            account = polygons.without(~np.concatenate(is_kept), "outside the area").account(role)
+            if role == "before" and (field := self._choose_id_field(table, source.name)):
+                ids, account = table[field], replace(account, id_field=field)
+                self._check_ids(ids, field, source.name)
+            self._feedback.account(account)
         return Side(buildings, polygons.crs, confidence, is_cut, ids, evidence)
 
-    def _ids(self, table: pyarrow.Table, name: str) -> pyarrow.ChunkedArray | None:
-        """The column that was asked for, or else the first whose name says that it holds ids."""
-        if self._id_field is not None and table.num_columns:
+    def _check_ids(self, ids: pyarrow.ChunkedArray, field: str, name: str) -> None:
+        if field == "fid" and self._id_field is None:
+            self._feedback.warn(
+                f"No field of {name} is named like an id, so register_id holds the numbers of its "
+                "features (fid); choose a field with --id-field."
+            )
+        distinct = len(set(filter(None, map(id_text, ids.to_pylist()))))
+        if distinct < len(ids):
+            self._feedback.warn(
+                f"{1 - distinct / len(ids):.1%} of the ids in the field {field} of {name} are "
+                "empty or not unique; choose another field with --id-field."
+            )
+
+    def _choose_id_field(self, table: pyarrow.Table, name: str) -> str | None:
+        """The field that was asked for, or else the first whose name says that it holds ids."""
+        if self._id_field is not None:
             if self._id_field not in table.column_names:
                 raise InputError(
                     f"{name} has no field {self._id_field}; "
-                    f"give --id-field one of {', '.join(table.column_names)}."
+                    f"its fields for --id-field are {', '.join(table.column_names) or 'none'}."
                 )
-            return table[self._id_field]
+            return self._id_field
         for rank, pattern in enumerate(_ID_NAMES):
             for field in table.column_names:
                 if re.fullmatch(pattern, field, re.IGNORECASE):
                     values = table[field][:1000].to_pylist()
                     sample = set(filter(None, map(id_text, values)))
                     if sample and (rank < 2 or len(sample) > 0.9 * len(values)):
-                        return table[field]
+                        return field
         return None
 
 

@@ -12,6 +12,8 @@ from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.inference.run import PreparedRun
 from bldgx.inference.saved_run import SavedRun
 from bldgx.reading.grid import Grid
+from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.checks import checked
 from bldgx.reading.vectors.features import Window
 from bldgx.reading.vectors.polygons import Polygons, read_polygons
 
@@ -21,14 +23,15 @@ class PolygonSource:
     """A vector file, or polygons in memory."""
 
     source: VectorSource
-    layer: str | None
+    selection: Selection
 
     @property
     def name(self) -> str:
         return name_of(self.source)
 
     def read(self, window: Window | None = None) -> Polygons:
-        return read_polygons(self.source, self.layer, window)
+        polygons = read_polygons(self.source, self.selection, window)
+        return checked(polygons, is_filtered=bool(self.selection.where))
 
 
 class MaskSource:

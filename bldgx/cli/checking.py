@@ -10,9 +10,10 @@ from bldgx.cli import options as o
 from bldgx.cli import summaries
 from bldgx.cli.startup import load_writers_without_pandas
 from bldgx.cli.summaries import show
+from bldgx.core.account import Kind
 from bldgx.settings import DEFAULT_MODEL, Alignment, Outlining, Reading, Running
 
-_SIDE = "Imagery, a probability raster or polygons"
+_SIDE = "Imagery, a probability raster, a mask or polygons"
 
 
 def compare(
@@ -31,6 +32,10 @@ def compare(
     align: Annotated[Alignment, Option(help="auto moves BEFORE onto NOW first.")] = "auto",
     min_area: o.MinArea = None,
     layer: o.Layer = None,
+    where: o.Where = None,
+    mask_value: o.MaskValue = None,
+    now_is: Annotated[Kind | None, Option(help="What NOW holds, instead of a guess.")] = None,
+    before_is: Annotated[Kind | None, Option(help="The same for BEFORE.")] = None,
     id_field: Annotated[
         str | None, Option(metavar="NAME", help="The field that holds BEFORE's ids.")
     ] = None,
@@ -67,6 +72,7 @@ def compare(
     load_writers_without_pandas()
     result = bldgx.compare(
         now, before, output, aoi=aoi, align=align, min_area=min_area or 0, layer=layer,
+        where=where, mask_value=o.parse_mask_value(mask_value), now_is=now_is, before_is=before_is,
         id_field=id_field, model=model, model_card=model_card, overwrite=overwrite,
         restart=restart,
         reading=Reading(
@@ -99,6 +105,8 @@ def evaluate(
     ] = False,
     aoi: o.Aoi = None,
     layer: o.Layer = None,
+    where: o.Where = None,
+    mask_value: o.MaskValue = None,
     gsd: Annotated[
         float | None, Option(metavar="M", help="Ground size of a pixel, where no raster tells it.")
     ] = None,
@@ -123,6 +131,8 @@ def evaluate(
         merge_splits=merge_splits,
         aoi=aoi,
         layer=layer,
+        where=where,
+        mask_value=o.parse_mask_value(mask_value),
         gsd=gsd,
         with_height=with_height,
         model_card=model_card,
@@ -143,11 +153,14 @@ def report(
     truth: Annotated[
         Path | None, Option(metavar="FILE", help="True buildings to compare with.")
     ] = None,
+    aoi: o.Aoi = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Default: <stem>_report.html, here.")
     ] = None,
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
+    where: o.Where = None,
+    mask_value: o.MaskValue = None,
     gsd: o.Gsd = None,
     crs: o.Crs = None,
     bands: o.Bands = None,
@@ -160,7 +173,10 @@ def report(
         image=image,
         before=before or None,
         truth=truth,
+        aoi=aoi,
         layer=layer,
+        where=where,
+        mask_value=o.parse_mask_value(mask_value),
         reading=bldgx.Reading(gsd=gsd, crs=crs, bands=o.parse_bands(bands)),
         overwrite=overwrite,
         progress=True,

@@ -82,6 +82,7 @@ def vectorize(
     overwrite: o.Overwrite = False,
     gsd: o.Gsd = None,
     crs: o.Crs = None,
+    mask_value: o.MaskValue = None,
     low: o.Low = None,
     high: o.High = None,
     edge: o.Edge = None,
@@ -99,6 +100,7 @@ def vectorize(
         outlining=outlining,
         gsd=gsd,
         crs=crs,
+        mask_value=o.parse_mask_value(mask_value),
         progress=True,
     )
     show(result, summaries.vectorized, json)
@@ -122,22 +124,22 @@ def info(
     pixel_size: o.PixelSize = None,
     tile: o.Tile = Running.tile,
     overlap: o.Overlap = Running.overlap,
+    layer: o.Layer = None,
+    where: o.Where = None,
     json: o.Json = False,
 ) -> None:
-    """Say what predict would assume of a scene, without running it."""
+    """Say what bldgx makes of a scene or of a file of polygons, without running a model."""
     reading = Reading(
         ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
         gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
         zoom=zoom, max_tiles=max_tiles,
     )  # fmt: skip
     running = Running(pixel_size=pixel_size, tile=tile, overlap=overlap)
-    show(
-        bldgx.info(
-            scenes, model=model, model_card=model_card, aoi=aoi, reading=reading, running=running
-        ),
-        summaries.scene,
-        json,
-    )
+    result = bldgx.info(
+        scenes, model=model, model_card=model_card, aoi=aoi, reading=reading, running=running,
+        layer=layer, where=where,
+    )  # fmt: skip
+    show(result, summaries.info, json)
 
 
 def demo(

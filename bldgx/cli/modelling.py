@@ -21,6 +21,8 @@ def train(
     ] = None,
     labels: Annotated[Path | None, Option(metavar="FILE", help="Polygons, a mask or COCO.")] = None,
     layer: o.Layer = None,
+    where: o.Where = None,
+    mask_value: o.MaskValue = None,
     aoi: Annotated[
         str | None, Option(metavar="FILE|W,S,E,N", help="Where the labels are complete.")
     ] = None,
@@ -65,6 +67,8 @@ def train(
         output,
         labels=labels,
         layer=layer,
+        where=where,
+        mask_value=o.parse_mask_value(mask_value),
         aoi=aoi,
         val=val or [],
         model=model,

@@ -35,6 +35,13 @@ Aoi = Annotated[
     Option(metavar="FILE|W,S,E,N", help="The area to work on: polygons, or a box in degrees."),
 ]
 Layer = Annotated[str | None, Option(help="The layer to read from a file that has several.")]
+Where = Annotated[
+    str | None,
+    Option(metavar="SQL", help="Read only these polygons of the register, truth or labels."),
+]
+MaskValue = Annotated[
+    str | None, Option(metavar="N|R,G,B", help="The value or colour of the buildings in a mask.")
+]
 
 Ndsm = Annotated[
     str | None, Option(metavar="FILE", help="Height above ground: a raster or a folder.")
@@ -78,7 +85,15 @@ Outline = Annotated[settings.Outline, Option(help="Straight walls, a thinned tra
 
 
 def parse_bands(text: str | None) -> tuple[int, ...] | None:
+    return _whole_numbers(text, "--bands takes band numbers, as in 3,2,1")
+
+
+def parse_mask_value(text: str | None) -> tuple[int, ...] | None:
+    return _whole_numbers(text, "--mask-value takes whole numbers, as in 2 or 255,0,0")
+
+
+def _whole_numbers(text: str | None, wanted: str) -> tuple[int, ...] | None:
     try:
         return None if text is None else tuple(map(int, text.replace(",", " ").split()))
     except ValueError as error:
-        raise InputError(f"--bands takes band numbers, as in 3,2,1, not {text!r}.") from error
+        raise InputError(f"{wanted}, not {text!r}.") from error

@@ -6,13 +6,12 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from bldgx import results
 from bldgx.core.buildings import STATUSES
 from bldgx.core.text import printable
 
-if TYPE_CHECKING:
-    from bldgx import results
 T = TypeVar("T")
 
 
@@ -21,7 +20,8 @@ def show(result: T, summary: Callable[[T], str], as_json: bool) -> None:
         fields: Any = result
         print(json.dumps(asdict(fields), indent=2, default=os.fspath, allow_nan=False))
     else:
-        print(printable(summary(result)))
+        accounts = (f"  {account.summary}" for account in getattr(result, "inputs", ()))
+        print(printable("\n".join([summary(result), *accounts])))
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -65,13 +65,30 @@ def written(result: results.Written) -> str:
     return f"Wrote {result.output} ({result.megabytes:g} MB)"
 
 
-def scene(result: results.SceneInfo) -> str:
+def info(result: results.SceneInfo | results.VectorInfo) -> str:
+    rows = _polygons(result) if isinstance(result, results.VectorInfo) else _scene(result)
+    return table(rows + [("warning", warning) for warning in result.warnings])
+
+
+def _polygons(result: results.VectorInfo) -> list[tuple[str, str]]:
+    size = (
+        "" if result.median_area_m2 is None else f", with a median of {result.median_area_m2:g} m2"
+    )
+    return [
+        ("buildings", f"{result.buildings:,}{size}"),
+        ("CRS", result.crs or "none"),
+        ("bounds", ", ".join(f"{value:.10g}" for value in result.bounds or ()) or "none"),
+        ("fields", ", ".join(f"{name} ({kind})" for name, kind in result.fields.items()) or "none"),
+    ]
+
+
+def _scene(result: results.SceneInfo) -> list[tuple[str, str]]:
     across, down = result.pixel_size_m
     sheets = f" in {result.sheets:,} sheets" if result.sheets > 1 else ""
     working = f"{result.model} works at {result.model_pixel_size_m:g} m"
     if result.relative_cost != 1:
         working += f", which takes {result.relative_cost:.2g} times its usual time (--pixel-size)"
-    rows = [
+    return [
         ("size", f"{result.width:,} x {result.height:,} pixels{sheets}, {result.dtype}"),
         ("bands", f"{', '.join(map(str, result.bands))} as red, green, blue"),
         ("stretch", result.stretch),
@@ -81,7 +98,6 @@ def scene(result: results.SceneInfo) -> str:
         ("tiles", f"{result.tiles:,}"),
         *(("web map", download) for download in result.downloads),
     ]
-    return table(rows + [("warning", warning) for warning in result.warnings])
 
 
 def evaluation(result: results.Evaluation) -> str:

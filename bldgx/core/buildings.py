@@ -1,9 +1,12 @@
 """One row of the output."""
 
+import re
 from typing import NamedTuple
 
 LAYER = "buildings"
 CHANGES_LAYER = "changes"
+# A class or a layer whose name matches this is taken to hold the buildings.
+BUILDING_NAME = re.compile(r"(?i)build|bldg|house|roof|b[aâ]ti|geb[aä]e?ude|gebouw|edific")
 STATUSES = ("new", "gone", "changed", "same", "unseen")
 # The last needs a surface model; the others, any height.
 HEIGHT_FIELDS = ("height_m", "height_max_m", "volume_m3", "ground_m")

@@ -6,6 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from bldgx.core.account import InputAccount
 from bldgx.core.text import printable
 
 _SHARE_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
@@ -18,6 +19,20 @@ class Feedback:
         # Under pythonw and in some hosts there is no standard error.
         self._progress = progress and sys.stderr is not None
         self.warnings: list[str] = []
+        self._accounts: dict[tuple[str, str], InputAccount] = {}
+
+    def account(self, *accounts: InputAccount) -> None:
+        """Notes how inputs were read. A later account of the same input replaces the earlier."""
+        self._accounts |= {(account.role, account.name): account for account in accounts}
+
+    @property
+    def inputs(self) -> list[InputAccount]:
+        """One account for each role and kind, summed over its files."""
+        totals: dict[tuple[str, str], InputAccount] = {}
+        for account in self._accounts.values():
+            key = account.role, account.kind
+            totals[key] = totals[key] + account if key in totals else account
+        return list(totals.values())
 
     def warn(self, *warnings: str) -> None:
         for warning in warnings:

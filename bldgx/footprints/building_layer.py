@@ -1,5 +1,6 @@
 """The shared end of ``predict`` and ``vectorize``: from blocks to one layer of buildings."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import chain, islice
@@ -9,6 +10,7 @@ import pyarrow
 import shapely
 
 from bldgx.core.buildings import LAYER, Building
+from bldgx.core.feedback import Feedback
 from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
@@ -21,6 +23,9 @@ from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace
 
 _BATCH = 2000
+# A warning is given if more than this share of the buildings have no height or an unlikely one.
+_ODD_SHARE = 0.25
+_LOWEST, _TALLEST = 1.0, 100.0  # metres
 _FIELDS = {
     "id": TEXT,
     "area_m2": NUMBER,
@@ -43,12 +48,15 @@ class BuildingLayer:
         vectorizer: Vectorizer,
         workers: Workers,
         metadata: Mapping[str, str],
-        height_fields: Sequence[str] = (),
+        height_fields: Sequence[str],
+        feedback: Feedback,
     ) -> None:
         self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
         schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(height_fields, NUMBER)})
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
         self.count, self.area = 0, 0.0
+        self._feedback, self._odd_heights = feedback, Counter[str]()
+        self._has_heights = bool(height_fields)
 
     def write(self, workspace: Workspace) -> None:
         """Builds the file in the workspace. ``publish`` then gives it its name."""
@@ -68,6 +76,12 @@ class BuildingLayer:
             self.area += sum(building.area_m2 for building in rows)
             wkb, *columns = zip(*rows, strict=True)
             yield FeatureBatch(shapely.from_wkb(wkb), table_of(self.layer.schema, columns))
+            if self._has_heights:
+                self._odd_heights.update(_oddity(building.height_m) for building in rows)
+        self._feedback.warn(*self._workers.warnings)
+        for oddity, count in self._odd_heights.items():
+            if oddity and count > max(_ODD_SHARE * self.count, 2):
+                self._feedback.warn(f"{count / self.count:.0%} of the buildings {oddity}.")
 
     def _stitched(self, spill_folder: Path | None) -> Iterator[Building]:
         def tasks(stitcher: Stitcher) -> Iterator[Task]:
@@ -82,3 +96,14 @@ class BuildingLayer:
                 yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
             else:
                 yield from chain.from_iterable(task() for task in tasks(stitcher))
+
+
+def _oddity(height: float | None) -> str:
+    """What is wrong with a building's height, as the end of a warning; empty if nothing is."""
+    if height is None:
+        return "lie where the height raster has no data"
+    if height < _LOWEST:
+        return f"are under {_LOWEST:g} m high; check the date and the place of the heights"
+    if height > _TALLEST:
+        return f"are over {_TALLEST:g} m high; check the datum of the heights, and --height-unit"
+    return ""

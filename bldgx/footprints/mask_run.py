@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from bldgx.core import limits
+from bldgx.core.account import Kind
 from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
@@ -24,6 +25,7 @@ from bldgx.reading.rasters.finding import one_raster
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.rasters.mosaic import Mosaic
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.selection import Selection
 from bldgx.settings import Outlining, Reading
 
 _BLOCK = 2048
@@ -35,15 +37,25 @@ class MaskRun:
     """Opening reads the header and a few samples. Close it to end its worker processes."""
 
     def __init__(
-        self, location: Location, reading: Reading, outlining: Outlining, feedback: Feedback
+        self,
+        location: Location,
+        reading: Reading,
+        outlining: Outlining,
+        feedback: Feedback,
+        selection: Selection,
+        *,
+        role: str,
+        kind: Kind | None = None,
     ) -> None:
+        """``kind`` overrules the guess of whether the raster is a mask or probabilities."""
         self._feedback, self._stack = feedback, ExitStack()
         self.raster = raster = Raster(one_raster(location), reading.crs)
         self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
         stored = stored_settings(raster)
         if stored is not None and reading.gsd is None and reading.crs is None:
             self.grid, warnings = replace(self.grid, ground_scale=stored.ground_scale), []
-        self._mask = Mask(raster, graded=True)
+        self._mask = Mask(raster, selection, graded=True, kind=kind)
+        feedback.account(self._mask.account(role))
         feedback.warn(*warnings, *self._mask.warnings)
         usual = WITHOUT_EDGE
         if self._mask.has_edge:
@@ -53,6 +65,17 @@ class MaskRun:
         elif outlining.edge is not None:
             feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
         self._vectorizer = Vectorizer(self.grid, usual.overridden(outlining), outlining.outline)
+
+    @property
+    def kind(self) -> str:
+        """What the raster is taken for, in words."""
+        return "probabilities" if self._mask.is_graded else "a mask"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it can hardly be anything else: our own output, or one band of a mask."""
+        is_simple = self.raster.count == 1 and not self._mask.is_graded
+        return is_simple or "bldgx_format" in self.raster.tags
 
     def probabilities(self, box: Box) -> ProbabilityMap:
         """The probabilities over a box that lies within ``grid``."""
@@ -66,7 +89,7 @@ class MaskRun:
         tags, keys = self.raster.tags, ("model", "model_sha256")
         origin = {key: tags[f"bldgx_{key}"] for key in keys if f"bldgx_{key}" in tags}
         metadata = describe_run(self._vectorizer, {}, **origin)
-        return BuildingLayer(blocks, self._vectorizer, workers, metadata)
+        return BuildingLayer(blocks, self._vectorizer, workers, metadata, (), self._feedback)
 
     def close(self) -> None:
         self._stack.close()
@@ -87,4 +110,3 @@ class MaskRun:
             for result in results:
                 bar.update(min(result.box.area / 1e6, extent.area / 1e6 - bar.n))
                 yield result
-        self._feedback.warn(*workers.warnings)

@@ -95,6 +95,7 @@ def _encode(result: BlockResult) -> bytes:
         "buildings": [building[1:] for building in result.buildings],
         "fragments": [(fragment.box, fragment.contacts) for fragment in result.fragments],
         "skipped": result.skipped,
+        "seen": result.seen,
         "lengths": list(map(len, blobs)),
     }
     return b"".join([json.dumps(header).encode(), b"\n", *blobs])
@@ -113,4 +114,5 @@ def _decode(block: Box, record: bytes) -> BlockResult:
         ],
         next(blobs) or None,
         tuple(header["skipped"]),
+        header["seen"],
     )

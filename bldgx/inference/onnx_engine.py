@@ -6,6 +6,7 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.machine import int8_weight_levels
+from bldgx.core.version import __version__
 from bldgx.networks.model_file import Model
 from bldgx.networks.onnx import cache, runtime
 from bldgx.settings import Running
@@ -20,7 +21,7 @@ class OnnxEngine:
 
     def __init__(self, model: Model, running: Running, threads: int) -> None:
         int8, levels = running.precision != "fp32", int8_weight_levels()
-        key = cache.key_for(model.digest, runtime.VERSION, running.tile, int8, levels)
+        key = cache.key_for(__version__, model.digest, runtime.VERSION, running.tile, int8, levels)
         entry = cache.fetch(key)
         if entry is None:
             from bldgx.networks.onnx.compile import compile_graph

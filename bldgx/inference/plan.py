@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+import shapely
+
 from bldgx.core.box import Box
 from bldgx.core.locations import (
     GDAL_SIDECARS,
@@ -19,10 +22,12 @@ from bldgx.inference.tiling import Tiling
 from bldgx.networks.model_file import Model
 from bldgx.networks.opening import AnyModel
 from bldgx.networks.registry import find_architecture
+from bldgx.reading.placement import may_be_photograph
+from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.scene import Scene
-from bldgx.reading.vectors.polygons import Polygons
-from bldgx.reading.vectors.shapes import Shapes, read_area
+from bldgx.reading.vectors.polygons import Polygons, place_near, repair
+from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of, read_area
 from bldgx.settings import Reading, Running
 
 _AREA_CELL = 1024
@@ -35,13 +40,27 @@ _BYTES_PER_TOKEN_PAIR = 48
 
 @dataclass(frozen=True)
 class PredictionPlan:
-    """``covered`` are boxes that hold all the pixels to be looked at."""
+    """``covered`` are boxes that hold all the pixels to be looked at.
+
+    ``asked`` is the area of interest as it was read, which may reach beyond the scene.
+    """
 
     scene: Scene
     area: Shapes | None
     covered: list[Box]
     tiling: Tiling
     warnings: list[str]
+    asked: Polygons | None
+
+    @property
+    def wanted_pixels(self) -> float:
+        """The size of the area of interest, or else of the sheets together, in pixels."""
+        if self.asked is None:
+            return shapely.union_all(list(map(box_polygon, self.covered))).area
+        grid = self.scene.grid
+        placed = place_near(self.asked, extent_of(grid))
+        with np.errstate(invalid="ignore"):
+            return shapely.union_all(repair(grid.to_pixels(placed.geometries, placed.crs))).area
 
     @property
     def rasters(self) -> list[Sheet]:
@@ -75,6 +94,12 @@ def plan_prediction(
     scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range, polygons)
     _check_bands(model, scene)
     warnings = [*model.warnings, *scene.warnings]
+    first = scene.rasters[0]
+    if isinstance(first, Raster) and len(scene.rasters) == 1 and not may_be_photograph(first):
+        warnings.append(
+            f"{first.name} looks like a mask or probabilities, not a photograph; if so, use "
+            "bldgx vectorize."
+        )
     if reading.zoom is not None and not scene.web_maps:
         warnings.append("The scene is not a web map, so --zoom changes nothing.")
     finest, coarsest = card.pixel_range or (card.pixel_size, card.pixel_size)
@@ -96,7 +121,7 @@ def plan_prediction(
             )
     tile = model.tile or running.tile
     tiling = Tiling(scene.grid.box, tile, min(running.overlap, tile // 2))
-    return PredictionPlan(scene, area, covered, tiling, warnings)
+    return PredictionPlan(scene, area, covered, tiling, warnings, polygons)
 
 
 def _check_bands(model: AnyModel, scene: Scene) -> None:

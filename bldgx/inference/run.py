@@ -1,7 +1,7 @@
 """A scene, a model and an engine, opened once and shared by every command that predicts."""
 
 import json
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property, lru_cache, reduce
 from operator import or_
@@ -27,6 +27,7 @@ from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Outlining, Reading, Running
 
 _CACHED_TILES = 64
+_WHOLLY_SEEN, _BARELY_SEEN = 0.98, 0.02
 
 
 class PreparedRun:
@@ -46,11 +47,15 @@ class PreparedRun:
         running: Running = Running(),
         outlining: Outlining = Outlining(),
         keep_probability: bool = False,
+        role: str = "scene",
     ) -> None:
-        """With ``keep_probability``, each block's result also holds its probabilities."""
+        """With ``keep_probability``, each block's result also holds its probabilities.
+
+        ``role`` is the scene's name in the account of the inputs.
+        """
         self.model, self.feedback, self.reading, self.running = model, feedback, reading, running
         self.plan = plan = plan_prediction(scenes, model, aoi, reading, running)
-        self.scene = plan.scene
+        self.scene, self._role = plan.scene, role
         self._tiles, self._stack = plan.tiling.count(plan.covered), ExitStack()
         check_memory(model, running, self._tiles)
         thresholds = model.thresholds_under(outlining)
@@ -129,7 +134,7 @@ class PreparedRun:
                 bar.update(min(megapixels([result.box]), total - bar.n))
                 yield result
                 self.feedback.warn(*(f"{n} is damaged, and left a gap." for n in result.skipped))
-        self.feedback.warn(*self.runner.warnings, *self.runner.workers.warnings)
+        self.feedback.warn(*self.runner.warnings)
 
     def buildings(
         self, results: Iterable[BlockResult] | None = None, skipped: Sequence[str] = ()
@@ -140,10 +145,34 @@ class PreparedRun:
             results = self._stack.enter_context(closing(self.run(blocks)))
         metadata = self.metadata | ({"bldgx_skipped": json.dumps(skipped)} if skipped else {})
         heights = self.scene.height.fields if self.scene.height else ()
-        return BuildingLayer(results, self.vectorizer, self.runner.workers, metadata, heights)
+        return BuildingLayer(
+            self._accounted(results),
+            self.vectorizer,
+            self.runner.workers,
+            metadata,
+            heights,
+            self.feedback,
+        )
 
     def close(self) -> None:
         self._stack.close()
+
+    def _accounted(self, results: Iterable[BlockResult]) -> Iterator[BlockResult]:
+        """Passes the results on, and at their end says how much of the area had imagery."""
+        seen, asked = 0, self.plan.asked
+        for result in results:
+            seen += result.seen
+            yield result
+        share = min(seen / max(self.plan.wanted_pixels, 1), 1)
+        self.feedback.account(*self.scene.accounts(self._role, share))
+        if asked is not None:
+            self.feedback.account(asked.account("aoi"))
+        # Without an area of interest, a collar of nodata around the imagery is nothing unusual.
+        if share < (_WHOLLY_SEEN if asked is not None else _BARELY_SEEN):
+            self.feedback.warn(
+                f"{1 - share:.0%} of the area has no imagery in {self.scene.name}, so buildings "
+                "there are missing."
+            )
 
     def _run_tile(self, index: Index) -> Strip | None:
         return self.runner.run_tile(self.job, index)

@@ -16,7 +16,7 @@ from bldgx.inference.journal import Journal
 from bldgx.inference.run import PreparedRun, megapixels
 from bldgx.reading.rasters.mosaic import meeting
 from bldgx.writing.probability import ProbabilityWriter
-from bldgx.writing.workspace import Workspace
+from bldgx.writing.workspace import Workspace, failing_clearly
 
 _CACHED_BLOCKS = 4
 
@@ -68,7 +68,10 @@ class SavedRun:
     def write_probabilities(self, path: Path) -> None:
         """Writes the saved probabilities as a Cloud Optimized GeoTIFF."""
         run = self._run
-        with closing(ProbabilityWriter(path, run.scene.grid, run.extent, run.metadata)) as writer:
+        with (
+            failing_clearly("the probability raster"),
+            closing(ProbabilityWriter(path, run.scene.grid, run.extent, run.metadata)) as writer,
+        ):
             for block in self._blocks:
                 if (packed := self._journal.load(block).probability) is not None:
                     writer.write(*ProbabilityMap.unpack(block, packed)[:4])

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bldgx.core.buildings import BUILDING_NAME
 from bldgx.core.locations import (
     COMPANION_SUFFIXES,
     RASTER_SUFFIXES,
@@ -14,10 +15,9 @@ from bldgx.core.locations import (
     suffix,
 )
 from bldgx.errors import InputError
-from bldgx.reading.labels import is_folder_of_files
 from bldgx.reading.rasters.finding import raster_driver
-from bldgx.reading.vectors.annotations import annotation_format, coco_images
-from bldgx.reading.vectors.features import has_features
+from bldgx.reading.vectors.annotations import annotation_format, listed_images
+from bldgx.reading.vectors.files import has_features, is_folder_of_files
 
 LABEL_SUFFIXES = RASTER_SUFFIXES | VECTOR_SUFFIXES
 _IMAGE_FOLDERS = (
@@ -36,6 +36,8 @@ _LABEL_FOLDERS = (
     "gt",
     "masks",
     "mask",
+    "segmentationobject",
+    "segmentationclass",
     "annotations",
     "geojson/buildings",
     "geojson_buildings",
@@ -44,6 +46,7 @@ _LABEL_FOLDERS = (
 _VALIDATION_FOLDERS = ("val", "valid", "validation", "val2017")
 _ROLE = r"(buildings?|masks?|labels?|gt|seg|truth|targets?|images?|img|sat|rgb|ortho|ndsm|pred)"
 _ROLE_IN_NAME = re.compile(rf"^{_ROLE}[-_ ]|[-_ .]{_ROLE}$")
+_MASK_NAME = re.compile(r"[-_.](mask|label|gt)$")
 _SPACENET_TILE = re.compile(r"aoi_\d+_[a-z]+.*?_(img\d+)")
 # Inria's authors suggest the first five images of each city for validation.
 _INRIA_VALIDATION = re.compile(r"(austin|chicago|kitsap|tyrol-w|vienna)[1-5]")
@@ -135,8 +138,11 @@ def find_pairs(folder: Path, split: Sequence[str] = ()) -> list[Pair]:
 
     images_at = within(image_folder(folder) or folder) or folder
     labels_at = within(label_folder(folder))
+    if images_at != folder:
+        images_at = _only_subfolder(images_at)
+    labels_at = labels_at and _only_subfolder(labels_at)
     images = by_key(images_at, RASTER_SUFFIXES)
-    labels = _coco_labels(
+    labels = _shared_labels(
         images, [images_at, folder, label_folder(folder), label_folder(folder.parent)]
     )
     if not labels and labels_at is not None:
@@ -144,6 +150,11 @@ def find_pairs(folder: Path, split: Sequence[str] = ()) -> list[Pair]:
     elif not labels:
         # labelme and some YOLO tools save their files beside the images.
         labels = {pairing_key(p): p for p in files_in(images_at) if annotation_format(p)}
+        if not labels:
+            # Roboflow saves each mask beside its image.
+            masks = {key: path for key, path in images.items() if _MASK_NAME.search(key)}
+            images = {key: path for key, path in images.items() if key not in masks}
+            labels = {_MASK_NAME.sub("", key): path for key, path in masks.items()}
         if not labels:
             raise InputError(f"{folder} needs the folders images/ and labels/, or else --labels.")
     if not images:
@@ -165,13 +176,29 @@ def find_pairs(folder: Path, split: Sequence[str] = ()) -> list[Pair]:
     ]
 
 
-def _coco_labels(images: dict[str, Path], folders: Iterable[Path | None]) -> dict[str, Path]:
-    """The COCO file that lists each image. A folder with a file for every image holds none."""
+def _only_subfolder(folder: Path) -> Path:
+    """CVAT files images under a subset's name, and ArcGIS masks under their class's."""
+    inner = [path for path in sorted(folder.iterdir()) if is_folder_of_files(path)]
+    if not inner or files_in(folder, LABEL_SUFFIXES | {".txt"}):
+        return folder
+    named = [path for path in inner if BUILDING_NAME.search(path.name)]
+    if len(named or inner) > 1:
+        raise InputError(
+            f"{folder} has the subfolders {listed([path.name for path in inner])}; name the one "
+            "with the buildings `buildings`, or move the others away."
+        )
+    return (named or inner)[0]
+
+
+def _shared_labels(images: dict[str, Path], folders: Iterable[Path | None]) -> dict[str, Path]:
+    """The COCO or CVAT file that lists each image, where there is one."""
     labels = {}
     for folder in dict.fromkeys(filter(None, folders)):
-        files = [path for path in files_in(folder, [".json"]) if pairing_key(path) not in images]
-        for path in (path for path in files[:12] if annotation_format(path) == "coco"):
-            names = coco_images(path)
+        files = [
+            path for path in files_in(folder, [".json", ".xml"]) if pairing_key(path) not in images
+        ]
+        for path in [path for path in files if not path.name.endswith(".aux.xml")][:12]:
+            names = listed_images(path)
             labels.update({key: path for key, own in images.items() if own.name.lower() in names})
     return labels
 

@@ -1,38 +1,87 @@
 """Where a scene lies and how large its pixels are, from what its sheets say or leave out."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 
+import numpy as np
+import shapely
+
 from bldgx.core import limits
 from bldgx.errors import InputError
 from bldgx.reading.grid import Grid
+from bldgx.reading.rasters.appearance import is_photograph
 from bldgx.reading.rasters.mosaic import Mosaic
-from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.rasters.raster import Raster, UnreadableRaster
 from bldgx.reading.rasters.sheet import Sheet
 
 _PLAUSIBLE_PIXEL_SIZES = (0.005, 100.0)
+# A sheet counts as finer than another if its pixels are smaller by this factor.
+_FINER = 1.4
 
 
-def only_imagery(rasters: list[Sheet]) -> tuple[list[Sheet], list[str]]:
-    """The colour sheets, and warnings about the heights and masks that lay among them."""
-    files = [raster for raster in rasters if isinstance(raster, Raster)]
+def finest_first(sheets: list[Sheet]) -> list[Sheet]:
+    """Reorders the sheets of one folder if a coarse one would hide a much finer one."""
+    pairs = [(sheets[a].grid, sheets[b].grid) for a, b in _covering(sheets).items()]
+    if not any(top.mean_pixel_size > _FINER * own.mean_pixel_size for own, top in pairs):
+        return sheets
+    sizes = {sheet: sheet.grid.mean_pixel_size for sheet in sheets}
+    finest = min(sizes.values())
+    return sorted(sheets, key=lambda sheet: int(math.log(sizes[sheet] / finest, _FINER)))
+
+
+def only_imagery(sheets: list[Sheet]) -> tuple[list[Sheet], list[str]]:
+    """The colour sheets, and the names of the heights and masks that lay among them."""
+    files = [sheet for sheet in sheets if isinstance(sheet, Raster)]
     colour = [raster for raster in files if raster.count >= 3 or raster.palette is not None]
+    in_colour = set(colour)
+    # A colour mask can be told only by its pixels, so those that cover each other are sampled.
+    stacked = {colour[index] for pair in _covering(colour).items() for index in pair}
+    masks = {raster for raster in stacked if not may_be_photograph(raster)}
 
     def is_companion(raster: Raster) -> bool:
-        if not colour or raster.count >= 3 or raster.palette is not None:
-            return False
+        if not colour or raster in in_colour:
+            return raster in masks and masks != in_colour
         if raster.dtype != colour[0].dtype or "bldgx_format" in raster.tags:
             return True
         shared = (raster.grid.locate(sheet.grid) & raster.grid.box for sheet in colour)
         return sum(box.area for box in shared) > raster.grid.box.area / 2
 
-    others = list(filter(is_companion, files))
-    warnings = [
-        f"{raster.name} is not imagery, and was left out; heights go with --dsm or --ndsm."
-        for raster in others
-    ]
-    return [raster for raster in rasters if raster not in others], warnings[:5]
+    others = dict.fromkeys(filter(is_companion, files))
+    return [sheet for sheet in sheets if sheet not in others], [raster.name for raster in others]
+
+
+def hidden_sheets(sheets: Sequence[Sheet]) -> dict[str, str]:
+    """The name of each sheet that lies mostly under earlier ones, with that of its main cover."""
+    return {sheets[own].name: sheets[top].name for own, top in _covering(sheets).items()}
+
+
+def may_be_photograph(raster: Raster) -> bool:
+    """A damaged sheet is not judged here, but where its pixels are read."""
+    try:
+        return is_photograph(raster)
+    except UnreadableRaster:
+        return True
+
+
+def _covering(sheets: Sequence[Sheet]) -> dict[int, int]:
+    """For each sheet that earlier ones cover more than half of, the one that covers the most."""
+    if len(sheets) < 2 or not all(sheet.grid.is_placed for sheet in sheets):
+        return {}
+    top, left, bottom, right = np.array([sheets[0].grid.locate(s.grid) for s in sheets], float).T
+    boxes, found = shapely.box(left, top, right, bottom), {}
+    own, other = shapely.STRtree(boxes).query(boxes)
+    own, other = own[other < own], other[other < own]
+    shared, areas = (
+        shapely.area(shapely.intersection(boxes[own], boxes[other])),
+        shapely.area(boxes),
+    )
+    for index in np.flatnonzero(np.bincount(own, shared, len(boxes)) > areas / 2).tolist():
+        above = other[own == index]
+        if boxes[index].intersection(shapely.union_all(boxes[above])).area > areas[index] / 2:
+            found[index] = int(above[shared[own == index].argmax()])
+    return found
 
 
 def check_sheets(rasters: Sequence[Sheet]) -> None:

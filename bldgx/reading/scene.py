@@ -1,11 +1,15 @@
 """The one reader: any imagery, with or without height, as a model's input."""
 
+import os
 from collections.abc import Sequence
+from itertools import chain
+from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL, encode_height
@@ -20,11 +24,17 @@ from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.mosaic import group_by_grid
 from bldgx.reading.rasters.raster import Raster, UnreadableRaster
 from bldgx.reading.rasters.sheet import Sheet
+from bldgx.reading.remote.tile_folder import TileFolder, is_tile_folder
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading
 
 _COARSE_PIXEL_SIZE = 1.0
+
+
+def sheet_names(scene: Location) -> list[str]:
+    """The sheets that a name stands for. A folder of map tiles is one."""
+    return [os.fspath(scene)] if is_tile_folder(Path(scene)) else find_rasters([scene])
 
 
 class Patch(NamedTuple):
@@ -55,10 +65,18 @@ class Scene:
         self.band_names = tuple(bands)
         self._unopened: list[str] = []
         usual_size = float(np.clip(pixel_size, *pixel_range)) if pixel_range else pixel_size
-        opened = self._open(find_rasters(scenes), reading, area, usual_size)
+        groups = [sheet_names(scene) for scene in scenes]
+        sheets = self._open(list(dict.fromkeys(chain(*groups))), reading, area, usual_size)
+        # The user's own order stands, but that of the files in a folder means nothing.
+        ordered = (
+            placement.finest_first([sheets[n] for n in own if n in sheets]) for own in groups
+        )
+        opened = list(dict.fromkeys(chain(*ordered)))
+        self.name = shown(scenes[0])
         self.web_maps = [raster for raster in opened if isinstance(raster, WebMap)]
-        self.rasters, left_out = placement.only_imagery(opened)
+        self.rasters, self._left_out = placement.only_imagery(opened)
         placement.check_sheets(self.rasters)
+        self._hidden = placement.hidden_sheets(self.rasters)
         mosaics = group_by_grid(self.rasters)
         self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
         self.pixel_size = pixel_size
@@ -74,12 +92,21 @@ class Scene:
             self.height = Height(reading, self.native, self.grid, self.layer.boxes)
             self.warnings += self.height.warnings
         self.warnings += [warning for own in self.web_maps for warning in own.warnings]
-        self.warnings += left_out + self._imagery_warnings()
+        self.warnings += self._sheet_warnings() + self._imagery_warnings()
 
     @property
     def skipped(self) -> list[str]:
         """The damaged sheets met so far."""
         return sorted({*self._unopened, *self.imagery.damaged})
+
+    def accounts(self, role: str, imagery_share: float | None = None) -> list[InputAccount]:
+        """How the imagery and any heights were read."""
+        own = InputAccount(
+            role=role, name=self.name, kind="imagery", sheets=len(self.rasters),
+            hidden=list(self._hidden), left_out=self._left_out + self.skipped,
+            imagery_share=imagery_share and round(imagery_share, 4),
+        )  # fmt: skip
+        return [own, *(self.height.accounts if self.height else ())]
 
     @property
     def downloads(self) -> list[str]:
@@ -112,15 +139,16 @@ class Scene:
 
     def _open(
         self, scenes: list[str], reading: Reading, area: Polygons | None, pixel_size: float
-    ) -> list[Sheet]:
-        rasters: list[Sheet] = []
+    ) -> dict[str, Sheet]:
+        rasters: dict[str, Sheet] = {}
         for location in scenes:
             try:
-                rasters.append(
-                    WebMap(location, area, pixel_size, reading)
-                    if web_map_kind(location)
-                    else Raster(location, reading.crs)
-                )
+                if web_map_kind(location):
+                    rasters[location] = WebMap(location, area, pixel_size, reading)
+                elif is_tile_folder(Path(location)):
+                    rasters[location] = TileFolder(location, area, pixel_size, reading)
+                else:
+                    rasters[location] = Raster(location, reading.crs)
             except UnreadableRaster as error:
                 if len(self._unopened) + 1 == len(scenes):
                     raise
@@ -130,6 +158,22 @@ class Scene:
                     ) from error
                 self._unopened.append(shown(location))
         return rasters
+
+    def _sheet_warnings(self) -> list[str]:
+        warnings = [
+            f"{name} is not imagery, and was left out; heights go with --dsm or --ndsm."
+            for name in self._left_out[:5]
+        ]
+        if self._hidden:
+            (name, cover), share = (
+                next(iter(self._hidden.items())),
+                len(self._hidden) / len(self.rasters),
+            )
+            warnings.append(
+                f"{share:.0%} of the sheets lie mostly under others, and are used only in their "
+                f"gaps: {name} lies under {cover}. To choose, name the files with the best first."
+            )
+        return warnings
 
     def _imagery_warnings(self) -> list[str]:
         warnings = []

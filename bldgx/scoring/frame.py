@@ -11,14 +11,14 @@ from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
-from bldgx.reading.labels import Side
+from bldgx.reading.kinds import Side
 from bldgx.reading.placement import native_grid
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.mosaic import Mosaic
 from bldgx.reading.vectors.polygons import Polygons, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of
-from bldgx.scoring.overlaps import find_overlaps, groups_of, unite
+from bldgx.scoring.overlaps import find_overlaps, groups_of, reach_warning, unite
 from bldgx.scoring.pixels import confusion
 
 _BLOCK = 2048
@@ -73,6 +73,17 @@ class ScoringFrame:
         ]
         for source in (*self._sides, *areas):
             self.warnings += source.warnings
+
+    def reach_warnings(self) -> list[str]:
+        """Warns if one side reaches far beyond the other, as beside labels for a sample only."""
+        sides = self.in_metres(
+            *(shapely.centroid(s.polygons) for s in (self.predicted, self.truth))
+        )
+        (found, true), names = map(shapely.get_coordinates, sides), [s.name for s in self._sides]
+        return [
+            *reach_warning(found, true, names[0], names[1], "count as false"),
+            *reach_warning(true, found, names[1], names[0], "count as missed"),
+        ]
 
     def merge_splits(self) -> None:
         """Unite the predicted buildings that lie mostly within one true building."""

@@ -14,6 +14,11 @@ from bldgx.core.machine import usable_cores
 
 _CHUNK = 4000
 
+# A side ends short of another if this share of the other's buildings, and at least this many, lie
+# over this many metres from all of its own.
+_FAR_SHARE, _FEWEST_FAR, _FAR = 0.2, 8, 60
+_REACH_SAMPLE = 20_000
+
 
 class Overlaps(NamedTuple):
     """For each overlapping pair, its index in each of the two sets and the area that it shares."""
@@ -65,3 +70,22 @@ def unite(polygons: Array, groups: Array) -> Array:
     members = np.split(polygons[np.argsort(groups)], np.cumsum(counts))[:-1]
     united = [own[0] if len(own) == 1 else shapely.union_all(own) for own in members]
     return np.array(united, object)
+
+
+def reach_warning(own: Array, other: Array, name: str, other_name: str, outcome: str) -> list[str]:
+    """A warning if many of one side's buildings lie far from all of the other's, or else nothing.
+
+    ``own`` and ``other`` are the centres in metres, and ``outcome`` says what becomes of those.
+    """
+    from scipy.spatial import KDTree
+
+    if not (len(own) and len(other)):
+        return []
+    sample = own[:: -(-len(own) // _REACH_SAMPLE)]
+    far = KDTree(other).query(sample, distance_upper_bound=_FAR)[0] > _FAR
+    if far.sum() < _FEWEST_FAR or far.mean() <= _FAR_SHARE:
+        return []
+    return [
+        f"{far.mean():.0%} of the buildings of {name} lie far beyond those of {other_name}, and "
+        f"{outcome}; if that covers only a part, give the part as --aoi."
+    ]

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bldgx.core.locations import RASTER_SUFFIXES, Location, VectorSource, is_location
 from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
 from bldgx.reading import datasets
-from bldgx.reading.labels import Side, is_folder_of_files, read_side
+from bldgx.reading.kinds import Side, read_side, read_truth
 from bldgx.reading.rasters.masks import place_like
 from bldgx.reading.rasters.raster import Raster
-from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.files import is_folder_of_files
+from bldgx.reading.vectors.polygons import Polygons, merged
 from bldgx.reading.vectors.shapes import extent_of
 
 
@@ -30,8 +29,8 @@ class Paired(NamedTuple):
 class Pairing:
     """Two folders pair by stem. A file is scored against the whole of a folder."""
 
-    def __init__(self, predicted: VectorSource, truth: VectorSource, layer: str | None) -> None:
-        self._layer = layer
+    def __init__(self, predicted: VectorSource, truth: VectorSource, selection: Selection) -> None:
+        self._selection = selection
         self._predicted, self._truth = _list(predicted), _list(truth)
         folder = _as_folder(truth)
         images = folder and datasets.image_folder(folder)
@@ -59,12 +58,16 @@ class Pairing:
     def __iter__(self) -> Iterator[Paired]:
         if self._by_stem:
             for key, path in self._truth.items():
-                found = read_side(self._predicted[key], self._layer)
-                truth, extent = read_truth(path, self._images.get(key), self._layer)
+                found = read_side(self._predicted[key], self._selection.unfiltered)
+                truth, extent = read_labels(path, self._images.get(key), self._selection)
                 yield Paired(path.stem, found, truth, extent=extent)
             return
-        predicted = _joined([read_side(path, self._layer) for path in self._predicted.values()])
-        read = [read_truth(p, self._images.get(key), self._layer) for key, p in self._truth.items()]
+        predicted = _joined(
+            [read_side(path, self._selection.unfiltered) for path in self._predicted.values()]
+        )
+        read = [
+            read_labels(p, self._images.get(key), self._selection) for key, p in self._truth.items()
+        ]
         truths, extents = _joined([side for side, _ in read]), [e for _, e in read if e]
         extent = _merged(extents) if len(extents) == len(read) else None
         shared = len(predicted) + len(truths) > 2
@@ -73,11 +76,11 @@ class Pairing:
                 yield Paired(_name(truth), found, truth, shared, extent)
 
 
-def read_truth(
-    source: VectorSource, image: Location | None, layer: str | None
+def read_labels(
+    source: VectorSource, image: Location | None, selection: Selection
 ) -> tuple[Side, Polygons | None]:
     """A dataset's labels, and the area to score if they do not show it themselves."""
-    truth = read_side(source, layer, Raster(image) if image else None)
+    truth = read_truth(source, selection, Raster(image) if image else None)
     if image is None:
         return truth, None
     if isinstance(truth, Polygons):
@@ -114,11 +117,7 @@ def _joined(sides: list[Side]) -> list[Side]:
 
 
 def _merged(layers: list[Polygons]) -> Polygons:
-    crs, folder = layers[0].crs, str(Path(layers[0].name).parent)
-    parts = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
-    return Polygons(
-        folder, np.concatenate(parts), crs, warnings=sum((own.warnings for own in layers), ())
-    )
+    return merged(str(Path(layers[0].name).parent), layers)
 
 
 def _name(side: Side) -> str:

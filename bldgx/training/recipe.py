@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from bldgx.core import limits
-from bldgx.core.locations import Location, is_gdal_name
+from bldgx.core.locations import Location, is_gdal_name, is_location
 from bldgx.core.records import BACKSLASHES, from_mapping, read_toml
 from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
@@ -38,6 +38,8 @@ class Dataset:
     aoi: str | None = None
     gsd: float | None = None
     tolerance: float = 0.0
+    where: str | None = None
+    mask_value: int | tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         check_range("weight", self.weight, 1e-6)
@@ -253,10 +255,10 @@ def make_recipe(
     path: Location | None,
     data: Sequence[Location],
     val: Sequence[Location],
-    labelling: dict[str, Location | None],
+    labelling: dict[str, Any],
     options: dict[str, Any],
 ) -> Recipe:
-    """``labelling`` holds labels, layer and aoi; ``options`` are recipe keys, None where unset."""
+    """``labelling`` holds keys of each dataset; ``options`` are recipe keys, None where unset."""
     recipe = Recipe() if path is None else read_recipe(Path(path))
     options = {key: value for key, value in options.items() if value is not None}
     if "minutes" in options and "epochs" in options:
@@ -265,14 +267,17 @@ def make_recipe(
         options = {"minutes": None, "epochs": None, **options}
     elif recipe.minutes is None and recipe.epochs is None:
         options["minutes"] = _USUAL_MINUTES
-    given: dict[str, Any] = {k: os.fspath(v) for k, v in labelling.items() if v is not None}
+    given: dict[str, Any] = {
+        k: os.fspath(v) if is_location(v) else v for k, v in labelling.items() if v is not None
+    }
     training = [Dataset(os.fspath(place)) for place in data] or recipe.data
     if not training:
         raise InputError("No training data was given; name a folder, or an image and --labels.")
     # A validation image shares the labels, but not the area: that marks the training part.
     shared = {key: value for key, value in given.items() if key != "aoi"}
     validation = [
-        Dataset(os.fspath(place), **({} if os.path.isdir(place) else shared)) for place in val
+        Dataset(os.fspath(place), **(shared | {"labels": None} if os.path.isdir(place) else shared))
+        for place in val
     ]
     return replace(
         recipe,

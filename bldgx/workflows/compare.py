@@ -13,12 +13,12 @@ from typing import Any, get_args
 import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
-from bldgx.changes.kinds import Kind, classify
 from bldgx.changes.linking import link
 from bldgx.changes.rows import FIELDS, change_rows
 from bldgx.changes.sides import Side, SideReader
 from bldgx.changes.sources import ImagerySource, MaskSource, PolygonSource, Source, name_of
 from bldgx.changes.verdicts import Verdict, judge
+from bldgx.core.account import Kind
 from bldgx.core.buildings import CHANGES_LAYER, STATUSES
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
@@ -40,9 +40,12 @@ from bldgx.inference.run import PreparedRun
 from bldgx.inference.saved_run import SavedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.kinds import classify
+from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Comparison
+from bldgx.scoring.overlaps import reach_warning
 from bldgx.settings import (
     DEFAULT_MODEL,
     Alignment,
@@ -69,6 +72,10 @@ def compare(
     align: Alignment = "auto",
     min_area: float = 0.0,
     layer: str | None = None,
+    where: str | None = None,
+    mask_value: MaskValue | None = None,
+    now_is: Kind | None = None,
+    before_is: Kind | None = None,
     id_field: str | None = None,
     model: ModelSource = DEFAULT_MODEL,
     model_card: CardSource | None = None,
@@ -93,6 +100,11 @@ def compare(
         align: ``"auto"`` moves ``before`` onto ``now`` first; ``"none"`` does not.
         min_area: Leave out the rows that are smaller than this on both sides, in m2.
         layer: The layer to read from a vector file that has several.
+        where: An OGR SQL condition that chooses among the polygons of ``before`` or, if that is a
+            raster, those of ``now``.
+        mask_value: The value of a mask's buildings, several such values, or their colour.
+        now_is: What ``now`` holds, instead of the guess from its content.
+        before_is: The same for ``before``.
         id_field: The field of ``before`` that becomes ``register_id``. By default, one whose
             name says that it is an id.
         model: The model for a side that is imagery.
@@ -117,11 +129,25 @@ def compare(
         ```
     """
     check_choice("--align", align, get_args(Alignment))
+    check_choice("--now-is", now_is, get_args(Kind))
+    check_choice("--before-is", before_is, get_args(Kind))
+    selection = Selection.of(layer, where, mask_value)
     check_range("--min-area", min_area, 0)
     started, feedback = time.monotonic(), Feedback(progress)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
-        (now_kind, now_places), (before_kind, before_places) = map(classify, (now, before))
+        (now_kind, now_places), (before_kind, before_places) = (
+            classify(now, now_is),
+            classify(before, before_is),
+        )
+        _check_options(now_kind, before_kind, reading, id_field, model_card)
+        if "imagery" not in (now_kind, before_kind) and (model, running) != (
+            DEFAULT_MODEL,
+            Running(),
+        ):
+            feedback.warn("Neither side is imagery, so --model and its options change nothing.")
+        if now_kind == before_kind == "polygons" and outlining != Outlining():
+            raise InputError("--low, --high, --edge and --outline need a side that is a raster.")
         first = now_places[0] if is_location(now_places[0]) else "now"
         target = vector_file.output_path(output, first, CHANGES_LAYER)
         inputs = [*now_places, *before_places, aoi]
@@ -132,22 +158,29 @@ def compare(
 
         def open_source(key: str, kind: Kind, places: list[Any], own: Reading) -> Source:
             if kind == "polygons":
-                return PolygonSource(places[0], layer)
-            if kind == "probabilities":
-                return MaskSource(name_of(places[0]), MaskRun(places[0], own, outlining, feedback))
+                is_filtered = key == "before" or before_kind != "polygons"
+                return PolygonSource(places[0], selection if is_filtered else selection.unfiltered)
+            name, told = name_of(places[0]), now_is if key == "now" else before_is
+            if kind != "imagery":
+                mask = MaskRun(places[0], own, outlining, feedback, selection, role=key, kind=told)
+                if told is None and not mask.is_plain:
+                    feedback.warn(f"{name} is taken as {mask.kind}, not as imagery (--{key}-is).")
+                return MaskSource(name, mask)
             run = PreparedRun(
                 places, opened_model(), feedback, aoi=area, reading=own, running=running,
-                outlining=outlining, keep_probability=True,
+                outlining=outlining, keep_probability=True, role=key,
             )  # fmt: skip
             save = partial(SavedRun, workspace=workspace, name=key, restart=restart)
-            return stack.enter_context(closing(ImagerySource(name_of(places[0]), run, save)))
+            return stack.enter_context(closing(ImagerySource(name, run, save)))
 
         without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
         sources = (
             open_source("now", now_kind, now_places, reading),
             open_source("before", before_kind, before_places, without_height),
         )
-        new, old, plane = SideReader(id_field, feedback).read(*sources, area)
+        new, old, plane = SideReader(id_field, selection, feedback).read(*sources, area)
+        if area is not None:
+            feedback.account(area.account("aoi"))
         crs = old.crs if suffix(target) == ".osm" and new.crs is None else new.crs
         _check_target(target, crs, inputs, overwrite=overwrite)
 
@@ -165,6 +198,12 @@ def compare(
                 f"Buildings far beyond those of {sources[0].name} are unseen, not gone; "
                 "say what area it covers with --aoi."
             )
+        if isinstance(sources[1], PolygonSource) and area is None:
+            centres, names = (
+                (new.buildings.centres, old.buildings.centres),
+                (sources[0].name, sources[1].name),
+            )
+            feedback.warn(*reach_warning(*centres, *names, "are called new"))
         if suffix(target) == ".osm":
             added = chosen[verdicts.verdict[chosen] == Verdict.NEW]
             shapes = groups.now.shapes(new.buildings, added)
@@ -190,7 +229,31 @@ def compare(
         offset_m=offset,
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
+        inputs=feedback.inputs,
     )
+
+
+def _check_options(
+    now: Kind, before: Kind, reading: Reading, id_field: str | None, model_card: object
+) -> None:
+    """Refuses the options that need a kind of side which there is not."""
+    has_imagery, has_raster = "imagery" in (now, before), {now, before} != {"polygons"}
+    needs = {
+        "--ndsm": (reading.ndsm, now == "imagery", "NOW to be imagery"),
+        "--dsm": (reading.dsm, now == "imagery", "NOW to be imagery"),
+        "--bands": (reading.bands, has_imagery, "a side that is imagery"),
+        "--zoom": (reading.zoom, has_imagery, "a side that is imagery"),
+        "--model-card": (model_card, has_imagery, "a side that is imagery"),
+        "--crs": (reading.crs, has_raster, "a side that is a raster"),
+        "--gsd": (reading.gsd, has_raster, "a side that is a raster"),
+        "--id-field": (id_field, before == "polygons", "BEFORE to be polygons"),
+    }
+    for option, (value, is_met, need) in needs.items():
+        if value is not None and not is_met:
+            raise InputError(
+                f"{option} needs {need}, but NOW is taken as {now} and BEFORE as {before}; leave "
+                "it out, or say what they are with --now-is and --before-is."
+            )
 
 
 def _check_target(target: Path, crs: str | None, inputs: list[Any], *, overwrite: bool) -> None:

@@ -23,12 +23,13 @@ from bldgx.errors import InputError
 from bldgx.networks.opening import AnyModel, is_model, open_model
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import datasets
+from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Evaluation
 from bldgx.scoring.frame import ScoringFrame
-from bldgx.scoring.pairing import Paired, Pairing, read_truth
+from bldgx.scoring.pairing import Paired, Pairing, read_labels
 from bldgx.scoring.totals import Outcomes, ScoreTotals
 from bldgx.settings import Reading, Running, check_range
 from bldgx.writing import vector_file
@@ -48,6 +49,8 @@ def evaluate(
     merge_splits: bool = False,
     aoi: AreaSource | None = None,
     layer: str | None = None,
+    where: str | None = None,
+    mask_value: MaskValue | None = None,
     gsd: float | None = None,
     with_height: bool = False,
     model_card: CardSource | None = None,
@@ -68,6 +71,8 @@ def evaluate(
         merge_splits: Against a mask, count the predictions within one of its patches as one.
         aoi: The area to score: polygons, or west, south, east and north in degrees.
         layer: The layer to read from a vector file that has several.
+        where: An OGR SQL condition that chooses among the true polygons.
+        mask_value: The value of a mask's buildings, several such values, or their colour.
         gsd: The ground size of a pixel in metres, where no raster tells it.
         with_height: Give a model the dataset's ``ndsm`` folder.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
@@ -89,6 +94,7 @@ def evaluate(
     check_range("--iou", iou, 0, 0.999)
     check_range("--min-area", min_area, 0)
     reading, feedback, totals = Reading(gsd=gsd), Feedback(progress), ScoreTotals(iou, min_area)
+    selection = Selection.of(layer, where, mask_value)
     target = None if matches is None else Path(matches)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
@@ -96,12 +102,12 @@ def evaluate(
         pairs: Iterable[Paired]
         if is_model(predicted):
             model = open_model(cast(ModelSource, predicted), model_card, Running())
-            pairs, files = _run_model(model, truth, layer, reading, with_height, feedback), []
+            pairs, files = _run_model(model, truth, selection, reading, with_height, feedback), []
         elif with_height or model_card is not None:
             option = "--with-height" if with_height else "--model-card"
             raise InputError(f"{option} is for scoring a model; leave it out.")
         else:
-            pairs = Pairing(cast(VectorSource, predicted), truth, layer)
+            pairs = Pairing(cast(VectorSource, predicted), truth, selection)
             files = pairs.files
         if target is not None:
             choose_driver(target)
@@ -115,8 +121,11 @@ def evaluate(
                 pair.predicted, pair.truth, [a for a in (area, pair.extent) if a], gsd
             )
             names = frame.names
+            feedback.account(pair.predicted.account("predicted"), pair.truth.account("truth"))
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
+            if frame.region is None and not pair.shared:
+                feedback.warn(*frame.reach_warnings())
             if merge_splits and isinstance(pair.truth, Polygons):
                 feedback.warn("--merge-splits is for masks: polygons show their shared walls.")
             elif merge_splits:
@@ -125,6 +134,9 @@ def evaluate(
             crs, count = crs or frame.crs, count + 1
             if target is not None and outcomes is not None:
                 batches += _match_batches(frame, outcomes, pair.name, crs)
+        selection.refuse_unused()
+        if area is not None:
+            feedback.account(area.account("aoi"))
         if not count or (totals.is_empty and frame.grid is not None):
             raise InputError(
                 f"{names}, and any --aoi, share no area; check the CRS and nodata value of each."
@@ -142,6 +154,7 @@ def evaluate(
         files=count,
         matches=target,
         warnings=feedback.warnings,
+        inputs=feedback.inputs,
     )
 
 
@@ -181,7 +194,7 @@ def _match_batches(
 def _run_model(
     model: AnyModel,
     dataset: VectorSource,
-    layer: str | None,
+    selection: Selection,
     reading: Reading,
     with_height: bool,
     feedback: Feedback,
@@ -199,6 +212,6 @@ def _run_model(
             own = Reading(gsd=reading.gsd, ndsm=pair.ndsm if with_height else None)
             with closing(PreparedRun([pair.image], model, Feedback(False), reading=own)) as run:
                 found = run.buildings().gather(f"the buildings found in {pair.image}")
-            truth, extent = read_truth(pair.labels, pair.image, layer)
+            truth, extent = read_labels(pair.labels, pair.image, selection)
             yield Paired(Path(pair.image).stem, found, truth, extent=extent)
             bar.update()

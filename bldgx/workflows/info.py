@@ -2,42 +2,56 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import shapely
 
-from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource
+from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource, VectorSource
+from bldgx.errors import InputError
 from bldgx.inference.plan import plan_prediction
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs
+from bldgx.reading.kinds import holds_polygons
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.rasters.mosaic import sample_boxes
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.results import SceneInfo
+from bldgx.reading.vectors.checks import checked, ground_areas
+from bldgx.reading.vectors.polygons import read_polygons
+from bldgx.results import SceneInfo, VectorInfo
 from bldgx.settings import DEFAULT_MODEL, Reading, Running
 
 
 def info(
-    scenes: RasterSource | Sequence[RasterSource],
+    scenes: RasterSource | Sequence[RasterSource] | VectorSource,
     *,
     model: ModelSource = DEFAULT_MODEL,
     model_card: CardSource | None = None,
     aoi: AreaSource | None = None,
     reading: Reading = Reading(),
     running: Running = Running(),
-) -> SceneInfo:
-    """Say what ``predict`` would assume of a scene, from its headers and a few small windows.
+    layer: str | None = None,
+    where: str | None = None,
+) -> SceneInfo | VectorInfo:
+    """Say what bldgx would make of a scene or of a layer of polygons, without running a model.
+
+    Of a scene, only the headers and a few small windows are read.
 
     Args:
-        scenes: As for ``predict``.
+        scenes: A scene, as for ``predict``, or one vector file or GeoDataFrame.
         model: The model whose pixel size counts.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         aoi: The area to work on: polygons, or west, south, east and north in degrees.
         reading: How the scene and its heights are read.
         running: How the network would be run.
+        layer: The layer to read from a vector file that has several.
+        where: An OGR SQL condition that chooses among the polygons.
 
     Returns:
-        The scene's size, bands and pixels, the work that it takes, and any warnings.
+        The scene's size, bands and pixels, the work that it takes, and any warnings; or the
+        number, CRS and fields of the polygons, with what was skipped.
 
     Raises:
         InputError: ``predict`` would refuse the scene.
@@ -47,9 +61,20 @@ def info(
         print(bldgx.info("town.tif").warnings)
         ```
     """
+    selection = Selection(layer, where)
+    source: Any = scenes[0] if isinstance(scenes, list) and len(scenes) == 1 else scenes
+    if holds_polygons(source):
+        defaults = DEFAULT_MODEL, None, None, Reading(), Running()
+        if (model, model_card, None if aoi is None else "given", reading, running) != defaults:
+            raise InputError(
+                "Of polygons, info takes only --layer and --where; leave the rest out."
+            )
+        with reading_session():
+            return _of_polygons(source, selection)
+    selection.refuse_unused()
     opened = open_model(model, model_card, running)
     with reading_session():
-        plan = plan_prediction(as_locations(scenes), opened, aoi, reading, running)
+        plan = plan_prediction(as_locations(source), opened, aoi, reading, running)
         scene = plan.scene
         patches = [scene.read(box) for box in sample_boxes(plan.covered)]
     share = float(np.mean([patch.valid.mean() if patch else 0 for patch in patches]))
@@ -77,4 +102,22 @@ def info(
         tiles=plan.tiling.count(plan.covered),
         downloads=scene.downloads,
         warnings=warnings,
+        inputs=scene.accounts("scene", share),
+    )
+
+
+def _of_polygons(source: VectorSource, selection: Selection) -> VectorInfo:
+    polygons = checked(read_polygons(source, selection), is_filtered=bool(selection.where))
+    selection.refuse_unused()
+    count, areas = len(polygons.geometries), ground_areas(polygons)
+    if polygons.crs is None:
+        polygons = polygons.warn("no CRS is named, so it is placed by the input that it goes with.")
+    return VectorInfo(
+        buildings=count,
+        crs=crs.describe(polygons.crs),
+        bounds=tuple(shapely.total_bounds(polygons.geometries).tolist()) if count else None,
+        median_area_m2=None if areas is None else round(float(np.median(areas)), 1),
+        fields={field.name: str(field.type) for field in polygons.attributes.schema},
+        warnings=list(polygons.warnings),
+        inputs=[polygons.account("polygons")],
     )

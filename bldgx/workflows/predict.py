@@ -112,6 +112,7 @@ def predict(
         megapixels=saved.megapixels,
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
+        inputs=feedback.inputs,
         probability=raster,
         model=run.model.name,
         device=run.runner.device,

@@ -8,17 +8,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
 from bldgx.core.frames import FULL_NAMES
-from bldgx.core.locations import Location, RasterSource, VectorSource, is_location, suffix
+from bldgx.core.locations import (
+    AreaSource,
+    Location,
+    RasterSource,
+    VectorSource,
+    is_location,
+    suffix,
+)
 from bldgx.core.tables import values_of
 from bldgx.errors import InputError
-from bldgx.reading.labels import read_side
+from bldgx.reading.crs import reproject
+from bldgx.reading.kinds import Side, read_truth
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.scene import Scene
+from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import (
     Polygons,
@@ -26,9 +36,10 @@ from bldgx.reading.vectors.polygons import (
     meets,
     place_near,
     read_polygons,
+    repair,
     separated,
 )
-from bldgx.reading.vectors.shapes import extent_of
+from bldgx.reading.vectors.shapes import extent_of, read_area
 from bldgx.results import Written
 from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
@@ -51,7 +62,10 @@ def report(
     image: RasterSource | Sequence[RasterSource],
     before: RasterSource | Sequence[RasterSource] | None = None,
     truth: VectorSource | None = None,
+    aoi: AreaSource | None = None,
     layer: str | None = None,
+    where: str | None = None,
+    mask_value: MaskValue | None = None,
     reading: Reading = Reading(),
     overwrite: bool = False,
     progress: bool = False,
@@ -66,7 +80,11 @@ def report(
         image: The imagery to show under them.
         before: Earlier imagery, shown beside each change.
         truth: True buildings, as polygons or a mask, to score against.
+        aoi: The area to show and score, such as the one in which the truth is complete.
         layer: The layer to read from a vector file that has several.
+        where: An OGR SQL condition that chooses among the true polygons or, without ``truth``,
+            among ``buildings``.
+        mask_value: The value of a mask's buildings, several such values, or their colour.
         reading: How the imagery is read.
         overwrite: Replace an output that exists.
         progress: Show warnings on standard error.
@@ -92,7 +110,12 @@ def report(
         images, earlier = as_locations(image), [] if before is None else as_locations(before)
         check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
-        found = read_polygons(buildings, layer, separate=False)
+        selection = Selection.of(layer, where, mask_value)
+        own = selection if truth is None else selection.unfiltered
+        found = read_polygons(buildings, own, separate=False)
+        true = None if truth is None else read_truth(truth, selection)
+        selection.refuse_unused()
+        areas = [] if aoi is None else [read_area(aoi)]
         names = [FULL_NAMES.get(name, name) for name in found.attributes.column_names]
         found = replace(found, attributes=found.attributes.rename_columns(names))
         is_changes = _holds_changes(found)
@@ -105,15 +128,19 @@ def report(
                 f"{found.name} holds changes, which --truth cannot score; leave it out."
             )
         found = found if is_changes else separated(found)
-        area = hull_of(found.take(_fields(found)["detail"] != "outside") if is_changes else found)
+        in_view = found.take(_fields(found)["detail"] != "outside") if is_changes else found
+        area = areas[0] if areas else hull_of(in_view)
         detail = open_backdrop(images, reading, math.inf, area=area)
         details = [open_backdrop(earlier, reading, math.inf, area=area)] if earlier else []
         found = place_near(found, extent_of(detail.native))
         features, scores = (
-            (_changes(found, detail), None)
+            (_changes(found, areas, detail), None)
             if is_changes
-            else _compare(found, truth, layer, detail, feedback)
+            else _compare(found, true, areas, detail, feedback)
         )
+        feedback.account(found.account("buildings"), *detail.accounts("image"))
+        feedback.account(*(own.account("aoi") for own in areas))
+        feedback.account(*(account for own in details for account in own.accounts("before")))
         predicted = features.status != Status.MISSED
         # Outlines are packed first, since what they leave decides the imagery's resolution.
         size = len(report_data.pack_features(features, detail)[0]) + _CROP_BYTES * is_changes
@@ -130,7 +157,9 @@ def report(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
         counted = np.isin(features.status, CHANGES) if is_changes else predicted
-        has_confidence = "confidence" in names
+        has_confidence = "confidence" in names and "string" not in str(
+            found.attributes["confidence"].type
+        )
         data = {
             "totals": f"{counted.sum():,} changes"
             if is_changes
@@ -152,7 +181,10 @@ def report(
         workspace.staged.write_bytes(render(name.name, data).encode(errors="replace"))
         workspace.publish()
     return Written(
-        output=target, megabytes=round(target.stat().st_size / 1e6, 1), warnings=feedback.warnings
+        output=target,
+        megabytes=round(target.stat().st_size / 1e6, 1),
+        warnings=feedback.warnings,
+        inputs=feedback.inputs,
     )
 
 
@@ -171,11 +203,15 @@ def _holds_changes(found: Polygons) -> bool:
     } <= set(found.attributes.column_names)
 
 
-def _changes(found: Polygons, scene: Scene) -> Features:
+def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:
     if len(found.geometries) and not meets(found, extent_of(scene.native)):
         raise InputError(
             f"{found.name} misses the image; check that they belong together, and their CRS."
         )
+    for area in areas:
+        placed = place_near(area, found)
+        within = shapely.union_all(repair(reproject(placed.geometries, placed.crs, found.crs)))
+        found = found.take(shapely.intersects(within, found.geometries))
     fields = _fields(found)
     # A reviewer may have written a status of their own.
     status = [
@@ -186,33 +222,32 @@ def _changes(found: Polygons, scene: Scene) -> Features:
         found.crs,
         np.array(status, int),
         np.array(list(map(_as_share, fields["confidence"]))),
-        np.fmax(fields["area_now_m2"].astype(float), fields["area_before_m2"].astype(float)),
+        np.fmax(*(_as_numbers(fields[name]) for name in ("area_now_m2", "area_before_m2"))),
         {name: values for name, values in fields.items() if name != "fid"},
     )
 
 
 def _compare(
-    found: Polygons, truth: VectorSource | None, layer: str | None, scene: Scene, feedback: Feedback
+    found: Polygons, truth: Side | None, areas: list[Polygons], scene: Scene, feedback: Feedback
 ) -> tuple[Features, list[tuple[str, str]] | None]:
     """The buildings over the image and, with a truth, the missed ones and the scores."""
     grid = scene.native
-    true = (
-        read_side(truth, layer)
-        if truth is not None
-        else Polygons("the image", np.array([], object), found.crs)
-    )
+    true = truth or Polygons("the image", np.array([], object), found.crs)
     frame = ScoringFrame(
-        found, true, [extent_of(grid)], None if grid.is_placed else grid.ground_scale
+        found, true, [extent_of(grid), *areas], None if grid.is_placed else grid.ground_scale
     )
     if any(frame.missed):
         name = found.name if frame.missed[0] else true.name
         raise InputError(
-            f"{name} misses the image; check that they belong together, and their CRS."
+            f"{name} misses the image or --aoi; check that they belong together, and their CRS."
         )
     feedback.warn(*frame.warnings)
     polygons, rows = frame.predicted.polygons, frame.predicted.rows
     status, scores = np.full(len(rows), Status.FOUND), None
     if truth is not None:
+        feedback.account(truth.account("truth"))
+        if isinstance(truth, Polygons) and not areas:
+            feedback.warn(*frame.reach_warnings())
         totals = ScoreTotals()
         outcomes = totals.add(frame, instances=True)
         assert outcomes is not None
@@ -222,12 +257,16 @@ def _compare(
         status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(totals)
     blank = np.full(len(polygons) - len(rows), None)
     fields = {name: np.append(values[rows], blank) for name, values in _fields(found).items()}
-    areas = frame.ground_areas(polygons)
-    fields["area_m2"] = areas
+    fields["area_m2"] = sizes = frame.ground_areas(polygons)
     confidence = np.array(
-        [_as_share(value) for value in fields.get("confidence", [None] * len(areas))]
+        [_as_share(value) for value in fields.get("confidence", [None] * len(sizes))]
     )
-    return Features(polygons, frame.crs, status, confidence, areas, fields), scores
+    return Features(polygons, frame.crs, status, confidence, sizes, fields), scores
+
+
+def _as_numbers(values: Array) -> Array:
+    """The values as floats, with 0 for a null and for any text that a reviewer has typed."""
+    return np.array([value if isinstance(value, int | float) else 0 for value in values], float)
 
 
 def _as_share(value: object) -> float:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from bldgx.networks import devices
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
 from bldgx.reading.rasters.in_memory import as_locations
+from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons, read_polygons
 from bldgx.reading.vectors.shapes import read_area
@@ -54,6 +56,8 @@ def train(
     *,
     labels: VectorSource | None = None,
     layer: str | None = None,
+    where: str | None = None,
+    mask_value: MaskValue | None = None,
     aoi: AreaSource | None = None,
     val: RasterSource | Sequence[RasterSource] = (),
     model: str | None = None,
@@ -80,6 +84,8 @@ def train(
         output: The ``.safetensors`` file to write. The learning curves are left beside it.
         labels: Polygons, a mask or a COCO file, for images that are named one by one.
         layer: The layer to read from a vector file that has several.
+        where: An OGR SQL condition that chooses among the polygons of the labels.
+        mask_value: The value of a mask's buildings, several such values, or their colour.
         aoi: The area in which the labels are complete.
         val: Validation data. By default, a fifth of ``data`` is held out.
         model: The architecture to train from published encoder weights.
@@ -123,8 +129,12 @@ def train(
     }
     in_memory: dict[str, Polygons] = {}
     labelling = {
-        "labels": _named(labels, read_polygons, in_memory),
+        "labels": _named(
+            labels, partial(read_polygons, selection=Selection(where=where)), in_memory
+        ),
         "layer": layer,
+        "where": None if labels is not None and not is_location(labels) else where,
+        "mask_value": Selection.of(None, None, mask_value).mask_value,
         "aoi": _named(aoi, read_area, in_memory),
     }
     with ExitStack() as stack:
@@ -152,6 +162,7 @@ def train(
         )
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
+        feedback.account(*opener.accounts)
         files = [*opener.files, *models]
         checkpoint = find_checkpoint(workspace.folder, plan, reading, files, restart=restart)
         crops, validation = (
@@ -204,6 +215,7 @@ def train(
         improved=history.best_step > 0,
         resumed=saved is not None,
         warnings=feedback.warnings,
+        inputs=feedback.inputs,
     )
 
 

@@ -7,6 +7,7 @@ from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, RasterSource
 from bldgx.footprints.mask_run import MaskRun
 from bldgx.reading.rasters.in_memory import as_locations
+from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.results import Vectorized
 from bldgx.settings import Outlining, Reading
@@ -22,6 +23,7 @@ def vectorize(
     outlining: Outlining = Outlining(),
     gsd: float | None = None,
     crs: str | None = None,
+    mask_value: MaskValue | None = None,
     progress: bool = False,
 ) -> Vectorized:
     """Turn a probability raster or a mask into buildings.
@@ -35,6 +37,7 @@ def vectorize(
         outlining: How probabilities become polygons.
         gsd: The ground size of a pixel in metres, instead of the file's.
         crs: The CRS, instead of the file's.
+        mask_value: The value of a mask's buildings, several such values, or their colour.
         progress: Show progress and warnings on standard error.
 
     Returns:
@@ -53,7 +56,9 @@ def vectorize(
         stack.enter_context(reading_session())
         (location,) = as_locations(probability)
         target = vector_file.output_path(output, location)
-        run = MaskRun(location, Reading(gsd=gsd, crs=crs), outlining, feedback)
+        reading, selection = Reading(gsd=gsd, crs=crs), Selection.of(None, None, mask_value)
+        run = MaskRun(location, reading, outlining, feedback, selection, role="raster")
+        selection.refuse_unused()
         inputs = [location, *run.raster.files]
         vector_file.check_output(target, run.grid.crs, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
@@ -69,4 +74,5 @@ def vectorize(
         megapixels=run.grid.box.area / 1e6,
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
+        inputs=feedback.inputs,
     )

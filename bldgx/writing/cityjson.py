@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
@@ -27,6 +28,7 @@ def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) ->
     """Writes the buildings as they come. The vertices wait in a second file until the end."""
     crs = layer.crs
     assert crs is not None
+    levels = _GroundLevels()
     code, origin, count, separator = None, np.zeros(2), 0, ""
     with (
         path.open("w", encoding="utf-8") as file,
@@ -39,8 +41,11 @@ def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) ->
             shapes = crs_tools.reproject(shapes, crs, f"EPSG:{code}")
             origin = shapely.get_coordinates(shapes[0])[0].round() if is_first else origin
             all_rings = _whole_rings(shapes, origin)
-            for attributes, rings in zip(table.to_pylist(), all_rings, strict=True):
-                geometry, vertices = _block(rings, attributes, count)
+            grounds = levels.under(shapes, table)
+            for attributes, rings, ground in zip(
+                table.to_pylist(), all_rings, grounds, strict=True
+            ):
+                geometry, vertices = _block(rings, attributes["height_m"], ground, count)
                 building = {"type": "Building", "attributes": attributes, "geometry": [geometry]}
                 file.write(f"{separator}\n{_text(attributes['id'])}:{_text(building)}")
                 vertex_file.write(separator + _text(vertices.tolist())[1:-1])
@@ -53,6 +58,23 @@ def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) ->
         vertex_file.seek(0)
         shutil.copyfileobj(vertex_file, file)
         file.write("]}\n")
+
+
+class _GroundLevels:
+    """Gives a building without an elevation that of its nearest neighbour which has one."""
+
+    def __init__(self) -> None:
+        self._shapes, self._levels = np.array([shapely.Point(0, 0)]), np.zeros(1)
+
+    def under(self, shapes: Array, table: pyarrow.Table) -> list[float]:
+        """The elevation under each building of a batch. Without a surface model, it is 0."""
+        if "ground_m" not in table.column_names:
+            return [0.0] * len(shapes)
+        levels = np.array(table["ground_m"].to_pylist(), float)
+        if (known := ~np.isnan(levels)).any():
+            self._shapes, self._levels = shapes[known], levels[known]
+        levels[~known] = self._levels[shapely.STRtree(self._shapes).nearest(shapes[~known])]
+        return levels.tolist()
 
 
 def _text(value: object) -> str:
@@ -87,19 +109,17 @@ def _whole_rings(shapes: Array, origin: Array) -> Iterator[list[Array]]:
 
 
 def _block(
-    rings: list[Array], attributes: dict[str, Any], first: int
+    rings: list[Array], height: float | None, ground: float, first: int
 ) -> tuple[dict[str, Any], Array]:
     """The geometry, and its vertices, numbered from ``first``. With no height, the footprint."""
     corners, ends = np.concatenate(rings), np.cumsum([first, *map(len, rings)]).tolist()
     floor: Face = [list(range(*span)) for span in pairwise(ends)]
-    base = round((attributes.get("ground_m") or 0) / _STEP)
+    base = round(ground / _STEP)
     below = np.insert(corners, 2, base, axis=1)
-    if attributes["height_m"] is None:
+    if height is None:
         return {"type": "MultiSurface", "lod": "0", "boundaries": [floor]}, below
     up = len(corners)
-    above = np.insert(
-        corners, 2, base + round(max(attributes["height_m"], _LOWEST_BLOCK) / _STEP), axis=1
-    )
+    above = np.insert(corners, 2, base + round(max(height, _LOWEST_BLOCK) / _STEP), axis=1)
     walls = [[[a, b, b + up, a + up]] for ring in floor for a, b in pairwise([*ring, ring[0]])]
     roof = [[vertex + up for vertex in ring] for ring in floor]
     solid = {

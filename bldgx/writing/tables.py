@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow
 import shapely
 
@@ -15,6 +16,7 @@ from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.writing.cityjson import write_cityjson
+from bldgx.writing.workspace import failing_clearly
 
 _GEOMETRY = "geometry"
 _PARQUET = "Parquet"
@@ -85,14 +87,13 @@ def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> No
         if driver == _PARQUET:
             _write_parquet(path, layer, schema, records())
         else:
-            _write_with_gdal(
-                path, layer, crs, pyarrow.RecordBatchReader.from_batches(schema, records())
-            )
+            reader = pyarrow.RecordBatchReader.from_batches(schema, records())
+            with failing_clearly(f"the layer {layer.name}"):
+                _write_with_gdal(path, layer, crs, reader)
+                _verify(path, layer, written)
     finally:
         if failures:
             raise failures[0]
-    if driver != _PARQUET:
-        _verify(path, layer, written)
 
 
 def _unused_name(name: str, schema: pyarrow.Schema) -> str:
@@ -137,12 +138,14 @@ def _write_with_gdal(
 
 
 def _verify(path: Path, layer: Layer, expected: int) -> None:
-    """GDAL does not report every failure of the writes that it makes on closing a file."""
-    from pyogrio import read_info
+    """Reads every geometry back, since GDAL does not report every write that fails."""
+    from pyogrio import read_bounds
 
     name = layer.name if choose_driver(path) == "GPKG" else None
     with plain_path(path.parent) as folder:
-        found = read_info(str(folder / path.name), name, force_feature_count=True)["features"]
+        found = (
+            np.isfinite(read_bounds(str(folder / path.name), name)[1][0]).sum() if expected else 0
+        )
     if found != expected:
         raise BldgxError(
             f"Only {found} of {expected} features were written; check the disk's space."

@@ -4,7 +4,8 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
 
@@ -115,6 +116,22 @@ class Workspace:
         phrases = ("disk is full", "no space left", "file too large", "disk i/o error")
         said = any(phrase in f"{error} {error.__cause__}".lower() for phrase in phrases)
         return said or (self.folder.exists() and shutil.disk_usage(self.folder).free < 2**18)
+
+
+@contextmanager
+def failing_clearly(name: Path | str) -> Iterator[None]:
+    """Turns a failure of GDAL's while it writes into our own error. It seldom names the cause."""
+    try:
+        yield
+    except Exception as error:
+        origin = type(error).__module__.partition(".")[0]
+        if origin not in ("rasterio", "pyogrio") and not isinstance(error, SystemError):
+            raise
+        cause = " ".join(str(error).split()).rstrip(".")[-200:]
+        raise BldgxError(
+            f"Writing {name} failed ({cause}); check whether the disk is full or limits the size "
+            "of a file, and run the same command again."
+        ) from error
 
 
 def _real(path: Path) -> Path:

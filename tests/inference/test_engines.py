@@ -41,9 +41,10 @@ def predicted(scene, model="fast", **running):
 
 
 @pytest.mark.parametrize("model", SHIPPED)
-def test_int8_is_the_default_and_agrees_with_fp32(crop, model):
-    reference = read_buildings(predicted(crop, model, precision="fp32"))
-    result = predicted(crop, model)
+def test_int8_is_the_default_and_agrees_with_fp32(suburb_pixels, model):
+    crop = write_raster("crop.tif", suburb_pixels[:, :384, :384])
+    reference = read_buildings(predicted(crop, model, precision="fp32", tile=384))
+    result = predicted(crop, model, tile=384)
     assert (result.precision, result.warnings) == ("int8", [])
     assert len(reference) >= 6
     assert overlap(reference, read_buildings(result)) > 0.95

@@ -13,7 +13,7 @@ from affine import Affine
 from rasterio.features import rasterize
 
 import bldgx
-from tests.support import CRS, TRANSFORM, red_roofs_picture, write_raster
+from tests.support import CRS, TRANSFORM, on_map, red_roofs_picture, write_polygons, write_raster
 
 SCHEMA = Path(sys.prefix, "cityjson.schema.json")
 HOUSE, UNKNOWN = shapely.box(10, 10, 50, 40), shapely.box(10, 70, 50, 100)
@@ -69,6 +69,13 @@ def test_it_follows_the_official_schema(red_roofs, shapes):
     validator.validate(city)
     assert len(city["CityObjects"]) == len(shapes)
     assert not validator.is_valid({**city, "CityObjects": {"a": {"type": "House"}}})
+
+
+def test_a_building_without_a_height_stands_beside_the_others_and_all_read_back(red_roofs):
+    city = written()
+    assert min(z for _, _, z in city["vertices"]) * 0.001 == pytest.approx(300, abs=0.15)
+    truth = write_polygons("t.gpkg", map(on_map, (HOUSE, UNKNOWN, COURT, PINCHED)))
+    assert bldgx.evaluate("town.city.json", truth, instance_f1=True).instances.f1 == 1
 
 
 def test_without_height_it_is_refused_before_the_work(red_roofs, suburb):

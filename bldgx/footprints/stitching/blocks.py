@@ -27,13 +27,18 @@ class Fragment(NamedTuple):
 
 
 class BlockResult(NamedTuple):
-    """``probability`` is the block's packed map, if asked for; ``skipped`` names bad sheets."""
+    """What was found in one block.
+
+    ``probability`` is the block's packed map, if asked for. ``skipped`` names the damaged sheets,
+    and ``seen`` counts the pixels that had imagery.
+    """
 
     box: Box
     buildings: list[Building]
     fragments: list[Fragment]
     probability: bytes | None = None
     skipped: tuple[str, ...] = ()
+    seen: int = 0
 
 
 def vectorize_block(probabilities: ProbabilityMap, box: Box, vectorizer: Vectorizer) -> BlockResult:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.buildings import HEIGHT_FIELDS
@@ -19,6 +20,9 @@ from bldgx.settings import Reading
 _TALLEST_IN_METRES = 300
 # Most of what stands on the ground is lower than this, outside a few city centres.
 _USUAL_IN_METRES = 30
+# In metres: a smaller difference on open ground is within the error of a survey.
+_DATUM_OFFSET = 1.5
+_SAME_SURFACE = 1e-3
 
 
 class Heights(NamedTuple):
@@ -38,11 +42,13 @@ class Height:
         assert top is not None
         self._surface = surface = Elevations(top, *place, is_relative=bool(reading.ndsm))
         self._ground: Elevations | Terrain | None = None
-        self._guessed = 1.0
+        self._guessed, self._offset = 1.0, 0.0
+        self.accounts = [_account("ndsm" if reading.ndsm else "dsm", surface)]
         self.rasters, self.warnings = list(surface.rasters), list(surface.warnings)
         self.fields: tuple[str, ...] = HEIGHT_FIELDS if reading.dsm else HEIGHT_FIELDS[:-1]
         if reading.dtm:
             self._ground = Elevations(reading.dtm, *place, is_relative=False)
+            self.accounts.append(_account("dtm", self._ground))
             self.rasters += self._ground.rasters
             self.warnings += self._ground.warnings
         values = self._sample()
@@ -50,6 +56,9 @@ class Height:
             self.warnings.append(f"{surface.name} has next to no heights over the scene.")
         elif reading.ndsm:
             self._check_relative(values)
+        elif isinstance(self._ground, Elevations):
+            self._check_ground(values, self._ground.name)
+            values -= self._offset
         if len(values) and not surface.has_unit:
             self._guess_unit(values)
         if reading.dsm and not reading.dtm:
@@ -64,6 +73,7 @@ class Height:
         # In place, since a block's planes of floats are most of a run's memory.
         if ground is not None:
             above -= ground
+            above -= self._offset
             ground *= self._guessed
         above *= self._guessed
         return Heights(above, ground)
@@ -91,6 +101,33 @@ class Height:
                 "not heights above ground; pass it as --dsm."
             )
 
+    def _check_ground(self, values: Array, terrain: str) -> None:
+        """Open ground must have a height near 0. If it has another, that is taken off."""
+        surface, (low, high) = self._surface.name, np.percentile(values, (2, 98))
+        if np.abs(values).max() < _SAME_SURFACE:
+            raise InputError(
+                f"{surface} equals {terrain}, so nothing has a height; give --dsm the surface "
+                "with its roofs and trees."
+            )
+        # Roofs and trees have many heights, and the ground has one, so it is the commonest.
+        step = max((high - low) / 40, 0.25)
+        levels, counts = np.unique(np.rint(values / step), return_counts=True)
+        commonest = np.median(values[np.abs(values / step - levels[counts.argmax()]) <= 1])
+        if commonest - low > 2 and high - commonest < 0.25 * (commonest - low) and high < 1:
+            raise InputError(
+                f"{surface} lies below {terrain} wherever something stands; swap --dsm and --dtm."
+            )
+        ground = np.median(values[values <= np.percentile(values, 20)])
+        if abs(ground) <= max(_DATUM_OFFSET, 0.03 * (high - low)):
+            return
+        is_even = np.mean(np.abs(values - ground) < 2 * step) > 0.15
+        self._offset = float(ground) if is_even else 0.0
+        fate = "That offset is taken off" if is_even else "The offset is uneven, and is left in"
+        self.warnings.append(
+            f"On open ground, {surface} differs from {terrain} by {ground:+.1f} instead of 0, as "
+            f"if they had other datums or units. {fate}; to overrule that, give --ndsm."
+        )
+
     def _guess_unit(self, values: Array) -> None:
         raster, tallest = self.rasters[0], np.percentile(values, 99.8)
         usual = np.median(values[values >= tallest / 10]) if tallest > 0 else 0
@@ -107,3 +144,7 @@ class Height:
         self.warnings.append(
             f"{raster.name} names no unit: heights are taken as {unit} (--height-unit)."
         )
+
+
+def _account(role: str, model: Elevations) -> InputAccount:
+    return InputAccount(role=role, name=model.name, kind="heights", sheets=len(model.rasters))

@@ -26,6 +26,13 @@ _WALLED_SHARE = 0.55
 _LARGEST_AREA = 150_000  # m2
 # A cell that is this many metres below all its surroundings is an outlier.
 _PIT = 2.5
+# So is one that is this many metres below the cell of this rank, counted from the lowest, in each
+# of the blocks around it. The blocks have this many cells on a side.
+_DEEP_PIT, _RANK, _RANK_BLOCK = 5.0, 8, 8
+# Land is levelled first if a quarter of it is steeper than this. Its shape is fitted to every so
+# many cells, with weights that fall off over so many of those samples.
+_STEEP, _HILL_STEP, _HILL_SIGMA = 0.3, 4, 5.0
+_FEWEST_HILL_POINTS = 25
 # A cell that is less than this many metres above the interpolated terrain counts as ground.
 _NEAR_GROUND = 0.25
 # The terrain is blurred with this standard deviation, in cells, to estimate its overall slope.
@@ -46,6 +53,8 @@ def find_terrain(surface: Array) -> Array:
     level = np.float32(surface[known].min())
     surface = _without_pits(surface - level)
     known = np.isfinite(surface)
+    hillside = _steep_hillside(surface)
+    surface = surface - hillside
     small, opened = _small_objects(surface, _DROP)
     large = _large_objects(surface, opened)
     terrain = _filled(surface, known & ~small & ~large)
@@ -56,6 +65,7 @@ def find_terrain(surface: Array) -> Array:
     small, opened = _small_objects(relief, _LEVELLED_DROP)
     ground = known & ~small & ~large & ~_large_objects(relief, opened)
     terrain = _filled(relief, ground)
+    trend += hillside
     terrain = np.where(relief < terrain + _NEAR_GROUND, relief, terrain)
     # Each cell holds its lowest sample, which lies a quarter of a cell downhill of its centre along
     # each axis. Adding a quarter of the slope corrects for that.
@@ -79,7 +89,47 @@ def _without_pits(surface: Array) -> Array:
     around = reduce(
         np.minimum, (blocks[y : y + len(filled), x : x + filled.shape[1]] for y, x in shifts)
     )
-    return np.where((filled < around - _PIT) & (around < 1e9), np.nan, surface)
+    lone = (filled < around - _PIT) & (around < 1e9)
+    # Pits that lie near each other pass that test, but not a comparison with a low rank of the
+    # cells in each block nearby. Their rims, which resampling has smeared, go with them.
+    rows, columns = (-(-side // _RANK_BLOCK) for side in filled.shape)
+    padded = np.full((rows * _RANK_BLOCK, columns * _RANK_BLOCK), 1e9, np.float32)
+    padded[: len(filled), : filled.shape[1]] = filled
+    cells = padded.reshape(rows, _RANK_BLOCK, columns, _RANK_BLOCK).swapaxes(1, 2)
+    low = np.partition(cells.reshape(rows, columns, -1), _RANK)[..., _RANK]
+    low = cv2.erode(low, _square(2)).repeat(_RANK_BLOCK, 0).repeat(_RANK_BLOCK, 1)
+    low = low[: len(filled), : filled.shape[1]]
+    deep = (filled < low - _DEEP_PIT) & (low < 1e9)
+    return np.where(lone | (cv2.dilate(deep.view(np.uint8), _square(1)) > 0), np.nan, surface)
+
+
+def _steep_hillside(surface: Array) -> Array:
+    """Return the broad shape of the land where that is steep, or zeros where it is not.
+
+    On a steep slope a roof is lower than the ground just uphill, and no opening finds it. The shape
+    is a plane fitted around each point, which unlike a blur is not bent by the edge of the data.
+    """
+    coarse = surface[::_HILL_STEP, ::_HILL_STEP].astype(float)
+    weight = np.isfinite(coarse).astype(float)
+    terms = [weight, *(weight * place for place in np.indices(coarse.shape))]
+
+    def nearby(plane: Array) -> Array:
+        return cv2.GaussianBlur(plane, (0, 0), _HILL_SIGMA, borderType=cv2.BORDER_CONSTANT)
+
+    normal = np.array([[nearby(a * b) for a in terms] for b in terms]).transpose(2, 3, 0, 1)
+    load = np.stack([nearby(term * np.nan_to_num(coarse)) for term in terms], 2)[..., None]
+    height, down, across = np.moveaxis((np.linalg.pinv(normal, 1e-12) @ load)[..., 0], 2, 0)
+    slopes = np.hypot(down, across)[weight > 0] / (_HILL_STEP * CELL)
+    if len(slopes) < _FEWEST_HILL_POINTS or np.percentile(slopes, 75) < _STEEP:
+        return np.zeros_like(surface)
+    rows, columns = np.indices(coarse.shape)
+    fitted = (height + down * rows + across * columns).astype(np.float32)
+    scale = np.eye(2, 3) / _HILL_STEP
+    # Beyond the last sample, the slope goes on.
+    fitted = np.pad(fitted, ((0, 1), (0, 1)), "reflect", reflect_type="odd")
+    return cv2.warpAffine(
+        fitted, scale, surface.shape[::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    )
 
 
 def _openings(surface: Array, radii: Iterable[int]) -> Iterator[tuple[Array, Array]]:

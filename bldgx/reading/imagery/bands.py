@@ -41,6 +41,7 @@ def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) 
         return BandChoice((1, 1, 1), alpha=alpha)
     if len(usable) < 3:
         return BandChoice((1, 1, 1), None, alpha, "is read as grey, on which models do less well")
+    _refuse_other_bands(raster, usable)
     named, warning = _named_colours(raster), None
     if named is None:
         named = (5, 3, 2) if len(usable) == 8 else (1, 2, 3)
@@ -52,6 +53,18 @@ def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) 
     nir = [band for band in spare if _NEAR_INFRARED.search(labels[band])]
     nir = nir or (spare if len(spare) == 1 else [])
     return BandChoice(named, nir[0] if nir else None, alpha, warning)
+
+
+def _refuse_other_bands(raster: Raster, usable: list[int]) -> None:
+    """Refuses a raster that names all of its bands, and lacks one of the three colours."""
+    labels = [raster.descriptions[band - 1] for band in usable]
+    words = [set(re.findall("[a-z]+", label)) for label in labels]
+    lacking = [colour for colour in _COLOURS if not any(_means(own, colour) for own in words)]
+    if all(labels) and 0 < len(lacking) < 3 and any(set(_COLOURS) & own for own in words):
+        raise InputError(
+            f"{raster.name} has no {' and no '.join(lacking)} band, only {', '.join(labels)}; use "
+            "a colour image, or choose stand-ins with --bands, such as green for blue."
+        )
 
 
 def _named_colours(raster: Raster) -> tuple[int, ...] | None:

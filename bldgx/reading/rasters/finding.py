@@ -23,6 +23,7 @@ from bldgx.core.locations import (
 )
 from bldgx.errors import InputError
 from bldgx.reading.rasters import handles
+from bldgx.reading.rasters.stac import is_stac, stac_images
 
 # GDAL opens tables, documents and point lists as rasters too.
 _NOT_IMAGES = ("XYZ", "PDF", "KMLSUPEROVERLAY")
@@ -30,10 +31,12 @@ _ARCHIVES = {".zip": "/vsizip/", ".tar": "/vsitar/", ".tgz": "/vsitar/"}
 
 
 def find_rasters(locations: Iterable[Location]) -> list[str]:
-    """Expands folders, globs and archives. Each raster comes once, in the order given."""
+    """Expands folders, globs, archives and STAC items. Each raster comes once, in order."""
     found: list[str] = []
     for location in (os.fspath(given) for given in locations):
-        if is_gdal_name(location) or os.path.isfile(location):
+        if is_stac(location):
+            matches = stac_images(location)
+        elif is_gdal_name(location) or os.path.isfile(location):
             matches = [_as_stored(location)]
         elif os.path.isdir(location):
             matches = _in_folder(Path(location))
@@ -80,6 +83,8 @@ def _in_folder(folder: Path) -> list[str]:
     if not found and raster_driver(folder):
         return [str(folder)]
     found = found or files_in(folder, _ARCHIVES, deep=True)
+    if not found and (items := list(filter(is_stac, files_in(folder, [".json"])))):
+        return [image for item in items for image in stac_images(str(item))]
     found = found or list(filter(raster_driver, files_in(folder, deep=True)))
     if not found:
         raise InputError(f"{folder} holds no raster; name the image files themselves.")

@@ -6,6 +6,7 @@ from typing import Literal
 import cv2
 import numpy as np
 
+from bldgx.core.account import Kind
 from bldgx.core.arrays import Array
 from bldgx.errors import InputError
 from bldgx.reading.rasters.mosaic import Pixels
@@ -44,14 +45,18 @@ def codes_of(values: Array) -> Array:
     return codes
 
 
-def find_legend(name: str, patch: Pixels, *, graded: bool) -> Legend:
+def find_legend(name: str, patch: Pixels, *, graded: bool, kind: Kind | None = None) -> Legend:
     """Infer a raster's legend from a sample of its pixels. ``name`` is used in error messages.
 
     With ``graded``, a few flat uint8 values, such as 180 and 240, are read as probabilities rather
-    than as classes.
+    than as classes. ``kind`` is the user's word on whether it is a mask or probabilities.
     """
     values, valid = patch
     known = values[valid]
+    if kind == "probabilities":
+        return Legend((0,), _full_scale(name, known))
+    if kind == "mask":
+        return _find_background(values, np.where(valid, codes_of(values), _GAP))
     if values.dtype.kind == "f" and (known.max(initial=0) <= _SLACK or (known % 1).any()):
         only_roofs = len(known) and known.min() > 0.5 and not valid.all()
         if only_roofs:
@@ -93,7 +98,7 @@ def out_of_range(name: str, low: float, high: float) -> InputError:
     """Return the error for a raster whose values cannot be read as probabilities."""
     return InputError(
         f"{name} holds values from {low:.4g} to {high:.4g}; "
-        "scale them to floats from 0 to 1, or to bytes."
+        "scale them to floats from 0 to 1, or to uint8."
     )
 
 

@@ -1,6 +1,8 @@
 """The one reader of masks and probabilities: 0/1, colours, instance numbers, softmax or ours."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 
 import cv2
 import numpy as np
@@ -8,6 +10,7 @@ import shapely
 from affine import Affine
 from rasterio.features import shapes
 
+from bldgx.core.account import InputAccount, Kind
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.errors import InputError
@@ -15,36 +18,85 @@ from bldgx.reading.grid import Grid
 from bldgx.reading.rasters.legend import Legend, codes_of, find_legend, out_of_range
 from bldgx.reading.rasters.mosaic import Pixels
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.selection import Selection
 
 # Instance numbers travel as float32, which is exact up to here.
 _MOST_NUMBERS = 2**24 - 1
 _BLOCK = 2048
 _PATCH = 512
 _PATCHES = 9
+# JPEG leaves the colours of a mask this many levels off.
+_COLOUR_TOLERANCE = 24
 
 
 class Mask:
     """A decoder: zero for background, else a number that differs between touching instances.
 
     ``graded`` says that probabilities are likelier than labels, where the values allow both.
+    ``kind`` settles that question, and the selection's mask value says which values are building.
     """
 
-    def __init__(self, raster: Raster, *, graded: bool = False) -> None:
+    def __init__(
+        self,
+        raster: Raster,
+        selection: Selection | None = None,
+        *,
+        graded: bool = False,
+        kind: Kind | None = None,
+    ) -> None:
         self.raster, self.name = raster, raster.name
         self.warnings: list[str] = []
         self._alpha = raster.count if raster.count > 1 and raster.colours[-1] == "alpha" else None
         count = raster.count - bool(self._alpha)
         self._bands, self._edge_band = [1], 2 if count == 2 else None
-        if "bldgx_format" in raster.tags and raster.dtype == np.uint8:
+        self._wanted = selection.mask_value if selection else None
+        is_ours = "bldgx_format" in raster.tags and raster.dtype == np.uint8
+        if is_ours or kind == "probabilities":
+            self._wanted = None
+        if is_ours and kind != "mask":
             self._legend = Legend((0,), 255.0)
             return
         if count >= 3 and raster.dtype.kind != "f":
             self._bands = [1, 2, 3]
         elif count >= 2:
             self._choose_band(count)
-        self._legend = find_legend(raster.name, self._sample(), graded=graded)
+        if selection and self._wanted:
+            selection.applied.add("mask_value")
+            self._legend = Legend((0,))
+            self._check_wanted()
+            return
+        self._legend = find_legend(raster.name, self._sample(), graded=graded, kind=kind)
         if self._legend.warning:
-            self.warnings.append(f"{raster.name}: {self._legend.warning}.")
+            self.warnings.append(f"{raster.name}: {self._legend.warning} (--mask-value).")
+
+    def account(self, role: str) -> InputAccount:
+        """What the raster was taken for, and which of its values are building."""
+        background = ",".join(f"{value:g}" for value in self._legend.background)
+        values = f"all but {background} is building"
+        if self._wanted:
+            values = f"{','.join(map(str, self._wanted))} is building"
+        elif self.is_graded:
+            values = f"{self._legend.full_scale:g} is certainly building"
+        kind: Kind = "probabilities" if self.is_graded else "mask"
+        return InputAccount(role=role, name=self.name, kind=kind, values=values)
+
+    def _check_wanted(self) -> None:
+        assert self._wanted
+        if len(self._bands) == 3 and len(self._wanted) not in (1, 3):
+            raise InputError(f"{self.name} is in colour; give --mask-value as R,G,B.")
+        values, valid = self._sample()
+        if not self._is_wanted(values).any() and np.ptp(values):
+            found = np.unique(values[valid], axis=0)[:8].tolist()
+            listed = "; ".join(",".join(f"{band:g}" for band in value) for value in found)
+            self.warnings.append(
+                f"{self.name}: no sampled pixel has the --mask-value; some values are {listed}."
+            )
+
+    def _is_wanted(self, values: Array) -> Array:
+        """Where ``(rows, columns, bands)`` has the colour, or one of the values, asked for."""
+        if values.shape[2] == 1:
+            return np.isin(values[..., 0], self._wanted or ())
+        return (np.abs(values - np.array(self._wanted, float)) <= _COLOUR_TOLERANCE).all(axis=2)
 
     @property
     def has_edge(self) -> bool:
@@ -59,6 +111,9 @@ class Mask:
             levels, valid = self._levels(box, overview)
             return Pixels((levels[..., None] > 127).astype(np.float32), valid)
         raw, valid = self._raw(self._bands, box, overview)
+        if self._wanted:
+            wanted = self._is_wanted(raw)
+            return Pixels(wanted[..., None].astype(np.float32), valid | wanted)
         codes, background = codes_of(raw), codes_of(np.array(self._legend.background))
         numbers = np.where(valid & (codes != background), codes % (_MOST_NUMBERS - 1) + 1, 0)
         if self._legend.nodata == "building":
@@ -80,7 +135,7 @@ class Mask:
             valid = valid[box.within(around)]
         if self._edge_band is not None:
             raw = np.nan_to_num(self.raster.read([self._edge_band], box)[0])
-            edge = _as_bytes(raw, self._legend.full_scale or max(float(raw.max()), 1)) * valid
+            edge = _as_uint8(raw, self._legend.full_scale or max(float(raw.max()), 1)) * valid
         return building, edge, ~valid
 
     def regions(self) -> tuple[Array, Array]:
@@ -112,7 +167,7 @@ class Mask:
                 raise out_of_range(self.name, values.min(), values.max())
         else:
             values = np.abs(raw - np.array(self._legend.background, np.float32)).max(axis=2) * valid
-        return _as_bytes(values, scale), valid | (self._legend.nodata != "gap")
+        return _as_uint8(values, scale), valid | (self._legend.nodata != "gap")
 
     def _raw(self, bands: list[int], box: Box, overview: int | None = None) -> Pixels:
         raster = self.raster
@@ -128,30 +183,13 @@ class Mask:
             raw = np.where(valid[..., None], raw, 0)
         if self._alpha:
             valid &= raster.read([self._alpha], box, overview)[0] > 0
-        if raster.palette is not None:
+        # A single --mask-value is an index of the palette, not a colour.
+        if raster.palette is not None and (self._wanted is None or len(self._wanted) == 3):
             raw = raster.palette_table(int(raw.max()))[raw[..., 0], :3]
         return Pixels(raw, valid)
 
     def _sample(self, bands: list[int] | None = None) -> Pixels:
-        """Patches with something in them, one below the other."""
-        boxes = list(self.raster.grid.box.pieces(_PATCH))
-        step = -(-len(boxes) // _PATCHES)
-        patches: list[Pixels] = []
-        # Spread over the raster first; the rest only while all patches are blank.
-        for start in range(step):
-            read = [self._raw(bands or self._bands, box) for box in boxes[start::step]]
-            varied = [p for p in read if (p.values != p.values[0, 0]).any() or np.ptp(p.valid * 1)]
-            patches = varied or (patches + read)[:_PATCHES]
-            if varied or bands:
-                break
-        width = max(patch.valid.shape[1] for patch in patches)
-
-        def widened(part: Array) -> Array:
-            return part[:, np.arange(width).clip(max=part.shape[1] - 1)]
-
-        return Pixels(
-            *(np.concatenate(list(map(widened, own))) for own in zip(*patches, strict=True))
-        )
+        return varied_patches(self.raster, partial(self._raw, bands or self._bands), bool(bands))
 
     def _choose_band(self, count: int) -> None:
         """Bands that add up to one are a softmax, in which buildings are the rarer class."""
@@ -168,7 +206,27 @@ class Mask:
             self.warnings.append(f"{self.name}: band {self._bands[0]} is taken as the buildings.")
 
 
-def _as_bytes(values: Array, full_scale: float) -> Array:
+def varied_patches(raster: Raster, read: Callable[[Box], Pixels], one_pass: bool = False) -> Pixels:
+    """Patches that are not blank, one below the other. ``one_pass`` settles for blank ones."""
+    boxes = list(raster.grid.box.pieces(_PATCH))
+    step = -(-len(boxes) // _PATCHES)
+    patches: list[Pixels] = []
+    # Look all over the raster first, and at the rest only while every patch is blank.
+    for start in range(step):
+        found = list(map(read, boxes[start::step]))
+        varied = [p for p in found if (p.values != p.values[0, 0]).any() or np.ptp(p.valid * 1)]
+        patches = varied or (patches + found)[:_PATCHES]
+        if varied or one_pass:
+            break
+    width = max(patch.valid.shape[1] for patch in patches)
+
+    def widened(part: Array) -> Array:
+        return part[:, np.arange(width).clip(max=part.shape[1] - 1)]
+
+    return Pixels(*(np.concatenate(list(map(widened, own))) for own in zip(*patches, strict=True)))
+
+
+def _as_uint8(values: Array, full_scale: float) -> Array:
     if values.dtype == np.uint8 and full_scale == 255:
         return values
     scaled = np.clip(values.astype(np.float32) * np.float32(255 / full_scale), 0, 255)

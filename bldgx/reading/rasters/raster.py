@@ -27,6 +27,7 @@ from bldgx.core.locations import (
     is_gdal_name,
     is_remote,
     shown,
+    suffix,
     web_map_kind,
     without_secrets,
 )
@@ -41,6 +42,7 @@ from bldgx.reading.rasters.spool import RowSpool
 T = TypeVar("T")
 
 _RETRY_WAITS = (0.1, 0.3, 1.0, 2.0, 4.0)
+_PROPRIETARY = {".ecw": "ECW", ".sid": "MrSID"}
 _PERMANENT_FAILURES = ("code: 400", "code: 401", "code: 403", "code: 404", "AccessDenied", "NoSuch")
 # Narrower strips stay in GDAL's cache for as long as they are needed.
 _SPOOL_ROW_BYTES = 16 * 2**10
@@ -211,6 +213,11 @@ class Raster(Sheet):
                 cause = " ".join(str(error.__cause__ or error).split())
                 cause = without_secrets(cause) if has_secrets else cause
                 wait = next(waits, None)
+                if (maker := _PROPRIETARY.get(suffix(self.name))) and "supported" in cause:
+                    raise UnreadableRaster(
+                        f"{self.name} is in the proprietary {maker} format, which this GDAL cannot "
+                        "read; convert it to GeoTIFF, with gdal_translate or Export in QGIS."
+                    ) from None
                 if wait is None or any(failure in cause for failure in _PERMANENT_FAILURES):
                     mend = "the address and your access" if remote else "that it is a whole raster"
                     raise UnreadableRaster(

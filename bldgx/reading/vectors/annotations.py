@@ -1,4 +1,4 @@
-"""Outlines in an image's pixels, as labelling tools export them: COCO, labelme and YOLO."""
+"""Outlines in an image's pixels, as labelling tools export them: COCO, CVAT, labelme, YOLO."""
 
 import json
 import math
@@ -9,31 +9,49 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 from typing import Any, Literal
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio.features
 import shapely
+from shapely.affinity import affine_transform, rotate
 
+from bldgx.core.arrays import Array
+from bldgx.core.buildings import BUILDING_NAME
 from bldgx.core.locations import suffix
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 from bldgx.reading.rasters.raster import Raster
+from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.polygons import Polygons, repair
 
-_BUILDING = re.compile(r"build|house|roof|b[aâ]timent|geb[aä]e?ude|edifici", re.IGNORECASE)
 _YOLO_LINE = re.compile(r"\d+(\s+[-+.\deE]+){4,}")
 _CLASS_LISTS = ("classes.txt", "data.yaml", "dataset.yaml", "data.yml")
+# For each EXIF orientation: whether the axes of the shown picture are swapped in the stored one,
+# and whether its x and its y are then reversed.
+_UPRIGHT = (False, False, False)
+_TURNS = {
+    "2": (False, True, False),
+    "3": (False, True, True),
+    "4": (False, False, True),
+    "5": (True, False, False),
+    "6": (True, False, True),
+    "7": (True, True, True),
+    "8": (True, True, False),
+}
 
 Outlines = list[tuple[str, shapely.Geometry]]
 """The name of each outline's class, and its shape in pixels."""
 
 
-def annotation_format(path: Path) -> Literal["coco", "labelme", "yolo"] | None:
+def annotation_format(path: Path) -> Literal["coco", "cvat", "labelme", "yolo"] | None:
     if not path.is_file():
         return None
     if suffix(path) == ".txt":
         words = read_text(path).strip()
         return "yolo" if not words or _YOLO_LINE.match(words) else None
+    if suffix(path) == ".xml":
+        return "cvat" if _cvat_images(path.absolute(), path.stat().st_mtime_ns) else None
     if suffix(path) != ".json":
         return None
     content = _load(path)
@@ -42,42 +60,74 @@ def annotation_format(path: Path) -> Literal["coco", "labelme", "yolo"] | None:
     return "labelme" if "shapes" in content else None
 
 
-def coco_images(path: Path) -> Collection[str]:
-    """The names, in lower case, of the image files that a COCO file describes."""
-    return _load(path)["by_image"].keys()
+def listed_images(path: Path) -> Collection[str]:
+    """The names, in lower case, of the images in a file that labels many: COCO's or CVAT's."""
+    if annotation_format(path) == "cvat":
+        return _cvat_images(path.absolute(), path.stat().st_mtime_ns).keys()
+    return _load(path).get("by_image", {}).keys() if suffix(path) == ".json" else ()
 
 
-def read_annotations(path: Path, image: Raster) -> Polygons:
-    """The buildings in ``image``, in its CRS."""
+def read_annotations(path: Path, image: Raster, selection: Selection | None = None) -> Polygons:
+    """The buildings in ``image``, in its CRS. The selection's layer names a class."""
     kind = annotation_format(path)
     assert kind is not None
     try:
-        outlines, size = {"coco": _coco, "labelme": _labelme, "yolo": _yolo}[kind](path, image)
+        readers = {"coco": _coco, "cvat": _cvat, "labelme": _labelme, "yolo": _yolo}
+        outlines, size = readers[kind](path, image)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"{path} is damaged as {kind} labels ({error}); export it again."
         ) from error
-    scale = np.array([image.grid.width, image.grid.height]) / size
-    if kind != "yolo" and abs(scale[0] / scale[1] - 1) > 0.02:
-        raise InputError(f"{path} was drawn on an image of another shape than {image.name}.")
+    stored = np.array([image.grid.width, image.grid.height])
+    # Labelling tools show a photo turned as its EXIF tag says, and GDAL reads it as it is stored.
+    turn = _TURNS.get(image.tags.get("EXIF_Orientation", "1")[:1], _UPRIGHT)
+    if kind != "yolo" and not _is_same_shape(stored[::-1] if turn[0] else stored, size):
+        turn = _UPRIGHT
+        if not _is_same_shape(stored, size):
+            raise InputError(f"{path} was drawn on an image of another shape than {image.name}.")
+
+    def as_stored(xy: Array) -> Array:
+        shares = (xy / size)[:, ::-1] if turn[0] else xy / size
+        return np.where(turn[1:], 1 - shares, shares) * stored
+
     classes = sorted({name for name, _ in outlines})
-    wanted = [name for name in classes if _BUILDING.search(name)]
-    # Where the project has a class for buildings, an image without any has none.
-    if not any(map(_BUILDING.search, _class_names(path, kind))):
-        wanted = wanted or classes
+    known, asked = _class_names(path, kind) + classes, selection and selection.layer
+    wanted = [name for name in classes if BUILDING_NAME.search(name)]
+    if selection and asked:
+        selection.layers.extend(known)
+        selection.applied.update(["layer"] * (asked.lower() in map(str.lower, known)))
+        wanted = [name for name in classes if name.lower() == asked.lower()]
+    elif not any(map(BUILDING_NAME.search, known)):
+        # Only where the project has a class for buildings does an image without it have none.
+        wanted = classes
     shapes = np.array([shape for name, shape in outlines if name in wanted], object)
-    shapes = repair(image.grid.to_map(shapely.transform(shapes, lambda xy: xy * scale)))
-    polygons = Polygons(str(path), shapes[shapely.area(shapes) > 0], image.grid.crs)
-    if len(wanted) > 1 or wanted != classes:
+    shapes = repair(image.grid.to_map(shapely.transform(shapes, as_stored)))
+    others = {"of other classes": count} if (count := len(outlines) - len(shapes)) else {}
+    polygons = Polygons(str(path), shapes, image.grid.crs, skipped=others)
+    polygons = polygons.without(~(shapely.area(shapes) > 0), "without an area")
+    if turn != _UPRIGHT:
+        polygons = polygons.warn(
+            f"it is taken as drawn on {image.name} turned by its EXIF orientation; if it was not, "
+            "remove that tag."
+        )
+    if not asked and (len(wanted) > 1 or wanted != classes):
         return polygons.warn(
-            f"of the classes {', '.join(classes)}, the buildings are {', '.join(wanted) or 'none'}."
+            f"of the classes {', '.join(classes)}, the buildings are {', '.join(wanted) or 'none'} "
+            "(--layer)."
         )
     return polygons
+
+
+def _is_same_shape(first: Array, second: tuple[int, int]) -> bool:
+    return bool(abs(first[0] * second[1] / (first[1] * second[0]) - 1) <= 0.02)
 
 
 def _class_names(path: Path, kind: str) -> list[str]:
     if kind == "yolo":
         return list(_yolo_classes(path.parent.absolute()).values())
+    if kind == "cvat":
+        images = _cvat_images(path.absolute(), path.stat().st_mtime_ns).values()
+        return list({shape.get("label", "") for image in images for shape in image})
     return [str(category.get("name")) for category in _load(path).get("categories", ())]
 
 
@@ -150,6 +200,38 @@ def _unpack_runs(text: str) -> list[int]:
             runs.append(value + (runs[-2] if len(runs) > 2 else 0))
             value = bits = 0
     return runs
+
+
+@lru_cache(4)
+def _cvat_images(path: Path, _modified: int) -> dict[str, ElementTree.Element]:
+    """Each image's element in a file of the format "CVAT for images", by its name."""
+    with suppress(ElementTree.ParseError):
+        if (root := ElementTree.parse(path).getroot()).tag == "annotations":
+            images = root.findall("image")
+            return {PureWindowsPath(own.get("name", "")).name.lower(): own for own in images}
+    return {}
+
+
+def _cvat(path: Path, image: Raster) -> tuple[Outlines, tuple[int, int]]:
+    name, images = Path(image.name).name, _cvat_images(path.absolute(), path.stat().st_mtime_ns)
+    if name.lower() not in images:
+        raise InputError(f"{path} does not list {name}; add it, or move the image away.")
+    about = images[name.lower()]
+    outlines: Outlines = []
+    for shape in about:
+        own = shape.attrib
+        if shape.tag == "polygon":
+            outlines.append((own["label"], _ring(re.split("[,;]", own["points"]))))
+        elif shape.tag == "box":
+            box = shapely.box(*(float(own[key]) for key in ("xtl", "ytl", "xbr", "ybr")))
+            outlines.append((own["label"], rotate(box, float(own.get("rotation", 0)))))
+        elif shape.tag == "mask":
+            # These runs go along the rows, and so are COCO's with the axes swapped.
+            runs = list(map(int, own["rle"].split(",")))
+            parts = _from_runs({"counts": runs, "size": [int(own["width"]), int(own["height"])]})
+            place = [0, 1, 1, 0, int(own["left"]), int(own["top"])]
+            outlines.append((own["label"], affine_transform(shapely.MultiPolygon(parts), place)))
+    return outlines, (int(about.attrib["width"]), int(about.attrib["height"]))
 
 
 def _labelme(path: Path, image: Raster) -> tuple[Outlines, tuple[int, int]]:

@@ -1,6 +1,7 @@
 """GeoParquet, read a batch at a time so that a large file costs only the part that is wanted."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,11 +25,8 @@ def read_parquet(path: Path, window: Window | None) -> Features:
     try:
         with path.open("rb") as file:
             source = parquet.ParquetFile(file)
-            geo = json.loads((source.schema_arrow.metadata or {})[b"geo"])
-            column = geo["primary_column"]
-            about = geo["columns"][column]
-            if about["encoding"] != "WKB":
-                raise ValueError("the geometry is not WKB")
+            column, about = _geometry_column(source.schema_arrow)
+            parse = {"WKB": shapely.from_wkb, "WKT": shapely.from_wkt}[about["encoding"]]
             crs = about.get("crs", crs_tools.WGS84)
             crs = json.dumps(crs) if isinstance(crs, dict) else crs
             bounds = window(crs) if window else None
@@ -36,14 +34,29 @@ def read_parquet(path: Path, window: Window | None) -> Features:
             shapes, batches = [np.empty(0, object)], []
             for batch in source.iter_batches(_BATCH, groups) if groups else ():
                 wkb = batch[column].to_numpy(zero_copy_only=False)
-                own = shapely.from_wkb(wkb, on_invalid="fix")
+                own = parse(wkb, on_invalid="fix")
                 kept = _meet(shapely.bounds(own).T, bounds) if bounds else np.ones(len(own), bool)
                 shapes.append(own[kept])
                 batches.append(batch.filter(kept))
-    except (OSError, KeyError, ValueError, pyarrow.ArrowException) as error:
+    except (OSError, KeyError, ValueError, StopIteration, pyarrow.ArrowException) as error:
         raise InputError(f"Cannot read {path}; save it as GeoParquet with WKB geometry.") from error
     table = pyarrow.Table.from_batches(batches, source.schema_arrow)
     return Features(np.concatenate(shapes), crs, table.drop_columns(column))
+
+
+def _geometry_column(schema: pyarrow.Schema) -> tuple[str, dict[str, Any]]:
+    """Its name and description. A plain Parquet file has none, so the column is found by name."""
+    if b"geo" in (schema.metadata or {}):
+        geo = json.loads(schema.metadata[b"geo"])
+        return geo["primary_column"], geo["columns"][geo["primary_column"]]
+    field = next(
+        field
+        for field in schema
+        if re.search("(?i)geom|wk[bt]|^shape$", field.name)
+        and re.search("binary|string", str(field.type))
+        and not field.name.lower().endswith("type")
+    )
+    return field.name, {"encoding": "WKT" if "string" in str(field.type) else "WKB", "crs": None}
 
 
 def _groups_meeting(metadata: Any, about: dict[str, Any], bounds: Bounds | None) -> Iterator[int]:

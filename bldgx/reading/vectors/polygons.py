@@ -1,6 +1,7 @@
 """Polygons from any vector file: read, repaired, and placed where their CRS is missing or wrong."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,13 +9,16 @@ import numpy as np
 import pyarrow
 import shapely
 
+from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
-from bldgx.core.locations import VectorSource, is_location
+from bldgx.core.buildings import LAYER
+from bldgx.core.locations import VECTOR_SUFFIXES, VectorSource, files_in, is_location
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.vectors.features import Window, from_file, from_object, is_parquet
-from bldgx.reading.vectors.parquet import read_parquet
+from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.features import Window, from_object, rows_where
+from bldgx.reading.vectors.files import from_file, is_folder_of_files
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _LINEAR = (
@@ -24,6 +28,10 @@ _LINEAR = (
 )
 # A building may be cut in two by the edge of a map sheet; more parts are several buildings.
 _MOST_PARTS = 2
+_PART_SUFFIXES = VECTOR_SUFFIXES | {".gz", ".csv", ".osm", ".pbf", ".dxf", ".tab"}
+_BY_WHERE = "by the filter"
+# The user asked for these to be left out, or the file itself does, so they need no warning.
+_INTENDED = (_BY_WHERE, "deleted in the editor", "other city objects")
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,8 @@ class Polygons:
     crs: str | None
     attributes: pyarrow.Table = field(default_factory=lambda: pyarrow.table({}))
     warnings: tuple[str, ...] = ()
+    layer: str | None = None
+    skipped: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def gathered(cls, name: str, layer: Layer, batches: Iterable[FeatureBatch]) -> "Polygons":
@@ -51,42 +61,117 @@ class Polygons:
             attributes = attributes.take(np.arange(len(self.geometries))[rows])
         return replace(self, geometries=self.geometries[rows], attributes=attributes)
 
+    def without(self, rows: Array, reason: str) -> "Polygons":
+        """These polygons less those that a boolean mask picks, which are counted as skipped."""
+        if not rows.any():
+            return self
+        skipped = Counter(self.skipped) + Counter({reason: int(rows.sum())})
+        return replace(self.take(~rows), skipped=dict(skipped))
+
+    def account(self, role: str) -> InputAccount:
+        return InputAccount(
+            role=role, name=self.name, kind="polygons", layer=self.layer,
+            features=len(self.geometries), skipped=dict(self.skipped),
+        )  # fmt: skip
+
     def warn(self, warning: str) -> "Polygons":
         return replace(self, warnings=(*self.warnings, f"{self.name}: {warning}"))
 
 
 def read_polygons(
     source: VectorSource | Polygons,
-    layer: str | None = None,
+    selection: Selection | None = None,
     window: Window | None = None,
     *,
     separate: bool = True,
 ) -> Polygons:
-    """Holds the layer, or its part in ``window``, in memory. ``layer`` chooses among several."""
+    """Reads a layer, or its part in ``window``, into memory. A folder's files are one layer."""
     if isinstance(source, Polygons):
         return source
-    if is_location(source):
-        name, path = str(Path(source)), Path(source)
-        features = (
-            read_parquet(path, window) if is_parquet(path) else from_file(path, layer, window)
-        )
-    else:
+    selection = selection or Selection()
+    if not is_location(source):
         name, features = f"the {type(source).__name__}", from_object(source)
-    polygons = _fill_closed_lines(Polygons(name, *features))
-    parts = shapely.get_num_geometries(polygons.geometries)
-    polygons = replace(polygons, geometries=repair(polygons.geometries))
-    usable = ~(shapely.is_missing(polygons.geometries) | shapely.is_empty(polygons.geometries))
-    if not usable.all():
-        if not usable.any() and shapely.get_num_coordinates(features.geometries).any():
-            raise InputError(f"{name} holds points or open lines, but no polygon; give outlines.")
-        skipped = f"skipped {(~usable).sum()} features that are not polygons."
-        polygons, parts = polygons.take(usable).warn(skipped), parts[usable]
+    elif is_folder_of_files(path := Path(source)):
+        parts = [read_polygons(own, selection, window) for own in _parts_in(path, selection)]
+        return merged(str(path), parts)
+    else:
+        name, features = str(path), from_file(path, selection, window)
+    remarks = tuple(f"{name}: {warning}" for warning in features.warnings)
+    polygons = Polygons(name, *features[:3], remarks, features.layer, features.skipped)
+    if selection.where is not None:
+        selection.applied.add("where")
+        kept = rows_where(name, polygons.geometries, polygons.attributes, selection.where)
+        polygons = polygons.without(~kept, _BY_WHERE)
+        if len(kept) and not kept.any():
+            polygons = polygons.warn("--where leaves none of its features.")
+    polygons, counts = _only_polygons(_fill_closed_lines(polygons))
     crs = polygons.crs
     if crs is not None and (
         crs_tools.parse(crs).name.startswith("Undefined") or _off_globe(polygons.geometries, crs)
     ):
         polygons = replace(polygons, crs=None)
-    return separated(polygons, parts) if separate else polygons
+    return separated(polygons, counts) if separate else polygons
+
+
+def vector_files_in(folder: Path) -> list[Path]:
+    """The files in a folder and its subfolders whose names say that they hold features."""
+    files = files_in(folder, _PART_SUFFIXES, deep=True)
+    return [file for file in files if not file.name.endswith((".bldgx.json", ".tar.gz", ".tif.gz"))]
+
+
+def _parts_in(folder: Path, selection: Selection) -> list[Path]:
+    """All the vector files in a folder, or those whose name is the layer that was asked for."""
+    if not (files := vector_files_in(folder)):
+        raise InputError(f"{folder} holds no vector file; name a file of polygons.")
+    return [
+        file for file in files if file.stem.lower() == (selection.layer or LAYER).lower()
+    ] or files
+
+
+def merged(name: str, layers: Sequence[Polygons]) -> Polygons:
+    """Several layers as one, in the CRS of the first, with the fields that they all agree on."""
+    crs = layers[0].crs
+    shapes = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
+    tables = [own.attributes for own in layers if len(own.geometries)] or [layers[0].attributes]
+    shared = [f.name for f in tables[0].schema if all(f in list(own.schema) for own in tables)]
+    # Each file numbers its own features, so those numbers mean nothing together.
+    shared = [own for own in shared if own != "fid" or len(layers) == 1]
+    return Polygons(
+        name,
+        np.concatenate(shapes),
+        crs,
+        pyarrow.concat_tables(table.select(shared) for table in tables),
+        sum((own.warnings for own in layers), ()),
+        skipped=dict(sum((Counter(own.skipped) for own in layers), Counter())),
+    )
+
+
+def _only_polygons(polygons: Polygons) -> tuple[Polygons, Array]:
+    """The repaired polygons, and the number of separate parts that each was stored with."""
+    stored, repaired = polygons.geometries, repair(polygons.geometries)
+    # The parts of a 3D model are its faces, and a collection may hold the point of a label.
+    is_flat = ~shapely.has_z(stored) & np.isin(shapely.get_type_id(stored), _POLYGONAL)
+    counts = shapely.get_num_geometries(np.where(is_flat, stored, repaired))
+    unusable = shapely.is_missing(repaired) | shapely.is_empty(repaired)
+    dimensions = np.where(shapely.is_empty(stored), -1, shapely.get_dimensions(stored))
+    if len(stored) and unusable.all() and (dimensions >= 0).any():
+        raise InputError(
+            f"{polygons.name} holds points or open lines, but no polygon; give outlines."
+        )
+    skipped = Counter(polygons.skipped)
+    reasons = "without a geometry", "points", "open lines", "without an area"
+    skipped.update(reasons[dimension + 1] for dimension in dimensions[unusable].tolist())
+    polygons = replace(polygons, geometries=repaired, skipped=dict(skipped))
+    polygons = polygons.take(~unusable) if unusable.any() else polygons
+    if lost := {reason: count for reason, count in skipped.items() if reason not in _INTENDED}:
+        total = sum(lost.values())
+        polygons = polygons.warn(
+            f"skipped {total:,} features that are not polygons, which is "
+            f"{total / (total + len(polygons.geometries)):.0%} of them: "
+            + ", ".join(f"{count:,} {reason}" for reason, count in lost.items())
+            + "."
+        )
+    return polygons, counts[~unusable]
 
 
 def _fill_closed_lines(polygons: Polygons) -> Polygons:

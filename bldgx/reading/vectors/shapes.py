@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -15,7 +16,8 @@ from bldgx.core.locations import AreaSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, box_around
-from bldgx.reading.vectors.features import AREA_LAYER
+from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.gdal_layers import AREA_LAYER
 from bldgx.reading.vectors.polygons import Polygons, place_near, read_polygons, repair
 
 
@@ -61,11 +63,11 @@ def box_polygon(box: Box) -> shapely.Polygon:
 
 def read_area(source: AreaSource | Polygons) -> Polygons:
     """An area of interest, with its long sides divided so that they bend when reprojected."""
-    area = _box_in_degrees(source) or read_polygons(source, AREA_LAYER)  # type: ignore[arg-type]
+    area = _box_in_degrees(source) or read_polygons(source, Selection(AREA_LAYER))  # type: ignore[arg-type]
     if not len(area.geometries):
         raise InputError(f"{area.name} holds no polygon; draw the area for --aoi as a polygon.")
     divided = shapely.segmentize(area.geometries, shapely.length(area.geometries) / 64)
-    return Polygons(area.name, divided, area.crs)
+    return replace(area, geometries=divided)
 
 
 def is_box(text: str) -> bool:

@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from bldgx.core.account import InputAccount
 from bldgx.core.box import Box
 from bldgx.core.locations import shown, web_map_kind
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
 from bldgx.reading import datasets
 from bldgx.reading.datasets import Pair
-from bldgx.reading.labels import Side, read_side
-from bldgx.reading.rasters.finding import find_rasters
+from bldgx.reading.kinds import Side, read_truth
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.rasters.raster import Raster
-from bldgx.reading.scene import Scene
+from bldgx.reading.scene import Scene, sheet_names
+from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.annotations import annotation_format, read_annotations
 from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
@@ -51,7 +52,9 @@ class SiteOpener:
         self._in_memory = in_memory
         self._card = card
         self._reading = reading
-        self._read_side = lru_cache(4)(read_side)
+        self._read_truth = lru_cache(4)(read_truth)
+        self._selections: dict[Selection, Selection] = {}
+        self.accounts: list[InputAccount] = []
         self.warnings: list[str] = []
         self.files: list[Path] = []
 
@@ -65,6 +68,8 @@ class SiteOpener:
                 site, held = (site, held) if held else hold_out(site, reader)
                 validation.append(held)
             training.append(site)
+        for selection in self._selections:
+            selection.refuse_unused()
         chunks = (
             (e.source, cell) for site in training for e in site.examples for cell in chunks_of(e)
         )
@@ -80,7 +85,7 @@ class SiteOpener:
         held: list[Pair] = []
         if dataset.labels is not None:
             folder = datasets.image_folder(path) if path.is_dir() else None
-            images = find_rasters([folder or dataset.path])
+            images = sheet_names(folder or dataset.path)
             pairs = [Pair(image, Path(dataset.labels)) for image in images]
         elif path.is_dir():
             pairs, held = datasets.find_splits(path)
@@ -115,6 +120,7 @@ class SiteOpener:
             )
             rasters = [*scene.rasters, *(scene.height.rasters if scene.height else ())]
             self.files += [pair.labels, *(Path(file) for r in rasters for file in r.files)]
+            self.accounts += scene.accounts("images")
             labels, remarks = self._labels(pair, dataset, scene)
             known = Shapes.on_grid(area, scene.grid) if area else None
             is_drawn_in_part = dataset.labels and not annotation_format(pair.labels)
@@ -147,18 +153,26 @@ class SiteOpener:
         if not web_map_kind(pair.image):
             return None
         return hull_of(
-            self._in_memory.get(str(pair.labels)) or read_polygons(pair.labels, dataset.layer)
+            self._in_memory.get(str(pair.labels))
+            or read_polygons(pair.labels, self._selection(dataset))
         )
 
+    def _selection(self, dataset: Dataset) -> Selection:
+        """Datasets with the same options share one selection, which must apply to some of them."""
+        own = Selection.of(dataset.layer, dataset.where, dataset.mask_value)
+        return self._selections.setdefault(own, own)
+
     def _labels(self, pair: Pair, dataset: Dataset, scene: Scene) -> tuple[Labels, list[str]]:
+        selection = self._selection(dataset)
         if str(pair.labels) in self._in_memory:
             polygons: Side = self._in_memory[str(pair.labels)]
         elif annotation_format(pair.labels):
             polygons = read_annotations(
-                pair.labels, Raster(scene.rasters[0].location, self._reading.crs)
+                pair.labels, Raster(scene.rasters[0].location, self._reading.crs), selection
             )
         else:
-            polygons = self._read_side(pair.labels, dataset.layer)
+            polygons = self._read_truth(pair.labels, selection)
+        self.accounts.append(polygons.account("labels"))
         if isinstance(polygons, Mask):
             return MaskLabels(polygons, scene), list(polygons.warnings)
         labels = PolygonLabels(polygons, scene)

@@ -45,5 +45,5 @@ def synthetic_height(crop: Sample, pixel_size: float, random: Generator) -> Arra
     )
     metres = cv2.remap(metres, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     metres = cv2.GaussianBlur(metres, (0, 0), random.uniform(0.1, 0.6) / pixel_size)
-    metres += random.uniform(0, 0.2) * field(1) + random.uniform(0, 0.3) * field(25)
-    return encode_height(metres) * (crop.planes[..., KNOWN] > 0)
+    noise = random.uniform(0, 0.2) * field(1) + random.uniform(0, 0.3) * field(25)
+    return encode_height(metres + noise) * (crop.planes[..., KNOWN] > 0)

@@ -1,0 +1,65 @@
+"""The footprints of the buildings in a CityJSON file."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.text import read_text
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.features import Features, as_column
+
+_BUILDINGS = ("Building", "BuildingPart")
+
+
+def read_cityjson(path: Path, name: str) -> Features:
+    """Each building and its parts, seen from above, with its attributes and its id."""
+    try:
+        city = json.loads(read_text(path))
+        transform = city.get("transform", {"scale": 1, "translate": 0})
+        vertices = np.array(city["vertices"], float).reshape(-1, 3)
+        vertices = (vertices * transform["scale"] + transform["translate"])[:, :2]
+        objects = city["CityObjects"]
+        buildings = {key: own for key, own in objects.items() if own["type"] == "Building"}
+        shapes = [_footprint(own, objects, vertices) for own in buildings.values()]
+        rows = [{**own.get("attributes", {}), "id": key} for key, own in buildings.items()]
+        system = city.get("metadata", {}).get("referenceSystem")
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{name} is not one whole CityJSON document ({error}); get it again, or join a "
+            "sequence of features into one file."
+        ) from error
+    keys = dict.fromkeys(key for row in rows for key in row)
+    table = pyarrow.table({key: as_column([row.get(key) for row in rows]) for key in keys})
+    crs = system and crs_tools.parse(system.replace("https:", "http:")).to_2d().to_wkt()
+    others = sum(own["type"] not in _BUILDINGS for own in objects.values())
+    skipped = {"other city objects": others} if others else {}
+    return Features(np.array(shapes, object), crs, table, None, skipped)
+
+
+def _footprint(building: dict[str, Any], objects: dict[str, Any], vertices: Array) -> Any:
+    parts = [building]
+    for part in parts:
+        children = (objects[key] for key in part.get("children", ()) if key in objects)
+        parts += [own for own in children if own["type"] == "BuildingPart" and own not in parts]
+    faces = [
+        shapely.Polygon(vertices[shell], [vertices[hole] for hole in holes])
+        for part in parts
+        for geometry in part.get("geometry", ())
+        if geometry["type"].endswith(("Surface", "Solid"))
+        for shell, *holes in _faces(geometry["boundaries"])
+    ]
+    flat = shapely.make_valid(faces, method="structure", keep_collapsed=False)
+    return shapely.union_all(flat)
+
+
+def _faces(boundaries: list[Any]) -> Iterator[list[list[int]]]:
+    """Each face, as rings of vertex numbers, however deeply shells and solids nest it."""
+    for member in boundaries:
+        yield from [member] if isinstance(member[0][0], int) else _faces(member)
