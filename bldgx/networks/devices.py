@@ -1,7 +1,9 @@
 """Which torch device to use, and at what precision."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 
@@ -19,10 +21,44 @@ def choose_device(asked: Device) -> torch.device:
     }
     if asked == "auto":
         # MPS is untested, and its batch norm is reported to crash on channels-last tensors.
-        return torch.device("cuda" if present["cuda"] else "cpu")
+        return torch.device("cuda" if present["cuda"] and not gpu_mismatch() else "cpu")
     if not present[asked]:
         raise InputError(f"This PyTorch finds no {asked} device; use --device cpu, or auto.")
+    if asked == "cuda" and (mismatch := gpu_mismatch()):
+        raise InputError(f"{mismatch}; install a PyTorch that supports it, or use --device cpu.")
     return torch.device(asked)
+
+
+def gpu_mismatch() -> str | None:
+    """Say why this PyTorch cannot run on the CUDA GPU, or return None if there is no such reason.
+
+    A kernel compiled for ``sm_86`` runs on the compute capabilities from 8.6 to 8.9. PTX code for
+    ``compute_86`` runs on 8.6 and on every later one. The suffix ``a`` means that capability alone.
+    """
+    try:
+        names = torch.cuda.get_arch_list()
+    except (AttributeError, RuntimeError):
+        # A build without CUDA has no such list.
+        return None
+    # The names of AMD's architectures do not match, and such a GPU is trusted to work.
+    built = re.findall(r"\b(sm|compute)_(\d+)(\d)([a-z]?)\b", " ".join(names))
+    if not built:
+        return None
+    try:
+        card = torch.cuda.get_device_capability()
+    except RuntimeError as error:
+        return f"The GPU does not start ({str(error).splitlines()[0]})"
+    for kind, major, minor, suffix in built:
+        target = int(major), int(minor)
+        is_portable = kind == "compute" and not suffix
+        if card == target or (
+            card > target and suffix != "a" and (is_portable or card[0] == target[0])
+        ):
+            return None
+    return (
+        f"The GPU has compute capability {card[0]}.{card[1]}, "
+        f"and this PyTorch was built for {', '.join(names)}"
+    )
 
 
 def choose_type(asked: Precision, device: torch.device, *, training: bool = False) -> torch.dtype:
@@ -55,13 +91,20 @@ def arithmetic(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    before = cudnn.allow_tf32, matmul.allow_tf32
-    cudnn.allow_tf32 = matmul.allow_tf32 = False
-    try:
+    """Turn TF32 off for a while, and then restore the settings of the host program."""
+    cudnn: Any = torch.backends.cudnn
+    matmul = torch.backends.cuda.matmul
+    switches: list[tuple[Any, str, object]]
+    if hasattr(cudnn, "conv"):
+        # From PyTorch 2.9, reading allow_tf32 is an error once a program has set fp32_precision.
+        switches = [(owner, "fp32_precision", "ieee") for owner in (matmul, cudnn.conv, cudnn.rnn)]
+    else:
+        switches = [(owner, "allow_tf32", False) for owner in (matmul, cudnn)]
+    with ExitStack() as stack:
+        for owner, name, value in switches:
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
         yield
-    finally:
-        cudnn.allow_tf32, matmul.allow_tf32 = before
 
 
 def is_out_of_memory(error: BaseException) -> bool:
