@@ -58,11 +58,16 @@ _REMOTE = re.compile(
 )
 # Such as GPKG:file:table, vrt://file or /vsizip/file. One letter before a colon is a drive.
 _GDAL_NAME = re.compile(r"/vsi|<|[A-Za-z][\w+]+:")
-_WEB_MAPS = {
-    "XYZ": r"(\{|%7b)(z|zoom|level|tilematrix|q|quadkey)(\}|%7d)",
-    "WMTS": r"^wmts:|[?&]service=wmts|wmtscapabilities\.xml|/wmts/?(\?|$)",
-    "WMS": r"^wms:|[?&](service=wms|request=getmap)|/wms(server)?/?(\?|$)",
-}
+# The first pattern that matches gives the kind. The last one catches a template that lacks its zoom
+# or spells its blanks in another way, which must still be kept out of messages.
+_WEB_MAPS = (
+    ("XYZ", r"(\{|%7b)(z|zoom|level|tilematrix|q|quadkey)(\}|%7d)"),
+    ("WMTS", r"^wmts:|[?&](service=wmts|request=gettile)|wmtscapabilities\.xml|/wmts/?(\?|$)"),
+    ("WMS", r"^wms:|[?&](service=wms|request=getmap)|/wms(server)?/?(\?|$)"),
+    ("XYZ", r"(\{|%7b)([-!]?[xy]|(tile)?(col|row)|bbox[\w-]*|\d)(\}|%7d)|/[$:]x/|%\(x\)|<x>"),
+)
+# This is the address of a single map tile, which may have a key anywhere before its numbers.
+_ONE_TILE = re.compile(r"(?i)/\d\d?/\d+/\d+(@\dx)?(\.(png|jpe?g|webp))?(?=$|[?#])")
 _SECRETS = re.compile(
     r"""[?#][^\s}'"<]+|(?<=://)[^/\s]*@|\b(password|pwd)=('[^']*'|\S+)""", re.IGNORECASE
 )
@@ -88,7 +93,7 @@ def web_map_kind(location: Location) -> str | None:
     text = os.fspath(location).lower()
     if not re.match("(wmt?s:)?https?://", text):
         return None
-    return next((kind for kind, pattern in _WEB_MAPS.items() if re.search(pattern, text)), None)
+    return next((kind for kind, pattern in _WEB_MAPS if re.search(pattern, text)), None)
 
 
 def server_name(url: str) -> str:
@@ -102,6 +107,11 @@ def shown(location: Location) -> str:
     text = os.fspath(location)
     if web_map_kind(text):
         return server_name(text)
+    if address := re.search("(?i)https?://.*", text):
+        if any(kind == "XYZ" and re.search(own, address[0].lower()) for kind, own in _WEB_MAPS):
+            return server_name(text)
+        if tile := _ONE_TILE.search(address[0].partition("?")[0]):
+            return f"{server_name(text)}/...{tile[0]}"
     return (
         without_secrets(text.replace(" ", "%20") if is_remote(text) else text)
         if is_gdal_name(text)

@@ -85,9 +85,9 @@ def test_imagery_in_a_corner_of_the_area_is_found_at_its_finest(server):
     assert about.downloads[0].endswith("zoom 19")
 
 
-def test_a_missing_tile_is_a_gap(server, suburb_result):
+def test_a_missing_tile_of_the_chosen_zoom_is_a_gap(server, suburb_result):
     server.fault = lambda _, path: 404 if int(path.split("/")[3]) % 3 == 0 else None
-    found = read_buildings(predict(server))
+    found = read_buildings(predict(server, reading=bldgx.Reading(zoom=19)))
     assert 0.4 < overlap(read_buildings(suburb_result), found) < 0.8
     assert found.truncated.sum() > read_buildings(suburb_result).truncated.sum()
 

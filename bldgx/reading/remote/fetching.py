@@ -1,51 +1,85 @@
 """HTTP requests to a map server, with a cache, retries and a limit on concurrent requests."""
 
-import base64
 import sqlite3
 import threading
 import time
-import zlib
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from functools import cache
-from http.client import HTTPException, IncompleteRead, InvalidURL
+from http.client import HTTPException, InvalidURL
+from queue import SimpleQueue
+from typing import NamedTuple
 from urllib.error import HTTPError
-from urllib.parse import quote, unquote, urlsplit
-from urllib.request import Request, build_opener
 
 from bldgx.core.locations import server_name
-from bldgx.core.version import __version__
-from bldgx.errors import BldgxError, InputError
+from bldgx.errors import BldgxError
+from bldgx.reading.remote.complaints import HEAD, Refusal, complaint, is_out_of_range
+from bldgx.reading.remote.interrupts import Interrupts
+from bldgx.reading.remote.transfer import download
 
-USER_AGENT = f"bldgx/{__version__}"
 _AT_ONCE = 4
 # These times are in seconds: the waits between attempts, the longest Retry-After that is obeyed,
-# and the socket timeout.
+# and how often a waiting thread looks whether the run was stopped.
 _WAITS = (0.2, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LONGEST_WAIT = 300
-_TIMEOUT = 60
-_MOST_BYTES = 64 * 2**20
+_GLANCE = 0.2
 # These HTTP statuses mean that the server has nothing at the URL.
 _MISSING = (204, 404, 410)
+# Some servers use these for a missing tile too. A cloud bucket that may not be listed answers 403.
+_AMBIGUOUS = (400, 403)
 # These HTTP statuses are retried, as are all from 500 up.
 _TRANSIENT = (408, 425, 429)
+_STOPPED = "The run was stopped."
 
 Check = Callable[[bytes], str | None]
-"""A function that describes what is wrong with a response body, or returns None if it is good."""
+"""A function that describes what is wrong with a response body, or returns None if it is good.
+
+It raises ``Refusal`` if another attempt would not help.
+"""
 
 
-class Refusal(InputError):
-    """The request is malformed or the server rejects it, so retrying would not help."""
+@dataclass(frozen=True)
+class Answer:
+    """A response body that may still be on its way."""
+
+    future: Future[bytes]
+    is_stopped: Callable[[], bool] = bool
+
+    @classmethod
+    def of(cls, content: bytes) -> "Answer":
+        """Return an answer that has already arrived."""
+        future: Future[bytes] = Future()
+        future.set_result(content)
+        return cls(future)
+
+    def result(self) -> bytes:
+        """Wait for the body, which is empty if the server has nothing at the URL."""
+        while True:
+            with suppress(TimeoutError):
+                self.future.exception(_GLANCE)
+            if self.future.done():
+                return self.future.result()
+            if self.is_stopped():
+                raise BldgxError(_STOPPED)
+
+
+class _Job(NamedTuple):
+    url: str
+    check: Check
+    witness: str | None
+    optional: bool
+    future: Future[bytes]
 
 
 class Fetcher:
     """A thread-safe downloader that caches every response in a temporary file until closed."""
 
     def __init__(self) -> None:
-        self._pool = ThreadPoolExecutor(_AT_ONCE, "bldgx-web")
         self._lock, self._closing = threading.Lock(), threading.Event()
+        self._interrupts = Interrupts()
         # Given an empty name, SQLite uses a temporary file that is removed even if the process is
         # killed.
         self._answers = sqlite3.connect("", check_same_thread=False, isolation_level=None)
@@ -53,76 +87,101 @@ class Fetcher:
         self._running: dict[str, Future[bytes]] = {}
         self._quiet_until = 0.0
         self._failures: dict[str, str] = {}
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        # Python waits at exit for the threads of an executor, even if a server keeps them hanging.
+        for _ in range(_AT_ONCE):
+            threading.Thread(target=self._work, name="bldgx-web", daemon=True).start()
 
-    def get(self, url: str, check: Check) -> Future[bytes]:
-        """Return a future for the body at ``url``, which is empty if the server has nothing there.
+    def get(
+        self, url: str, check: Check, *, witness: str | None = None, optional: bool = False
+    ) -> Answer:
+        """Start to download ``url``, unless it is in the cache or on its way.
 
         The request is retried if it fails, or if ``check`` finds a problem with the body.
+        ``witness`` is a URL that the server has served. While it still does, the key is good, so a
+        rejection of ``url`` means that there is nothing there. An ``optional`` request is retried
+        only once, and its failure does not count against the server.
         """
         with self._lock:
             known = self._answers.execute(
                 "SELECT content FROM answers WHERE url = ?", [url]
             ).fetchone()
             if known:
-                done: Future[bytes] = Future()
-                done.set_result(known[0])
-                return done
+                return Answer.of(known[0])
             if url not in self._running:
-                self._running[url] = self._pool.submit(self._keep, url, check)
-            return self._running[url]
+                self._running[url] = Future()
+                self._jobs.put(_Job(url, check, witness, optional, self._running[url]))
+            return Answer(self._running[url], self._is_stopped)
 
     def close(self) -> None:
-        """Cancel the pending requests and delete the cache."""
-        self._closing.set()
-        self._pool.shutdown(cancel_futures=True)
-        self._answers.close()
-
-    def _keep(self, url: str, check: Check) -> bytes:
-        content = self._retry(url, check)
+        """Abandon the pending requests and delete the cache."""
+        self._interrupts.close()
         with self._lock:
-            self._answers.execute("INSERT INTO answers VALUES (?, ?)", [url, content])
-            del self._running[url]
+            self._closing.set()
+            self._answers.close()
+        for _ in range(_AT_ONCE):
+            self._jobs.put(None)
+
+    def _is_stopped(self) -> bool:
+        return self._interrupts.happened or self._closing.is_set()
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            try:
+                content = self._keep(job)
+            except Exception as error:
+                job.future.set_exception(error)
+            else:
+                job.future.set_result(content)
+
+    def _keep(self, job: _Job) -> bytes:
+        try:
+            content = self._retry(job)
+            with self._lock:
+                if not self._closing.is_set():
+                    self._answers.execute("INSERT INTO answers VALUES (?, ?)", [job.url, content])
+        except sqlite3.Error as error:
+            raise BldgxError(
+                f"The tiles cannot be kept in the temporary folder ({error}); free some space."
+            ) from error
+        finally:
+            with self._lock:
+                del self._running[job.url]
         return content
 
-    def _retry(self, url: str, check: Check) -> bytes:
-        """Download ``url``, waiting longer after each failure.
+    def _retry(self, job: _Job) -> bytes:
+        """Download the job's URL, waiting longer after each failure.
 
         Once one request has used up its attempts, all further requests to that server fail too.
         """
-        server, wait, cause = server_name(url), 0.0, "the run was stopped"
-        for usual_wait in (*_WAITS, 0):
-            stopped = self._closing.wait(max(wait, self._quiet_until - time.monotonic()))
-            if stopped or server in self._failures:
-                break
-            wait = usual_wait
+        server, wait, cause, advice = server_name(job.url), 0.0, "", ""
+        for usual_wait in (*(_WAITS[:1] if job.optional else _WAITS), 0):
+            self._closing.wait(max(wait, self._quiet_until - time.monotonic()))
+            if self._is_stopped():
+                raise BldgxError(_STOPPED)
+            if server in self._failures:
+                raise BldgxError(self._failures[server])
+            wait, advice = usual_wait, "run the same command again later"
             try:
-                content = _download(url)
-                if not content or (problem := check(content)) is None:
+                content = _attempt(job)
+                if not content or (problem := job.check(content)) is None:
                     return content
                 cause = problem
+                advice = "check the address and your key. If they are right, repeat the command"
             except HTTPError as error:
-                with error:
-                    if _is_missing(error):
-                        return b""
                 cause = f"HTTP {error.code}"
-                if error.code < 500 and error.code not in _TRANSIENT:
-                    raise Refusal(
-                        f"{server} refuses the request ({cause}); check the address and your key."
-                    ) from None
                 if asked := _retry_after(error.headers.get("Retry-After", "")):
                     # Retry-After applies to the whole client, so every request waits.
                     self._quiet_until = max(
                         self._quiet_until, time.monotonic() + min(asked, _LONGEST_WAIT)
                     )
-            except (InvalidURL, UnicodeError):
-                raise Refusal(f"The address of {server} is malformed; copy it again.") from None
-            except (OSError, HTTPException) as error:
+            except (OSError, HTTPException, ValueError) as error:
+                if isinstance(error, InvalidURL) or not isinstance(error, OSError | HTTPException):
+                    raise Refusal(f"The address of {server} is malformed; copy it again.") from None
                 reason = getattr(error, "reason", error)
                 cause = getattr(reason, "strerror", None) or type(reason).__name__
-        raise BldgxError(
-            f"{server} keeps failing ({self._failures.setdefault(server, cause)}); run the same "
-            "command again later, and it goes on where it stopped."
-        )
+        message = f"{server} keeps failing ({cause}); {advice}, and it goes on where it stopped."
+        raise BldgxError(message if job.optional else self._failures.setdefault(server, message))
 
 
 @cache
@@ -138,39 +197,29 @@ def close_fetcher() -> None:
         fetcher.cache_clear()
 
 
-def _download(url: str) -> bytes:
-    parts = urlsplit(url)
-    if parts.scheme not in ("http", "https"):
-        raise InvalidURL
-    plain = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
-    request = Request(quote(plain, safe="%/:?=&;,@+!$*()'~[]"), headers={"User-Agent": USER_AGENT})
-    if parts.username is not None:
-        login = unquote(f"{parts.username}:{parts.password or ''}").encode()
-        request.add_unredirected_header(
-            "Authorization", f"Basic {base64.b64encode(login).decode()}"
-        )
-    # Build a new opener each time, so that it uses the current proxy settings.
-    with build_opener().open(request, timeout=_TIMEOUT) as response:
-        content = response.read(_MOST_BYTES)
-        if response.length:
-            raise IncompleteRead(b"")
-        is_packed = response.headers.get("Content-Encoding") == "gzip"
+def _attempt(job: _Job) -> bytes:
+    """Download once. An ``HTTPError`` is raised only if another attempt may succeed."""
     try:
-        return zlib.decompressobj(31).decompress(content, _MOST_BYTES) if is_packed else content
-    except zlib.error:
-        raise IncompleteRead(b"") from None
-
-
-def _is_missing(error: HTTPError) -> bool:
-    """Return whether the error means that the server has nothing at the URL.
-
-    A WMTS reports a map tile outside its layer as a bad request (400).
-    """
-    with suppress(OSError, HTTPException):
-        return error.code in _MISSING or (
-            error.code == 400 and b"TileOutOfRange" in error.read(4096)
-        )
-    return False
+        content = download(job.url)
+        return b"" if is_out_of_range(content) else content
+    except HTTPError as error:
+        status, body = error.code, b""
+        with error, suppress(OSError, HTTPException):
+            body = error.read(HEAD)
+        if status in _MISSING or is_out_of_range(body):
+            return b""
+        if status >= 500 or status in _TRANSIENT:
+            raise
+    if status in _AMBIGUOUS and job.witness:
+        again = _attempt(job._replace(url=job.witness, witness=None))
+        if again and job.check(again) is None:
+            return b""
+    cause = ": ".join(filter(None, [f"HTTP {status}", complaint(body, job.url)]))
+    referer = ", and set BLDGX_REFERER if the provider wants a referer" if status == 403 else ""
+    raise Refusal(
+        f"{server_name(job.url)} refuses the request ({cause}); "
+        f"check the address and your key{referer}."
+    )
 
 
 def _retry_after(text: str) -> float:

@@ -11,6 +11,8 @@ import shapely
 from affine import Affine
 
 from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.locations import server_name
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
@@ -20,6 +22,15 @@ _MERCATOR = "EPSG:3857"
 # This is half the width of the world in Web Mercator's metres.
 _HALF_WORLD = 20037508.342789244
 _DEEPEST = 24
+# These are the names that a template may use for its zoom, its column and its row.
+_ZOOMS = ("z", "zoom", "level", "tilematrix")
+_COLUMNS = ("x", "col", "tilecol")
+_ROWS = ("y", "row", "tilerow")
+_ROWS_FROM_SOUTH = ("-y", "ty")
+_QUADKEYS = ("q", "quadkey")
+
+Place = tuple[int, int]
+"""The row and the column of a map tile."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,10 @@ class Level:
 
     ``transform`` maps pixels, counted from the corner of map tile (0, 0), to ``crs``. ``tile`` is a
     map tile's height and width in pixels. ``address`` returns the URL for a row and a column.
+
+    ``limits`` holds the rows and columns that exist, if the server says. ``witness`` is the URL of
+    a map tile that the server is known to serve, and ``placeholders`` holds the pictures that it is
+    known to send where it has no imagery.
     """
 
     zoom: int | None
@@ -35,6 +50,9 @@ class Level:
     transform: Affine
     tile: tuple[int, int]
     address: Callable[[int, int], str] = field(repr=False)
+    limits: Box | None = None
+    witness: str | None = field(default=None, repr=False)
+    placeholders: frozenset[bytes] = field(default=frozenset(), repr=False)
 
     def pixel_size(self, area: Polygons) -> float:
         """Return the size of a pixel on the ground, in metres, at the centre of the area."""
@@ -50,6 +68,14 @@ class Level:
         return grid.to_pixels(geometries, crs)
 
 
+@dataclass(frozen=True)
+class Offer:
+    """The levels at one address of a server, and warnings about what was assumed of them."""
+
+    levels: list[Level]
+    warnings: list[str] = field(default_factory=list)
+
+
 def centre_of(area: Polygons, crs: str) -> tuple[float, float]:
     """Return the centre of the area's bounding box, converted to ``crs``."""
     middle = shapely.box(*shapely.total_bounds(area.geometries)).centroid
@@ -62,30 +88,37 @@ def mercator_pixel(zoom: int) -> float:
     return 2 * _HALF_WORLD / 256 / 2**zoom
 
 
+def mercator_level(zoom: int, address: Callable[[int, int], str], side: int = 256) -> Level:
+    """Return a level of the usual Web Mercator pyramid, with map tiles of ``side`` pixels."""
+    step = mercator_pixel(zoom) * 256 / side
+    transform = Affine(step, 0, -_HALF_WORLD, 0, -step, _HALF_WORLD)
+    return Level(zoom, _MERCATOR, transform, (side, side), address)
+
+
 def template_levels(template: str) -> list[Level]:
     """Return every zoom level of an XYZ or TMS URL template."""
     template = re.sub("(?i)%7D", "}", re.sub("(?i)%7B", "{", template))
-    return [
-        Level(
-            zoom,
-            _MERCATOR,
-            Affine(mercator_pixel(zoom), 0, -_HALF_WORLD, 0, -mercator_pixel(zoom), _HALF_WORLD),
-            (256, 256),
-            partial(_fill, template, zoom),
+    blanks = set(re.findall(r"\{([^{}]*)\}", template.lower()))
+    needed = (_ZOOMS, _COLUMNS, _ROWS + _ROWS_FROM_SOUTH)
+    lacking = [f"{{{names[0]}}}" for names in needed if blanks.isdisjoint(names)]
+    if lacking and blanks.isdisjoint(_QUADKEYS):
+        raise InputError(
+            f"The address of {server_name(template)} has no {' or '.join(lacking)}; write "
+            "{z}, {x} and {y} where a tile's zoom, column and row go, and choose a level with "
+            "--zoom if you need to."
         )
-        for zoom in range(_DEEPEST + 1)
-    ]
+    return [mercator_level(zoom, partial(_fill, template, zoom)) for zoom in range(_DEEPEST + 1)]
 
 
 def _fill(template: str, zoom: int, row: int, column: int) -> str:
     column %= 2**zoom
     digits = (column >> bit & 1 | (row >> bit & 1) << 1 for bit in reversed(range(zoom)))
     values = {
-        **dict.fromkeys(("z", "zoom", "level", "tilematrix"), zoom),
-        **dict.fromkeys(("x", "col", "tilecol"), column),
-        **dict.fromkeys(("y", "row", "tilerow"), row),
-        **dict.fromkeys(("-y", "ty"), 2**zoom - 1 - row),
-        **dict.fromkeys(("q", "quadkey"), "".join(map(str, digits))),
+        **dict.fromkeys(_ZOOMS, zoom),
+        **dict.fromkeys(_COLUMNS, column),
+        **dict.fromkeys(_ROWS, row),
+        **dict.fromkeys(_ROWS_FROM_SOUTH, 2**zoom - 1 - row),
+        **dict.fromkeys(_QUADKEYS, "".join(map(str, digits))),
         "s": "a",
         "r": "",
     }

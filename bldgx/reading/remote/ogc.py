@@ -1,16 +1,18 @@
-"""What WMS and WMTS have in common: URL parameters, and XML capabilities and error reports."""
+"""What WMS and WMTS have in common: URL parameters, capabilities and the names of CRSs."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from urllib.parse import parse_qsl, unquote, urlencode, urljoin, urlsplit
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from bldgx.core.locations import server_name, without_secrets
+from bldgx.core.locations import server_name
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.remote.fetching import Refusal, fetcher
+from bldgx.reading.remote.complaints import Refusal, complaint
+from bldgx.reading.remote.fetching import fetcher
 
 _STANDARD = frozenset(
     [
@@ -34,6 +36,7 @@ _STANDARD = frozenset(
         "tilecol",
     ]
 )
+_MERCATOR_CODES = ("900913", "102100", "102113", "3785")
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,12 @@ class Service:
             for part in query.split("&")
             if part and part.split("=")[0].lower() not in _STANDARD
         ]
-        asked = {name.lower(): value for name, value in pairs if name.lower() in _STANDARD}
+        # The editors of OpenStreetMap leave blanks such as CRS={proj} for the client to fill in.
+        asked = {
+            name.lower(): value
+            for name, value in pairs
+            if name.lower() in _STANDARD and value and not re.search(r"\{.*\}", value)
+        }
         return cls(f"{address}?{'&'.join(own)}".rstrip("?"), asked)
 
     @property
@@ -68,25 +76,89 @@ class Service:
         """The server's name, for use in messages."""
         return server_name(self.base)
 
+    @property
+    def is_document(self) -> bool:
+        """Whether the URL is that of a capabilities file, which takes no requests."""
+        return self.base.partition("?")[0].lower().endswith(".xml")
+
+    def own_parameter(self, name: str) -> str | None:
+        """Return the value of a parameter that is not a standard one, in any case of its name."""
+        pairs = (part.partition("=") for part in self.base.partition("?")[2].split("&"))
+        values = [unquote(value) for key, _, value in pairs if unquote(key).lower() == name.lower()]
+        return values[-1] if values else None
+
+    def without(self, names: Sequence[str]) -> "Service":
+        """Return the service without those of its own parameters that have these names."""
+        return replace(self, base=_without(self.base, [name.lower() for name in names]))
+
+    def link(self, address: str) -> str:
+        """Resolve an address that the capabilities give.
+
+        The user's login and key are added only if it points to the server that the user named.
+        """
+        try:
+            ours = urlsplit(self.base)
+            theirs = urlsplit(urljoin(self.base, address.strip()))
+        except ValueError:
+            raise InputError(
+                f"{self.name} gives a malformed address for its tiles; tell its provider."
+            ) from None
+        host, our_host = (own.netloc.rpartition("@")[2].lower() for own in (theirs, ours))
+        if host != our_host or theirs.scheme not in (ours.scheme, "https"):
+            return theirs.geturl()
+        names = [part.partition("=")[0].lower() for part in ours.query.split("&")]
+        # The server's parameters with a blank stay, because the blank is filled in later.
+        kept = [
+            part
+            for part in theirs.query.split("&")
+            if "{" in part or part.partition("=")[0].lower() not in names
+        ]
+        query = "&".join(filter(None, [*kept, ours.query]))
+        return theirs._replace(netloc=ours.netloc, query=query).geturl()
+
+    def endpoints(self, get: Element | None) -> list["Service"]:
+        """Return the addresses at which to ask for imagery, with the likelier one first.
+
+        ``get`` is the element of the capabilities that links to the server's own choice. A server
+        behind a proxy often names a host that nobody else can reach, so the user's address comes
+        before that of another host.
+        """
+        links = [
+            value
+            for element in (() if get is None else get.iter())
+            for name, value in element.attrib.items()
+            if name.endswith("href") and value.strip()
+        ]
+        if not links:
+            return [self]
+        try:
+            named = replace(self, base=_without(self.link(links[0]), list(_STANDARD)))
+        except InputError:
+            return [self]
+        if named.base == self.base or self.is_document:
+            return [named]
+        return [named, self] if named.name == self.name else [self, named]
+
     def url(self, **parameters: object) -> str:
         """Return the base URL with ``parameters`` added, their names in upper case."""
         query = urlencode({name.upper(): value for name, value in parameters.items()}, safe=":,/")
         return f"{self.base}{'&' if '?' in self.base else '?'}{query}"
 
-    def capabilities(self, kind: str) -> Element:
+    def capabilities(self, kind: str, *, optional: bool = False) -> Element:
         """Fetch the capabilities document of a ``kind`` of service, "WMS" or "WMTS".
 
-        XML namespaces are removed from the tags, because they differ between versions.
+        XML namespaces are removed from the tags, because they differ between versions, and white
+        space is removed from around the texts. An ``optional`` document is given up on sooner.
         """
-        is_document = urlsplit(self.base).path.lower().endswith(".xml")
-        url = self.base if is_document else self.url(service=kind, request="GetCapabilities")
-        content = fetcher().get(url, lambda _: None).result()
+        url = self.base if self.is_document else self.url(service=kind, request="GetCapabilities")
+        content = fetcher().get(url, lambda _: None, optional=optional).result()
         try:
-            root = ElementTree.fromstring(content)
+            root = ElementTree.fromstring(content.lstrip())
         except (ElementTree.ParseError, LookupError, ValueError):
             root = Element("none")
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
+            element.text = (element.text or "").strip()
         if not root.tag.endswith("Capabilities"):
             cause = complaint(content, self.base) or "no capabilities"
             raise Refusal(f"{self.name} does not answer as a {kind} ({cause}); check the address.")
@@ -100,35 +172,44 @@ class Service:
         asked = self.asked.get("layers") or self.asked.get("layer")
         if asked in names or (asked is None and len(names) == 1):
             return asked or names[0]
-        listed = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+        if not names:
+            raise InputError(f"{self.name} offers no layers; check the address and your key.")
         raise InputError(
-            f"{self.name} has the layers {listed}; name one in the address with {parameter}=."
+            f"{self.name} has the layers {listed(names)}; "
+            f"name one in the address with {parameter}=."
         )
 
 
-def complaint(content: bytes, url: str) -> str | None:
-    """Return the text of a server's exception report, or None if ``content`` is not one.
+def _without(url: str, names: Sequence[str]) -> str:
+    address, _, query = url.partition("?")
+    parts = filter(None, query.split("&"))
+    kept = [part for part in parts if unquote(part.partition("=")[0]).lower() not in names]
+    return f"{address}?{'&'.join(kept)}".rstrip("?")
 
-    Any part of the URL that the text repeats is removed, because it may be a secret.
+
+def listed(names: Sequence[str]) -> str:
+    """Return the first few names, joined for a message."""
+    return ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+
+
+def crs_name(text: str) -> str | None:
+    """Return a code that PROJ knows for an OGC CRS name, such as a URN or an obsolete code.
+
+    Return None if the name is unknown, or is not that of a CRS in which a map can be drawn.
     """
-    found = re.search(
-        rb"<(?:\w+:)?(?:ServiceException|ExceptionText)\b[^>]*>(?:\s*<!\[CDATA\[)?([^<\]]*)",
-        content[:8192],
-    )
-    if found is None:
-        return None
-    text = without_secrets(found[1].decode(errors="replace"))
-    for part in re.findall(r"[^/?&=:@]{4,}", Service.parse(url).base):
-        text = text.replace(part, "...").replace(unquote(part), "...")
-    return " ".join(text.split())[:200].rstrip(".") or "an exception report"
-
-
-def crs_name(text: str) -> str:
-    """Return a code that PROJ knows for an OGC CRS name, which may be a URN or an obsolete code."""
+    text = text.strip()
     if text.upper().endswith(("CRS84", "CRS:84")):
         return "OGC:CRS84"
-    code = re.split("[:/]", text.strip())[-1]
-    return "EPSG:3857" if code in ("900913", "102100", "3785") else f"EPSG:{code}"
+    code = re.split("[:/#]", text)[-1]
+    if code in _MERCATOR_CODES:
+        return "EPSG:3857"
+    authority = re.search("(?i)ESRI|IGNF", text)
+    for owner in (authority[0].upper(),) if authority else ("EPSG", "ESRI"):
+        with suppress(InputError):
+            system = crs_tools.parse(f"{owner}:{code}")
+            if system.is_projected or system.is_geographic:
+                return f"{owner}:{code}"
+    return None
 
 
 def is_north_first(crs: str) -> bool:

@@ -2,112 +2,147 @@
 
 import re
 from functools import partial
-from urllib.parse import quote, urljoin, urlsplit
+from urllib.parse import quote
 from xml.etree.ElementTree import Element
 
-from affine import Affine
-
 from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
-from bldgx.reading.remote.levels import Level
-from bldgx.reading.remote.ogc import Service, crs_name, is_north_first
+from bldgx.reading.remote.dimensions import Dimension, dimension_warnings
+from bldgx.reading.remote.levels import Level, Offer
+from bldgx.reading.remote.matrices import Malformed, MatrixSet, read_matrix_set
+from bldgx.reading.remote.ogc import Service, crs_name, listed
 
-# The WMTS standard defines its scale denominators for a screen pixel of this many metres.
-_SCREEN_PIXEL = 0.00028
-_METRES_PER_DEGREE = 111319.49079327358
+_BLANK = re.compile(r"\{([^{}]+)\}")
+_OF_A_TILE = ("tilematrix", "tilerow", "tilecol")
 
 
-def wmts_levels(service: Service) -> list[Level]:
-    """Return the levels of the layer's tile matrix set.
-
-    Unless the URL names a set, one in Web Mercator is preferred.
-    """
+def wmts_offers(service: Service) -> list[Offer]:
+    """Return the levels of the layer's tile matrix set, for each address that may serve them."""
     root = service.capabilities("WMTS")
     layers = {_identifier(layer): layer for layer in root.findall("Contents/Layer")}
     layer = layers[service.only_layer(list(layers), "LAYER")]
-    sets = {_identifier(own): own for own in root.findall("Contents/TileMatrixSet")}
-    linked = [own.text or "" for own in layer.findall("TileMatrixSetLink/TileMatrixSet")]
-    try:
-        name = service.asked.get("tilematrixset") or min(
-            linked,
-            key=lambda name: crs_name(sets[name].findtext("SupportedCRS", "")) != "EPSG:3857",
+    name, grid = _matrix_set(service, root, layer)
+    styles = sorted(layer.findall("Style"), key=lambda style: style.get("isDefault") != "true")
+    dimensions = [
+        Dimension(
+            _identifier(own),
+            own.findtext("Default", ""),
+            [value.text for value in own.findall("Value") if value.text],
         )
-        styles = sorted(layer.findall("Style"), key=lambda style: style.get("isDefault") != "true")
-        values = {
-            **{
-                _identifier(d).lower(): d.findtext("Default", "")
-                for d in layer.findall("Dimension")
-            },
-            "layer": _identifier(layer),
-            "style": service.asked.get("style")
-            or (_identifier(styles[0]) if styles else "default"),
-            "tilematrixset": name,
-        }
-        template, crs = (
-            _template(service, layer, values),
-            crs_name(sets[name].findtext("SupportedCRS", "")),
+        for own in layer.findall("Dimension")
+        if _identifier(own)
+    ]
+    values = {
+        **{own.parameter.lower(): own.chosen(service) for own in dimensions},
+        "layer": _identifier(layer),
+        "style": service.asked.get("style") or (_identifier(styles[0]) if styles else "default"),
+        "tilematrixset": name,
+    }
+    warnings = dimension_warnings(service, dimensions)
+    if grid.is_rescaled:
+        warnings.append(
+            f"{service.name} gives scales that contradict the size of its tile matrices, so the "
+            "matrices are taken to span the world exactly; check where the result lies, or name "
+            "another set in the address with TILEMATRIXSET=."
         )
-        matrices = sets[name].findall("TileMatrix")
-        return [_level(index, own, crs, template, values) for index, own in enumerate(matrices)]
-    except (KeyError, ValueError) as error:
-        raise InputError(
-            f"{service.name} does not describe that layer's tiles; name one of "
-            f"{', '.join(linked)} in the address with TILEMATRIXSET=."
-        ) from error
+    plain = service.without([own.parameter for own in dimensions])
+    return [
+        Offer(_levels(grid, template, values), warnings)
+        for template in _templates(plain, root, layer, values)
+    ]
 
 
 def _identifier(element: Element) -> str:
-    return element.findtext("Identifier", "").strip()
+    return element.findtext("Identifier", "")
 
 
-def _template(service: Service, layer: Element, values: dict[str, str]) -> str:
+def _matrix_set(service: Service, root: Element, layer: Element) -> tuple[str, MatrixSet]:
+    """Return the set that the URL names, or else a usable one, preferably in Web Mercator."""
+    sets = {_identifier(own): own for own in root.findall("Contents/TileMatrixSet")}
+    links = {own.findtext("TileMatrixSet", ""): own for own in layer.findall("TileMatrixSetLink")}
+    offered = [name for name in links if name in sets]
+    asked = service.asked.get("tilematrixset")
+    if not offered and asked not in sets:
+        raise InputError(
+            f"{service.name} describes no tile matrix set for that layer; "
+            "choose another layer, or ask the provider for an XYZ or WMS address."
+        )
+    if asked and asked not in sets:
+        raise InputError(
+            f"{service.name} has no tile matrix set {asked}; name one of {listed(offered)} in "
+            "the address with TILEMATRIXSET=."
+        )
+    offered.sort(key=lambda name: crs_name(sets[name].findtext("SupportedCRS", "")) != "EPSG:3857")
+    faults = []
+    for name in [asked] if asked else offered:
+        try:
+            return name, read_matrix_set(sets[name], links.get(name))
+        except Malformed as error:
+            faults.append(f"The tile matrix set {name} of {service.name} {error}")
+    others = [name for name in offered if asked and name != asked]
+    raise InputError(
+        f"{faults[0]}; name one of {listed(others)} in the address with TILEMATRIXSET=."
+        if others
+        else f"{faults[0]}; ask the provider for an XYZ or WMS address."
+    )
+
+
+def _templates(
+    service: Service, root: Element, layer: Element, values: dict[str, str]
+) -> list[str]:
+    """Return the URL templates at which to try the map tiles."""
     formats = [own.text or "" for own in layer.findall("Format")]
     wanted = service.asked.get("format") or min(
         formats or ["image/png"], key=lambda f: not re.search("jp|png", f)
     )
-    resources = [own for own in layer.findall("ResourceURL") if own.get("resourceType") == "tile"]
-    if not resources:
-        blanks = "".join(
-            f"&{name.upper()}={{{name}}}" for name in (*values, "tilematrix", "tilerow", "tilecol")
-        )
-        return (
-            service.url(service="WMTS", request="GetTile", version="1.0.0", format=wanted) + blanks
-        )
-    template = urljoin(
-        service.base,
-        min(resources, key=lambda own: own.get("format") != wanted).get("template", ""),
+    names = (*values, *_OF_A_TILE)
+    resources = [
+        own
+        for own in layer.findall("ResourceURL")
+        if own.get("resourceType") == "tile" and own.get("template")
+    ]
+    if resources:
+        chosen = min(resources, key=lambda own: own.get("format") != wanted)
+        template = service.link(chosen.attrib["template"])
+        blanks = {name.lower(): name for name in _BLANK.findall(template)}
+        # The user may fill in a blank that the capabilities do not explain, such as a key.
+        for name in blanks.keys() - names:
+            template = template.replace(f"{{{blanks[name]}}}", _filling(service, blanks[name]))
+        # A dimension that the template has no blank for can only go in as a parameter.
+        standard = ("layer", "style", "tilematrixset")
+        for name in values:
+            if name not in blanks and name not in standard:
+                template += f"{'&' if '?' in template else '?'}{name.upper()}={{{name}}}"
+        return [template]
+    gets = root.findall("OperationsMetadata/Operation[@name='GetTile']/DCP/HTTP/Get")
+    by_parameters = (
+        get for get in gets if "KVP" in ([own.text for own in get.iter("Value")] or ["KVP"])
     )
-    ours, theirs = urlsplit(service.base), urlsplit(template)
-    if theirs.netloc != ours.netloc.rpartition("@")[2] or theirs.scheme != ours.scheme:
-        return template
-    # The template points to the server that the user named, so it is safe to add the user's login
-    # and key. No other server receives them.
-    query = "&".join(dict.fromkeys(filter(None, f"{theirs.query}&{ours.query}".split("&"))))
-    return theirs._replace(netloc=ours.netloc, query=query).geturl()
+    query = "".join(f"&{name.upper()}={{{name}}}" for name in names)
+    return [
+        own.url(service="WMTS", request="GetTile", version="1.0.0", format=wanted) + query
+        for own in service.endpoints(next(by_parameters, None))
+    ]
 
 
-def _level(index: int, matrix: Element, crs: str, template: str, values: dict[str, str]) -> Level:
-    system, name = crs_tools.parse(crs), _identifier(matrix)
-    unit = (
-        _METRES_PER_DEGREE if system.is_geographic else system.axis_info[0].unit_conversion_factor
-    )
-    step = float(matrix.findtext("ScaleDenominator", "")) * _SCREEN_PIXEL / unit
-    corner = [float(number) for number in matrix.findtext("TopLeftCorner", "").split()]
-    left, top = corner[:: -1 if is_north_first(crs) else 1]
-    if system.is_geographic and abs(top) > 90:
-        left, top = top, left
-    number = re.search(r"\d+$", name)
-    return Level(
-        int(number[0]) if number else index,
-        crs,
-        Affine(step, 0, left, 0, -step, top),
-        (int(matrix.findtext("TileHeight", "256")), int(matrix.findtext("TileWidth", "256"))),
-        partial(_address, template, {**values, "tilematrix": name}),
-    )
+def _filling(service: Service, name: str) -> str:
+    """Return the user's value for a blank, or nothing, which many servers take as the default."""
+    return quote(service.own_parameter(name) or "", safe=":")
+
+
+def _levels(grid: MatrixSet, template: str, values: dict[str, str]) -> list[Level]:
+    return [
+        Level(
+            own.zoom,
+            grid.crs,
+            own.transform,
+            own.tile,
+            partial(_address, template, {**values, "tilematrix": own.name}),
+            own.limits,
+        )
+        for own in grid.matrices
+    ]
 
 
 def _address(template: str, values: dict[str, str], row: int, column: int) -> str:
     values = {**values, "tilerow": str(row), "tilecol": str(column)}
-    return re.sub(
-        r"\{(\w+)\}", lambda blank: quote(values.get(blank[1].lower(), ""), safe=":"), template
-    )
+    return _BLANK.sub(lambda blank: quote(values.get(blank[1].lower(), ""), safe=":"), template)

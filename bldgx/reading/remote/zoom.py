@@ -1,7 +1,8 @@
 """Chooses which zoom level of a web map to read, and which of its map tiles."""
 
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import shapely
@@ -10,15 +11,15 @@ from rasterio.features import rasterize
 
 from bldgx.core.arrays import Array
 from bldgx.core.locations import server_name, web_map_kind
-from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
+from bldgx.errors import BldgxError, InputError
 from bldgx.reading.grid import box_around
-from bldgx.reading.remote import tiles
-from bldgx.reading.remote.fetching import Refusal
-from bldgx.reading.remote.levels import Level, template_levels
+from bldgx.reading.remote.levels import Level, Offer, template_levels
 from bldgx.reading.remote.ogc import Service
-from bldgx.reading.remote.wms import wms_level
-from bldgx.reading.remote.wmts import wmts_levels
+from bldgx.reading.remote.placeholders import fills_a_hole, imagery_of
+from bldgx.reading.remote.probing import probe, spread, with_tile
+from bldgx.reading.remote.pyramid import enlarged
+from bldgx.reading.remote.wms import wms_offers
+from bldgx.reading.remote.wmts import wmts_offers
 from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.settings import Reading
 
@@ -26,50 +27,139 @@ from bldgx.settings import Reading
 # map tiles than the next finer level.
 _CLOSE_ENOUGH = 1.2
 # The search for imagery does not fall back to levels with pixels larger than this many metres.
-_COARSEST = 3.0
+COARSEST = 3.0
+# Holes are not filled from levels with pixels larger than this many metres. Most houses would be
+# missed in such imagery, and a gap at least says that nothing was seen.
+COARSEST_FILLING = 1.25
 # A level is tested for imagery at up to this many points across the area, and as many down.
 _PROBES_ACROSS = 3
+# The level that was chosen is tested for holes at up to this many points across, and as many down.
+_HOLE_PROBES_ACROSS = 6
 # This many pixels are read around the area, to give the network context.
 _CONTEXT = 32
 
 
-def choose_level(
-    location: str, area: Polygons, pixel_size: float, reading: Reading
-) -> tuple[Level, list[str]]:
-    """Return the level that best suits the model's ``pixel_size``, and any warnings.
+@dataclass(frozen=True)
+class Choice:
+    """The level to read, and the ``coarser`` ones, of which the first ``filling`` fill holes."""
+
+    level: Level
+    coarser: list[Level]
+    filling: int
+    warnings: list[str]
+
+
+def choose_level(location: str, area: Polygons, pixel_size: float, reading: Reading) -> Choice:
+    """Return the level that best suits the model's ``pixel_size``.
 
     If that level has no imagery in the area, a coarser level that has some is returned.
     """
-    name, kind, zoom = server_name(location), web_map_kind(location), reading.zoom
+    kind = web_map_kind(location)
     if kind == "WMS":
-        levels = [wms_level(Service.parse(location), area, pixel_size, zoom)]
+        offers = wms_offers(Service.parse(location), area, pixel_size, reading.zoom)
+    elif kind == "WMTS":
+        offers = wmts_offers(Service.parse(location))
     else:
-        levels = (
-            template_levels(location) if kind == "XYZ" else wmts_levels(Service.parse(location))
+        offers = [Offer(template_levels(location))]
+    errors = []
+    for offer in offers:
+        try:
+            return _choose(offer, location, area, pixel_size, reading)
+        except BldgxError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def fine_enough(sizes: Sequence[float], pixel_size: float) -> int:
+    """Return the index of the coarsest of the rising ``sizes`` that suits ``pixel_size``."""
+    return max(sum(size <= pixel_size * _CLOSE_ENOUGH for size in sizes) - 1, 0)
+
+
+def index_of_zoom(levels: Sequence[Level], zoom: int, name: str) -> int:
+    """Return the index of the level that the user chose, or raise ``InputError``."""
+    numbers = [level.zoom or 0 for level in levels]
+    if zoom not in numbers:
+        has_all = len(numbers) == max(numbers) - min(numbers) + 1 > 1
+        choice = (
+            f"from {min(numbers)} to {max(numbers)}"
+            if has_all
+            else "as " + " or ".join(map(str, sorted(numbers)))
         )
-    levels.sort(key=lambda level: level.transform.a)
-    if zoom is not None:
-        numbers = [level.zoom or 0 for level in levels]
-        if zoom not in numbers:
-            raise InputError(
-                f"{name} has no zoom {zoom}; give --zoom from {min(numbers)} to {max(numbers)}."
-            )
-        levels = [levels[numbers.index(zoom)]]
-    sizes = np.array([level.pixel_size(area) for level in levels])
-    first = max(int((sizes <= pixel_size * _CLOSE_ENOUGH).sum()) - 1, 0)
-    last = max(int((sizes <= _COARSEST).sum()), first + 1)
-    found = _finest_served(levels[first:last], area, name, reading.max_tiles)
-    if found.tile != (256, 256) and kind == "XYZ" and zoom is None and found.zoom:
-        # The map tiles are not the usual size. If they are twice as large, the next coarser level
-        # has the resolution that was wanted.
-        coarser = next(level for level in levels if level.zoom == found.zoom - 1)
-        if 2 * found.pixel_size(area) <= pixel_size * _CLOSE_ENOUGH:
-            return _with_tile(coarser, found.tile), []
-    if found.zoom == levels[first].zoom or found.pixel_size(area) <= pixel_size * _CLOSE_ENOUGH:
-        return found, []
-    return found, [
-        f"{name} has no imagery at zoom {levels[first].zoom} there, so zoom {found.zoom} is used."
+        raise InputError(f"{name} has no zoom {zoom}; give --zoom {choice}.")
+    return numbers.index(zoom)
+
+
+def step_down_warning(name: str, wanted: Level, found: Level) -> str:
+    """Return the warning that a coarser level is read than the one that was wanted."""
+    return f"{name} has no imagery at zoom {wanted.zoom} there, so zoom {found.zoom} is used."
+
+
+def filling_warning(name: str, level: Level, coarser: Level) -> str:
+    """Return the warning that holes in ``level`` are filled from a coarser one."""
+    return (
+        f"{name} has no imagery at zoom {level.zoom} in part of the area, so coarser tiles, such "
+        f"as those of zoom {coarser.zoom}, are used there and small buildings may be missed; "
+        "give --zoom to read one level alone."
+    )
+
+
+def _choose(
+    offer: Offer, location: str, area: Polygons, pixel_size: float, reading: Reading
+) -> Choice:
+    name, zoom, warnings = server_name(location), reading.zoom, list(offer.warnings)
+    levels = sorted(offer.levels, key=lambda level: level.transform.a)
+    _on_level(levels[0], area)
+    sizes = [level.pixel_size(area) for level in levels]
+    if zoom is None:
+        first = fine_enough(sizes, pixel_size)
+        count = max(sum(size <= COARSEST for size in sizes) - first, 1)
+    else:
+        first, count = index_of_zoom(levels, zoom, name), 1
+    index, found = _finest_served(levels[first:], count, area, name, reading.max_tiles)
+    # What the probes showed of one level is taken to hold for the coarser ones.
+    is_resized = found.tile != levels[first + index].tile
+    coarser = [
+        replace(
+            with_tile(level, found.tile) if is_resized else level,
+            witness=found.witness,
+            placeholders=found.placeholders,
+        )
+        for level in levels[first + index + 1 :]
     ]
+    if zoom is not None:
+        return Choice(_with_holes(found, coarser, 0, area)[0], coarser, 0, warnings)
+    if is_resized and coarser and coarser[0].pixel_size(area) <= pixel_size * _CLOSE_ENOUGH:
+        # The map tiles are larger than usual, so the next level has the resolution that was wanted.
+        found, *coarser = coarser
+    elif index and found.pixel_size(area) > pixel_size * _CLOSE_ENOUGH:
+        warnings.append(step_down_warning(name, levels[first], found))
+    filling = sum(level.pixel_size(area) <= COARSEST_FILLING for level in coarser)
+    found, stand_in = _with_holes(found, coarser, filling, area)
+    coarser = [replace(level, placeholders=found.placeholders) for level in coarser]
+    if stand_in is None:
+        return Choice(found, coarser, 0, warnings)
+    return Choice(found, coarser, filling, [*warnings, filling_warning(name, found, stand_in)])
+
+
+def _with_holes(
+    level: Level, coarser: list[Level], filling: int, area: Polygons
+) -> tuple[Level, Level | None]:
+    """Look for holes in a level that one of the first ``filling`` coarser levels can fill.
+
+    Return the level with the placeholders that were found in it, and that coarser level or None.
+    """
+    if not coarser:
+        return level, None
+    found = probe(level, spread(area, level.crs, _HOLE_PROBES_ACROSS), coarser)
+    if found.refusal:
+        raise found.refusal
+    level = replace(level, placeholders=found.level.placeholders)
+    for index, other in enumerate(coarser[:filling]):
+        own = replace(other, placeholders=level.placeholders)
+        load = partial(imagery_of, own, coarser=coarser[index + 1 :])
+        if any(fills_a_hole(enlarged(level, place, own, load)) for place in found.empty):
+            return level, other
+    return level, None
 
 
 def tiles_in(level: Level, area: Polygons, most: int) -> set[tuple[int, int]]:
@@ -104,65 +194,28 @@ def _on_level(level: Level, area: Polygons) -> Array:
     return shapes
 
 
-def _finest_served(levels: list[Level], area: Polygons, name: str, most: int) -> Level:
-    """Return the first of ``levels``, which run from fine to coarse, with imagery in the area."""
+def _finest_served(
+    levels: list[Level], count: int, area: Polygons, name: str, most: int
+) -> tuple[int, Level]:
+    """Return the finest of the first ``count`` levels with imagery in the area, and its index."""
     # Reject an area that is far too large before requesting any map tile.
-    tiles_in(levels[min(2, len(levels) - 1)], area, most)
-    points, refusal = _spread(area, levels[0].crs), None
-    for index, level in enumerate(levels):
-        try:
-            served, covered = _probe(level, points)
-        except Refusal as error:
-            # Some servers reject requests for a zoom level that they do not have.
-            refusal = error
-            continue
-        if served is None:
+    tiles_in(levels[min(2, count - 1)], area, most)
+    points, refusal = spread(area, levels[0].crs, _PROBES_ACROSS), None
+    placeholders = frozenset[bytes]()
+    for index, level in enumerate(levels[:count]):
+        found = probe(replace(level, placeholders=placeholders), points, levels[index + 1 :])
+        placeholders, refusal = found.level.placeholders, found.refusal or refusal
+        if not len(found.covered):
             continue
         # If imagery covers only part of the area, the probes of the finer levels may have missed
         # it. Try those levels again where this one has imagery.
-        for finer in levels[:index]:
-            with suppress(Refusal):
-                if better := _probe(finer, covered)[0]:
-                    return better
-        return served
+        for before, finer in enumerate(levels[:index]):
+            own = replace(finer, placeholders=placeholders)
+            better = probe(own, found.covered, levels[before + 1 :])
+            if len(better.covered):
+                return before, better.level
+        return index, found.level
     raise refusal or InputError(
         f"{name} has no imagery in the area; check --aoi, --zoom and the address "
         "(a TMS counts rows from the south, with {-y})."
     )
-
-
-def _spread(area: Polygons, crs: str) -> Array:
-    """Return points spread evenly over the area, in ``crs``."""
-    whole = shapely.union_all(repair(crs_tools.reproject(area.geometries, area.crs, crs)))
-    x, y = np.linspace(whole.bounds[:2], whole.bounds[2:], _PROBES_ACROSS + 1).T
-    cells = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()
-    parts = shapely.intersection(cells, whole)
-    return shapely.point_on_surface(parts[shapely.area(parts) > 0])
-
-
-def _probe(level: Level, points: Array) -> tuple[Level | None, Array]:
-    """Fetch the map tiles under the points to find out whether the level has imagery there.
-
-    Return the level, corrected to the size of the map tiles received, and points that have imagery.
-    The level is None if there is no imagery.
-    """
-    places = np.floor(shapely.get_coordinates(level.in_tiles(points, level.crs))).astype(int)
-    requests = {(row, column): tiles.request(level, row, column) for column, row in places.tolist()}
-    answers = {place: request.result() for place, request in requests.items()}
-    # Some servers send the same "no data" image for every map tile.
-    if len(answers) > 2 and len(set(answers.values())) == 1:
-        return None, points
-    served, covered = None, []
-    for (row, column), content in answers.items():
-        if (image := tiles.decode(content)) is not None and len(
-            shown := np.argwhere(image[..., 3])
-        ):
-            served = _with_tile(level, image.shape[:2])
-            y, x = shown[len(shown) // 2] + 0.5 + np.multiply((row, column), served.tile)
-            covered.append(shapely.Point(served.transform @ (x, y)))
-    return served, np.array(covered)
-
-
-def _with_tile(level: Level, tile: tuple[int, ...]) -> Level:
-    scale = Affine.scale(level.tile[1] / tile[1], level.tile[0] / tile[0])
-    return replace(level, transform=level.transform @ scale, tile=(tile[0], tile[1]))
