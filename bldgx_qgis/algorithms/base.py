@@ -21,6 +21,7 @@ from qgis.core import (
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
     QgsProcessingUtils,
 )
 
@@ -188,7 +189,11 @@ class Command(Algorithm):
         self.read_numbers(parameters, context, "PIXEL_SIZE", "LOW", "EDGE", "ZOOM", "MAX_TILES")
 
     def add_mask_value(self) -> None:
-        self.add_number("MASK_VALUE", "Value of the buildings in a mask", _WHOLE, 0)
+        title = "Value of the buildings in a mask, or their colour as R,G,B"
+        self.add_advanced(QgsProcessingParameterString("MASK_VALUE", title, optional=True))
+
+    def read_mask_value(self, parameters: Any, context: Any) -> None:
+        self.line.options["mask-value"] = self.parameterAsString(parameters, "MASK_VALUE", context)
 
     def add_number(
         self, name: str, title: str, kind: Any, least: float, most: float | None = None

@@ -64,7 +64,8 @@ class Compare(Command):
         for name, option in (("NOW_IS", "now-is"), ("BEFORE_IS", "before-is")):
             if (kind := self.parameterAsEnumString(parameters, name, context)) != _KINDS[0]:
                 self.line.options[option] = kind
-        self.read_numbers(parameters, context, "MIN_AREA", "MASK_VALUE")
+        self.read_numbers(parameters, context, "MIN_AREA")
+        self.read_mask_value(parameters, context)
         self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 

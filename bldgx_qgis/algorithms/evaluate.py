@@ -40,7 +40,7 @@ class Evaluate(Command):
         layers = [self.parameterAsLayer(parameters, name, context) for name in ("INPUT", "TRUTH")]
         self.line.arguments = list(map(self.line.plain_source, layers))
         self.line.options["instance-f1"] = True
-        self.read_numbers(parameters, context, "MASK_VALUE")
+        self.read_mask_value(parameters, context)
         self.read_area(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 

@@ -32,8 +32,11 @@ class SetUp(Algorithm):
         self.addParameter(
             QgsProcessingParameterBoolean("TRAINING", "Add PyTorch, for fine-tuning (large)", False)
         )
+        # With QGIS's own filter, which is *.*, the dialog refuses a program without an extension.
         self.addParameter(
-            QgsProcessingParameterFile("PROGRAM", "Or use this bldgx program", optional=True)
+            QgsProcessingParameterFile(
+                "PROGRAM", "Or use this bldgx program", optional=True, fileFilter="All files (*)"
+            )
         )
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:

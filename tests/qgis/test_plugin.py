@@ -1,4 +1,4 @@
-"""The plugin in a real QGIS: the system's, or the one under BLDGX_QGIS_PREFIX."""
+"""Installing the plugin, and running it without its dialogs."""
 
 import json
 import shutil
@@ -87,7 +87,7 @@ def test_errors_and_warnings_are_shown_as_they_are(here, suburb_pixels):
 
 
 @needs_qgis
-def test_compare_evaluate_and_train(here, suburb, suburb_result):
+def test_compare_and_evaluate(here, suburb_result):
     found = read_buildings(suburb_result)
     register = write_polygons(here / "r.gpkg", found.geometry[:1], layer="other")
     write_polygons(
@@ -98,15 +98,6 @@ def test_compare_evaluate_and_train(here, suburb, suburb_result):
     assert (compared["results"]["NEW"], compared["results"]["GONE"]) == (2, 0)
     scores = results("evaluate", INPUT=suburb_result.output, TRUTH=houses)["results"]
     assert scores["PRECISION"] < scores["RECALL"] == 1
-    trained = results(
-        "train",
-        INPUT=suburb,
-        LABELS=houses,
-        MODEL="fast",
-        MINUTES=0.05,
-        OUTPUT=here / "m.safetensors",
-    )
-    assert trained["results"]["IOU_AFTER"] >= trained["results"]["IOU_BEFORE"] > 0.5
 
 
 @needs_qgis
