@@ -106,7 +106,12 @@ class VectorInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """``improved`` is false if the starting model validated best, and so was kept."""
+    """``improved`` is false if the starting model validated best, and so was kept.
+
+    ``before`` and ``after`` hold each validation site's pixel scores, its ``instance_f1``, and the
+    numbers of buildings ``found`` and ``labelled``. ``pixel_size_m`` is set if the labels led to
+    another pixel size than the usual one.
+    """
 
     output: Path
     curves: list[Path]
@@ -117,6 +122,7 @@ class Training:
     after: Scores
     improved: bool
     resumed: bool
+    pixel_size_m: float | None = None
     warnings: list[str]
     inputs: list[InputAccount] = field(default_factory=list)
 

@@ -124,8 +124,12 @@ def training(result: results.Training) -> str:
         f"{result.steps:,} steps in {result.minutes:.1f} min"
     ]
     for site, after in result.after.items():
-        before = f"{result.before[site]['iou']:.3f} before, " if result.before else ""
-        lines.append(f"IoU on {site}: {before}{after['iou']:.3f} after")
+        stages = {"before": result.before[site]} if result.before else {}
+        lines += (
+            f"{site}, {stage}: IoU {own['iou']:.3f}, instance F1 {own['instance_f1']:.3f}, "
+            f"{own['found']:,.0f} buildings found and {own['labelled']:,.0f} labelled"
+            for stage, own in (stages | {"after": after}).items()
+        )
     return "\n".join([*lines, f"Curves: {', '.join(map(str, result.curves))}"])
 
 

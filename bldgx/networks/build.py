@@ -16,7 +16,7 @@ from bldgx.networks.registry import find_architecture
 
 
 class Normalised(nn.Module):
-    """A network that takes the reader's bytes, ``(N, H, W, C)``."""
+    """A network that takes the reader's uint8 bands, ``(N, H, W, C)``."""
 
     mean: Tensor
     std: Tensor
@@ -28,7 +28,10 @@ class Normalised(nn.Module):
         self.register_buffer("std", torch.tensor(card.std))
 
     def forward(self, pixels: Tensor) -> Tensor:
-        return self.network(((pixels.float() - self.mean) * (1 / self.std)).permute(0, 3, 1, 2))
+        return self.network(self.normalise(pixels))
+
+    def normalise(self, pixels: Tensor) -> Tensor:
+        return ((pixels.float() - self.mean) * (1 / self.std)).permute(0, 3, 1, 2)
 
 
 def build_network(card: Card) -> Network:

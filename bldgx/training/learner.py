@@ -1,6 +1,7 @@
 """A network, its optimiser and the running average of its weights."""
 
 import math
+from collections import defaultdict
 from typing import Any, cast
 
 import torch
@@ -10,10 +11,11 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from bldgx.core.arrays import Array
 from bldgx.errors import BldgxError
 from bldgx.networks import devices
-from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.base import EncoderDecoder, Network
 from bldgx.networks.build import Normalised
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import load_model
+from bldgx.training import decoder_stage
 from bldgx.training.data.crops import Batch
 from bldgx.training.distillation import FeatureDistillation
 from bldgx.training.loss import consistency_loss, segmentation_loss
@@ -21,6 +23,7 @@ from bldgx.training.recipe import Recipe
 
 _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
+_DECODER_WARM_UP = 30  # steps
 _DISTILLATION_WEIGHT = 4.0
 
 
@@ -28,7 +31,7 @@ class Learner:
     def __init__(
         self, network: Network, card: Card, recipe: Recipe, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self._card, self._recipe, self._device, self._dtype = card, recipe, device, dtype
+        self._recipe, self._device, self._dtype = recipe, device, dtype
         if recipe.freeze:
             network.freeze_encoder()
         self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -49,7 +52,8 @@ class Learner:
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
         for norm in self._norms:
             norm.momentum = recipe.norm_momentum
-        self.steps = 0
+        self._features = decoder_stage.FeatureBuffer()
+        self.steps = self._decoder_steps = 0
         self.pieces = 1
         self._plateaus = 0
         self._stalled = 0
@@ -59,16 +63,50 @@ class Learner:
         """The network with the averaged weights, which is validated and kept."""
         return cast(Normalised, self._averaged.module).network
 
+    @property
+    def can_echo(self) -> bool:
+        return isinstance(self._live.network, EncoderDecoder)
+
     def step(self, batch: Batch, progress: float, *, settling: bool) -> float:
-        """While ``settling``, batch statistics are frozen, as they are in prediction."""
+        """Train on one batch. While ``settling``, batch statistics are frozen, as in prediction."""
         for norm in self._norms:
             norm.train(not settling)
         share = _schedule(self._recipe, progress, self._plateaus)
         if warm_up := self._recipe.warm_up_steps:
-            share *= min(max((self.steps + 1) / warm_up, progress / 0.1), 1)
+            share *= min(max((self.steps - self._decoder_steps + 1) / warm_up, progress / 0.1), 1)
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
         loss = self._gradients(batch, progress)
+        self._descend()
+        return loss
+
+    def echo(self, batch: Batch, progress: float) -> float:
+        """Encode one batch, then train the decoder alone on several batches of recent crops."""
+        network = cast(EncoderDecoder, self._live.network)
+        self._live.eval()
+        with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
+            stages = network.encode(self._live.normalise(self._to_device(batch.bands)))
+        self._features.add(stages, self._to_device(batch.targets))
+        self._live.train()
+        for norm in self._norms:
+            norm.eval()
+        losses = []
+        for _ in range(decoder_stage.ECHOES):
+            # The rate rises over the first steps, while the buffer holds few crops.
+            share = (1 - progress) * min((self._decoder_steps + 1) / _DECODER_WARM_UP, 1)
+            for group in self._optimiser.param_groups:
+                group["lr"] = decoder_stage.RATE * share
+            stages, targets = self._features.draw(len(batch.bands))
+            with devices.arithmetic(self._device, self._dtype):
+                logits = network.decode(stages)
+            loss = segmentation_loss(logits, targets, self._recipe)
+            self._scaler.scale(loss).backward()
+            self._descend()
+            self._decoder_steps += 1
+            losses.append(loss.item())
+        return sum(losses) / len(losses)
+
+    def _descend(self) -> None:
         self._scaler.unscale_(self._optimiser)
         size = nn.utils.clip_grad_norm_(
             self._live.parameters(), self._recipe.gradient_limit or math.inf
@@ -80,7 +118,6 @@ class Learner:
         self.steps += 1
         if self.steps % _AVERAGE_EVERY == 0:
             self.average()
-        return loss
 
     def _gradients(self, batch: Batch, progress: float) -> float:
         """A batch that does not fit in memory is taken in ``pieces``, from then on."""
@@ -133,12 +170,9 @@ class Learner:
             logits = self._averaged(self._to_device(bands[None]))[0, :2]
         return logits.float().sigmoid().cpu().numpy()
 
-    def find_buildings(self, bands: Array) -> Array:
-        return self.see(bands)[0] > self._card.thresholds.low
-
     def state(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
-        counts = (self.steps, self._plateaus, self._stalled)
+        counts = (self.steps, self._decoder_steps, self._plateaus, self._stalled)
         return {**parts, "counts": counts, "random": torch.get_rng_state()}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -146,7 +180,7 @@ class Learner:
             # The scaler has a state only in fp16, and a run may go on at another precision.
             if state[name]:
                 part.load_state_dict(state[name])
-        self.steps, self._plateaus, self._stalled = state["counts"]
+        self.steps, self._decoder_steps, self._plateaus, self._stalled = state["counts"]
         torch.set_rng_state(state["random"])
 
     def _parts(self) -> dict[str, Any]:
@@ -177,23 +211,28 @@ def _schedule(recipe: Recipe, progress: float, plateaus: int) -> float:
 
 
 def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
-    """A larger learning rate for a convolution whose weights are larger than ``reference``."""
+    """Return a larger learning rate for a convolution whose weights are larger than ``reference``.
+
+    The factor is a power of the square root of two, so that few different ones occur.
+    """
     if reference is None or parameter.ndim != 4:
         return 1.0
-    return max(parameter.detach().square().mean().sqrt().item() / reference, 1.0)
+    factor = max(parameter.detach().square().mean().sqrt().item() / reference, 1.0)
+    return 2 ** (round(2 * math.log2(factor)) / 2)
 
 
 def _make_optimiser(
     network: Network, recipe: Recipe, device: torch.device
 ) -> torch.optim.Optimizer:
+    # A fused optimiser updates a whole group at once, so tensors with like settings share one.
+    alike = defaultdict[tuple[float, float], list[nn.Parameter]](list)
+    for key, parameters in network.parameter_groups().items():
+        for parameter in parameters:
+            peak = recipe.rate(key) * _step_scale(parameter, recipe.reference_weight)
+            alike[peak, recipe.weight_decay * (parameter.ndim > 1)].append(parameter)
     groups = [
-        {
-            "params": [parameter],
-            "peak": recipe.rate(key) * _step_scale(parameter, recipe.reference_weight),
-            "weight_decay": recipe.weight_decay * (parameter.ndim > 1),
-        }
-        for key, parameters in network.parameter_groups().items()
-        for parameter in parameters
+        {"params": parameters, "peak": peak, "weight_decay": decay}
+        for (peak, decay), parameters in alike.items()
     ]
     if recipe.optimiser == "sgd":
         return torch.optim.SGD(groups, momentum=0.9)

@@ -6,9 +6,9 @@ import itertools
 import os
 import pickle
 import time
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +17,26 @@ import torch
 
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import is_location, shown
-from bldgx.core.threads import on_threads
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
+from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
 from bldgx.settings import Reading
-from bldgx.training.data.crops import Crops
+from bldgx.training import decoder_stage
+from bldgx.training.data.crops import Batch
+from bldgx.training.data.loader import Loader
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Recipe
-from bldgx.training.validation import Validation, mean_iou
+from bldgx.training.validation import Validation, mean_iou, merit
 
 _CHECKPOINT_SECONDS = 30
 # A large network's checkpoint can take seconds to write.
 _MOST_SPENT_SAVING = 0.02
 _LONGEST_UNSAVED_SECONDS = 300
 _STEPS_PER_ROW = 20
+# Writing the model and drawing the curves takes about this long.
+_SAVING_SECONDS = 3
+_MOST_RESERVED = 0.35
 
 
 @dataclass
@@ -41,6 +46,7 @@ class History:
     seconds: float = 0.0
     progress: float = 0.0
     pixels: int = 0
+    pixel_size: float | None = None
     validated: int = 0
     validation_seconds: float = 0.0
     before: Scores = field(default_factory=dict)
@@ -52,27 +58,32 @@ class History:
 
 @dataclass(frozen=True)
 class Budget:
-    """Either a number of crop pixels, or seconds from ``started`` less a reserve for saving."""
+    """Either a number of crop pixels, or seconds from ``started``.
+
+    The seconds leave time to run the network on ``closing_pixels`` after the last step.
+    """
 
     started: float
     seconds: float | None = None
     pixels: float | None = None
-    reserve: float = 0.0
+    closing_pixels: float = 0.0
 
 
 class TrainingLoop:
     def __init__(
         self,
         learner: Learner,
-        crops: Crops,
+        loader: Loader,
         validation: Validation,
         recipe: Recipe,
+        thresholds: Thresholds,
         checkpoint: Path,
     ) -> None:
-        self._learner, self._crops, self._validation = learner, crops, validation
-        self._recipe = recipe
+        self._learner, self._loader, self._validation = learner, loader, validation
+        self._recipe, self._thresholds = recipe, thresholds
         self._checkpoint = checkpoint
         self._losses: list[float] = []
+        self._origin, self._begun, self._next_save = 0.0, (0.0, 0.0), 0.0
         self.history = History()
 
     @staticmethod
@@ -88,50 +99,82 @@ class TrainingLoop:
         self._learner.restore(saved["learner"])
         self.history = History(**saved["history"])
 
-    def run(self, budget: Budget, feedback: Feedback, readers: int) -> History:
-        history = self.history
-        origin = budget.started - history.seconds
-        if not history.rows and (self._recipe.start or budget.seconds):
+    def run(self, budget: Budget, feedback: Feedback) -> History:
+        history, recipe, learner = self.history, self._recipe, self._learner
+        self._origin = budget.started - history.seconds
+        if not history.rows and (recipe.start or budget.seconds):
             # For a network that starts untrained, this only tells how long a validation takes.
-            self._validate(origin)
+            self._validate()
             history.before = history.best
-        begun, progress_before = time.monotonic(), history.progress
-        next_save = begun + _CHECKPOINT_SECONDS
-        reads = (
-            partial(self._crops.batch, step, *self._batch_shape(step, budget))
-            for step in itertools.count(self._learner.steps)
-        )
-        with (
-            closing(on_threads(reads, readers)) as batches,
-            feedback.bar("training", 1, "%", history.progress) as bar,
-        ):
-            while history.progress < 1:
-                step_began = time.monotonic()
-                settling = history.progress >= 1 - self._settling_share()
-                batch = next(batches)
-                loss = self._learner.step(batch, history.progress, settling=settling)
-                self._losses.append(loss)
-                now = time.monotonic()
-                history.seconds = now - origin
+        self._begun = time.monotonic(), history.progress
+        self._next_save = time.monotonic() + _CHECKPOINT_SECONDS
+        share = decoder_stage.decoder_share(recipe) if learner.can_echo else 0.0
+        plain = decoder_stage.plain_crops(recipe)
+
+        def step(batch: Batch) -> float:
+            settling = history.progress >= 1 - self._settling_share()
+            return learner.step(batch, (history.progress - share) / (1 - share), settling=settling)
+
+        with feedback.bar("training", 1, "%", history.progress) as bar:
+            if history.progress < share:
+                orders = ((n, plain.batch_size, plain.crop) for n in itertools.count(learner.steps))
+                batches = self._loader.batches(plain, orders)
+                self._train(
+                    batches,
+                    lambda own: learner.echo(own, history.progress / share),
+                    share,
+                    budget,
+                    bar,
+                )
+            if history.progress < 1:
+                orders = (
+                    (n, *self._batch_shape(n, budget)) for n in itertools.count(learner.steps)
+                )
+                self._train(self._loader.batches(recipe, orders), step, 1, budget, bar)
+        feedback.warn(*self._loader.warnings)
+        return history
+
+    def _train(
+        self,
+        batches: Generator[Batch, None, None],
+        step: Callable[[Batch], float],
+        end: float,
+        budget: Budget,
+        bar: Any,
+    ) -> None:
+        """Take steps until the progress reaches ``end``, and validate there."""
+        history = self.history
+        with closing(batches):
+            while history.progress < end:
+                began, batch = time.monotonic(), next(batches)
+                self._losses.append(loss := step(batch))
                 history.pixels += batch.bands[..., 0].size
-                if budget.seconds is None:
-                    history.progress = min(history.pixels / (budget.pixels or 1), 1)
-                else:
-                    reserved = budget.reserve + 1.2 * history.validation_seconds + now - step_began
-                    span = max(origin + budget.seconds - reserved - begun, 1e-6)
-                    done = progress_before + (1 - progress_before) * (now - begun) / span
-                    history.progress = min(max(done, history.progress), 1)
-                if due := self._validation_is_due(budget):
-                    self._validate(origin)
+                self._advance(budget, time.monotonic() - began)
+                if due := self._validation_is_due(budget) or history.progress >= end:
+                    self._validate()
                 elif len(self._losses) >= _STEPS_PER_ROW:
                     self._add_row({})
                 best = f", best IoU {mean_iou(history.best):.3f}" if history.best else ""
                 bar.set_postfix_str(f"loss {loss:.3f}{best}", refresh=False)
                 bar.update(history.progress - bar.n)
-                if history.progress < 1 and (due or now > next_save):
+                if history.progress < 1 and (due or time.monotonic() > self._next_save):
                     pause = max(_CHECKPOINT_SECONDS, self._save() / _MOST_SPENT_SAVING)
-                    next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
-        return history
+                    self._next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
+
+    def _advance(self, budget: Budget, step_seconds: float) -> None:
+        history, now = self.history, time.monotonic()
+        history.seconds = now - self._origin
+        if budget.seconds is None:
+            history.progress = min(history.pixels / (budget.pixels or 1), 1)
+            return
+        begun, progress_before = self._begun
+        validations = 1.1 + budget.closing_pixels / self._validation.pixels
+        reserved = _SAVING_SECONDS + validations * history.validation_seconds + step_seconds
+        # However slow the machine, a good part of the budget goes to training.
+        reserved = min(reserved, budget.seconds * _MOST_RESERVED)
+        span = max(self._origin + budget.seconds - reserved - begun, 1e-6)
+        done = progress_before + (1 - progress_before) * (now - begun) / span
+        history.progress = min(max(done, history.progress), 1)
 
     def _settling_share(self) -> float:
         if self._recipe.settling is not None:
@@ -153,27 +196,30 @@ class TrainingLoop:
     def _validation_is_due(self, budget: Budget) -> bool:
         history, count = self.history, self._recipe.validations
         if budget.seconds is not None:
-            affordable = 0.12 * budget.seconds / max(history.validation_seconds, 1e-3)
+            affordable = 0.06 * budget.seconds / max(history.validation_seconds, 1e-3)
             count = int(np.clip(affordable, 1, count))
         reached = int(history.progress * count)
         due, history.validated = reached > history.validated, max(reached, history.validated)
-        return due or history.progress >= 1
+        return due
 
-    def _validate(self, origin: float) -> None:
-        history, began = self.history, time.monotonic()
+    def _validate(self) -> None:
+        history = self.history
+        self._validation.prepare(self._learner.see)
+        began = time.monotonic()
         if self._learner.steps:
             self._learner.average()
-        scores = self._validation.score(self._learner.find_buildings)
+        scores = self._validation.score(self._learner.see, self._thresholds)
         history.validation_seconds = history.validation_seconds or time.monotonic() - began
-        history.seconds = time.monotonic() - origin
+        history.seconds = time.monotonic() - self._origin
         untrained = not self._recipe.start and history.best_step == 0
-        improved = not history.best or untrained or mean_iou(scores) > mean_iou(history.best)
+        improved = not history.best or untrained or merit(scores) > merit(history.best)
         self._learner.validated(improved=improved)
         if improved:
             history.best, history.best_step = scores, self._learner.steps
             history.best_weights = copy.deepcopy(dict(self._learner.network.state_dict()))
+        instance_f1 = np.mean([site["instance_f1"] for site in scores.values()])
         by_site = {f"iou {name}": site["iou"] for name, site in scores.items()}
-        self._add_row({"iou": mean_iou(scores), **by_site})
+        self._add_row({"iou": mean_iou(scores), "instance_f1": float(instance_f1), **by_site})
 
     def _add_row(self, scores: dict[str, float]) -> None:
         row = {"step": self._learner.steps, "minutes": self.history.seconds / 60, **scores}
@@ -209,7 +255,9 @@ def find_checkpoint(
 
 def _run_key(recipe: Recipe, reading: Reading, files: list[Path]) -> str:
     """The same for another budget, and for another spelling of a path."""
-    plain = replace(recipe, minutes=None, epochs=None, description=None, cache_mb=Recipe.cache_mb)
+    plain = replace(
+        recipe, minutes=None, epochs=None, description=None, cache_mb=Recipe.cache_mb, workers=None
+    )
     sizes = [
         (path.name, path.stat().st_size, path.stat().st_mtime_ns)
         for path in map(Path.resolve, files)

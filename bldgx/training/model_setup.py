@@ -20,6 +20,8 @@ from bldgx.training.recipe import Recipe
 _FREE_OPTIONS = ("frozen_layers", "full_layers")
 _CALIBRATION_CROPS = 16
 _CALIBRATION_SIDE = 256
+# Calibration takes about as long as a validation on this many pixels.
+CLOSING_PIXELS = 2 * _CALIBRATION_CROPS * _CALIBRATION_SIDE**2
 # No training step has this number, so its crops are drawn afresh.
 _CALIBRATION_STEP = 2**40
 

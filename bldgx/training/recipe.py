@@ -124,6 +124,7 @@ class Recipe:
     norm_momentum: float = 0.03
     betas: tuple[float, float] | None = None
     freeze: bool = False
+    decoder_share: float | None = None
     tune_thresholds: bool | None = None
     settling: float | None = None
     settling_crop: int | None = None
@@ -131,6 +132,7 @@ class Recipe:
     validation_tiles: int = 24
     weight_levels: int | None = None
     cache_mb: int = 1024
+    workers: int | None = None
     augment: Augmentation = Augmentation()
 
     def __post_init__(self) -> None:
@@ -157,12 +159,14 @@ class Recipe:
             "weight_levels": (7, 127),
             "patience": (1,),
             "hard_negatives": (0, 1),
+            "decoder_share": (0, 1),
             "gap_weight": (0,),
             "consistency": (0,),
             "gradient_limit": (0,),
             "warm_up_steps": (0,),
             "norm_momentum": (1e-4, 1),
             "cache_mb": (16,),
+            "workers": (0, 256),
             "reference_weight": (1e-3,),
             "averaging": (0, 0.99999),
             **dict.fromkeys(("teacher_share", "near_buildings", "settling", "decay"), (0, 1)),
@@ -185,6 +189,12 @@ class Recipe:
         """Unless the recipe says, a run that fine-tunes does, and one that names them does not."""
         usual = self.start is not None and self.thresholds is None
         return usual if self.tune_thresholds is None else self.tune_thresholds
+
+    @property
+    def tunes_pixel_size(self) -> bool:
+        """A run that tunes thresholds also does this, unless the recipe names a size or a range."""
+        is_named = self.pixel_size or self.pixel_range or self.source_models
+        return self.tunes_thresholds and self.start is not None and not is_named
 
     def rate(self, key: str) -> float:
         """A trained start gets small steps, or a few images make it forget what it knew."""

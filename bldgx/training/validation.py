@@ -1,63 +1,179 @@
-"""Pixel scores on a fixed set of validation tiles."""
+"""Scores by pixel and by building, on tiles of the labelled images."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.errors import InputError
+from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.regions import relabel
+from bldgx.footprints.splitting.watershed import above, split
+from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
-from bldgx.scoring.pixels import confusion, pixel_scores
-from bldgx.training.data.example import CHUNK, COVER, KNOWN, ChunkReader, Example
-from bldgx.training.data.sites import Site, chunks_of
+from bldgx.scoring.pixels import confusion, pixel_scores, ratio
+from bldgx.training.data.example import CHUNK, KNOWN, ChunkReader, Example, Site, chunks_of
+from bldgx.training.data.labels import PolygonLabels
+
+# An instance F1 from fewer buildings than this is mostly noise.
+FEWEST_BUILDINGS = 30
+_PREPARED = 24
+_CONTEXT = 32  # pixels around a held-out cell that the network sees
+
+See = Callable[[Array], Array]
+"""Maps bands ``(rows, columns, C)`` to building and edge probabilities ``(2, rows, columns)``."""
+Place = tuple[Example, Box]
 
 
-class Validation:
-    """At most ``most_tiles`` for each site, spread evenly over it."""
+class Tile(NamedTuple):
+    """What a network saw in one place, and the number of the labelled building at each pixel."""
 
-    def __init__(self, sites: Sequence[Site], most_tiles: int) -> None:
-        self._reader = ChunkReader(cache_mb=256)
-        self._tiles: dict[str, list[tuple[Example, Box]]] = {}
-        for site in sites:
-            tiles = [(example, box) for example in site.examples for box in tiles_of(example)]
-            chosen = np.unique(np.linspace(0, len(tiles) - 1, most_tiles).round().astype(int))
-            name = site.name if site.name not in self._tiles else f"{site.name} {len(self._tiles)}"
-            self._tiles[name] = [tiles[index] for index in chosen]
+    probabilities: ProbabilityMap
+    numbers: Array
+    scale: GroundScale
+    shows_walls: bool
 
-    def score(self, find_buildings: Callable[[Array], Array]) -> Scores:
-        """``find_buildings`` maps bands ``(rows, columns, C)`` to a boolean mask."""
-        scores = {}
-        for name, tiles in self._tiles.items():
-            counts = np.zeros(4, int)
-            for example, box in tiles:
-                bands, planes, _ = self._reader.read(example, box)
-                truth, known = planes[..., COVER] > 127, planes[..., KNOWN] > 0
-                counts += confusion(find_buildings(bands), truth, known)
-            if not counts.any():
-                raise InputError(
-                    f"{name} has no labelled pixel to validate on; give another --val."
-                )
-            result = pixel_scores(counts)
-            scores[name] = {
-                key: getattr(result, key) for key in ("iou", "precision", "recall", "f1")
-            }
-        return scores
+    @classmethod
+    def seen(cls, place: Place, reader: ChunkReader, see: See, scored: Box | None = None) -> "Tile":
+        """Run the network on a place. Only its labelled pixels, within ``scored``, will count."""
+        example, box = place
+        bands, planes, numbers = reader.read(example, box)
+        known = planes[..., KNOWN] > 0
+        building, edge = np.rint(see(bands) * 255 * known).astype(np.uint8)
+        part = (scored or box) & box
+        return cls(
+            ProbabilityMap(box, building, edge, ~known).cut(part),
+            relabel((numbers * known)[part.within(box)], connectivity=4),
+            GroundScale(example.source.scene.grid),
+            isinstance(example.source.labels, PolygonLabels),
+        )
+
+    def pixel_counts(self, thresholds: Thresholds) -> Array:
+        found = above(self.probabilities.building, thresholds.low)
+        return confusion(found, self.numbers > 0, ~self.probabilities.missing)
+
+    def building_counts(self, thresholds: Thresholds) -> tuple[int, int, int]:
+        """Count the matched, found and labelled buildings. A match has an IoU over 0.5."""
+        probabilities, numbers = self.probabilities, self.numbers
+        if self.shows_walls:
+            labels = split(probabilities, thresholds, self.scale)
+        else:
+            # A mask joins buildings that touch, so the prediction's are joined too.
+            mask = above(probabilities.building, thresholds.low)
+            labels = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)[1]
+        corner = np.maximum(probabilities.box[:2], 0).tolist()
+        least = max(thresholds.min_area / self.scale(*corner).area, 1)
+        found, true = np.bincount(labels.ravel()), np.bincount(numbers.ravel())
+        sure = np.bincount(labels[above(probabilities.building, thresholds.high)], None, len(found))
+        is_found, is_true = (found >= least) & (sure > 0), true >= least
+        both = (labels > 0) & (numbers > 0)
+        pairs, shared = np.unique(
+            labels[both] * np.int64(len(true)) + numbers[both], return_counts=True
+        )
+        first, second = np.divmod(pairs, len(true))
+        is_match = (3 * shared > found[first] + true[second]) & is_found[first] & is_true[second]
+        return int(is_match.sum()), int(is_found[1:].sum()), int(is_true[1:].sum())
+
+
+def score_pixels(tiles: Sequence[Tile], thresholds: Thresholds) -> dict[str, float]:
+    scores = pixel_scores(np.sum([tile.pixel_counts(thresholds) for tile in tiles], axis=0))
+    return {key: getattr(scores, key) for key in ("iou", "precision", "recall", "f1")}
+
+
+def score_buildings(tiles: Sequence[Tile], thresholds: Thresholds) -> dict[str, float]:
+    counts = np.array([tile.building_counts(thresholds) for tile in tiles], int).reshape(-1, 3)
+    matched, found, labelled = counts.sum(axis=0).tolist()
+    return {
+        "instance_f1": ratio(2 * matched, found + labelled),
+        "found": found,
+        "labelled": labelled,
+    }
+
+
+def score(tiles: Sequence[Tile], thresholds: Thresholds) -> dict[str, float]:
+    return score_pixels(tiles, thresholds) | score_buildings(tiles, thresholds)
 
 
 def mean_iou(scores: Scores) -> float:
     return float(np.mean([site["iou"] for site in scores.values()]))
 
 
-def tiles_of(example: Example) -> list[Box]:
-    """Chunks, less their unlabelled sides, in sizes that every network takes without padding."""
+def merit(scores: Scores) -> float:
+    """The one figure that ranks models: the mean of IoU and instance F1 over the sites.
+
+    A site with few buildings gives its instance F1 less weight, since one building moves it far.
+    """
+    merits = []
+    for site in scores.values():
+        labelled = site.get("labelled", 0)
+        weight = labelled / (labelled + 3 * FEWEST_BUILDINGS) / 2
+        merits.append(site["iou"] + weight * (site.get("instance_f1", 0) - site["iou"]))
+    return float(np.mean(merits))
+
+
+class Validation:
+    """For each site, places that are spread evenly over it and add up to ``most_tiles`` tiles."""
+
+    def __init__(self, sites: Sequence[Site], most_tiles: int) -> None:
+        self._reader, self._is_prepared = ChunkReader(cache_mb=256), False
+        self._places: dict[str, list[Place]] = {}
+        for site in sites:
+            name = (
+                site.name if site.name not in self._places else f"{site.name} {len(self._places)}"
+            )
+            self._places[name] = spread_places(site, most_tiles)
+
+    @property
+    def pixels(self) -> int:
+        return sum(box.area for places in self._places.values() for _, box in places)
+
+    def prepare(self, see: See) -> None:
+        """Read the first places and warm the network up, so that a validation can be timed."""
+        if not self._is_prepared:
+            places = [place for own in self._places.values() for place in own][:_PREPARED]
+            see([self._reader.read(*place) for place in places][0].bands)
+            self._is_prepared = True
+
+    def tiles(self, see: See) -> dict[str, list[Tile]]:
+        tiles = {
+            name: [Tile.seen(place, self._reader, see) for place in places]
+            for name, places in self._places.items()
+        }
+        for name, own in tiles.items():
+            if all(tile.probabilities.missing.all() for tile in own):
+                raise InputError(
+                    f"{name} has no labelled pixel to validate on; give another --val."
+                )
+        return tiles
+
+    def score(self, see: See, thresholds: Thresholds) -> Scores:
+        return {name: score(tiles, thresholds) for name, tiles in self.tiles(see).items()}
+
+
+def spread_places(site: Site, most_tiles: float) -> list[Place]:
+    places = [(example, box) for example in site.examples for box in _boxes_of(example)]
+    count = max(int(most_tiles * CHUNK**2 / np.mean([box.area for _, box in places])), 1)
+    return [
+        places[i] for i in np.unique(np.linspace(0, len(places) - 1, count).round().astype(int))
+    ]
+
+
+def _boxes_of(example: Example) -> list[Box]:
+    """Cover an example with boxes whose sides every network takes without padding."""
+    if (fold := example.fold) is not None and fold.inside:
+        cells = {cell for box in example.boxes for cell in box.cells(fold.side)}
+        return [Box.cell(*cell, fold.side).grown(_CONTEXT) for cell in sorted(cells)]
     extent = reduce(or_, example.boxes)
-    tiles = []
+    boxes = []
     for chunk in chunks_of(example):
         part = chunk & extent
         rows, columns = (min(max(-(-side // 64) * 64, 128), CHUNK) for side in part.shape)
         top, left = min(part.top, chunk.bottom - rows), min(part.left, chunk.right - columns)
-        tiles.append(Box(top, left, top + rows, left + columns))
-    return tiles
+        boxes.append(Box(top, left, top + rows, left + columns))
+    return boxes

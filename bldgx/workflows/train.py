@@ -1,6 +1,7 @@
 """``bldgx train``."""
 
 import hashlib
+import math
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -38,16 +39,23 @@ from bldgx.settings import Device, Precision, Reading, Running
 from bldgx.training import learning_curves, model_setup
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import CHUNK, ChunkReader, Teacher
+from bldgx.training.data.loader import Loader
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
 from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint
+from bldgx.training.pixel_size import choose_pixel_size, fixed_at
 from bldgx.training.recipe import Recipe, make_recipe
 from bldgx.training.thresholds import choose_thresholds
-from bldgx.training.validation import Validation
+from bldgx.training.validation import Tile, Validation, score, spread_places
 from bldgx.writing.workspace import Workspace, check_destination
 
-# Choosing thresholds, calibrating, saving and drawing the curves.
-_CLOSING_SECONDS = 16
+_SAMPLE_IMAGES = 8
+# Choosing the pixel size takes this share of the budget, up to a limit.
+_SIZE_SHARE, _MOST_SIZE_SECONDS = 0.1, 30
+_TILES_A_MINUTE = 4
+_THRESHOLD_TILES = 6
+_MOST_WORKERS = 16
+_FEWEST_STEPS = 100
 
 
 def train(
@@ -76,7 +84,7 @@ def train(
 ) -> Training:
     """Train a model, or fine-tune one, and keep the weights that validate best.
 
-    Arguments override the recipe. Crops are read by window through a bounded cache. A run that
+    Arguments override the recipe. Crops are read through a bounded cache. A run that
     is interrupted goes on from its last checkpoint when the call is repeated.
 
     Args:
@@ -156,6 +164,9 @@ def train(
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(cores)
         workspace = stack.enter_context(Workspace(target))
+        dtype = devices.choose_type(precision, chosen, training=True)
+        stack.enter_context(torch.random.fork_rng([]))
+        torch.manual_seed(plan.seed)
         reader, opener = (
             ChunkReader(plan.cache_mb, _teacher(plan, running, cores)),
             SiteOpener(card, reading, in_memory),
@@ -165,34 +176,57 @@ def train(
         feedback.account(*opener.accounts)
         files = [*opener.files, *models]
         checkpoint = find_checkpoint(workspace.folder, plan, reading, files, restart=restart)
-        crops, validation = (
-            Crops(training, plan, reader),
-            Validation(held_out, plan.validation_tiles),
-        )
-        dtype = devices.choose_type(precision, chosen, training=True)
         saved = TrainingLoop.read_checkpoint(checkpoint)
-        stack.enter_context(torch.random.fork_rng([]))
-        torch.manual_seed(plan.seed)
         network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
         learner = Learner(network, card, plan, chosen, dtype)
-        loop = TrainingLoop(learner, crops, validation, plan, checkpoint)
+
+        size = saved["history"]["pixel_size"] if saved else None
+        if plan.tunes_pixel_size and not saved:
+            size = choose_pixel_size(
+                card,
+                lambda own: SiteOpener(own, reading, in_memory).sample(plan.data, _SAMPLE_IMAGES),
+                learner.see,
+                min(_SIZE_SHARE * 60 * (plan.minutes or math.inf), _MOST_SIZE_SECONDS),
+            )
+        if size is not None:
+            card = fixed_at(card, size)
+            training, held_out = SiteOpener(card, reading, in_memory).open_all(plan, reader)
+            feedback.warn(
+                f"The model does better on these labels at {size:g} m a pixel, so it will work at "
+                "that size; to overrule this, give --gsd."
+            )
+
+        tiles = min(plan.validation_tiles, max(_TILES_A_MINUTE * (plan.minutes or math.inf), 4))
+        validation = Validation(held_out, tiles)
+        on_gpu = min(cores - 1, _MOST_WORKERS) if chosen.type != "cpu" else 0
+        workers = on_gpu if plan.workers is None else plan.workers
+        loader = Loader(training, reader, workers, workspace.stage)
+        loop = TrainingLoop(learner, loader, validation, plan, card.thresholds, checkpoint)
+        loop.history.pixel_size = size
         if saved is not None:
             loop.resume(saved)
         pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
-        budget = Budget(started, plan.minutes and plan.minutes * 60, pixels, _CLOSING_SECONDS)
+        closing = model_setup.CLOSING_PIXELS + plan.tunes_thresholds * (
+            validation.pixels + _THRESHOLD_TILES * CHUNK**2
+        )
         try:
             history = loop.run(
-                budget, feedback, readers=1 if chosen.type == "cpu" else min(cores, 8)
+                Budget(started, plan.minutes and plan.minutes * 60, pixels, closing), feedback
             )
         finally:
             workspace.keep = checkpoint.exists()
 
         if plan.tunes_thresholds:
             learner.network.load_state_dict(history.best_weights)
-            sites = training if plan.val else held_out + training
-            card = replace(
-                card, thresholds=choose_thresholds(card.thresholds, sites, reader, learner.see)
-            )
+            held = validation.tiles(learner.see)
+            # The user's own validation data must not shape the model.
+            seen = [] if plan.val else [tile for own in held.values() for tile in own]
+            for site in training:
+                places = spread_places(site, _THRESHOLD_TILES / len(training))
+                seen += [Tile.seen(place, reader, learner.see) for place in places]
+            card = replace(card, thresholds=choose_thresholds(card.thresholds, seen))
+            history.best = {name: score(own, card.thresholds) for name, own in held.items()}
+        crops = Crops(training, plan, reader)
         workspace.staged.write_bytes(
             model_setup.finished_file(card, plan, history, crops, first, cores)
         )
@@ -204,14 +238,20 @@ def train(
         workspace.publish()
     if history.best_step == 0:
         feedback.warn("Training did not improve on the starting model, whose weights were kept.")
+    steps = int(history.rows[-1]["step"])
+    if plan.minutes and steps < _FEWEST_STEPS:
+        feedback.warn(
+            f"Only {steps} steps fitted in the time, too few to learn much; raise --minutes."
+        )
     return Training(
         output=target,
         curves=curve_files,
         architecture=card.architecture,
-        steps=int(history.rows[-1]["step"]),
+        steps=steps,
         minutes=round((time.monotonic() - started) / 60, 2),
         before=history.before if first else None,
         after=history.best,
+        pixel_size_m=size,
         improved=history.best_step > 0,
         resumed=saved is not None,
         warnings=feedback.warnings,

@@ -15,18 +15,21 @@ import shapely
 import torch
 
 import bldgx
+from bldgx.core.box import Box
 from bldgx.networks.build import build_network
 from bldgx.networks.card import Card, Thresholds
 from bldgx.networks.model_file import load_model, with_card
+from bldgx.reading.session import reading_session
 from bldgx.training.data.augment import vary_land
 from bldgx.training.data.crops import Batch, Crops
-from bldgx.training.data.example import Sample
+from bldgx.training.data.example import KNOWN, ChunkReader, Sample
 from bldgx.training.data.negatives import find_pools
+from bldgx.training.data.sites import SiteOpener
 from bldgx.training.data.targets import make_targets
 from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
 from bldgx.training.learner import Learner
-from bldgx.training.recipe import Augmentation, Recipe, read_recipe
+from bldgx.training.recipe import Augmentation, Dataset, Recipe, read_recipe
 from tests.support import (
     CRS,
     blurred,
@@ -147,8 +150,81 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
     assert np.array_equal(weights(result.output), weights("fast"))
 
 
-def test_a_budget_in_minutes(data):
-    assert trained(epochs=None, minutes=0.05).steps >= 1
+def test_a_budget_that_is_too_short_gets_a_warning(data):
+    result = trained(epochs=None, minutes=0.02)
+    assert result.steps >= 1
+    assert f"Only {result.steps} steps fitted" in result.warnings[-1]
+
+
+def changed_parts(start, tuned):
+    before, after = (load_model(name).weights() for name in (start, tuned))
+    return {
+        name.split(".")[0]
+        for name in before
+        if not np.allclose(before[name], after[name], atol=1e-6)
+    }
+
+
+@pytest.mark.parametrize(
+    ("recipe", "budget", "parts"),
+    [
+        ("", {"epochs": None, "minutes": 0.03}, {"decoder", "head"}),
+        ("decoder_share = 0.5", {}, {"encoder", "context", "decoder", "head"}),
+        ("freeze = true", {}, {"context", "decoder", "head"}),
+    ],
+)
+def test_fine_tuning_trains_the_parts_that_the_budget_allows(
+    data, monkeypatch, recipe, budget, parts
+):
+    falling = itertools.count(0, -1)
+    monkeypatch.setattr("bldgx.training.loop.merit", lambda _: next(falling))
+    result = trained(recipe=recipe, start="fast", **budget)
+    assert changed_parts("fast", result.output) == parts
+    assert {"instance_f1", "found", "labelled"} <= next(iter(result.after.values())).keys()
+
+
+def test_the_held_out_cells_are_scattered_and_never_trained_on(suburb, suburb_result):
+    reader, opener = ChunkReader(64), SiteOpener(load_model("fast").card, bldgx.Reading(), {})
+    recipe = Recipe(data=(Dataset(str(suburb), labels=str(suburb_result.output)),))
+    with reading_session():
+        kept, held = (
+            reader.read(site.examples[0], Box(0, 0, 950, 950)).planes[..., KNOWN] > 0
+            for (site,) in opener.open_all(recipe, reader)
+        )
+    assert (kept ^ held).all()
+    assert 0.15 < held.mean() < 0.25
+    assert held.any(axis=0).all() and held.any(axis=1).all()
+
+
+def test_worker_processes_make_the_same_crops(data):
+    results = [trained(recipe=f"workers = {n}", output=f"{n}.safetensors") for n in (0, 2)]
+    assert results[0].warnings == results[1].warnings
+    assert np.array_equal(*(weights(result.output) for result in results))
+
+
+def test_fine_tuning_moves_to_the_pixel_size_that_suits_the_labels(monkeypatch):
+    houses = [
+        shapely.box(x, y, x + 30, y + 30) for x in range(8, 600, 52) for y in range(8, 600, 52)
+    ]
+    write_raster("town.tif", red_roofs_picture(blurred(houses, (640, 640), 0.5)))
+
+    def sees_only_small_roofs(_, bands):
+        red = (bands[..., 0] > 150).astype("uint8")
+        wide = cv2.morphologyEx(red, cv2.MORPH_OPEN, np.ones((26, 26)))
+        return np.stack([red - wide, 0 * red]).astype("float32")
+
+    monkeypatch.setattr(Learner, "see", sees_only_small_roofs)
+    options = {"labels": labels("town.geojson", houses), "start": "fast", "epochs": 0.05}
+    result = trained("town.tif", **options)
+    assert (
+        result.pixel_size_m
+        == bldgx.info("town.tif", model=result.output).model_pixel_size_m
+        == 0.435
+    )
+    assert any("0.435 m" in warning and "--gsd" in warning for warning in result.warnings)
+    assert (
+        trained("town.tif", "pixel_size = 0.3", "kept.safetensors", **options).pixel_size_m is None
+    )
 
 
 def test_a_teacher_s_probabilities_are_mixed_into_the_targets(data, monkeypatch):
@@ -433,18 +509,21 @@ def test_labels_and_an_area_in_memory(data):
     assert result.steps >= 1
 
 
-def test_terraces_add_houses_that_share_a_wall():
-    numbers = np.zeros((128, 128), "uint16")
-    numbers[54:74, 50:80] = 1
-    planes = np.dstack([numbers * 255, np.full((128, 128), 255), *np.zeros((3, 128, 128))]).astype(
-        "uint8"
-    )
-    crop = Sample(np.dstack([numbers * 200] * 4).astype("uint8"), planes, numbers)
-    add_terraces(crop, np.random.default_rng(3))
-    assert numbers.max() > 1
-    assert np.array_equal(crop.bands[..., 0] > 100, numbers > 0)
-    edge = make_targets(planes, numbers, has_walls=True, taught=0)[1]
-    assert edge[cv2.erode((numbers > 0).view("uint8"), np.ones((7, 7))) > 0].any()
+def test_terraces_add_houses_that_share_a_wall_or_leave_an_alley():
+    has_wall = []
+    for seed in range(12):
+        numbers = np.zeros((128, 128), "uint16")
+        numbers[54:74, 50:80] = 1
+        planes = np.dstack([numbers * 255, np.full((128, 128), 255), *np.zeros((3, 128, 128))])
+        crop = Sample(
+            np.dstack([numbers * 200] * 4).astype("uint8"), planes.astype("uint8"), numbers
+        )
+        add_terraces(crop, np.random.default_rng(seed))
+        assert numbers.max() > 1
+        assert np.array_equal(crop.bands[..., 0] > 100, numbers > 0)
+        edge = make_targets(crop.planes, numbers, has_walls=True, taught=0)[1]
+        has_wall.append(edge[cv2.erode((numbers > 0).view("uint8"), np.ones((7, 7))) > 0].any())
+    assert set(has_wall) == {True, False}
 
 
 def test_pools_are_found_only_outside_buildings():
@@ -480,19 +559,6 @@ def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_resu
         )
     assert load_model("kept.safetensors").card.thresholds == card.thresholds
     assert load_model("chosen.safetensors").card.thresholds.low <= 0.6
-
-
-def test_freezing_trains_all_but_the_encoder(data, monkeypatch):
-    falling = itertools.count(0, -1)
-    monkeypatch.setattr("bldgx.training.loop.mean_iou", lambda _: next(falling))
-    trained(recipe="freeze = true", start="fast")
-    before, after = (load_model(name).weights() for name in ("fast", "m.safetensors"))
-    changed = {
-        name.split(".")[0]
-        for name in before
-        if not np.allclose(before[name], after[name], atol=1e-6)
-    }
-    assert changed == {"context", "decoder", "head"}
 
 
 def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):

@@ -46,6 +46,23 @@ class Network(nn.Module):
         return torch.stack([building, torch.maximum(edge, near_border)], 1)
 
 
+class EncoderDecoder(Network):
+    """A network whose decoder can be trained alone, on the encoders' outputs."""
+
+    decoder: nn.Module
+    head: nn.Module
+
+    def encode(self, bands: Tensor) -> list[Tensor]:
+        """Return the encoders' outputs, from coarse to fine."""
+        raise NotImplementedError
+
+    def decode(self, stages: list[Tensor]) -> Tensor:
+        return self.head(self.decoder(stages))
+
+    def logits(self, bands: Tensor) -> Tensor:
+        return self.decode(self.encode(bands))
+
+
 class Wrapped(Network):
     """Any torch module with two output channels, such as one that another package provides."""
 

@@ -3,12 +3,12 @@
 from torch import Tensor, nn
 
 from bldgx.networks.architectures import dinov2, pretrained
-from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.base import EncoderDecoder
 from bldgx.networks.architectures.layers import ShuffleHead, TopDownDecoder
 from bldgx.networks.architectures.resnet import ResNet
 
 
-class DinoHybrid(Network):
+class DinoHybrid(EncoderDecoder):
     def __init__(
         self,
         bands: int,
@@ -26,9 +26,9 @@ class DinoHybrid(Network):
         self.decoder = TopDownDecoder((dinov2.WIDTH, 128, 64), (128, 64, 64))
         self.head = ShuffleHead(64, 4, distance=distance)
 
-    def logits(self, bands: Tensor) -> Tensor:
+    def encode(self, bands: Tensor) -> list[Tensor]:
         _, quarter, eighth = self.detail(bands)
-        return self.head(self.decoder([self.transformer(bands[:, :3]), eighth, quarter]))
+        return [self.transformer(bands[:, :3]), eighth, quarter]
 
     def load_pretrained(self) -> None:
         pretrained.copy_matching(self.detail, pretrained.download(pretrained.RESNET18))

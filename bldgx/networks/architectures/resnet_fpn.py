@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from bldgx.networks.architectures import pretrained
-from bldgx.networks.architectures.base import Network
+from bldgx.networks.architectures.base import EncoderDecoder
 from bldgx.networks.architectures.layers import ShuffleHead, TopDownDecoder, conv_norm_relu
 from bldgx.networks.architectures.resnet import ResNet
 
 
-class ResnetFpn(Network):
+class ResnetFpn(EncoderDecoder):
     """Three stages of ResNet-18, and a narrow fourth that sees across large roofs."""
 
     def __init__(self, bands: int, *, distance: bool = False) -> None:
@@ -18,9 +18,9 @@ class ResnetFpn(Network):
         self.decoder = TopDownDecoder((128, 256, 128, 64), (128, 96, 64, 48))
         self.head = ShuffleHead(48, 4, distance=distance)
 
-    def logits(self, bands: Tensor) -> Tensor:
+    def encode(self, bands: Tensor) -> list[Tensor]:
         _, quarter, eighth, sixteenth = self.encoder(bands)
-        return self.head(self.decoder([self.context(sixteenth), sixteenth, eighth, quarter]))
+        return [self.context(sixteenth), sixteenth, eighth, quarter]
 
     def load_pretrained(self) -> None:
         pretrained.copy_matching(self.encoder, pretrained.download(pretrained.RESNET18))

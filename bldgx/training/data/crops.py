@@ -21,11 +21,11 @@ from bldgx.training.data.example import (
     ChunkReader,
     Example,
     Sample,
+    Site,
     Source,
 )
 from bldgx.training.data.labels import PolygonLabels
 from bldgx.training.data.negatives import find_paving, find_pools
-from bldgx.training.data.sites import Site
 from bldgx.training.data.synthetic_heights import synthetic_height
 from bldgx.training.data.targets import HEADS, make_targets
 from bldgx.training.data.terraces import add_terraces
@@ -139,7 +139,8 @@ class Crops:
                 points = self._reader.buildings(example.source, cell)
             else:
                 break
-            points = points[((points >= example.region[:2]) & (points < example.region[2:])).all(1)]
+            if (fold := example.fold) is not None:
+                points = points[fold.of(*(points // fold.side).T) != fold.number]
             if random.random() ** 2 < len(points) / (4 if negative is find_pools else _BUILT_UP):
                 return example, random.choice(points) + random.uniform(-side / 3, side / 3, 2)
         return example, centre

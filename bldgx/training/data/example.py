@@ -1,9 +1,9 @@
-"""One labelled image, read by window through a shared cache of chunks."""
+"""One labelled image, read in parts through a shared cache of chunks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bldgx.reading.vectors.shapes import Shapes
 from bldgx.training.data.labels import Labels
 
 CHUNK = 512
+FOLDS = 5
 COVER, KNOWN, TAUGHT_BUILDING, TAUGHT_EDGE, NEGATIVE = PLANES = range(5)
 _CHUNK_MB = 2.75
 
@@ -45,26 +46,66 @@ class Source:
     negatives: Shapes | None = None
 
 
-@dataclass(frozen=True)
+class Fold(NamedTuple):
+    """One of five sets of scattered square cells, or, if not ``inside``, all the other cells."""
+
+    side: int
+    number: int
+    inside: bool
+
+    @staticmethod
+    def of(row: Any, column: Any) -> Any:
+        """Return a cell's fold. The cells of a fold lie a knight's move apart."""
+        return (2 * row + column) % FOLDS
+
+    def parts(self, box: Box) -> list[Box]:
+        return [
+            Box.cell(*cell, self.side) & box
+            for cell in box.cells(self.side)
+            if (self.of(*cell) == self.number) == self.inside
+        ]
+
+
+@dataclass(frozen=True, eq=False)
 class Example:
     """The part of a source that one split may use, as boxes that share no pixel."""
 
     source: Source
-    region: Box
-    boxes: tuple[Box, ...] = field(default=())
+    fold: Fold | None = None
 
-    def __post_init__(self) -> None:
-        area = self.source.area
-        boxes = [self.region]
+    @property
+    def region(self) -> Box:
+        return self.source.scene.grid.box
+
+    @cached_property
+    def boxes(self) -> list[Box]:
+        boxes, area = [self.region], self.source.area
         if area is not None:
             cells = {cell for box in area.boxes for cell in (box & self.region).cells(CHUNK // 4)}
             boxes = [Box.cell(*cell, CHUNK // 4) & self.region for cell in sorted(cells)]
-            boxes = [box for box in boxes if area.meets(box)]
-        object.__setattr__(self, "boxes", tuple(boxes))
+        if self.fold is not None:
+            boxes = [part for box in boxes for part in self.fold.parts(box)]
+        return [box for box in boxes if area is None or area.meets(box)]
 
     @property
     def pixels(self) -> int:
         return sum(box.area for box in self.boxes)
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    examples: tuple[Example, ...]
+    weight: float | None = None
+
+    @property
+    def pixels(self) -> int:
+        return sum(example.pixels for example in self.examples)
+
+
+def chunks_of(example: Example) -> list[Box]:
+    cells = {cell for box in example.boxes for cell in box.cells(CHUNK)}
+    return [Box.cell(*cell, CHUNK) for cell in sorted(cells)]
 
 
 class ChunkReader:
@@ -74,18 +115,16 @@ class ChunkReader:
         self.buildings = lru_cache(2**16)(self._find_buildings)
 
     def read(self, example: Example, box: Box) -> Sample:
-        """The box may reach beyond the image. Outside the region, nothing is known."""
+        """The box may reach beyond the image. Outside the example, nothing is known."""
         sample = _blank(example.source, box)
         for row, column in (box & example.source.scene.grid.box).cells(CHUNK):
             cell = Box.cell(row, column, CHUNK)
             part = cell & box
             for whole, chunk in zip(sample, self.chunk(example.source, cell), strict=True):
                 whole[part.within(box)] = chunk[part.within(cell)]
-        if box & example.region != box:
-            inside = np.zeros(box.shape, np.uint8)
-            if (box & example.region).area:
-                inside[(box & example.region).within(box)] = 1
-            sample.planes[..., KNOWN] *= inside
+        if (fold := example.fold) is not None:
+            for part in fold._replace(inside=not fold.inside).parts(box):
+                sample.planes[*part.within(box), KNOWN] = 0
         return sample
 
     def _find_buildings(self, source: Source, cell: Box) -> Array:

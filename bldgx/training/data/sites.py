@@ -1,7 +1,7 @@
 """From a recipe's datasets to training and validation sites."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -9,7 +9,6 @@ import numpy as np
 import shapely
 
 from bldgx.core.account import InputAccount
-from bldgx.core.box import Box
 from bldgx.core.locations import shown, web_map_kind
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
@@ -24,24 +23,12 @@ from bldgx.reading.vectors.annotations import annotation_format, read_annotation
 from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
-from bldgx.training.data.example import CHUNK, ChunkReader, Example, Source
+from bldgx.training.data.example import ChunkReader, Example, Site, Source, chunks_of
+from bldgx.training.data.hold_out import hold_out
 from bldgx.training.data.labels import Labels, MaskLabels, PolygonLabels
 from bldgx.training.recipe import Dataset, Recipe
 
-_HELD_OUT = 0.2
-_ENOUGH_IMAGES = 10
 _LABEL_MARGIN = 5.0  # metres
-
-
-@dataclass(frozen=True)
-class Site:
-    name: str
-    examples: tuple[Example, ...]
-    weight: float | None = None
-
-    @property
-    def pixels(self) -> int:
-        return sum(example.pixels for example in self.examples)
 
 
 class SiteOpener:
@@ -79,8 +66,26 @@ class SiteOpener:
             )
         return training, validation
 
+    def sample(self, datasets: Sequence[Dataset], most: int) -> list[Example]:
+        """Open about ``most`` of the training images, spread over the datasets."""
+        examples: list[Example] = []
+        for dataset in datasets:
+            pairs = self._pairs(dataset, split=True)[0]
+            if dataset.labels is None:
+                pairs = pairs[:: len(pairs) * len(datasets) // most + 1]
+            examples += self._examples(pairs, dataset)
+        return examples
+
     def open(self, dataset: Dataset, *, split: bool) -> tuple[Site, Site | None]:
         """The dataset and, with ``split``, the validation part that its layout sets aside."""
+        path, (pairs, held) = Path(dataset.path), self._pairs(dataset, split=split)
+        name = (
+            "/".join(path.resolve().parts[-2:]) if path.is_dir() else Path(shown(dataset.path)).name
+        )
+        site = Site(name, self._examples(pairs, dataset), dataset.weight)
+        return site, Site(name, self._examples(held, dataset)) if held else None
+
+    def _pairs(self, dataset: Dataset, *, split: bool) -> tuple[list[Pair], list[Pair]]:
         path = Path(dataset.path)
         held: list[Pair] = []
         if dataset.labels is not None:
@@ -95,11 +100,7 @@ class SiteOpener:
             raise InputError(f"{path} needs labels; name their file with --labels.")
         else:
             raise InputError(f"{path} does not exist; check the path.")
-        name = (
-            "/".join(path.resolve().parts[-2:]) if path.is_dir() else Path(shown(dataset.path)).name
-        )
-        site = Site(name, self._examples(pairs, dataset), dataset.weight)
-        return site, Site(name, self._examples(held, dataset)) if held else None
+        return pairs, held
 
     def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
         card = self._card
@@ -137,7 +138,7 @@ class SiteOpener:
                 negatives = Shapes.on_grid(read_polygons(pair.negatives), scene.grid)
                 self.files.append(pair.negatives)
             source = Source(scene, labels, known, dataset.tolerance, negatives)
-            examples.append(Example(source, scene.grid.box))
+            examples.append(Example(source))
         self.warnings += list(said.values())[:5]
         self.files += [Path(dataset.aoi)] if dataset.aoi else []
         examples = [example for example in examples if example.boxes]
@@ -181,35 +182,3 @@ class SiteOpener:
                 f"{pair.labels} misses {shown(pair.image)}; check that both have the right CRS."
             )
         return labels, list(labels.shapes.warnings)
-
-
-def hold_out(site: Site, reader: ChunkReader) -> tuple[Site, Site]:
-    """Whole images where there are many; otherwise one side of each image."""
-    if len(site.examples) >= _ENOUGH_IMAGES:
-        kept = round(len(site.examples) * (1 - _HELD_OUT))
-        parts = site.examples[:kept], site.examples[kept:]
-    else:
-        halves = [_divide(example, reader) for example in site.examples]
-        parts = tuple(h[0] for h in halves if h[0].boxes), tuple(h[1] for h in halves if h[1].boxes)
-    if not all(parts):
-        raise InputError(f"{site.name} is too small to hold a part out; label more, or give --val.")
-    return replace(site, examples=parts[0]), Site(f"{site.name} (held out)", parts[1])
-
-
-def chunks_of(example: Example) -> list[Box]:
-    cells = {cell for box in example.boxes for cell in box.cells(CHUNK)}
-    return [Box.cell(*cell, CHUNK) for cell in sorted(cells)]
-
-
-def _divide(example: Example, reader: ChunkReader) -> Sequence[Example]:
-    """Cut across the longer extent of the buildings, with a fifth of them beyond the cut."""
-    chunks = chunks_of(example)
-    chunks = chunks[:: -(-len(chunks) // 400)]
-    points = np.concatenate([reader.buildings(example.source, cell) for cell in chunks])
-    if len(points) < 2:
-        points = np.array(example.boxes).reshape(-1, 2)
-    axis = int(np.ptp(points, axis=0).argmax())
-    cut = int(np.quantile(points[:, axis], 1 - _HELD_OUT))
-    before, beyond = list(example.region), list(example.region)
-    before[2 + axis] = beyond[axis] = cut
-    return [Example(example.source, Box(*region)) for region in (before, beyond)]
