@@ -74,7 +74,7 @@ def network(model: str, scene: str, runtime: str) -> dict[str, float]:
     loaded = load_model(model)
     reader = Scene([scene], bldgx.Reading(), loaded.card.pixel_size, loaded.card.bands)
     tiling = Tiling(reader.grid.box, 512, 64)
-    patches = (reader.read(tiling.window(index)) for index in tiling.covering(tiling.extent)[:16])
+    patches = (reader.read(tiling.box(index)) for index in tiling.covering(tiling.extent)[:16])
     tiles, streams = [patch.bands.copy() for patch in patches if patch], usable_cores()
     run: Callable[[Any], object] = local.open_engine(loaded, bldgx.Running(device="cpu"))
     if runtime == "torch":

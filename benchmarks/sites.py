@@ -14,7 +14,7 @@ from bldgx.reading.datasets import find_validation
 from bldgx.results import Evaluation
 
 # A mask cannot show a shared wall, so buildings within one of its patches count as one.
-MASK_SITES = ("christchurch", "herault", "rio", "mixed")
+MASK_SITES = ("christchurch", "herault", "rio", "mixed", "tyrol")
 WALL_SITES = ("kampala", "xbd", "indonesia", "banepa")
 
 
@@ -56,10 +56,12 @@ class Site:
             bldgx.vectorize(seen, output, outlining=outlining, overwrite=True)
         return self.folder("redrawn")
 
-    def score(self, buildings: Path, matches: Path | None = None) -> Evaluation:
+    def score(
+        self, buildings: Path, matches: Path | None = None, truth: Path | None = None
+    ) -> Evaluation:
         return bldgx.evaluate(
             buildings,
-            self.data,
+            truth or self.data,
             instance_f1=True,
             min_area=4,
             merge_splits=self.name.startswith(MASK_SITES),

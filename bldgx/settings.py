@@ -125,15 +125,15 @@ class Running:
     Args:
         pixel_size: The size in metres that the network works at. By default, the imagery's own,
             within the range that the model was trained on.
-        tile: The side of the network's window, in pixels.
-        overlap: The least overlap of two windows, in pixels.
-        batch_size: The windows in each call on a GPU.
+        tile: The side of the network's tile, in pixels.
+        overlap: The least overlap of two tiles, in pixels.
+        batch_size: The tiles in each call on a GPU.
         tta: Average eight flips and turns.
         device: ``"auto"`` is CUDA if there is one, and else the processor.
         precision: ``"auto"`` is int8 on a processor and fp16 on a GPU.
         threads: The processor threads. By default, all that this process may use.
         scheduler: The address of a Dask scheduler, or ``"local"``.
-        block: The windows along each side of the unit of work.
+        block: The tiles along each side of the unit of work.
 
     Raises:
         InputError: A value is out of range, or the precision does not suit the device.

@@ -62,15 +62,15 @@ Zoom = Annotated[
     int | None, Option(metavar="N", help="A web map's level. Default: from the model's pixel size.")
 ]
 MaxTiles = Annotated[int, Option(metavar="N", help="Refuse to fetch more tiles of a web map.")]
-BatchSize = Annotated[int | None, Option(help="Windows in each GPU call. Default: 16.")]
+BatchSize = Annotated[int | None, Option(help="Tiles in each GPU call. Default: 16.")]
 Tta = Annotated[bool, Option("--tta", help="Average eight flips and turns; slower.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'.")]
 PixelSize = Annotated[
     float | None,
     Option(metavar="M", help="The size that the network works at. Default: see bldgx info."),
 ]
-Tile = Annotated[int, Option(help="Side of the network's window, in pixels.")]
-Overlap = Annotated[int, Option(help="Least overlap of two windows, in pixels.")]
+Tile = Annotated[int, Option(help="Side of the network's tile, in pixels.")]
+Overlap = Annotated[int, Option(help="Least overlap of two tiles, in pixels.")]
 Device = Annotated[settings.Device, Option(help="auto is CUDA if there is one, else the CPU.")]
 Precision = Annotated[settings.Precision, Option(help="auto is the fastest that suits the device.")]
 Threads = Annotated[int | None, Option(help="Default: all the cores that this process may use.")]

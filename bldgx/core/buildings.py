@@ -22,6 +22,7 @@ class Building(NamedTuple):
     confidence: float
     orientation_deg: float
     truncated: bool
+    quality: float | None = None
     height_m: float | None = None
     height_max_m: float | None = None
     volume_m3: float | None = None

@@ -52,7 +52,8 @@ class BuildingLayer:
         feedback: Feedback,
     ) -> None:
         self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
-        schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(height_fields, NUMBER)})
+        numbers = [*["quality"] * bool(vectorizer.calibration), *height_fields]
+        schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER)})
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
         self.count, self.area = 0, 0.0
         self._feedback, self._odd_heights = feedback, Counter[str]()
@@ -74,8 +75,12 @@ class BuildingLayer:
         while rows := list(islice(buildings, _BATCH)):
             self.count += len(rows)
             self.area += sum(building.area_m2 for building in rows)
-            wkb, *columns = zip(*rows, strict=True)
-            yield FeatureBatch(shapely.from_wkb(wkb), table_of(self.layer.schema, columns))
+            columns, schema = (
+                dict(zip(Building._fields, zip(*rows, strict=True), strict=True)),
+                self.layer.schema,
+            )
+            attributes = table_of(schema, [columns[name] for name in schema.names])
+            yield FeatureBatch(shapely.from_wkb(columns["wkb"]), attributes)
             if self._has_heights:
                 self._odd_heights.update(_oddity(building.height_m) for building in rows)
         self._feedback.warn(*self._workers.warnings)

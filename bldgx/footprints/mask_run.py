@@ -64,7 +64,10 @@ class MaskRun:
             )
         elif outlining.edge is not None:
             feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
-        self._vectorizer = Vectorizer(self.grid, usual.overridden(outlining), outlining.outline)
+        calibration = stored.calibration if stored and self._mask.has_edge else None
+        self._vectorizer = Vectorizer(
+            self.grid, usual.overridden(outlining), outlining.outline, calibration
+        )
 
     @property
     def kind(self) -> str:

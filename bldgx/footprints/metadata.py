@@ -2,13 +2,13 @@
 
 import json
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from bldgx.core.records import from_mapping
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.footprints.vectorizer import Vectorizer
-from bldgx.networks.card import Thresholds
+from bldgx.networks.card import Calibration, Thresholds
 from bldgx.reading.rasters.raster import Raster
 
 FORMAT_VERSION = 1
@@ -17,13 +17,18 @@ FORMAT_VERSION = 1
 class StoredSettings(NamedTuple):
     thresholds: Thresholds
     ground_scale: float
+    calibration: Calibration | None
 
 
 def describe_run(
     vectorizer: Vectorizer, settings: dict[str, object], **more: str
 ) -> dict[str, str]:
     """The metadata of an output."""
-    outlining = {"outline": vectorizer.kind, "thresholds": asdict(vectorizer.thresholds)}
+    outlining = {
+        "outline": vectorizer.kind,
+        "thresholds": asdict(vectorizer.thresholds),
+        "quality": vectorizer.calibration,
+    }
     entries = {
         "format": str(FORMAT_VERSION),
         "version": __version__,
@@ -42,6 +47,9 @@ def stored_settings(raster: Raster) -> StoredSettings | None:
             raise InputError(f"{raster.name} was written by a newer bldgx; upgrade bldgx.")
         settings = json.loads(raster.tags["bldgx_settings"])
         thresholds = from_mapping(Thresholds, settings["thresholds"])
-        return StoredSettings(thresholds, float(settings["ground_scale"]))
+        # Every model was of the first kind before this key was stored.
+        calibration = settings.get("quality", "edge")
+        known = calibration if calibration in get_args(Calibration) else None
+        return StoredSettings(thresholds, float(settings["ground_scale"]), known)
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"The bldgx tags of {raster.name} are damaged; remove them.") from error

@@ -13,6 +13,7 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import Building
+from bldgx.footprints import quality
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
 from bldgx.footprints.outlines.fallbacks import draw_outlines
@@ -22,13 +23,16 @@ from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.necks import cut_necks
 from bldgx.footprints.splitting.regions import Regions
 from bldgx.footprints.splitting.watershed import level, split
-from bldgx.networks.card import Thresholds
+from bldgx.networks.card import Calibration, Thresholds
 from bldgx.reading.grid import Grid, apply
 from bldgx.settings import Outline
 
 
 class PixelStats(NamedTuple):
-    """What the pixels of one label say. ``anchor`` is its first pixel on the scene's grid."""
+    """What the pixels of one label say. ``anchor`` is its first pixel on the scene's grid.
+
+    ``cues`` are the counts from which its quality is estimated.
+    """
 
     anchor: tuple[int, int]
     pixels: int
@@ -36,6 +40,7 @@ class PixelStats(NamedTuple):
     peak: int
     truncated: bool
     heights: RoofHeights | None
+    cues: Array
 
 
 Piece = tuple[shapely.Polygon, PixelStats]
@@ -43,9 +48,12 @@ Piece = tuple[shapely.Polygon, PixelStats]
 
 @dataclass(frozen=True)
 class Vectorizer:
+    """Without a ``calibration``, buildings get no quality."""
+
     grid: Grid
     thresholds: Thresholds
     kind: Outline
+    calibration: Calibration | None = None
 
     @cached_property
     def scale(self) -> GroundScale:
@@ -53,7 +61,7 @@ class Vectorizer:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Without the cached scale, which other threads may be filling."""
-        return Vectorizer, (self.grid, self.thresholds, self.kind)
+        return Vectorizer, (self.grid, self.thresholds, self.kind, self.calibration)
 
     def find(self, maps: Iterable[ProbabilityMap]) -> list[Building]:
         """The buildings in maps that each hold whole clusters."""
@@ -99,6 +107,9 @@ class Vectorizer:
                 measure_heights(probabilities, labels, label, box)
                 for label, box in regions.boxes.items()
             ),
+            quality.count_cues(labels, regions, probabilities)
+            if self.calibration
+            else np.empty((len(truncated), 0), int),
         )
         return dict(zip(regions.boxes, found, strict=True))
 
@@ -115,11 +126,8 @@ class Vectorizer:
             return []
         polygons = np.array([polygon for polygon, _ in pieces])
         anchors = np.array([stats.anchor for _, stats in pieces])
-        spans, scale = Spans(shapely.get_num_coordinates(polygons)), self.scale
-        metres = spans.spread(np.array([scale(*stats.anchor).metres for _, stats in pieces]))
-        local = shapely.get_coordinates(polygons) - spans.spread(anchors[:, ::-1])
-        xy = metres[..., 0] * local[:, :1] + metres[..., 1] * local[:, 1:]
-        ground = shapely.set_coordinates(polygons.copy(), xy)
+        ground = self.in_metres(polygons, anchors)
+        spans, xy = Spans(shapely.get_num_coordinates(ground)), shapely.get_coordinates(ground)
         x, y = apply(self.grid.transform, anchors[:, 1] + 0.5, anchors[:, 0] + 0.5)
         return [
             Building(
@@ -130,9 +138,10 @@ class Vectorizer:
                 round(stats.total / stats.pixels / 255, 4),
                 self._orientation(corners),
                 stats.truncated,
+                chance,
                 *height_fields(stats.heights, area),
             )
-            for (_, stats), wkb, east, north, area, perimeter, corners in zip(
+            for (_, stats), wkb, east, north, area, perimeter, corners, chance in zip(
                 pieces,
                 shapely.to_wkb(self.grid.to_map(polygons)),
                 x.tolist(),
@@ -140,10 +149,26 @@ class Vectorizer:
                 shapely.area(ground).tolist(),
                 shapely.length(ground).tolist(),
                 spans.cut(xy.astype(np.float32)),
+                self._qualities([stats for _, stats in pieces], ground),
                 strict=True,
             )
             if self._is_large(area)
         ]
+
+    def in_metres(self, polygons: Array, anchors: Array) -> Array:
+        """Convert polygons from the scene's pixels to metres from each one's anchor."""
+        spans = Spans(shapely.get_num_coordinates(polygons))
+        metres = spans.spread(np.array([self.scale(*own).metres for own in anchors.tolist()]))
+        local = shapely.get_coordinates(polygons) - spans.spread(anchors[:, ::-1])
+        xy = metres[..., 0] * local[:, :1] + metres[..., 1] * local[:, 1:]
+        return shapely.set_coordinates(polygons.copy(), xy)
+
+    def _qualities(self, stats: list[PixelStats], ground: Array) -> Sequence[float | None]:
+        if self.calibration is None:
+            return [None] * len(stats)
+        cues = np.array([own.cues for own in stats])
+        inputs = quality.features(cues, ground, np.array([own.truncated for own in stats]))
+        return quality.estimate(inputs, quality.shipped_weights(self.calibration)).round(3).tolist()
 
     def _is_large(self, area: float) -> bool:
         return area >= self.thresholds.min_area * (1 - 1e-9)

@@ -62,10 +62,10 @@ class BlockJob:
 
     def run_tile(self, index: Index, engine: Engine) -> Strip | None:
         """One tile's probabilities, or None if a whole run would pass it over."""
-        window = self.tiling.window(index)
+        box = self.tiling.box(index)
         is_wanted = self.area is None or self.area.meets(self.tiling.support(index))
-        patch = self.scene.read(window) if is_wanted else None
-        return patch and self._infer([index], patch, window, engine).get(index)
+        patch = self.scene.read(box) if is_wanted else None
+        return patch and self._infer([index], patch, box, engine).get(index)
 
     def _predict(self, block: Box, engine: Engine, shared: SharedTiles) -> ProbabilityMap | None:
         """The blended probabilities over a block and its halo, or None if it holds no data."""
@@ -75,7 +75,7 @@ class BlockJob:
         own = [index for index in tiles if index not in shared.borrowed]
         if self.area is not None:
             own = [index for index in own if self.area.meets(tiling.support(index))]
-        region = reduce(or_, map(tiling.window, own), around)
+        region = reduce(or_, map(tiling.box, own), around)
         patch = self.scene.read(region)
         strips = self._infer(own, patch, region, engine) if patch else {}
         for index, future in shared.lent.items():
@@ -110,10 +110,10 @@ class BlockJob:
         self, tiles: list[Index], patch: Patch, region: Box, engine: Engine
     ) -> dict[Index, Strip]:
         tiles = [i for i in tiles if patch.valid[self.tiling.support(i).within(region)].any()]
-        windows = [self.tiling.window(index) for index in tiles]
-        parts = [window.within(region) for window in windows]
+        boxes = [self.tiling.box(index) for index in tiles]
+        parts = [box.within(region) for box in boxes]
         results = engine([mirror_into_gaps(patch.bands[part], patch.valid[part]) for part in parts])
-        return dict(zip(tiles, map(Strip, windows, results), strict=True))
+        return dict(zip(tiles, map(Strip, boxes, results), strict=True))
 
     def _blend(self, strips: dict[Index, Strip], around: Box) -> Array:
         blended = np.zeros((2, *around.shape), np.uint8)

@@ -80,7 +80,17 @@ def open_engine(model: AnyModel, running: Running, threads_per_call: int = 1) ->
         from bldgx.inference.onnx_engine import OnnxEngine
 
         engine = OnnxEngine(model, running, threads_per_call)
+        if _would_use_gpu(running):
+            from bldgx.networks.devices import gpu_mismatch
+
+            if cause := gpu_mismatch():
+                engine.warnings.append(f"{cause}, so the processor does the work.")
     return FlipAveraging(engine) if running.tta else engine
+
+
+def _would_use_gpu(running: Running) -> bool:
+    is_free = running.device == "auto" and running.precision != "int8"
+    return is_free and may_have_gpu() and is_installed("torch")
 
 
 def _needs_torch(model: Model, running: Running) -> bool:
@@ -92,9 +102,7 @@ def _needs_torch(model: Model, running: Running) -> bool:
     if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
         require("A GPU or half precision", "torch")
         return True
-    if running.device == "cpu" or running.precision == "int8" or not may_have_gpu():
-        return False
-    if not is_installed("torch"):
+    if not _would_use_gpu(running):
         return False
     from bldgx.networks.devices import choose_device
 

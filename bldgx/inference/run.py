@@ -59,7 +59,9 @@ class PreparedRun:
         self._tiles, self._stack = plan.tiling.count(plan.covered), ExitStack()
         check_memory(model, running, self._tiles)
         thresholds = model.thresholds_under(outlining)
-        self.vectorizer = Vectorizer(plan.scene.grid, thresholds, outlining.outline)
+        self.vectorizer = Vectorizer(
+            plan.scene.grid, thresholds, outlining.outline, model.calibration
+        )
         self.job = BlockJob(plan.scene, plan.area, plan.tiling, self.vectorizer, keep_probability)
         self._tile = lru_cache(_CACHED_TILES)(self._run_tile)
 

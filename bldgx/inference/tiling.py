@@ -73,7 +73,7 @@ class Tiling:
         self.tile = tile
         self.rows, self.columns = (Axis(length, tile, overlap) for length in extent.shape)
 
-    def window(self, index: Index) -> Box:
+    def box(self, index: Index) -> Box:
         """What the network sees."""
         top, left = self.rows.start(index[0]), self.columns.start(index[1])
         return Box(top, left, top + self.tile, left + self.tile)

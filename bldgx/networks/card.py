@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 from bldgx.core import limits
 from bldgx.core.channels import BAND_SETS, MEAN, STD, USUAL_PIXEL_SIZE
@@ -12,6 +12,9 @@ from bldgx.networks.registry import check_architecture, find_architecture
 from bldgx.settings import Outlining, check_range
 
 FORMAT_VERSION = 3
+
+Calibration = Literal["edge", "distance"]
+"""A model with a distance head has a wider band of edge probability, and other quality weights."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,11 @@ class Card(ModelSpec):
                 raise InputError(f"{name} must have one value for each band.")
             object.__setattr__(self, name, values)
         check_range("std", min(self.std), 1e-3)
+
+    @property
+    def calibration(self) -> Calibration:
+        """Which weights estimate the quality of this model's buildings."""
+        return "distance" if self.options.get("distance") else "edge"
 
     @property
     def has_graph(self) -> bool:

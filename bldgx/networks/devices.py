@@ -23,7 +23,11 @@ def choose_device(asked: Device) -> torch.device:
         # MPS is untested, and its batch norm is reported to crash on channels-last tensors.
         return torch.device("cuda" if present["cuda"] and not gpu_mismatch() else "cpu")
     if not present[asked]:
-        raise InputError(f"This PyTorch finds no {asked} device; use --device cpu, or auto.")
+        cause = "was built without CUDA" if asked == "cuda" and not torch.version.cuda else None
+        raise InputError(
+            f"This PyTorch {cause or f'finds no {asked} device'}; see the manual's page on "
+            "installing, or use --device cpu."
+        )
     if asked == "cuda" and (mismatch := gpu_mismatch()):
         raise InputError(f"{mismatch}; install a PyTorch that supports it, or use --device cpu.")
     return torch.device(asked)

@@ -15,7 +15,7 @@ from safetensors.numpy import load, save
 from bldgx.core.arrays import Array
 from bldgx.core.locations import Location, suffix
 from bldgx.errors import InputError
-from bldgx.networks.card import Card, Thresholds
+from bldgx.networks.card import Calibration, Card, Thresholds
 from bldgx.networks.rounding import round_weights
 from bldgx.settings import Outlining
 
@@ -46,6 +46,10 @@ class Model:
     tile = None
     warnings = hints_for_nothing_found = ()
     settings = MappingProxyType[str, object]({})
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.card.calibration
 
     def thresholds_under(self, asked: Outlining) -> Thresholds:
         return self.card.thresholds.overridden(asked)

@@ -97,7 +97,8 @@ class Scene:
     @property
     def skipped(self) -> list[str]:
         """The damaged sheets met so far."""
-        return sorted({*self._unopened, *self.imagery.damaged})
+        tiles = (own.damaged for own in self.web_maps if isinstance(own, TileFolder))
+        return sorted({*self._unopened, *self.imagery.damaged}.union(*tiles))
 
     def accounts(self, role: str, imagery_share: float | None = None) -> list[InputAccount]:
         """How the imagery and any heights were read."""

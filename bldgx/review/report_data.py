@@ -54,7 +54,10 @@ CHANGES = (Status.NEW, Status.GONE, Status.CHANGED)
 
 @dataclass(frozen=True)
 class Features:
-    """Columns of equal length. ``polygons`` are in ``crs``; an unknown confidence is 1."""
+    """Columns of equal length. ``polygons`` are in ``crs``.
+
+    ``confidence`` holds the quality where there is one, and is 1 where neither is known.
+    """
 
     polygons: Array
     crs: str | None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from bldgx.core.feedback import Feedback
@@ -74,7 +75,7 @@ def find_buildings(
         feedback.warn(*run.model.hints_for_nothing_found)
     crs = found.crs and crs_tools.code_or_wkt(found.crs)
     frame = geopandas.GeoDataFrame(found.attributes.to_pandas(), geometry=found.geometries, crs=crs)
-    frame.attrs["warnings"] = feedback.warnings
+    frame.attrs = {"warnings": feedback.warnings, "inputs": list(map(asdict, feedback.inputs))}
     for warning in () if progress else feedback.warnings:
         warnings.warn(with_arguments(warning), stacklevel=2)
     return frame

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from pyarrow.types import is_floating
 
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import STATUSES
@@ -52,7 +53,11 @@ from bldgx.writing.workspace import Workspace, check_destination
 _PAGE_BYTES = 17_500_000  # Without the overview and the crops.
 _CROP_BYTES = 3_000_000  # What the many crops of changes take beyond that.
 _BYTES_PER_PIXEL = 0.3
-_AREA_STEPS = (0, 10, 25, 50, 100, 200, 400, 1000)
+_AREA_STEPS = [0.0, 10, 25, 50, 100, 200, 400, 1000]
+_RANK_STEPS = {
+    "quality": [step / 10 for step in range(10)],
+    "confidence": [0, *(step / 20 for step in range(12, 20))],
+}
 
 
 def report(
@@ -157,9 +162,7 @@ def report(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
         counted = np.isin(features.status, CHANGES) if is_changes else predicted
-        has_confidence = "confidence" in names and "string" not in str(
-            found.attributes["confidence"].type
-        )
+        rank = _ranking_field(found)
         data = {
             "totals": f"{counted.sum():,} changes"
             if is_changes
@@ -167,16 +170,12 @@ def report(
             "statuses": list(Status)[Status.NEW :] if is_changes else [1, 2, 3] if scores else [0],
             "notes": feedback.warnings,
             "scores": scores,
-            "hasConfidence": has_confidence,
-            "histograms": _histograms(features.confidence[counted], features.area[counted])[
-                not has_confidence :
-            ],
+            "rank": rank,
+            "histograms": _histograms(rank, features.confidence[counted], features.area[counted]),
             "metresPerPixel": metres,
             "features": packed,
             "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - size),
-            "crops": report_data.pack_crops(features, shown, [*details, detail])
-            if has_confidence
-            else [],
+            "crops": report_data.pack_crops(features, shown, [*details, detail]) if rank else [],
         }
         workspace.staged.write_bytes(render(name.name, data).encode(errors="replace"))
         workspace.publish()
@@ -191,6 +190,13 @@ def report(
 def _fields(polygons: Polygons) -> dict[str, Array]:
     table = polygons.attributes
     return dict(zip(table.column_names, map(values_of, table.columns), strict=True))
+
+
+def _ranking_field(polygons: Polygons) -> str | None:
+    """Return the field that orders the buildings for review, if there is one."""
+    schema = polygons.attributes.schema
+    names = ("confidence",) if _holds_changes(polygons) else ("quality", "confidence")
+    return next((n for n in names if n in schema.names and is_floating(schema.field(n).type)), None)
 
 
 def _holds_changes(found: Polygons) -> bool:
@@ -259,7 +265,7 @@ def _compare(
     fields = {name: np.append(values[rows], blank) for name, values in _fields(found).items()}
     fields["area_m2"] = sizes = frame.ground_areas(polygons)
     confidence = np.array(
-        [_as_share(value) for value in fields.get("confidence", [None] * len(sizes))]
+        [_as_share(value) for value in fields.get(_ranking_field(found) or "", [None] * len(sizes))]
     )
     return Features(polygons, frame.crs, status, confidence, sizes, fields), scores
 
@@ -287,11 +293,9 @@ def _score_rows(totals: ScoreTotals) -> list[tuple[str, str]]:
     return [(name, f"{value:.3f}") for name, value in rows.items() if value is not None]
 
 
-def _histograms(confidence: Array, areas: Array) -> list[dict[str, Any]]:
-    columns = (
-        ("Confidence, from", confidence, (0, *(np.arange(6, 10, 0.5) / 10).tolist())),
-        ("Area in m², from", areas, _AREA_STEPS),
-    )
+def _histograms(rank: str | None, ranks: Array, areas: Array) -> list[dict[str, Any]]:
+    columns = [(f"{rank.capitalize()}, from", ranks, _RANK_STEPS[rank])] if rank else []
+    columns.append(("Area in m², from", areas, _AREA_STEPS))
     return [
         {
             "title": title,

@@ -15,7 +15,8 @@ from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
 from bldgx.writing.workspace import held_elsewhere
 
-STYLES = {LAYER: "Outlines coloured by confidence", CHANGES_LAYER: "Outlines coloured by status"}
+# A layer's style is the first of these whose field the layer has. Each is a file, FIELD.qml.
+_STYLED_FIELDS = {LAYER: ("quality", "confidence"), CHANGES_LAYER: ("status",)}
 _STYLE_NAME = "bldgx"
 _STYLE_TABLE = """
 CREATE TABLE IF NOT EXISTS layer_styles (
@@ -26,9 +27,12 @@ CREATE TABLE IF NOT EXISTS layer_styles (
 )"""
 
 
-def add_style(path: Path, layer: str) -> None:
+def add_style(path: Path, layer: Layer) -> None:
     """QGIS applies the default entry of this table on opening. A user's own style stays default."""
-    style = files(__package__).joinpath(f"{layer}.qml").read_text(encoding="utf-8")
+    field = next((f for f in _STYLED_FIELDS.get(layer.name, ()) if f in layer.schema.names), None)
+    if field is None:
+        return
+    style = files(__package__).joinpath("styles", f"{field}.qml").read_text(encoding="utf-8")
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("PRAGMA synchronous = OFF")
         database.execute(_STYLE_TABLE)
@@ -36,14 +40,19 @@ def add_style(path: Path, layer: str) -> None:
             "INSERT OR IGNORE INTO gpkg_contents (table_name, data_type, identifier) "
             "VALUES ('layer_styles', 'attributes', 'layer_styles')"
         )
+        # An earlier style of ours may name a field that the layer no longer has.
+        database.execute(
+            "UPDATE layer_styles SET styleQML = ? WHERE f_table_name = ? AND styleName = ?",
+            [style, layer.name, _STYLE_NAME],
+        )
         if not database.execute(
-            "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [layer]
+            "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [layer.name]
         ).fetchone():
             database.execute(
                 "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "
                 "f_geometry_column, styleName, styleQML, styleSLD, useAsDefault, description) "
                 "VALUES ('', '', ?, 'geom', ?, ?, '', 1, ?)",
-                [layer, _STYLE_NAME, style, STYLES[layer]],
+                [layer.name, _STYLE_NAME, style, f"Coloured by {field}"],
             )
 
 

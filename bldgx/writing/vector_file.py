@@ -62,8 +62,7 @@ def publish(workspace: Workspace, layer: Layer) -> None:
             geopackage.copy_database(destination, merged)
             write_layer(merged, layer, geopackage.read_batches(staged, layer))
             staged = merged
-        if layer.name in geopackage.STYLES:
-            geopackage.add_style(staged, layer.name)
+        geopackage.add_style(staged, layer)
         check_replaceable(destination, layer.name)
         if not destination.exists():
             # SQLite would replay the journal of a deleted file into the new one.

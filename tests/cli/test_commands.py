@@ -86,10 +86,11 @@ def test_bad_input_is_one_sentence_and_changes_nothing(scene, here, arguments, w
     assert snapshot(here) == before
 
 
-def test_predict_prints_one_line_and_its_progress_elsewhere(suburb):
+def test_predict_prints_its_result_and_its_input_and_its_progress_elsewhere(suburb):
     done = run("predict", suburb, "--model", "fast")
-    (line,) = done.stdout.splitlines()
+    line, account = done.stdout.splitlines()
     assert "suburb_buildings.gpkg" in line
+    assert account.endswith("suburb.tif: imagery; data in 100% of the area")
     assert "Mpx/s" in done.stderr or "s/Mpx" in done.stderr
 
 

@@ -177,13 +177,14 @@ def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkey
 
 def test_fp16_is_refused_where_auto_finds_no_gpu(crop, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(bldgx.InputError, match="fp16 needs a GPU"):
+    with pytest.raises(bldgx.InputError, match='"fp16"` needs a GPU'):
         predicted(crop, device="auto", precision="fp16")
 
 
 @pytest.mark.filterwarnings("ignore:.*CUDA is not available")
 def test_fp32_on_cuda_is_not_tf32():
-    before = torch.backends.cudnn.allow_tf32
+    settings = torch.backends.cudnn.conv, torch.backends.cuda.matmul
+    before = [own.fp32_precision for own in settings]
     with arithmetic(torch.device("cuda"), torch.float32):
-        assert not (torch.backends.cudnn.allow_tf32 or torch.backends.cuda.matmul.allow_tf32)
-    assert torch.backends.cudnn.allow_tf32 == before
+        assert [own.fp32_precision for own in settings] == ["ieee", "ieee"]
+    assert [own.fp32_precision for own in settings] == before

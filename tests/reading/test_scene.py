@@ -206,7 +206,7 @@ REFUSED = {
     "elevations": (lambda: {"ndsm": write_raster("h.tif", FLAT + 230)}, "`dsm`"),
     "elevations filled with 0": (
         lambda: {"ndsm": write_raster("h.tif", np.where(STRIPE, 0, FLAT + 230))},
-        "0 is a fill.*--dsm",
+        "0 is a fill.*`dsm`",
     ),
     "height elsewhere": (
         lambda: {"ndsm": write_raster("h.tif", FLAT, crs="EPSG:32610")},

@@ -1,6 +1,6 @@
 """Clusters too large to hold at once: split and outlined cell by cell, then joined as polygons.
 
-The cells lie on a fixed lattice, so the result does not depend on the blocks.
+The cells lie on a fixed grid, so the result does not depend on the blocks.
 """
 
 from collections import defaultdict
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from operator import or_
 
+import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
@@ -104,6 +105,7 @@ def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterat
             max(e.peak for e in members),
             any(e.truncated for e in members),
             combine_heights((e.heights, e.pixels) for e in members),
+            np.sum([e.cues for e in members], axis=0),
         )
         # Smoothing the joins would move walls that a neighbour shares.
         if alone and len(parts) == 1:

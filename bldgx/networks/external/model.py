@@ -9,7 +9,7 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.core.channels import MEAN, STD, decode_height
 from bldgx.errors import InputError
-from bldgx.networks.card import ModelSpec, Thresholds
+from bldgx.networks.card import Calibration, ModelSpec, Thresholds
 from bldgx.networks.external.card import ExternalCard
 from bldgx.networks.external.forward import Network
 from bldgx.settings import Outlining
@@ -34,6 +34,7 @@ class ExternalModel:
     files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
     is_export: bool = False
+    calibration: Calibration | None = None
 
     @property
     def tile(self) -> int | None:

@@ -171,6 +171,7 @@ class _Resolver:
         return ExternalModel(
             self._name, uuid.uuid4().hex, spec, keys, self._network,
             warnings=tuple(self._warnings), is_export=own is not None,
+            calibration=own.calibration if own else None,
         )  # fmt: skip
 
     def _guess(self, what: str, key: str) -> None:

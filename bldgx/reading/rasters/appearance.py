@@ -49,6 +49,8 @@ def is_photograph(raster: Raster) -> bool:
     textured = is_rough & (is_middle.mean(axis=(1, 2)) > 0.9)
     if textured.sum() > 0.25 * len(cells):
         return True
+    if values.shape[2] < 3:
+        return False
     # A drawn or very dark picture has no such texture either. It is a colour mask only if it has a
     # pure background, or a few classes.
     is_mask = _has_few_classes(values) or (_has_pure_background(values) and _is_flat(values))

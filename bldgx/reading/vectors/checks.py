@@ -103,8 +103,8 @@ def _history(polygons: Polygons) -> str | None:
                 field = _quoted(name, '"')
                 return (
                     f"{share:.1%} of the features have the {name} {values}, and are read as "
-                    f"standing; leave them out with --where {field} IS NULL OR {field} NOT IN "
-                    f"({values})"
+                    f"standing; leave them out by giving --where the condition: {field} IS NULL OR "
+                    f"{field} NOT IN ({values})"
                 )
         elif _END_FIELD.search(name) and not kind.startswith(("list", "struct", "map")):
             # Registers mark a record that is still valid with a null, a zero or a far-off date.

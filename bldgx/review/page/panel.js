@@ -54,8 +54,8 @@ async function start() {
     if (!feature) return;
     const status = data.scores ? [["status", ["", "matched", "false alarm", "missed"][feature.status]]] : [];
     const rows = feature.attributes().filter(([, value]) => value !== null);
-    const hasOwn = feature.status === 3 || !data.hasConfidence || rows.some(([name]) => name === "confidence");
-    fillTable(byId("details"), [...status, ...rows, ...(hasOwn ? [] : [["confidence", feature.confidence]])]);
+    const hasOwn = feature.status === 3 || !data.rank || rows.some(([name]) => name === data.rank);
+    fillTable(byId("details"), [...status, ...rows, ...(hasOwn ? [] : [[data.rank, feature.confidence]])]);
   };
   const map = new MapView(byId("map"), data.imagery, data.metresPerPixel, pick);
   const filter = () => {
@@ -67,7 +67,8 @@ async function start() {
     map.redraw();
   };
   byId("confidence").oninput = filter;
-  byId("confidence").disabled = !data.hasConfidence;
+  byId("confidence").disabled = !data.rank;
+  for (const name of document.querySelectorAll(".rank")) name.textContent = data.rank ?? "confidence";
   byId("zoom-in").onclick = () => map.zoomBy(1.6);
   byId("zoom-out").onclick = () => map.zoomBy(1 / 1.6);
   byId("zoom-all").onclick = () => map.showAll();
