@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bldgx.core.account import InputAccount as InputAccount
-from bldgx.core.buildings import CHANGES_LAYER, LAYER
+from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, COUNTS_LAYER, LAYER
 from bldgx.core.frames import read_frame
 
 if TYPE_CHECKING:
@@ -36,7 +36,10 @@ class Vectorized:
 
 @dataclass(frozen=True, kw_only=True)
 class Prediction(Vectorized):
-    """``resumed`` is the share of the work that an earlier run had done."""
+    """``resumed`` is the share of the work that an earlier run had done.
+
+    ``too_low`` counts the buildings that ``min_height`` left out.
+    """
 
     probability: Path | None
     model: str
@@ -44,6 +47,7 @@ class Prediction(Vectorized):
     precision: str
     resumed: float
     skipped: list[str]
+    too_low: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +68,137 @@ class Comparison:
     def to_geodataframe(self) -> "GeoDataFrame":
         """The changes, read from ``output``."""
         return read_frame(self.output, CHANGES_LAYER)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edit:
+    """The shapely outlines that one mark took away, and those that it put in their place."""
+
+    before: list[Any]
+    after: list[Any]
+
+
+@dataclass(frozen=True)
+class FailedMark:
+    """A mark that could not be followed. ``number`` counts the marks from 1, in their order."""
+
+    number: int
+    action: str
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction:
+    """``buildings`` counts the features in the output, and ``followed`` the marks that worked."""
+
+    output: Path
+    buildings: int
+    followed: int
+    failed: list[FailedMark]
+    seconds: float
+    warnings: list[str]
+    inputs: list[InputAccount]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The buildings, read from ``output``."""
+        return read_frame(self.output, LAYER)
+
+
+@dataclass(frozen=True)
+class UnsettledChange:
+    """An accepted change that was not applied. ``row`` counts the rows of the changes from 1."""
+
+    row: int
+    register_id: str | None
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update:
+    """``log`` is the GeoPackage whose layer ``edits`` lists each edit, with the old outline."""
+
+    output: Path
+    layer: str
+    log: Path
+    buildings: int
+    added: int
+    removed: int
+    changed: int
+    unsettled: list[UnsettledChange]
+    seconds: float
+    warnings: list[str]
+    inputs: list[InputAccount]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The updated register, read from ``output``."""
+        return read_frame(self.output, self.layer)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """``squared`` counts the outlines that were redrawn, and ``too_low`` those left out."""
+
+    output: Path
+    buildings: int
+    area_m2: float
+    squared: int
+    too_low: int
+    seconds: float
+    warnings: list[str]
+    inputs: list[InputAccount]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The buildings, read from ``output``."""
+        return read_frame(self.output, LAYER)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """``cells`` were drawn from ``all_cells``, and hold ``buildings`` of those that were found."""
+
+    output: Path
+    cells: int
+    all_cells: int
+    buildings: int
+    warnings: list[str]
+    inputs: list[InputAccount]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The cells, read from ``output``."""
+        return read_frame(self.output, CELLS_LAYER)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Count:
+    """``buildings`` and ``area_m2`` are as found. The other figures need a sample, or zones.
+
+    ``low`` and ``high`` bound the 95% interval of ``estimate``, the true number of buildings.
+    ``more_cells`` is how many more than these ``cells`` would halve that interval.
+    """
+
+    output: Path | None
+    buildings: int
+    area_m2: float
+    zones: int | None
+    outside_zones: int | None
+    checked: bool
+    estimate: int | None = None
+    low: int | None = None
+    high: int | None = None
+    precision: float | None = None
+    precision_low: float | None = None
+    precision_high: float | None = None
+    recall: float | None = None
+    recall_low: float | None = None
+    recall_high: float | None = None
+    cells: int | None = None
+    more_cells: int | None = None
+    warnings: list[str]
+    inputs: list[InputAccount]
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The zones with their figures, read from ``output``."""
+        return read_frame(self.output, COUNTS_LAYER)
 
 
 @dataclass(frozen=True, kw_only=True)

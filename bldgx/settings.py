@@ -1,5 +1,6 @@
 """Options, grouped by what they govern. Each is named as its command-line flag."""
 
+import datetime
 import math
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -43,6 +44,7 @@ class Reading:
         skip_bad: Leave a gap for a damaged sheet instead of stopping.
         zoom: The level of a web map.
         max_tiles: The most tiles to fetch from a web map.
+        date: The imagery's date, such as ``"2026-05-14"``, or its month or year.
 
     Raises:
         InputError: A value is out of range, or contradicts another.
@@ -63,6 +65,7 @@ class Reading:
     skip_bad: bool = False
     zoom: int | None = None
     max_tiles: int = 10_000
+    date: str | None = None
 
     def __post_init__(self) -> None:
         if self.ndsm and (self.dsm or self.dtm):
@@ -72,6 +75,15 @@ class Reading:
         if self.height_unit and not (self.ndsm or self.dsm):
             raise InputError("--height-unit needs a height raster; add --ndsm or --dsm.")
         check_choice("--height-unit", self.height_unit, get_args(HeightUnit))
+        if self.date is not None:
+            try:
+                datetime.date.fromisoformat(
+                    f"{self.date}-01-01"[:10] if len(self.date) in (4, 7) else self.date
+                )
+            except (ValueError, TypeError) as error:
+                raise InputError(
+                    f"--date takes a day as in 2026-05-14, a month or a year, not {self.date!r}."
+                ) from error
         check_range("--zoom", self.zoom, 0, 30)
         check_range("--max-tiles", self.max_tiles, 1)
         check_range("--gsd", self.gsd, 0.001, 1000)
@@ -91,6 +103,7 @@ class Outlining:
         high: Markers, one for each building, lie above this probability.
         edge: Markers lie below this edge probability. A lower value splits more.
         min_area: Leave out smaller buildings, in m2.
+        min_height: Leave out lower buildings, in metres. One whose height is unknown stays.
         outline: Straight walls, a thinned trace, or the pixels' own edges.
 
     Raises:
@@ -106,6 +119,7 @@ class Outlining:
     high: float | None = None
     edge: float | None = None
     min_area: float | None = None
+    min_height: float | None = None
     outline: Outline = "regular"
 
     def __post_init__(self) -> None:
@@ -113,6 +127,7 @@ class Outlining:
         check_range("--high", self.high, 0.01, 0.99)
         check_range("--edge", self.edge, 0.01, 1)
         check_range("--min-area", self.min_area, 0)
+        check_range("--min-height", self.min_height, 0)
         check_choice("--outline", self.outline, get_args(Outline))
         if self.low is not None and self.high is not None and self.low > self.high:
             raise InputError(f"--low {self.low:g} is above --high {self.high:g}; swap them.")

@@ -31,7 +31,7 @@ class CommandLine:
         self.options: dict[str, Any] = {}
         self.variables: dict[str, str] = {}
         self.area: tuple[Any, Any] | None = None
-        self._command, self._feedback = command, feedback
+        self.command, self._feedback = command, feedback
         self._files: list[Any] = []
         self._web_layers: list[WebLayer] = []
 
@@ -42,7 +42,10 @@ class CommandLine:
             for name, value in self.options.items()
             if value is not None and value is not False and value != ""
         ]
-        return [self._command, *flags, "--", *self.arguments]
+        return [self.command, *flags, "--", *self.arguments]
+
+    def warn(self, message: str) -> None:
+        self._feedback.pushWarning(message)
 
     def source(self, layer: Any) -> str:
         """Return the name of an input that may be imagery, to which ``--crs`` applies."""
@@ -112,7 +115,7 @@ class CommandLine:
             )
         if chosen is not None:
             return
-        if self._command not in ("predict", "compare"):
+        if self.command not in ("predict", "compare"):
             self._feedback.pushInfo(f"{limits}, but here bldgx chooses among all that are served.")
         elif (wanted := self._wanted_zoom()) is not None and not low <= wanted <= high:
             self.options["zoom"] = min(max(wanted, low), high)

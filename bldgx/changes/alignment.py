@@ -16,8 +16,8 @@ import shapely
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
-from bldgx.changes.building_set import BuildingSet, by_cell
-from bldgx.core.arrays import Array
+from bldgx.changes.building_set import BuildingSet
+from bldgx.core.arrays import Array, by_cell
 from bldgx.reading.vectors.polygons import repair
 from bldgx.scoring.overlaps import find_overlaps
 

@@ -61,11 +61,3 @@ class BuildingSet:
                 continue
             along = centres[rows, np.ptp(centres[rows], axis=0).argmax()]
             waiting += np.array_split(rows[along.argsort()], 2)
-
-
-def by_cell(points: Array, side: float) -> dict[tuple[int, int], Array]:
-    """Group the points' indices by the cell, in a grid of squares of ``side``, that they lie in."""
-    cells = np.floor(points / side).astype(np.int64)
-    order = np.lexsort(cells.T)
-    starts = np.flatnonzero(np.diff(cells[order], axis=0).any(axis=1)) + 1
-    return {tuple(cells[own[0]].tolist()): own for own in np.split(order, starts) if len(own)}

@@ -8,9 +8,8 @@ import cv2
 import numpy as np
 import shapely
 
-from bldgx.changes.building_set import by_cell
 from bldgx.changes.sources import RasterSide
-from bldgx.core.arrays import Array
+from bldgx.core.arrays import Array, by_cell
 from bldgx.core.box import Box
 from bldgx.reading.grid import box_around
 

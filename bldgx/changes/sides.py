@@ -1,7 +1,7 @@
 """The two sides of a comparison, read onto one plane."""
 
+import json
 import os
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,6 +22,8 @@ from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Bounds
+from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
+from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX
 from bldgx.reading.vectors.polygons import Polygons, meets, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import extent_of
 
@@ -30,18 +32,14 @@ _MARGIN = 500
 # Polygons do not say where their maker looked: up to this many metres beyond their bounds.
 _LOOKED_BEYOND = 100
 _MOST_BYTES_READ_WHOLE = 200e6
-_ID_NAMES = (
-    r"@?id|full_id|osm_id",
-    r"(building|bldg|register|object|global)_?id|uuid|guid|ref",
-    r"(?!fid$).*(_id|ident.*)|id_.*",
-    r"(?!fid$).*(id|ref|key|code|number|nr|no)",
-    r"fid",
-)
 
 
 @dataclass(frozen=True)
 class Side:
-    """``is_cut`` marks the buildings that the edge of the side's own imagery cuts."""
+    """``is_cut`` marks the buildings that the edge of the side's own imagery cuts.
+
+    A register also has ``attributes``, and a ``state`` by which ``update`` knows it again.
+    """
 
     buildings: BuildingSet
     crs: str | None
@@ -49,6 +47,8 @@ class Side:
     is_cut: Array
     ids: pyarrow.ChunkedArray | None
     evidence: Evidence
+    attributes: pyarrow.Table
+    state: str | None
 
     def moved(self, shift: Shift) -> "Side":
         evidence = self.evidence
@@ -171,20 +171,29 @@ class SideReader:
         buildings = BuildingSet.pack(polygons.geometries, convert)
         table = polygons.take(np.concatenate(is_kept)).attributes
         confidence, is_cut = np.ones(len(buildings)), np.zeros(len(buildings), bool)
-        if _is_ours(table.schema):
+        if "truncated" in our_fields(table.schema):
             confidence = np.nan_to_num(table["confidence"].to_numpy().astype(float), nan=1)
             is_cut = table["truncated"].cast("bool").fill_null(False).to_numpy()
         evidence: Evidence = Coverage(looked)
-        ids = None
+        ids = state = None
+        attributes = pyarrow.table({})
         if not isinstance(source, PolygonSource):
             evidence = Probabilities(source, partial(plane.from_metres, crs=polygons.crs))
         else:
             account = polygons.without(~np.concatenate(is_kept), "outside the area").account(role)
-            if role == "before" and (field := self._choose_id_field(table, source.name)):
+            field = None
+            if role == "before":
+                named = table.select([name for name in table.column_names if name != KEY_FIELD])
+                field, attributes = choose_id_field(named, source.name, self._id_field), table
+                if (own := polygons.fingerprint) is not None:
+                    state = STATE_PREFIX + json.dumps(
+                        {**own._asdict(), "id": field, "where": source.selection.where}
+                    )
+            if field is not None:
                 ids, account = table[field], replace(account, id_field=field)
                 self._check_ids(ids, field, source.name)
             self._feedback.account(account)
-        return Side(buildings, polygons.crs, confidence, is_cut, ids, evidence)
+        return Side(buildings, polygons.crs, confidence, is_cut, ids, evidence, attributes, state)
 
     def _check_ids(self, ids: pyarrow.ChunkedArray, field: str, name: str) -> None:
         if field == "fid" and self._id_field is None:
@@ -198,38 +207,6 @@ class SideReader:
                 f"{1 - distinct / len(ids):.1%} of the ids in the field {field} of {name} are "
                 "empty or not unique; choose another field with --id-field."
             )
-
-    def _choose_id_field(self, table: pyarrow.Table, name: str) -> str | None:
-        """The field that was asked for, or else the first whose name says that it holds ids."""
-        if self._id_field is not None:
-            if self._id_field not in table.column_names:
-                raise InputError(
-                    f"{name} has no field {self._id_field}; "
-                    f"its fields for --id-field are {', '.join(table.column_names) or 'none'}."
-                )
-            return self._id_field
-        for rank, pattern in enumerate(_ID_NAMES):
-            for field in table.column_names:
-                if re.fullmatch(pattern, field, re.IGNORECASE):
-                    values = table[field][:1000].to_pylist()
-                    sample = set(filter(None, map(id_text, values)))
-                    if sample and (rank < 2 or len(sample) > 0.9 * len(values)):
-                        return field
-        return None
-
-
-def id_text(value: Any) -> str:
-    """An id as text. Some programs store whole numbers as floats, which are given without .0."""
-    if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.0f}" if value % 1 == 0 else str(value)
-    return "" if value is None else str(value)
-
-
-def _is_ours(schema: pyarrow.Schema) -> bool:
-    """Whether bldgx made the layer. Another maker's column of the same name may mean anything."""
-    types = dict(zip(schema.names, map(str, schema.types), strict=True))
-    is_flag = types.get("truncated", "").startswith(("bool", "int", "uint"))
-    return is_flag and types.get("confidence", "").startswith(("double", "float"))
 
 
 def _with_crs_of(extent: Polygons, polygons: Polygons) -> Polygons:

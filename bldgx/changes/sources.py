@@ -20,17 +20,18 @@ from bldgx.reading.vectors.polygons import Polygons, read_polygons
 
 @dataclass(frozen=True)
 class PolygonSource:
-    """A vector file, or polygons in memory."""
+    """A vector file, or polygons in memory. ``keyed`` lets ``update`` find them again."""
 
     source: VectorSource
     selection: Selection
+    keyed: bool
 
     @property
     def name(self) -> str:
         return name_of(self.source)
 
     def read(self, window: Window | None = None) -> Polygons:
-        polygons = read_polygons(self.source, self.selection, window)
+        polygons = read_polygons(self.source, self.selection, window, keyed=self.keyed)
         return checked(polygons, is_filtered=bool(self.selection.where))
 
 

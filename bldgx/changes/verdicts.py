@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -162,11 +162,16 @@ def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result:
         result.confidence[groups[changed]] = np.maximum(gained, lost)[changed]
 
 
+def wide_parts(shapes: Any, width: float = _NARROWEST_PART) -> Any:
+    """Return the shapes without whatever is narrower than ``width`` metres."""
+    for distance in (-width / 2, width / 2):
+        shapes = shapely.buffer(shapes, distance, join_style="mitre", mitre_limit=2)
+    return shapes
+
+
 def _added(own: Array, theirs: Array, other: _Party, least: Array) -> Array:
     """Return the confidence that each of ``own`` extends onto the other side's open ground."""
-    parts = shapely.difference(own, theirs)
-    for distance in (-_NARROWEST_PART / 2, _NARROWEST_PART / 2):
-        parts = shapely.buffer(parts, distance, join_style="mitre", mitre_limit=2)
+    parts = wide_parts(shapely.difference(own, theirs))
     area, confidence = shapely.area(parts), np.zeros(len(own))
     large = area > least
     seen, probability = other.side.evidence.look(parts[large])

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from bldgx.cli import checking, mapping, modelling, qgis
+from bldgx.cli import checking, counting, editing, mapping, modelling, qgis
 from bldgx.core.processes import SINGLE_THREADED_POOLS
 from bldgx.core.text import printable
 from bldgx.core.version import __version__
@@ -27,7 +27,12 @@ for command in (
     mapping.predict,
     mapping.vectorize,
     mapping.info,
+    editing.correct,
     checking.compare,
+    editing.update,
+    editing.measure,
+    counting.sample,
+    counting.count,
     checking.evaluate,
     checking.report,
     modelling.train,

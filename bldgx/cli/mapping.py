@@ -47,6 +47,10 @@ def predict(
     high: o.High = None,
     edge: o.Edge = None,
     min_area: o.MinArea = None,
+    min_height: o.MinHeight = None,
+    date: Annotated[
+        str | None, Option(metavar="YYYY-MM-DD", help="The imagery's date, instead of the file's.")
+    ] = None,
     outline: o.Outline = "regular",
     json: o.Json = False,
 ) -> None:
@@ -64,13 +68,16 @@ def predict(
         reading=Reading(
             ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
             gsd=gsd, crs=crs, bands=o.parse_bands(bands), skip_bad=skip_bad,
-            zoom=zoom, max_tiles=max_tiles,
+            zoom=zoom, max_tiles=max_tiles, date=date,
         ),
         running=Running(
             pixel_size=pixel_size, tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
             device=device, precision=precision, threads=threads, scheduler=scheduler,
         ),
-        outlining=Outlining(low=low, high=high, edge=edge, min_area=min_area, outline=outline),
+        outlining=Outlining(
+            low=low, high=high, edge=edge, min_area=min_area, min_height=min_height,
+            outline=outline,
+        ),
         progress=True,
     )  # fmt: skip
     show(result, summaries.prediction, json)

@@ -8,6 +8,8 @@ from typer import Argument, Option
 from bldgx import settings
 from bldgx.errors import InputError
 
+FORMATS = "A .gpkg, .parquet, .fgb, .geojson, .shp, .dxf, .kml, .kmz, .city.json or .glb."
+
 Scenes = Annotated[
     list[str], Argument(metavar="SCENE...", help="Images, folders, globs, URLs or web maps.")
 ]
@@ -16,8 +18,7 @@ Output = Annotated[
     Option(
         "--output",
         "-o",
-        help="A .gpkg, .parquet, .fgb, .geojson, .shp or .city.json. "
-        "Default: <stem>_buildings.gpkg, here.",
+        help=f"{FORMATS} Default: <stem>_buildings.gpkg, here.",
     ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
@@ -37,7 +38,7 @@ Aoi = Annotated[
 Layer = Annotated[str | None, Option(help="The layer to read from a file that has several.")]
 Where = Annotated[
     str | None,
-    Option(metavar="SQL", help="Read only these polygons of the register, truth or labels."),
+    Option(metavar="SQL", help="Read only the polygons for which this holds."),
 ]
 MaskValue = Annotated[
     str | None, Option(metavar="N|R,G,B", help="The value or colour of the buildings in a mask.")
@@ -81,6 +82,9 @@ Edge = Annotated[
     float | None, Option(help="Markers lie below this edge probability; lower splits more.")
 ]
 MinArea = Annotated[float | None, Option(metavar="M2", help="Leave out smaller buildings.")]
+MinHeight = Annotated[
+    float | None, Option(metavar="M", help="Leave out lower buildings; needs heights.")
+]
 Outline = Annotated[settings.Outline, Option(help="Straight walls, a thinned trace, or pixels.")]
 
 

@@ -22,3 +22,11 @@ def install(
 ) -> None:
     """Put the plugin into QGIS, switch it on, and point it at this bldgx."""
     show(bldgx.install_plugin(profile), summaries.plugin, json)
+
+
+@app.command(hidden=True)
+def serve() -> None:
+    """Answer the requests of the plugin's panel on standard input."""
+    from bldgx.workflows.serve import serve
+
+    serve()

@@ -37,8 +37,9 @@ def vectorized(result: results.Vectorized, detail: str = "") -> str:
 
 def prediction(result: results.Prediction) -> str:
     resumed = f", resumed at {result.resumed:.0%}" if result.resumed else ""
+    low = f", {result.too_low:,} left out as too low" * bool(result.too_low)
     return vectorized(
-        result, f" with {result.model} ({result.device}, {result.precision}){resumed}"
+        result, f" with {result.model} ({result.device}, {result.precision}){resumed}{low}"
     )
 
 
@@ -47,6 +48,68 @@ def comparison(result: results.Comparison) -> str:
     east, north = result.offset_m
     moved = f"\nBEFORE was moved {east:g} m east and {north:g} m north." if east or north else ""
     return f"{counts}; written to {result.output}{moved}"
+
+
+def correction(result: results.Correction) -> str:
+    marks = result.followed + len(result.failed)
+    failed = "".join(f"\nMark {own.number} ({own.action}): {own.reason}" for own in result.failed)
+    return (
+        f"Followed {result.followed:,} of {marks:,} marks; {result.buildings:,} buildings in "
+        f"{result.output}{failed}"
+    )
+
+
+def update(result: results.Update) -> str:
+    return (
+        f"{result.added:,} added, {result.removed:,} removed, {result.changed:,} changed, "
+        f"{len(result.unsettled):,} left unsettled; {result.buildings:,} buildings in "
+        f"{result.output}\n"
+        f"The layer edits of {result.log} lists each of these."
+    )
+
+
+def measurement(result: results.Measurement) -> str:
+    notes = f", {result.squared:,} squared" * bool(result.squared)
+    notes += f", {result.too_low:,} left out as too low" * bool(result.too_low)
+    return f"{result.buildings:,} buildings ({result.area_m2:,.0f} m2) in {result.output}{notes}"
+
+
+def sample(result: results.Sample) -> str:
+    return (
+        f"{result.cells:,} of {result.all_cells:,} cells in {result.output}, with "
+        f"{result.buildings:,} "
+        "buildings to check.\nCorrect those in a copy of the layer, and give it to bldgx count "
+        "as --truth."
+    )
+
+
+def count(result: results.Count) -> str:
+    lines = [f"{result.buildings:,} buildings found, with {result.area_m2:,.0f} m2"]
+    if not result.checked:
+        lines.append(
+            "This count is unchecked, and can be far off; bldgx sample draws cells to check."
+        )
+    else:
+        lines.append(
+            f"About {result.estimate:,} true buildings (95% interval {result.low:,} to "
+            f"{result.high:,}), "
+            f"from {result.cells} cells"
+        )
+        for name in ("precision", "recall"):
+            value, low, high = (getattr(result, name + end) for end in ("", "_low", "_high"))
+            lines += (
+                []
+                if value is None
+                else [f"{name.capitalize()} {value:.0%} ({low:.0%} to {high:.0%})"]
+            )
+        lines += [f"About {result.more_cells:,} more cells would halve the interval."] * bool(
+            result.more_cells
+        )
+    if result.zones is not None:
+        lines.append(
+            f"{result.zones:,} zones" + "; write their figures with -o" * (not result.output)
+        )
+    return "\n".join(lines + [f"Written to {result.output}"] * bool(result.output))
 
 
 def demo(result: results.Demo) -> str:

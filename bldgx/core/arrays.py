@@ -1,7 +1,16 @@
-"""The type of NumPy arrays in signatures. Docstrings give shapes and data types."""
+"""The type of NumPy arrays in signatures, and a grouping of points that several parts need."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def by_cell(points: Array, side: float) -> dict[tuple[int, int], Array]:
+    """Group the points' indices by the cell, in a grid of squares of ``side``, that they lie in."""
+    cells = np.floor(points / side).astype(np.int64)
+    order = np.lexsort(cells.T)
+    starts = np.flatnonzero(np.diff(cells[order], axis=0).any(axis=1)) + 1
+    return {tuple(cells[own[0]].tolist()): own for own in np.split(order, starts) if len(own)}

@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 LAYER = "buildings"
 CHANGES_LAYER = "changes"
+EDITS_LAYER = "edits"
+CELLS_LAYER = "cells"
+COUNTS_LAYER = "counts"
+CORRECTED = "corrected"
 # A class or a layer whose name matches this is taken to hold the buildings.
 BUILDING_NAME = re.compile(r"(?i)build|bldg|house|roof|b[aâ]ti|geb[aä]e?ude|gebouw|edific")
 STATUSES = ("new", "gone", "changed", "same", "unseen")

@@ -18,6 +18,12 @@ SHAPEFILE_NAMES = {
     "area_now_m2": "now_m2",
     "area_before_m2": "before_m2",
     "register_id": "reg_id",
+    "register_key": "reg_key",
+    "register_state": "reg_state",
+    "shift_east_m": "shift_e_m",
+    "shift_north_m": "shift_n_m",
+    "found_total": "found_all",
+    "built_share": "built_part",
 }
 FULL_NAMES = {short: name for name, short in SHAPEFILE_NAMES.items()}
 
@@ -27,8 +33,8 @@ def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
     import geopandas
 
     if path is None:
-        raise InputError("This result holds no buildings; ask for them with matches=.")
-    if path.name.lower().endswith((".city.json", ".osm")):
+        raise InputError("This result wrote no layer; ask for one with matches= or output=.")
+    if path.name.lower().endswith((".city.json", ".osm", ".glb", ".csv", ".html")):
         raise InputError(f"{path} is not a table of polygons; write a .gpkg instead.")
     if suffix(path) in (".parquet", ".geoparquet"):
         return geopandas.read_parquet(path)

@@ -21,17 +21,24 @@ class FeatureBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Layer:
-    """What all the batches of an output layer share. ``schema`` lists its attributes."""
+    """What all the batches of an output layer share. ``schema`` lists its attributes.
+
+    With a ``stored_type``, the batches hold WKB of that geometry type, which is written unchanged.
+    ``key`` names the attribute that is the primary key. ``style`` is QML, instead of the usual.
+    """
 
     name: str
     crs: str | None
     schema: pyarrow.Schema
     metadata: Mapping[str, str]
     multi: bool = False
+    stored_type: str | None = None
+    key: str | None = None
+    style: str | None = None
 
     @property
     def geometry_type(self) -> str:
-        return "MultiPolygon" if self.multi else "Polygon"
+        return self.stored_type or ("MultiPolygon" if self.multi else "Polygon")
 
 
 def table_of(schema: pyarrow.Schema, columns: Iterable[Any]) -> pyarrow.Table:

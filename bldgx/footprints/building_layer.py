@@ -1,5 +1,6 @@
 """The shared end of ``predict`` and ``vectorize``: from blocks to one layer of buildings."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -14,18 +15,17 @@ from bldgx.core.feedback import Feedback
 from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
+from bldgx.footprints.heights import height_oddity, height_warnings
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher, Task
 from bldgx.footprints.vectorizer import Vectorizer
+from bldgx.reading.sheet_index import SheetIndex
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.writing import vector_file
 from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace
 
 _BATCH = 2000
-# A warning is given if more than this share of the buildings have no height or an unlikely one.
-_ODD_SHARE = 0.25
-_LOWEST, _TALLEST = 1.0, 100.0  # metres
 _FIELDS = {
     "id": TEXT,
     "area_m2": NUMBER,
@@ -50,12 +50,16 @@ class BuildingLayer:
         metadata: Mapping[str, str],
         height_fields: Sequence[str],
         feedback: Feedback,
+        sheets: SheetIndex | None = None,
+        min_height: float | None = None,
     ) -> None:
         self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
         numbers = [*["quality"] * bool(vectorizer.calibration), *height_fields]
-        schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER)})
+        texts = dict.fromkeys(sheets.fields if sheets else (), TEXT)
+        schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER), **texts})
+        self._sheets, self._min_height = sheets, -math.inf if min_height is None else min_height
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
-        self.count, self.area = 0, 0.0
+        self.count, self.area, self.too_low = 0, 0.0, 0
         self._feedback, self._odd_heights = feedback, Counter[str]()
         self._has_heights = bool(height_fields)
 
@@ -72,21 +76,21 @@ class BuildingLayer:
 
     def _batches(self, spill_folder: Path | None) -> Iterator[FeatureBatch]:
         buildings = self._stitched(spill_folder)
-        while rows := list(islice(buildings, _BATCH)):
-            self.count += len(rows)
-            self.area += sum(building.area_m2 for building in rows)
-            columns, schema = (
-                dict(zip(Building._fields, zip(*rows, strict=True), strict=True)),
-                self.layer.schema,
-            )
-            attributes = table_of(schema, [columns[name] for name in schema.names])
-            yield FeatureBatch(shapely.from_wkb(columns["wkb"]), attributes)
+        while found := list(islice(buildings, _BATCH)):
             if self._has_heights:
-                self._odd_heights.update(_oddity(building.height_m) for building in rows)
+                self._odd_heights.update(height_oddity(building.height_m) for building in found)
+            rows = [
+                own for own in found if own.height_m is None or own.height_m >= self._min_height
+            ]
+            self.count, self.too_low = self.count + len(rows), self.too_low + len(found) - len(rows)
+            self.area += sum(building.area_m2 for building in rows)
+            if rows:
+                columns = dict(zip(Building._fields, zip(*rows, strict=True), strict=True))
+                shapes, schema = shapely.from_wkb(columns["wkb"]), self.layer.schema
+                named = {**columns, **(self._sheets.of(shapes) if self._sheets else {})}
+                yield FeatureBatch(shapes, table_of(schema, [named[name] for name in schema.names]))
         self._feedback.warn(*self._workers.warnings)
-        for oddity, count in self._odd_heights.items():
-            if oddity and count > max(_ODD_SHARE * self.count, 2):
-                self._feedback.warn(f"{count / self.count:.0%} of the buildings {oddity}.")
+        self._feedback.warn(*height_warnings(self._odd_heights))
 
     def _stitched(self, spill_folder: Path | None) -> Iterator[Building]:
         def tasks(stitcher: Stitcher) -> Iterator[Task]:
@@ -101,14 +105,3 @@ class BuildingLayer:
                 yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
             else:
                 yield from chain.from_iterable(task() for task in tasks(stitcher))
-
-
-def _oddity(height: float | None) -> str:
-    """What is wrong with a building's height, as the end of a warning; empty if nothing is."""
-    if height is None:
-        return "lie where the height raster has no data"
-    if height < _LOWEST:
-        return f"are under {_LOWEST:g} m high; check the date and the place of the heights"
-    if height > _TALLEST:
-        return f"are over {_TALLEST:g} m high; check the datum of the heights, and --height-unit"
-    return ""

@@ -1,6 +1,7 @@
 """Measures a building's height from the height model's values within its footprint."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from bldgx.footprints.probability_map import ProbabilityMap
 
 _HIGH_PERCENTILE = 95
 _LEAST_KNOWN_SHARE = 0.25
+# A warning is given if more than this share of the buildings have no height or an unlikely one.
+_ODD_SHARE = 0.25
+_LOWEST, _TALLEST = 1.0, 100.0  # metres
 
 
 class RoofHeights(NamedTuple):
@@ -68,3 +72,23 @@ def height_fields(heights: RoofHeights | None, area: float) -> tuple[float | Non
         return (None,) * len(HEIGHT_FIELDS)
     ground = None if math.isnan(heights.ground) else round(heights.ground, 2)
     return round(heights.median, 2), round(heights.high, 2), round(heights.mean * area, 1), ground
+
+
+def height_oddity(height: float | None) -> str:
+    """What is wrong with a building's height, as the end of a warning; empty if nothing is."""
+    if height is None or math.isnan(height):
+        return "lie where the height raster has no data"
+    if height < _LOWEST:
+        return f"are under {_LOWEST:g} m high; check the date and the place of the heights"
+    if height > _TALLEST:
+        return f"are over {_TALLEST:g} m high; check the datum of the heights, and --height-unit"
+    return ""
+
+
+def height_warnings(oddities: Counter[str]) -> list[str]:
+    """Return a warning for each oddity that many of the buildings have."""
+    return [
+        f"{count / oddities.total():.0%} of the buildings {oddity}."
+        for oddity, count in oddities.items()
+        if oddity and count > max(_ODD_SHARE * oddities.total(), 2)
+    ]

@@ -14,6 +14,7 @@ from bldgx.core.locations import Location
 from bldgx.core.machine import usable_cores
 from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
+from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
 from bldgx.footprints.metadata import describe_run, stored_settings
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
@@ -48,6 +49,8 @@ class MaskRun:
         kind: Kind | None = None,
     ) -> None:
         """``kind`` overrules the guess of whether the raster is a mask or probabilities."""
+        if outlining.min_height is not None:
+            raise InputError("--min-height needs heights, which only predict and measure read.")
         self._feedback, self._stack = feedback, ExitStack()
         self.raster = raster = Raster(one_raster(location), reading.crs)
         self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)

@@ -29,12 +29,11 @@ def describe_run(
         "thresholds": asdict(vectorizer.thresholds),
         "quality": vectorizer.calibration,
     }
-    entries = {
-        "format": str(FORMAT_VERSION),
-        "version": __version__,
-        "settings": json.dumps({**outlining, **settings}),
-        **more,
-    }
+    return describe_layer(settings=json.dumps({**outlining, **settings}), **more)
+
+
+def describe_layer(**more: str) -> dict[str, str]:
+    entries = {"format": str(FORMAT_VERSION), "version": __version__, **more}
     return {f"bldgx_{key}": value for key, value in entries.items()}
 
 

@@ -1,7 +1,6 @@
 """From the probabilities of clusters to finished buildings."""
 
 import hashlib
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ from bldgx.core.buildings import Building
 from bldgx.footprints import quality
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
+from bldgx.footprints.measures import shape_fields
 from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap
@@ -127,29 +127,26 @@ class Vectorizer:
         polygons = np.array([polygon for polygon, _ in pieces])
         anchors = np.array([stats.anchor for _, stats in pieces])
         ground = self.in_metres(polygons, anchors)
-        spans, xy = Spans(shapely.get_num_coordinates(ground)), shapely.get_coordinates(ground)
         x, y = apply(self.grid.transform, anchors[:, 1] + 0.5, anchors[:, 0] + 0.5)
         return [
             Building(
                 wkb,
                 hashlib.blake2b(f"{east:.12g} {north:.12g}".encode(), digest_size=8).hexdigest(),
-                round(area, 3),
-                round(perimeter, 3),
+                area,
+                perimeter,
                 round(stats.total / stats.pixels / 255, 4),
-                self._orientation(corners),
+                orientation,
                 stats.truncated,
                 chance,
                 *height_fields(stats.heights, area),
             )
-            for (_, stats), wkb, east, north, area, perimeter, corners, chance in zip(
+            for (_, stats), wkb, east, north, chance, area, perimeter, orientation in zip(
                 pieces,
                 shapely.to_wkb(self.grid.to_map(polygons)),
                 x.tolist(),
                 y.tolist(),
-                shapely.area(ground).tolist(),
-                shapely.length(ground).tolist(),
-                spans.cut(xy.astype(np.float32)),
                 self._qualities([stats for _, stats in pieces], ground),
+                *shape_fields(ground, is_placed=self.grid.is_placed).values(),
                 strict=True,
             )
             if self._is_large(area)
@@ -172,9 +169,3 @@ class Vectorizer:
 
     def _is_large(self, area: float) -> bool:
         return area >= self.thresholds.min_area * (1 - 1e-9)
-
-    def _orientation(self, corners: Array) -> float:
-        a, b, c, _ = (complex(*xy) for xy in cv2.boxPoints(cv2.minAreaRect(corners)).tolist())
-        side = max(b - a, c - b, key=abs)
-        north = side.imag if self.grid.is_placed else -side.imag
-        return round(math.degrees(math.atan2(side.real, north)), 1) % 180

@@ -100,7 +100,7 @@ class ClusterRunner:
             self.device, self.precision, self.warnings = described
             self._stack = stack.pop_all()
         # The cluster draws all the outlines but those that cross blocks.
-        self.workers = Workers()
+        self.workers, self.threads = Workers(), 4
 
     def block_size(self, tiles: int) -> int:
         return _BLOCK

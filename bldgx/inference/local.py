@@ -31,6 +31,7 @@ class Runner(Protocol):
     precision: str
     warnings: list[str]
     workers: Workers
+    threads: int
 
     def block_size(self, tiles: int) -> int:
         """The side of a block, in tiles, that suits a scene of so many."""
@@ -53,16 +54,16 @@ class LocalRunner:
     def __init__(self, model: AnyModel, running: Running, tiles: int) -> None:
         cores = running.threads or usable_cores()
         # Separate one-thread streams beat one shared stream, when there are tiles enough.
-        self._threads = min(cores, max(tiles, 1))
+        self.threads = min(cores, max(tiles, 1))
         self._torch_threads = (
             sys.modules["torch"].get_num_threads() if sys.modules.get("torch") else 0
         )
-        self._engine = open_engine(model, running, cores // self._threads)
+        self._engine = open_engine(model, running, cores // self.threads)
         self.device, self.precision = self._engine.device, self._engine.precision
         self.warnings = self._engine.warnings
         self._batch_size = running.batch_size or 1
         if self.device != "cpu":
-            self._threads = max(self._threads, 2)
+            self.threads = max(self.threads, 2)
         # On a processor, the network leaves outlining a small share of each thread.
         count = min(
             cores // _THREADS_FOR_A_WORKER if self.device == "cpu" else cores, limits.WORKERS
@@ -73,7 +74,7 @@ class LocalRunner:
         if self.device != "cpu":
             return max(_LARGEST_BLOCK, math.ceil(math.sqrt(self._batch_size)))
         return min(
-            max(round(math.sqrt(tiles / self._threads / _BLOCKS_PER_THREAD)), 1), _LARGEST_BLOCK
+            max(round(math.sqrt(tiles / self.threads / _BLOCKS_PER_THREAD)), 1), _LARGEST_BLOCK
         )
 
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
@@ -82,7 +83,7 @@ class LocalRunner:
             partial(job.run, block, self._engine, border_tiles.assign(block), self.workers)
             for block in blocks
         )
-        return on_threads(tasks, self._threads)
+        return on_threads(tasks, self.threads)
 
     def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
         return job.run_tile(index, self._engine)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from operator import or_
 from pathlib import Path
 
@@ -12,6 +12,8 @@ import numpy as np
 from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import AreaSource, Location, is_location, shown
+from bldgx.core.threads import on_threads
+from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
 from bldgx.footprints.metadata import describe_run
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
@@ -23,6 +25,7 @@ from bldgx.inference.local import LocalRunner, Runner
 from bldgx.inference.plan import check_memory, plan_prediction
 from bldgx.inference.tiling import Index
 from bldgx.networks.opening import AnyModel
+from bldgx.reading.sheet_index import SheetIndex
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Outlining, Reading, Running
 
@@ -55,7 +58,9 @@ class PreparedRun:
         """
         self.model, self.feedback, self.reading, self.running = model, feedback, reading, running
         self.plan = plan = plan_prediction(scenes, model, aoi, reading, running)
-        self.scene, self._role = plan.scene, role
+        self.scene, self._role, self._min_height = plan.scene, role, outlining.min_height
+        if outlining.min_height is not None and plan.scene.height is None:
+            raise InputError("--min-height needs heights; give --ndsm or --dsm.")
         self._tiles, self._stack = plan.tiling.count(plan.covered), ExitStack()
         check_memory(model, running, self._tiles)
         thresholds = model.thresholds_under(outlining)
@@ -115,7 +120,10 @@ class PreparedRun:
         """
         result, inside = ProbabilityMap.unseen(box), box & self.scene.grid.box
         if inside.area and (patch := self.scene.read(inside)) is not None:
-            tiles = ((index, self._tile(index)) for index in self.plan.tiling.covering(inside))
+            indices, threads = self.plan.tiling.covering(inside), self.runner.threads
+            tiles = zip(
+                indices, on_threads((partial(self._tile, i) for i in indices), threads), strict=True
+            )
             strips = {index: strip for index, strip in tiles if strip is not None}
             found = self.job.assemble(strips, patch, inside, inside)
             result = result._replace(
@@ -147,6 +155,8 @@ class PreparedRun:
             results = self._stack.enter_context(closing(self.run(blocks)))
         metadata = self.metadata | ({"bldgx_skipped": json.dumps(skipped)} if skipped else {})
         heights = self.scene.height.fields if self.scene.height else ()
+        sheets = SheetIndex(self.scene, self.reading.date) if self._role == "scene" else None
+        self.feedback.warn(*sheets.warnings if sheets else ())
         return BuildingLayer(
             self._accounted(results),
             self.vectorizer,
@@ -154,6 +164,8 @@ class PreparedRun:
             metadata,
             heights,
             self.feedback,
+            sheets,
+            self._min_height,
         )
 
     def close(self) -> None:

@@ -50,14 +50,14 @@ def read_picture(scene: Scene, box: Box) -> Array:
 
 
 def paint_outlines(
-    picture: Array, polygons: Array, colour: tuple[int, int, int] = OUTLINE_COLOUR
+    picture: Array, polygons: Array, colour: tuple[int, int, int] = OUTLINE_COLOUR, width: int = 1
 ) -> None:
     """``polygons`` are in the picture's pixels."""
     rings = shapely.get_rings(shapely.get_parts(polygons))
     points = [
         np.rint((shapely.get_coordinates(ring) - 0.5) * 16).astype(np.int32) for ring in rings
     ]
-    cv2.polylines(picture, points, True, colour, 1, cv2.LINE_AA, 4)
+    cv2.polylines(picture, points, True, colour, width, cv2.LINE_AA, 4)
 
 
 def encode(picture: Array, kind: str, quality: int = 75) -> bytes:

@@ -120,7 +120,7 @@ def merit(scores: Scores) -> float:
 class Validation:
     """For each site, places that are spread evenly over it and add up to ``most_tiles`` tiles."""
 
-    def __init__(self, sites: Sequence[Site], most_tiles: int) -> None:
+    def __init__(self, sites: Sequence[Site], most_tiles: float) -> None:
         self._reader, self._is_prepared = ChunkReader(cache_mb=256), False
         self._places: dict[str, list[Place]] = {}
         for site in sites:
@@ -137,7 +137,8 @@ class Validation:
         """Read the first places and warm the network up, so that a validation can be timed."""
         if not self._is_prepared:
             places = [place for own in self._places.values() for place in own][:_PREPARED]
-            see([self._reader.read(*place) for place in places][0].bands)
+            samples = [self._reader.read(*place) for place in places]
+            see(samples[0].bands)
             self._is_prepared = True
 
     def tiles(self, see: See) -> dict[str, list[Tile]]:

@@ -1,6 +1,7 @@
 """``bldgx compare``."""
 
 import json
+import math
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
 from bldgx.changes.linking import link
-from bldgx.changes.rows import FIELDS, change_rows
+from bldgx.changes.rows import ChangeRows
 from bldgx.changes.sides import Side, SideReader
 from bldgx.changes.sources import ImagerySource, MaskSource, PolygonSource, Source, name_of
 from bldgx.changes.verdicts import Verdict, judge
@@ -60,7 +61,8 @@ from bldgx.writing.osm import write_osm
 from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_SHAPEFILE_TEXT = 254
 
 
 def compare(
@@ -159,7 +161,8 @@ def compare(
         def open_source(key: str, kind: Kind, places: list[Any], own: Reading) -> Source:
             if kind == "polygons":
                 is_filtered = key == "before" or before_kind != "polygons"
-                return PolygonSource(places[0], selection if is_filtered else selection.unfiltered)
+                chosen = selection if is_filtered else selection.unfiltered
+                return PolygonSource(places[0], chosen, keyed=key == "before")
             name, told = name_of(places[0]), now_is if key == "now" else before_is
             if kind != "imagery":
                 mask = MaskRun(places[0], own, outlining, feedback, selection, role=key, kind=told)
@@ -217,10 +220,11 @@ def compare(
                 "bldgx_version": __version__,
                 "bldgx_settings": json.dumps(settings),
             }
-            changes = Layer(CHANGES_LAYER, crs, FIELDS, metadata, multi=True)
+            longest_text = _SHAPEFILE_TEXT if suffix(target) == ".shp" else math.inf
             to_output = partial(plane.from_metres, crs=crs)
-            rows = change_rows(chosen, groups, verdicts, new, old, to_output)
-            write_layer(workspace.staged, changes, rows)
+            rows = ChangeRows(groups, verdicts, new, old, shift, to_output, longest_text)
+            changes = Layer(CHANGES_LAYER, crs, rows.schema, metadata, multi=True)
+            write_layer(workspace.staged, changes, rows.batches(chosen))
             vector_file.publish(workspace, changes)
     counts = Counter(verdict.value[0] for verdict in verdicts.verdict[chosen])
     return Comparison(
@@ -257,7 +261,7 @@ def _check_options(
 
 
 def _check_target(target: Path, crs: str | None, inputs: list[Any], *, overwrite: bool) -> None:
-    if ending(target) == ".city.json":
+    if ending(target) in (".city.json", ".glb"):
         raise InputError(f"Changes have no heights; write {target} as a .gpkg.")
     if suffix(target) != ".osm":
         vector_file.check_output(target, crs, inputs, overwrite=overwrite, layer=CHANGES_LAYER)

@@ -119,6 +119,7 @@ def predict(
         precision=run.runner.precision,
         resumed=saved.resumed,
         skipped=saved.skipped,
+        too_low=buildings.too_low,
     )
 
 

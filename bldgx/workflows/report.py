@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 from pyarrow.types import is_floating
 
+from bldgx.changes.rows import WORKING_FIELDS
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
@@ -229,7 +230,7 @@ def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:
         np.array(status, int),
         np.array(list(map(_as_share, fields["confidence"]))),
         np.fmax(*(_as_numbers(fields[name]) for name in ("area_now_m2", "area_before_m2"))),
-        {name: values for name, values in fields.items() if name != "fid"},
+        {name: values for name, values in fields.items() if name not in ("fid", *WORKING_FIELDS)},
     )
 
 

@@ -9,14 +9,18 @@ from pathlib import Path
 import pyarrow
 import shapely
 
-from bldgx.core.buildings import CHANGES_LAYER, LAYER
+from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, LAYER
 from bldgx.core.locations import plain_path
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
 from bldgx.writing.workspace import held_elsewhere
 
 # A layer's style is the first of these whose field the layer has. Each is a file, FIELD.qml.
-_STYLED_FIELDS = {LAYER: ("quality", "confidence"), CHANGES_LAYER: ("status",)}
+_STYLED_FIELDS = {
+    LAYER: ("quality", "confidence"),
+    CHANGES_LAYER: ("status",),
+    CELLS_LAYER: ("cell",),
+}
 _STYLE_NAME = "bldgx"
 _STYLE_TABLE = """
 CREATE TABLE IF NOT EXISTS layer_styles (
@@ -29,10 +33,12 @@ CREATE TABLE IF NOT EXISTS layer_styles (
 
 def add_style(path: Path, layer: Layer) -> None:
     """QGIS applies the default entry of this table on opening. A user's own style stays default."""
-    field = next((f for f in _STYLED_FIELDS.get(layer.name, ()) if f in layer.schema.names), None)
-    if field is None:
+    fields = [own for own in _STYLED_FIELDS.get(layer.name, ()) if own in layer.schema.names]
+    if not (fields or layer.style):
         return
-    style = files(__package__).joinpath("styles", f"{field}.qml").read_text(encoding="utf-8")
+    style = layer.style or files(__package__).joinpath("styles", f"{fields[0]}.qml").read_text(
+        "utf-8"
+    )
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("PRAGMA synchronous = OFF")
         database.execute(_STYLE_TABLE)
@@ -52,11 +58,11 @@ def add_style(path: Path, layer: Layer) -> None:
                 "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "
                 "f_geometry_column, styleName, styleQML, styleSLD, useAsDefault, description) "
                 "VALUES ('', '', ?, 'geom', ?, ?, '', 1, ?)",
-                [layer.name, _STYLE_NAME, style, f"Coloured by {field}"],
+                [layer.name, _STYLE_NAME, style, "The style that bldgx suggests"],
             )
 
 
-def has_other_layers(path: Path, layer: str) -> bool:
+def has_other_layers(path: Path, layer: str, *further: str) -> bool:
     """Whether the user's own layers or styles are there. Refuses a held or damaged file."""
     if not path.exists() or not path.stat().st_size:
         return False
@@ -86,14 +92,17 @@ def has_other_layers(path: Path, layer: str) -> bool:
         raise InputError(
             f"{path} is a damaged GeoPackage ({error}), and may hold other layers; move it away."
         ) from error
-    if twin := next((name for name in tables if name != layer and name.lower() == layer), None):
+    if twin := next(
+        (name for name in tables if name != layer and name.lower() == layer.lower()), None
+    ):
         raise InputError(
             f"{path} has a layer named {twin}, which the layer {layer} would replace; "
             "rename that layer, or choose another file."
         )
-    own = ("gpkg_", "sqlite_", f"rtree_{layer}_geom")
+    own = ("gpkg_", "sqlite_", *(f"rtree_{name}_geom" for name in (layer, *further)))
     return bool(styled) or any(
-        name not in (layer, "layer_styles") and not name.startswith(own) for name in tables
+        name not in (layer, *further, "layer_styles") and not name.startswith(own)
+        for name in tables
     )
 
 
@@ -109,9 +118,12 @@ def read_batches(path: Path, layer: Layer) -> Iterator[FeatureBatch]:
 
     with (
         plain_path(path) as plain,
-        open_arrow(str(plain), layer.name, batch_size=10_000, use_pyarrow=True) as (about, reader),
+        open_arrow(
+            str(plain), layer.name, batch_size=10_000, use_pyarrow=True, return_fids=True
+        ) as (about, reader),
     ):
         for batch in reader:
-            shapes = shapely.from_wkb(batch[about["geometry_name"]].to_numpy(zero_copy_only=False))
+            wkb = batch[about["geometry_name"]].to_numpy(zero_copy_only=False)
+            shapes = wkb if layer.stored_type else shapely.from_wkb(wkb)
             attributes = pyarrow.table(batch.select(layer.schema.names))
-            yield FeatureBatch(shapes, attributes.cast(layer.schema))
+            yield FeatureBatch(shapes, attributes)

@@ -11,7 +11,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.version import __version__
 
 # OpenStreetMap stores degrees to seven decimals.
-_STEPS_PER_DEGREE = 10**7
+STEPS_PER_DEGREE = 10**7
 _BUILDING = '    <tag k="building" v="yes"/>\n'
 
 
@@ -22,7 +22,7 @@ def write_osm(path: Path, batches: Iterable[Array]) -> None:
     relations: list[str] = []
 
     def way(ring: shapely.LinearRing, tags: str) -> int:
-        points = np.rint(shapely.get_coordinates(ring) * _STEPS_PER_DEGREE).astype(int).tolist()
+        points = np.rint(shapely.get_coordinates(ring) * STEPS_PER_DEGREE).astype(int).tolist()
         numbers = (nodes.setdefault((x, y), -1 - len(nodes)) for x, y in points)
         members = "".join(f'    <nd ref="{number}"/>\n' for number, _ in itertools.groupby(numbers))
         ways.append(f'  <way id="{-1 - len(ways)}" visible="true">\n{members}{tags}  </way>\n')
@@ -47,6 +47,6 @@ def write_osm(path: Path, batches: Iterable[Array]) -> None:
         file.write('<?xml version="1.0" encoding="UTF-8"?>\n')
         file.write(f'<osm version="0.6" upload="never" generator="bldgx {__version__}">\n')
         for (x, y), number in nodes.items():
-            place = f'lat="{y / _STEPS_PER_DEGREE:.7f}" lon="{x / _STEPS_PER_DEGREE:.7f}"'
+            place = f'lat="{y / STEPS_PER_DEGREE:.7f}" lon="{x / STEPS_PER_DEGREE:.7f}"'
             file.write(f'  <node id="{number}" visible="true" {place}/>\n')
         file.writelines([*ways, *relations, "</osm>\n"])

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,18 @@ import numpy as np
 import pyarrow
 import shapely
 
+from bldgx.core.arrays import Array
 from bldgx.core.frames import SHAPEFILE_NAMES
 from bldgx.core.locations import ending, plain_path
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.polygons import fill_closed_lines, repair
 from bldgx.writing.cityjson import write_cityjson
+from bldgx.writing.dxf import write_dxf
+from bldgx.writing.gltf import write_glb
+from bldgx.writing.kml import write_kml
 from bldgx.writing.workspace import failing_clearly
 
 _GEOMETRY = "geometry"
@@ -30,7 +36,13 @@ DRIVERS = {
     ".geojson": "GeoJSON",
     ".json": "GeoJSON",
     ".shp": "ESRI Shapefile",
+    ".dxf": "DXF",
+    ".kml": "KML",
+    ".kmz": "KML",
+    ".glb": "glTF",
 }
+_OWN_WRITERS = {_CITYJSON: write_cityjson, "DXF": write_dxf, "KML": write_kml, "glTF": write_glb}
+_BLOCK_FORMATS = (_CITYJSON, "glTF")
 # Older GDALs, and the QGIS built on them, warn about later versions.
 _GEOPACKAGE_VERSION = "1.2"
 
@@ -43,26 +55,31 @@ def choose_driver(path: Path) -> str:
 
 def check_format(path: Path, crs: str | None, *, has_height: bool = False) -> None:
     driver = choose_driver(path)
-    if driver == _CITYJSON and not has_height:
-        raise InputError(f"{path} needs heights; predict with --dsm or --ndsm, or use .gpkg.")
-    if driver in ("GeoJSON", _CITYJSON) and not crs_tools.is_on_earth(crs):
-        wanted = "WGS 84" if driver == "GeoJSON" else "a CRS in metres"
+    if driver in _BLOCK_FORMATS and not has_height:
+        raise InputError(f"{path} needs heights; give --dsm or --ndsm, or use .gpkg.")
+    if driver in ("GeoJSON", "KML", *_BLOCK_FORMATS) and not crs_tools.is_on_earth(crs):
+        wanted = "a CRS in metres" if driver in _BLOCK_FORMATS else "WGS 84"
         raise InputError(
-            f"{path} must be in {wanted}, but the scene has no CRS; give --crs, or use .gpkg."
+            f"{path} must be in {wanted}, but the input has no CRS; give --crs, or use .gpkg."
         )
 
 
 def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
     """Writes one batch at a time. In a GeoPackage that exists, the layer is replaced."""
     driver, batches = choose_driver(path), (batch for batch in batches if len(batch.geometries))
-    if driver == _CITYJSON:
-        write_cityjson(path, layer, batches)
+    if driver in _OWN_WRITERS:
+        _OWN_WRITERS[driver](path, layer, _parsed(batches) if layer.stored_type else batches)
         return
     renamed = SHAPEFILE_NAMES if driver == "ESRI Shapefile" else {}
-    fields = [field.with_name(renamed.get(field.name, field.name)) for field in layer.schema]
-    column = _unused_name(_GEOMETRY, layer.schema)
+    fields = [
+        field.with_name(renamed.get(field.name, field.name)).with_type(
+            _stored_as(field.type, driver)
+        )
+        for field in layer.schema
+    ]
+    column = unused_name(_GEOMETRY, layer.schema)
     schema = pyarrow.schema([*fields, (column, pyarrow.binary())])
-    crs = crs_tools.WGS84 if driver == "GeoJSON" else layer.crs
+    crs = crs_tools.WGS84 if driver == "GeoJSON" and not layer.stored_type else layer.crs
     failures: list[BaseException] = []
     written = 0
 
@@ -70,14 +87,12 @@ def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> No
         nonlocal written
         try:
             for shapes, attributes in batches:
-                shapes = crs_tools.reproject(shapes, layer.crs, crs)
-                if driver == "GeoJSON":
-                    shapes = crs_tools.cut_at_antimeridian(shapes)
-                if layer.multi:
-                    parts, owners = shapely.get_parts(shapes, return_index=True)
-                    shapes = shapely.multipolygons(parts, indices=owners)
-                wkb = pyarrow.array(list(shapely.to_wkb(shapely.orient_polygons(shapes))))
-                yield from pyarrow.table([*attributes.columns, wkb], schema=schema).to_batches()
+                wkb = shapes if layer.stored_type else _as_wkb(shapes, layer, crs, driver)
+                columns = [
+                    *map(_converted, attributes.columns, fields),
+                    pyarrow.array(list(wkb), "binary"),
+                ]
+                yield from pyarrow.table(columns, schema=schema).to_batches()
                 written += len(shapes)
         except BaseException as error:
             # Arrow would turn the error into text, so end the stream and raise it afterwards.
@@ -96,7 +111,38 @@ def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> No
             raise failures[0]
 
 
-def _unused_name(name: str, schema: pyarrow.Schema) -> str:
+def _as_wkb(shapes: Array, layer: Layer, crs: str | None, driver: str) -> Array:
+    shapes = crs_tools.reproject(shapes, layer.crs, crs)
+    if driver == "GeoJSON":
+        shapes = crs_tools.cut_at_antimeridian(shapes)
+    if layer.multi:
+        parts, owners = shapely.get_parts(shapes, return_index=True)
+        shapes = shapely.multipolygons(parts, indices=owners)
+    return shapely.to_wkb(shapely.orient_polygons(shapes))
+
+
+def _parsed(batches: Iterable[FeatureBatch]) -> Iterator[FeatureBatch]:
+    """Turn batches of WKB into valid polygons, leaving out the features that have none."""
+    for wkb, table in batches:
+        shapes = repair(fill_closed_lines(wkb_tools.parse(wkb))[0])
+        if (kept := shapely.area(shapes) > 0).any():
+            yield FeatureBatch(shapes[kept], table.filter(kept) if table.num_columns else table)
+
+
+def _stored_as(kind: pyarrow.DataType, driver: str) -> pyarrow.DataType:
+    """Only Parquet has lists, structures and columns without a type; elsewhere they are text."""
+    is_odd = pyarrow.types.is_nested(kind) or pyarrow.types.is_null(kind)
+    return pyarrow.string() if is_odd and driver != _PARQUET else kind
+
+
+def _converted(column: pyarrow.ChunkedArray, field: pyarrow.Field) -> pyarrow.ChunkedArray:
+    if field.type != pyarrow.string() or not pyarrow.types.is_nested(column.type):
+        return column.cast(field.type)
+    texts = [None if own is None else json.dumps(own, default=str) for own in column.to_pylist()]
+    return pyarrow.chunked_array([texts], field.type)
+
+
+def unused_name(name: str, schema: pyarrow.Schema) -> str:
     """The name, lengthened if need be so that no attribute has it."""
     while name in map(str.lower, schema.names):
         name += "_"
@@ -114,7 +160,10 @@ def _write_with_gdal(
         "GPKG": {
             "layer_metadata": dict(layer.metadata),
             "dataset_options": {"VERSION": _GEOPACKAGE_VERSION},
-            "layer_options": {"GEOMETRY_NAME": "geom"},
+            "layer_options": {
+                "GEOMETRY_NAME": unused_name("geom", layer.schema),
+                "FID": layer.key or unused_name("fid", layer.schema),
+            },
         },
         "FlatGeobuf": {"layer_options": {"DESCRIPTION": about}},
         # Nine decimals are 0.1 mm; the usual seven would bend walls.
@@ -123,8 +172,13 @@ def _write_with_gdal(
         },
         "ESRI Shapefile": {"encoding": "UTF-8", "layer_options": {"RESIZE": "YES"}},
     }
+    if layer.stored_type:
+        # These settings keep the order of the features, every digit, and the widths of the fields.
+        options["FlatGeobuf"]["layer_options"]["SPATIAL_INDEX"] = "NO"
+        options["GeoJSON"]["layer_options"] = {"SIGNIFICANT_FIGURES": "17", "DESCRIPTION": about}
+        options["ESRI Shapefile"]["layer_options"] = {}
     with plain_path(path.parent) as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+        warnings.filterwarnings("ignore", "'crs' was not provided|Normalized/laundered")
         write_arrow(
             records,
             str(folder / path.name),
@@ -143,9 +197,9 @@ def _verify(path: Path, layer: Layer, expected: int) -> None:
 
     name = layer.name if choose_driver(path) == "GPKG" else None
     with plain_path(path.parent) as folder:
-        found = (
-            np.isfinite(read_bounds(str(folder / path.name), name)[1][0]).sum() if expected else 0
-        )
+        edges = read_bounds(str(folder / path.name), name)[1][0] if expected else []
+    # A stored layer may have features without a geometry.
+    found = len(edges) if layer.stored_type else np.isfinite(edges).sum()
     if found != expected:
         raise BldgxError(
             f"Only {found} of {expected} features were written; check the disk's space."
@@ -160,12 +214,15 @@ def _write_parquet(
     name = schema.names[-1]
     column = {
         "encoding": "WKB",
-        "geometry_types": [layer.geometry_type],
+        "geometry_types": [] if layer.geometry_type == "Unknown" else [layer.geometry_type],
         "crs": layer.crs and crs_tools.parse(layer.crs).to_json_dict(),
-        "orientation": "counterclockwise",
     }
+    if not layer.stored_type:
+        column["orientation"] = "counterclockwise"
     geo = {"version": "1.0.0", "primary_column": name, "columns": {name: column}}
-    described = schema.with_metadata({**layer.metadata, "geo": json.dumps(geo)})
+    # Without its own entry, pandas would read whole numbers with nulls as floats.
+    kept = {k: v for k, v in (layer.schema.metadata or {}).items() if k == b"pandas"}
+    described = schema.with_metadata({**kept, **layer.metadata, "geo": json.dumps(geo)})
     with path.open("wb") as file, ParquetWriter(file, described) as writer:
         for batch in records:
             writer.write_batch(batch)

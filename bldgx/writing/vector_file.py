@@ -34,6 +34,13 @@ def check_replaceable(path: Path, layer: str = LAYER, *, overwrite: bool = True)
     elif driver == "ESRI Shapefile":
         for part in (".dbf", ".shx", ".cpg", ".bldgx.json", *_STALE_SHAPEFILE_PARTS):
             check_destination(path.with_suffix(part), (), overwrite=overwrite)
+    elif driver == "DXF" and not _shares_its_name(path):
+        check_destination(path.with_suffix(".prj"), (), overwrite=overwrite)
+
+
+def _shares_its_name(drawing: Path) -> bool:
+    """Whether a Shapefile has the drawing's name, and so owns the ``.prj`` file."""
+    return drawing.with_suffix(".shp").exists()
 
 
 def check_output(
@@ -51,16 +58,17 @@ def check_output(
     check_replaceable(path, layer, overwrite=overwrite)
 
 
-def publish(workspace: Workspace, layer: Layer) -> None:
-    """Give the staged layer the destination's name."""
+def publish(workspace: Workspace, layer: Layer, *further: Layer) -> None:
+    """Give the staged layer, and any further layers of its GeoPackage, the destination's name."""
     destination, staged = workspace.destination, workspace.staged
     driver = choose_driver(destination)
     if driver == "GPKG":
         # Looked at only now, so that layers which the user added during the run are kept too.
-        if geopackage.has_other_layers(destination, layer.name):
+        if geopackage.has_other_layers(destination, *(own.name for own in (layer, *further))):
             merged = staged.with_stem("merged")
             geopackage.copy_database(destination, merged)
-            write_layer(merged, layer, geopackage.read_batches(staged, layer))
+            for own in (layer, *further):
+                write_layer(merged, own, geopackage.read_batches(staged, own))
             staged = merged
         geopackage.add_style(staged, layer)
         check_replaceable(destination, layer.name)
@@ -69,6 +77,12 @@ def publish(workspace: Workspace, layer: Layer) -> None:
             workspace.remove_companions("-wal", "-shm", "-journal")
     if driver == "ESRI Shapefile":
         _publish_sidecars(workspace, layer)
+    if (
+        driver == "DXF"
+        and staged.with_suffix(".prj").exists()
+        and not _shares_its_name(destination)
+    ):
+        workspace.publish(staged.with_suffix(".prj"), destination.with_suffix(".prj"))
     workspace.publish(staged)
 
 

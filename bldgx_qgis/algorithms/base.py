@@ -32,7 +32,7 @@ from ..program import child_environment, find_command, run_bldgx
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
-_WHOLE = QgsProcessingParameterNumber.Type.Integer
+WHOLE = QgsProcessingParameterNumber.Type.Integer
 # The first is the model that bldgx uses unless it is told otherwise.
 _MODELS = ["accurate", "fast"]
 
@@ -182,8 +182,8 @@ class Command(Algorithm):
         self.add_number("PIXEL_SIZE", "Pixel size that the model works at, in metres", DECIMAL, 0)
         self.add_number("LOW", "Probability that buildings grow to", DECIMAL, 0.01, 0.99)
         self.add_number("EDGE", "Edge threshold; lower splits more buildings", DECIMAL, 0.01, 1)
-        self.add_number("ZOOM", "Zoom level of a web map", _WHOLE, 0)
-        self.add_number("MAX_TILES", "Most tiles to fetch from a web map", _WHOLE, 0)
+        self.add_number("ZOOM", "Zoom level of a web map", WHOLE, 0)
+        self.add_number("MAX_TILES", "Most tiles to fetch from a web map", WHOLE, 0)
 
     def read_imagery_options(self, parameters: Any, context: Any) -> None:
         self.read_numbers(parameters, context, "PIXEL_SIZE", "LOW", "EDGE", "ZOOM", "MAX_TILES")

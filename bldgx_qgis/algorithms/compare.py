@@ -24,7 +24,7 @@ class Compare(Command):
     identifier, title, layer_name = "compare", "Compare with a register", "changes"
     help = (
         "Says which buildings are new, gone or changed. Each side is imagery or a layer of "
-        "polygons. Sort the result by confidence to review it."
+        "polygons. Decide each change in the panel Correct buildings, then update the register."
     )
 
     def initAlgorithm(self, configuration: Any = None) -> None:

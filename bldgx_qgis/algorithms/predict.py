@@ -7,10 +7,11 @@ from typing import Any
 from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
     QgsProcessingParameterVectorDestination,
 )
 
-from .base import POLYGONS, Command
+from .base import DECIMAL, POLYGONS, Command
 
 
 class Predict(Command):
@@ -27,6 +28,12 @@ class Predict(Command):
         self.add_model()
         self.add_area()
         self.add_heights()
+        self.add_number("MIN_HEIGHT", "Leave out lower buildings, in metres", DECIMAL, 0)
+        self.add_advanced(
+            QgsProcessingParameterString(
+                "DATE", "Date of the imagery, as in 2026-05-14", optional=True
+            )
+        )
         self.add_imagery_options()
         self.addOutput(QgsProcessingOutputNumber("BUILDINGS", "Number of buildings"))
 
@@ -36,6 +43,8 @@ class Predict(Command):
         self.read_model(parameters, context)
         self.read_area(parameters, context)
         self.read_heights(parameters, context)
+        self.read_numbers(parameters, context, "MIN_HEIGHT")
+        self.line.options["date"] = self.parameterAsString(parameters, "DATE", context)
         self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
 

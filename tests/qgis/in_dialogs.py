@@ -50,7 +50,7 @@ def add_layer(name, source):
 def run(name, algorithm, parameters, layers):
     dialog = processing.createAlgorithmDialog(f"bldgx:{algorithm}")
     parameters = {key: layers.get(value, value) for key, value in parameters.items()}
-    if "OUTPUT" in parameters and algorithm not in ("train", "report"):
+    if "OUTPUT" in parameters and algorithm not in ("train", "report", "statement", "deliver"):
         parameters["OUTPUT"] = QgsProcessingOutputLayerDefinition(parameters["OUTPUT"], project)
     dialog.setParameters(parameters)
     dialog.resize(900, 950)

@@ -46,13 +46,18 @@ def in_dialogs(folder, layers, runs):
     ``layers`` gives the source of each layer by its name. ``runs`` gives an algorithm and its
     parameters by a name of the test's own. Screenshots are left in ``folder``.
     """
+    return in_desktop(folder, "in_dialogs.py", {"layers": layers, "runs": runs})
+
+
+def in_desktop(folder, script, content):
+    """Run a script in the desktop with a plan, and return what it has seen."""
     plan = folder / "plan.json"
-    plan.write_text(json.dumps({"layers": layers, "runs": runs}, default=str), encoding="utf-8")
+    plan.write_text(json.dumps(content, default=str), encoding="utf-8")
     xvfb = shutil.which("xvfb-run")
     screen = [xvfb, "--auto-servernum", "--server-args=-screen 0 1400x1000x24"] if xvfb else []
     done = in_qgis(
         "env", f"BLDGX_DIALOG_PLAN={plan}", *screen,
-        DESKTOP, "--nologo", "--noversioncheck", "--code", HERE / "in_dialogs.py",
+        DESKTOP, "--nologo", "--noversioncheck", "--code", HERE / script,
         platform="xcb" if xvfb else "offscreen",
     )  # fmt: skip
     seen = folder / "seen.json"

@@ -75,8 +75,22 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         ],
         "report": ["report", {**report, "OUTPUT": TEMPORARY}],
         "report named": ["report", {**report, **scored, "OUTPUT": "r.html"}],
-        "train": ["train", {**train, "OUTPUT": TEMPORARY}],
-        "train named": ["train", {**train, "OUTPUT": "m.safetensors"}],
+        "train": ["train", {**train, "OUTPUT": "m.safetensors"}],
+        "update": [
+            "update",
+            {"REGISTER": "register", "CHANGES": "compare", "ACCEPT": 0, "OUTPUT": TEMPORARY},
+        ],
+        "measure": ["measure", {"INPUT": "register", "SQUARE": True, "OUTPUT": TEMPORARY}],
+        "deliver": ["deliver", {"INPUT": "measure", "OUTPUT": "b.kmz"}],
+        "sample": [
+            "sample",
+            {"INPUT": "predict", "IMAGE": "scene", "CELLS": 5, "OUTPUT": TEMPORARY},
+        ],
+        "count": ["count", {"INPUT": "predict", "GRID": 50, "OUTPUT": TEMPORARY}],
+        "statement": [
+            "statement",
+            {"INPUT": "predict", "SAMPLE": "sample", "TRUTH": "register", "OUTPUT": "s.html"},
+        ],
         "setup": ["setup", {"PROGRAM": str(Path(sys.executable).with_name("bldgx"))}],
     }
     for _, parameters in runs.values():
@@ -104,6 +118,10 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
         "evaluate": [("OUTPUT.gpkg|layername=matches", "singleSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "singleSymbol")],
+        "update": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
+        "measure": [("OUTPUT.gpkg|layername=buildings", "singleSymbol")],
+        "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
+        "count": [("OUTPUT.gpkg|layername=counts", "graduatedSymbol")],
     }
     assert seen["predict"]["loaded"][0]["count"] == results["predict"]["BUILDINGS"] == len(found)
     expected = bldgx.predict(
@@ -125,11 +143,16 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         assert "mask; 6 is building" in seen[name]["log"]
     assert len(geopandas.read_file("found.gpkg", layer="buildings")) == len(found)
 
+    assert (results["update"]["ADDED"], seen["update"]["loaded"][0]["count"]) == (2, len(houses))
+    assert (here / "b.kmz").read_bytes().startswith(b"PK")
+    assert results["count"]["BUILDINGS"] == len(found)
+    assert f"about {results['statement']['ESTIMATE']} buildings" in (here / "s.html").read_text(
+        "utf-8"
+    )
     assert "2 changes" in Path(results["report"]["OUTPUT"]).read_text(encoding="utf-8")
     assert "Instance F1" in (here / "r.html").read_text(encoding="utf-8")
     assert "HTML output has been generated" in seen["report"]["log"]
-    assert results["train named"]["OUTPUT"] == str(here / "m.safetensors")
-    for name in ("train", "train named"):
-        assert Path(results[name]["OUTPUT"]).stat().st_size > 100_000
-        assert results[name]["IOU_AFTER"] >= results[name]["IOU_BEFORE"] > 0.5
+    assert results["train"]["OUTPUT"] == str(here / "m.safetensors")
+    assert (here / "m.safetensors").stat().st_size > 100_000
+    assert results["train"]["IOU_AFTER"] >= results["train"]["IOU_BEFORE"] > 0.5
     assert bldgx.__version__ in seen["setup"]["log"]

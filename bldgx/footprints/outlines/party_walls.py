@@ -38,24 +38,27 @@ Line = tuple[complex, complex]
 
 
 def join_walls(
-    polygons: dict[int, shapely.Polygon], touched: dict[int, frozenset[int]]
+    polygons: dict[int, shapely.Polygon],
+    touched: dict[int, frozenset[int]],
+    fixed: frozenset[int] = frozenset(),
 ) -> dict[int, shapely.Polygon]:
     """Move facing walls onto shared lines, and return the polygons that changed.
 
     ``touched`` maps each label to the labels whose pixels touch its own. The caller must check the
-    returned polygons, which may be invalid.
+    returned polygons, which may be invalid. The labels in ``fixed`` do not move.
     """
     pairs = {(a, b) for a, own in touched.items() for b in own if a < b} | overlapping(polygons)
+    pairs = {pair for pair in pairs if not fixed.issuperset(pair)}
     labels = sorted({label for pair in pairs for label in pair})
-    walls = _Walls({label: _rings(polygons[label]) for label in labels})
+    walls = _Walls({label: _rings(polygons[label]) for label in labels}, fixed)
     for first, second in sorted(pairs):
         walls.join(first, second, touching=second in touched[first])
     return walls.moved()
 
 
 class _Walls:
-    def __init__(self, rings: dict[int, list[list[complex]]]) -> None:
-        self._rings = rings
+    def __init__(self, rings: dict[int, list[list[complex]]], fixed: frozenset[int]) -> None:
+        self._rings, self._fixed = rings, fixed
         self._ends = {
             (label, number, index): (point, ring[(index + 1) % len(ring)])
             for label, own in rings.items()
@@ -76,7 +79,7 @@ class _Walls:
         """Return the polygons that have grouped walls, with each wall on its group's line."""
         lines = {side: self._line(group) for side, group in self._groups.items()}
         polygons = {}
-        for label in sorted({side[0] for side in lines}):
+        for label in sorted({side[0] for side in lines} - self._fixed):
             rings: dict[int, list[complex]] = defaultdict(list)
             for side in self._sides[label]:
                 before = self._beside(side, -1)
@@ -135,8 +138,12 @@ class _Walls:
         return True
 
     def _line(self, group: list[Side]) -> Line:
-        """Return the line parallel to the longest wall, through the centroid of all the walls."""
-        ends = [self._ends[side] for side in group]
+        """Return the line parallel to the longest wall, through the centroid of all the walls.
+
+        If some of the walls are fixed, only those count.
+        """
+        fixed = [side for side in group if side[0] in self._fixed]
+        ends = [self._ends[side] for side in fixed or group]
         lengths = [abs(stop - start) for start, stop in ends]
         start, stop = ends[lengths.index(max(lengths))]
         middle = sum(((p + q) / 2 - start) * n for (p, q), n in zip(ends, lengths, strict=True))
@@ -167,11 +174,11 @@ def take_apart(polygons: dict[int, shapely.Polygon]) -> None:
         _share_vertices(polygons, first, second)
         if shapely.relate_pattern(polygons[first], polygons[second], "T********"):
             small, large = sorted((first, second), key=lambda label: polygons[label].area)
-            rest = _without(polygons[small], polygons[large])
+            rest = without(polygons[small], polygons[large])
             if rest.area > _LEAST_KEPT * polygons[small].area:
                 polygons[small] = rest
             else:
-                polygons[large] = _without(polygons[large], polygons[small])
+                polygons[large] = without(polygons[large], polygons[small])
     for first, second in pairs:
         _share_vertices(polygons, first, second)
 
@@ -183,7 +190,7 @@ def _share_vertices(polygons: dict[int, shapely.Polygon], first: int, second: in
             polygons[own] = snapped
 
 
-def _without(polygon: shapely.Polygon, other: shapely.Polygon) -> shapely.Polygon:
+def without(polygon: shapely.Polygon, other: shapely.Polygon) -> shapely.Polygon:
     """Subtract ``other``, and return the largest remaining part with its slivers removed."""
     rest = _largest(polygon - other)
     opened = rest.buffer(-_THINNEST, join_style="mitre").buffer(_THINNEST, join_style="mitre")

@@ -46,7 +46,7 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
             probabilities.edge[where], 0.5, probabilities.building[where], -0.5, 127
         )
         seeds = seed_numbers.take(markers[where]) * own
-        np.copyto(labels[where], _flood(relief, seeds, own), where=own)
+        np.copyto(labels[where], flood(relief, seeds, own), where=own)
     return labels
 
 
@@ -55,7 +55,7 @@ def _components(mask: Array) -> tuple[int, Array]:
     return count, np.asarray(labels, np.int32)
 
 
-def _flood(relief: Array, seeds: Array, mask: Array) -> Array:
+def flood(relief: Array, seeds: Array, mask: Array) -> Array:
     """Grow the seeds over a connected mask, flooding the lowest ``relief`` first.
 
     All values of ``relief`` must be below 255.

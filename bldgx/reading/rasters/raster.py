@@ -119,7 +119,7 @@ class Raster(Sheet):
         self.unit: str = dataset.units[0] or ""
         self.scale: float = dataset.scales[0]
         self.offset: float = dataset.offsets[0]
-        self.tags: dict[str, str] = dataset.tags()
+        self.tags: dict[str, str] = dataset.tags(ns="IMAGERY") | dataset.tags()
         self.overviews = dataset.overviews(1)
         # An alpha band is judged by its values and a nodata value by ours, so neither counts here.
         # A nodata colour for all the bands together, or a mask for each band, shows only as a mask.

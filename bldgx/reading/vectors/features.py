@@ -1,9 +1,11 @@
 """Features as a file or an object in memory stores them, before they are made into buildings."""
 
 import io
+import json
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -23,6 +25,9 @@ class Features(NamedTuple):
     """Shapely geometries of any type, or None, and an Arrow table of their attributes.
 
     ``skipped`` counts, for each reason, the features that the reader has already left out.
+
+    A reader that is asked for WKB may give that as ``geometries``. ``straight`` then holds the
+    same without arcs, if there are any, and ``key`` names the file's primary key.
     """
 
     geometries: Array
@@ -31,6 +36,16 @@ class Features(NamedTuple):
     layer: str | None = None
     skipped: Mapping[str, int] = MappingProxyType({})
     warnings: tuple[str, ...] = ()
+    key: str | None = None
+    straight: Array | None = None
+    metadata: Mapping[str, str] = MappingProxyType({})
+
+
+def our_metadata(entries: Mapping[str, str]) -> dict[str, str]:
+    """Return what bldgx recorded in a layer. Some formats keep it as JSON in their description."""
+    with suppress(KeyError, ValueError, TypeError):
+        entries = dict(json.loads(entries["DESCRIPTION"]))
+    return {key: str(value) for key, value in entries.items() if key.startswith("bldgx_")}
 
 
 def from_object(source: Any) -> Features:

@@ -32,23 +32,25 @@ def is_folder_of_files(path: Path) -> bool:
     return path.is_dir() and not (path / "a00000001.gdbtable").exists()
 
 
-def from_file(path: Path, selection: Selection, window: Window | None) -> Features:
+def from_file(
+    path: Path, selection: Selection, window: Window | None, *, as_wkb: bool = False
+) -> Features:
     """Reads one file, or one dataset that is a folder."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path.")
-    with _decompressed(path) as plain:
+    with decompressed(path) as plain:
         kind = _own_format(plain)
         if kind == "parquet":
-            return read_parquet(plain, window)
+            return read_parquet(plain, window, as_wkb=as_wkb)
         if kind is not None:
             return (read_osm if kind == "osm" else read_cityjson)(plain, str(path))
-        return gdal_layers.read_layer(plain, str(path), selection, window)
+        return gdal_layers.read_layer(plain, str(path), selection, window, as_wkb=as_wkb)
 
 
 def has_features(path: Path) -> bool:
     """Whether the file holds a layer with geometries."""
-    with suppress(InputError), _decompressed(path) as plain:
-        return _own_format(plain) is not None or gdal_layers.has_layers(plain)
+    with suppress(InputError), decompressed(path) as plain:
+        return _own_format(plain) is not None or bool(gdal_layers.layer_names(plain))
     return False
 
 
@@ -66,7 +68,7 @@ def _own_format(path: Path) -> str | None:
 
 
 @contextmanager
-def _decompressed(path: Path) -> Iterator[Path]:
+def decompressed(path: Path) -> Iterator[Path]:
     """The file itself, or a temporary copy of one that is compressed with gzip or bzip2."""
     if (open_compressed := _COMPRESSIONS.get(_head(path)[:3])) is None:
         yield path

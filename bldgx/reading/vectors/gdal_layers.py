@@ -4,7 +4,6 @@ import json
 import mmap
 import re
 import shutil
-import struct
 import tempfile
 import warnings
 import zipfile
@@ -15,16 +14,15 @@ from typing import Any
 
 import numpy as np
 import pyarrow
-import shapely
 
-from bldgx.core.arrays import Array
-from bldgx.core.buildings import BUILDING_NAME, LAYER
+from bldgx.core.buildings import BUILDING_NAME, EDITS_LAYER, LAYER
 from bldgx.core.locations import COMPANION_SUFFIXES, plain_path, suffix
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
+from bldgx.reading import wkb as wkb_tools
 from bldgx.reading.rasters.finding import archive_members
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.features import Features, Window
+from bldgx.reading.vectors.features import Features, Window, our_metadata
 
 AREA_LAYER = "aoi"
 _FEATURE_TYPE = re.compile(r'"type"\s*:\s*"Feature"')
@@ -43,18 +41,19 @@ _GDAL_OPTIONS = {
 }
 _OSM_OPTIONS = {"layer": "multipolygons", "where": "building IS NOT NULL AND building <> 'no'"}
 _NOT_POLYGONS = ("Point", "MultiPoint", "LineString", "MultiLineString")
-# The WKB types PolyhedralSurface, TIN and Triangle, and the plain types with the same layout.
-_PLAIN_TYPES = {15: 6, 16: 6, 17: 3}
 
 
-def read_layer(path: Path, name: str, selection: Selection, window: Window | None) -> Features:
+def read_layer(
+    path: Path, name: str, selection: Selection, window: Window | None, *, as_wkb: bool
+) -> Features:
     """Reads one layer of any file that GDAL knows. Messages call the file ``name``."""
     from pyogrio.errors import DataLayerError, DataSourceError
 
     try:
         with _opened(path) as sources:
             source, layer, others = _choose_layer(name, sources, selection)
-            features = _read(source, layer, window)._replace(layer=layer if others else None)
+            features = _read(source, layer, window, as_wkb=as_wkb)
+            features = features._replace(layer=layer if others or as_wkb else None)
     except (DataLayerError, DataSourceError, UnicodeDecodeError) as error:
         if suffix(path) == ".dwg":
             raise InputError(f"{name} is in AutoCAD's own format; save it as DXF.") from error
@@ -67,11 +66,11 @@ def read_layer(path: Path, name: str, selection: Selection, window: Window | Non
     return _of_one_cad_layer(features, selection) if is_drawing else features
 
 
-def has_layers(path: Path) -> bool:
-    """Whether GDAL finds a layer with geometries there."""
+def layer_names(path: Path) -> list[str]:
+    """Return the layers with geometries that GDAL finds there, if any."""
     with suppress(RuntimeError, InputError), _opened(path) as sources:
-        return any(map(_layers, sources))
-    return False
+        return [name for source in sources for name in _layers(source)]
+    return []
 
 
 @contextmanager
@@ -162,6 +161,8 @@ def _choose_layer(
         raise InputError(f"{name} holds no vector layer; give a file of polygons.")
     asked, names = selection.layer, [own for _, own, _ in layers]
     selection.layers.extend(names)
+    if len(layers) > 1 and asked != EDITS_LAYER:
+        layers = [layer for layer in layers if layer[1] != EDITS_LAYER]
     named = [layer for layer in layers if layer[1].lower() == (asked or LAYER).lower()]
     if named or (asked or "").lower() == Path(name).stem.lower():
         selection.applied.add("layer")
@@ -188,20 +189,23 @@ def _of_one_cad_layer(features: Features, selection: Selection) -> Features:
     kept = np.isin(layers, chosen or names)
     return features._replace(
         geometries=features.geometries[kept],
+        straight=None if features.straight is None else features.straight[kept],
         attributes=features.attributes.filter(kept),
         layer=", ".join(chosen) or None,
         warnings=remarks,
     )
 
 
-def _read(source: str | bytes, layer: str, window: Window | None) -> Features:
+def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: bool) -> Features:
     import pyogrio
 
     options: dict[str, Any] = {"layer": layer if isinstance(source, str) else None}
-    driver = None
+    driver = key = straight = None
+    metadata: dict[str, str] = {}
     if isinstance(source, str):
         about = pyogrio.read_info(source, layer)
-        driver = about["driver"]
+        driver, key = about["driver"], about["fid_column"]
+        metadata = about["layer_metadata"] or {}
         options.update({"CSV": _CSV_OPTIONS, "OSM": _OSM_OPTIONS}.get(driver, {}))
         options["bbox"] = window and window(about["crs"])
     try:
@@ -213,51 +217,32 @@ def _read(source: str | bytes, layer: str, window: Window | None) -> Features:
         about, table = pyogrio.raw.read_arrow(source, return_fids=True, **options)
         columns = dict(zip(table.column_names, table.columns, strict=True))
     wkb = columns.pop(about["geometry_name"] or "wkb_geometry").to_numpy()
-    try:
-        geometries = _parsed(wkb)
-    except NotImplementedError:
+    if any("Curve" in kind for kind in wkb_tools.kinds(wkb)):
         # Only pyogrio's slower reader turns arcs into straight segments.
-        geometries = _parsed(pyogrio.raw.read(source, **options)[2])
+        straight = pyogrio.raw.read(source, **options)[2]
     columns.pop("OGC_FID", None)
     if driver == "OSM":
         ways, relations = (columns.pop(name).to_pylist() for name in ("osm_way_id", "osm_id"))
         names = [f"way/{w}" if w else f"relation/{r}" for w, r in zip(ways, relations, strict=True)]
         tags = {name: tag for name, tag in columns.items() if tag.null_count < len(tag)}
         columns = {"id": pyarrow.array(names, pyarrow.string()), **tags}
-    columns["fid"] = columns.pop("fid", table.column(0))
-    return Features(geometries, about["crs"], pyarrow.table(columns))
-
-
-def _parsed(wkb: Array) -> Array:
-    """Shapely geometries. The surfaces of a 3D model, unknown to shapely, become polygons."""
-    geometries = shapely.from_wkb(wkb, on_invalid="fix")
-    for index in np.flatnonzero(shapely.is_missing(geometries) & wkb.astype(bool)):
-        with suppress(struct.error):
-            _make_plain(content := bytearray(wkb[index]), 0)
-            geometries[index] = shapely.from_wkb(bytes(content), on_invalid="fix")
-    return geometries
-
-
-def _make_plain(wkb: bytearray, start: int) -> int:
-    """Replaces the surface types in the geometry at ``start``, and returns where it ends."""
-    number = struct.Struct("<I" if wkb[start] else ">I")
-    (code,) = number.unpack_from(wkb, start + 1)
-    extra, kind = divmod(code & 0xFFFF, 1000)
-    size = 8 * (2 + (extra + 1) // 2 + (code >> 30).bit_count())
-    plain = _PLAIN_TYPES.get(kind, kind)
-    number.pack_into(wkb, start + 1, code - kind + plain)
-    if plain == 1:
-        return start + 5 + size
-    (count,), end = number.unpack_from(wkb, start + 5), start + 9
-    if plain == 2:
-        return end + count * size
-    for _ in range(count):
-        end = (
-            end + 4 + number.unpack_from(wkb, end)[0] * size
-            if plain == 3
-            else _make_plain(wkb, end)
+    if as_wkb:
+        # The stored fields also say how wide a text is, and what kind of text it holds.
+        fields = [
+            table.field(n) if n in table.column_names else (n, c.type) for n, c in columns.items()
+        ]
+        attributes = pyarrow.table(list(columns.values()), schema=pyarrow.schema(fields))
+        return Features(
+            wkb,
+            about["crs"],
+            attributes,
+            key=key if key in columns else None,
+            straight=straight,
+            metadata=our_metadata(metadata),
         )
-    return end
+    columns["fid"] = columns.pop("fid", table.column(0))
+    geometries = wkb_tools.parse(wkb if straight is None else straight)
+    return Features(geometries, about["crs"], pyarrow.table(columns))
 
 
 def _with_valid_text(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:

@@ -12,13 +12,13 @@ import shapely
 
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.vectors.features import Bounds, Features, Window
+from bldgx.reading.vectors.features import Bounds, Features, Window, our_metadata
 
 _BATCH = 65_536
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")
 
 
-def read_parquet(path: Path, window: Window | None) -> Features:
+def read_parquet(path: Path, window: Window | None, *, as_wkb: bool) -> Features:
     """Reads the features whose bounds meet the window."""
     from pyarrow import parquet
 
@@ -34,14 +34,22 @@ def read_parquet(path: Path, window: Window | None) -> Features:
             shapes, batches = [np.empty(0, object)], []
             for batch in source.iter_batches(_BATCH, groups) if groups else ():
                 wkb = batch[column].to_numpy(zero_copy_only=False)
-                own = parse(wkb, on_invalid="fix")
+                own = wkb if as_wkb and about["encoding"] == "WKB" else parse(wkb, on_invalid="fix")
                 kept = _meet(shapely.bounds(own).T, bounds) if bounds else np.ones(len(own), bool)
                 shapes.append(own[kept])
                 batches.append(batch.filter(kept))
     except (OSError, KeyError, ValueError, StopIteration, pyarrow.ArrowException) as error:
         raise InputError(f"Cannot read {path}; save it as GeoParquet with WKB geometry.") from error
     table = pyarrow.Table.from_batches(batches, source.schema_arrow)
-    return Features(np.concatenate(shapes), crs, table.drop_columns(column))
+    # A column of bounding boxes belongs to the geometry, and would go stale in an edited copy.
+    covering = about.get("covering", {}).get("bbox", {}).get("xmin", [])[:1] if as_wkb else []
+    entries = (table.schema.metadata or {}).items()
+    metadata = our_metadata(
+        {k.decode(errors="replace"): v.decode(errors="replace") for k, v in entries}
+    )
+    return Features(
+        np.concatenate(shapes), crs, table.drop_columns([column, *covering]), metadata=metadata
+    )
 
 
 def _geometry_column(schema: pyarrow.Schema) -> tuple[str, dict[str, Any]]:

@@ -19,6 +19,7 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Window, from_object, rows_where
 from bldgx.reading.vectors.files import from_file, is_folder_of_files
+from bldgx.reading.vectors.fingerprints import KEY_FIELD, Fingerprint, fingerprint, keys_of
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _LINEAR = (
@@ -45,6 +46,7 @@ class Polygons:
     warnings: tuple[str, ...] = ()
     layer: str | None = None
     skipped: Mapping[str, int] = field(default_factory=dict)
+    fingerprint: Fingerprint | None = None
 
     @classmethod
     def gathered(cls, name: str, layer: Layer, batches: Iterable[FeatureBatch]) -> "Polygons":
@@ -84,8 +86,12 @@ def read_polygons(
     window: Window | None = None,
     *,
     separate: bool = True,
+    keyed: bool = False,
 ) -> Polygons:
-    """Reads a layer, or its part in ``window``, into memory. A folder's files are one layer."""
+    """Reads a layer, or its part in ``window``, into memory. A folder's files are one layer.
+
+    With ``keyed``, the result has a fingerprint, and each feature's key in ``KEY_FIELD``.
+    """
     if isinstance(source, Polygons):
         return source
     selection = selection or Selection()
@@ -104,12 +110,18 @@ def read_polygons(
         polygons = polygons.without(~kept, _BY_WHERE)
         if len(kept) and not kept.any():
             polygons = polygons.warn("--where leaves none of its features.")
-    polygons, counts = _only_polygons(_fill_closed_lines(polygons))
-    crs = polygons.crs
-    if crs is not None and (
-        crs_tools.parse(crs).name.startswith("Undefined") or _off_globe(polygons.geometries, crs)
-    ):
-        polygons = replace(polygons, crs=None)
+    if keyed:
+        keys, bounds = keys_of(polygons.geometries), shapely.bounds(polygons.geometries)
+        own = fingerprint(keys, bounds, window(features.crs) if window else None)
+        table = polygons.attributes
+        columns = dict(zip(table.column_names, table.columns, strict=True)) | {KEY_FIELD: keys}
+        polygons = replace(polygons, attributes=pyarrow.table(columns), fingerprint=own)
+    geometries, filled = fill_closed_lines(polygons.geometries)
+    if filled:
+        polygons = replace(polygons, geometries=geometries)
+        polygons = polygons.warn(f"took {filled} closed lines as outlines.")
+    polygons, counts = _only_polygons(polygons)
+    polygons = replace(polygons, crs=usable_crs(polygons.geometries, polygons.crs))
     return separated(polygons, counts) if separate else polygons
 
 
@@ -174,15 +186,13 @@ def _only_polygons(polygons: Polygons) -> tuple[Polygons, Array]:
     return polygons, counts[~unusable]
 
 
-def _fill_closed_lines(polygons: Polygons) -> Polygons:
-    """Drawing programs store an outline as a line."""
-    geometries, filled = polygons.geometries.copy(), 0
+def fill_closed_lines(geometries: Array) -> tuple[Array, int]:
+    """Turn closed lines, which drawing programs store, into polygons. Also return their number."""
+    geometries, filled = geometries.copy(), 0
     for index in np.flatnonzero(np.isin(shapely.get_type_id(geometries), _LINEAR)):
         if not (area := shapely.build_area(shapely.force_2d(geometries[index]))).is_empty:
             geometries[index], filled = area, filled + 1
-    if not filled:
-        return polygons
-    return replace(polygons, geometries=geometries).warn(f"took {filled} closed lines as outlines.")
+    return geometries, filled
 
 
 def hull_of(polygons: Polygons) -> Polygons | None:
@@ -217,10 +227,17 @@ def repair(geometries: Array) -> Array:
     for index in np.flatnonzero(~sound & ~shapely.is_missing(geometries)):
         geometry, geometries[index] = geometries[index], None
         if np.isfinite(shapely.get_coordinates(geometry)).all():
-            mended = shapely.make_valid(geometry, method="structure", keep_collapsed=False)
-            parts = shapely.get_parts(shapely.get_parts(mended))
+            valid = shapely.make_valid(geometry, method="structure", keep_collapsed=False)
+            parts = shapely.get_parts(shapely.get_parts(valid))
             geometries[index] = shapely.union_all(parts[shapely.area(parts) > 0])
     return geometries
+
+
+def usable_crs(geometries: Array, crs: str | None) -> str | None:
+    """Return the CRS, or None if it is a placeholder or the coordinates cannot be in it."""
+    if crs is None or crs_tools.parse(crs).name.startswith("Undefined"):
+        return None
+    return None if _off_globe(geometries, crs) else crs
 
 
 def _off_globe(geometries: Array, crs: str) -> bool:

@@ -1,0 +1,233 @@
+"""Reads the accepted rows of a layer of changes, and finds their buildings in the register."""
+
+import json
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow
+import shapely
+
+from bldgx.changes.plane import Plane
+from bldgx.changes.rows import CHANGED_STATUSES, SHIFT_FIELDS
+from bldgx.core.account import InputAccount
+from bldgx.core.arrays import Array
+from bldgx.core.feedback import Feedback
+from bldgx.core.frames import FULL_NAMES
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.features import rows_where
+from bldgx.reading.vectors.fields import id_text
+from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX, fingerprint, keys_of
+from bldgx.reading.vectors.polygons import repair
+from bldgx.reading.vectors.stored import StoredLayer
+
+_NEEDED = ("status", "detail", "confidence", "area_now_m2", "area_before_m2", "register_id")
+_ALIGNING_ROWS = 2000
+
+
+class Change(NamedTuple):
+    """One accepted row. Its ``outline``, if any, is in the register's CRS and alignment.
+
+    ``number`` counts the rows from 1, and ``members`` are the rows of its buildings in the
+    register.
+    """
+
+    number: int
+    status: str
+    detail: str | None
+    confidence: float | None
+    register_id: str | None
+    outline: shapely.Geometry | None
+    members: list[int]
+
+
+class ChangeLayer:
+    def __init__(self, stored: StoredLayer) -> None:
+        self._stored, self.name = stored, stored.name
+        names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
+        self._table = stored.attributes.rename_columns(names)
+        if missing := [name for name in _NEEDED if name not in names]:
+            raise InputError(
+                f"{self.name} has no field {missing[0]}, so it is not the output of bldgx compare; "
+                "give the register first, and the changes second."
+            )
+        states = (
+            self._table["register_state"].drop_null().unique().to_pylist()
+            if "register_state" in names
+            else []
+        )
+        try:
+            self._states = [json.loads(own.removeprefix(STATE_PREFIX)) for own in states if own]
+            self.id_field: str | None = self._states[0]["id"] if self._states else None
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"The field register_state of {self.name} is damaged; compare again."
+            ) from error
+
+    def account(self) -> InputAccount:
+        return self._stored.account("changes")
+
+    def accepted(self, least_confidence: float | None) -> Array:
+        """Return the rows that count. A row that says nothing has changed never does."""
+        decisions, statuses = (self._words(name) for name in ("decision", "status"))
+        if odd := sorted(set(decisions.tolist()) - {"accept", "reject", ""}):
+            raise InputError(
+                f"{self.name} has the decision {odd[0]!r}; write accept or reject, or leave it "
+                "empty."
+            )
+        is_accepted = (decisions == "accept") & (statuses != "same")
+        if least_confidence is not None:
+            is_sure = self._numbers("confidence") >= least_confidence
+            is_accepted |= (decisions == "") & np.isin(statuses, CHANGED_STATUSES) & is_sure
+        if not is_accepted.any():
+            raise InputError(
+                f"No change in {self.name} is accepted; set the field decision to accept, for "
+                "instance in QGIS's panel, or take all from a confidence on with --accept 0.8."
+            )
+        return np.flatnonzero(is_accepted)
+
+    def changes(
+        self, rows: Array, register: StoredLayer, id_field: str | None, feedback: Feedback
+    ) -> list[Change]:
+        """Return these rows with their buildings. Refuse a register other than the one compared."""
+        extent, table = self._stored.sample(), self._table.take(rows)
+        plane = Plane.around(extent, None)
+        if KEY_FIELD in table.column_names:
+            members = self._by_key(rows, register)
+            shifts = np.nan_to_num(
+                np.column_stack([self._numbers(name)[rows] for name in SHIFT_FIELDS])
+            )
+        else:
+            feedback.warn(
+                f"{self.name} was made by an older bldgx, so its rows are matched to the register "
+                "by "
+                "their ids and areas alone, and with one shift for all."
+            )
+            members, shift = self._by_id(rows, register, id_field, plane)
+            shifts = np.tile(shift, (len(rows), 1))
+        outlines = plane.to_metres(self._stored.shapes(rows), self._stored.crs)
+        moves = shifts.repeat(shapely.get_num_coordinates(outlines), axis=0)
+        outlines = repair(
+            plane.from_metres(shapely.transform(outlines, lambda xy: xy - moves), register.crs)
+        )
+        confidences = [
+            None if np.isnan(own) else own for own in self._numbers("confidence")[rows].tolist()
+        ]
+        return list(
+            map(
+                Change, (rows + 1).tolist(), self._words("status")[rows].tolist(),
+                table["detail"].to_pylist(), confidences,
+                [id_text(own) or None for own in table["register_id"].to_pylist()],
+                outlines, members,
+            )
+        )  # fmt: skip
+
+    def _by_key(self, rows: Array, register: StoredLayer) -> list[list[int]]:
+        parsed = (wkb_tools.parse(register.straight[part]) for part in register.chunks())
+        parts = [
+            (np.empty(0, np.uint64), np.empty((0, 4))),
+            *((keys_of(own), shapely.bounds(own)) for own in parsed),
+        ]
+        keys, bounds = map(np.concatenate, zip(*parts, strict=True))
+        chosen = np.ones(len(keys), bool)
+        for state in self._states:
+            if state["where"]:
+                shapes = (
+                    wkb_tools.parse(register.straight)
+                    if "ogr_geom" in state["where"].lower()
+                    else np.full(len(keys), None)
+                )
+                chosen = rows_where(register.name, shapes, register.attributes, state["where"])
+            own = fingerprint(keys[chosen], bounds[chosen], state["bounds"])
+            if (own.features, own.total) != (state["features"], state["total"]):
+                cause = f"it has {own.features:,} features there instead of {state['features']:,}"
+                raise self._differs(
+                    register, cause if own.features != state["features"] else "an outline has moved"
+                )
+        order = np.flatnonzero(chosen)[np.argsort(keys[chosen], kind="stable")]
+        ordered, members = keys[order], []
+        ids = self._table["register_id"].take(rows).to_pylist()
+        for row, text, named in zip(
+            rows.tolist(), self._table[KEY_FIELD].take(rows).to_pylist(), ids, strict=True
+        ):
+            try:
+                wanted = np.array(
+                    [int(own, 16) for own in (text or "").split(";") if own], np.uint64
+                )
+            except (ValueError, OverflowError) as error:
+                raise InputError(
+                    f"The field {KEY_FIELD} of {self.name} is damaged; compare again."
+                ) from error
+            spans = np.column_stack(
+                [np.searchsorted(ordered, wanted, side) for side in ("left", "right")]
+            )
+            if (spans[:, 0] == spans[:, 1]).any():
+                raise self._differs(register, f"it lacks a building of row {row + 1}")
+            members.append([own for start, stop in spans for own in order[start:stop].tolist()])
+            if self.id_field in register.attributes.column_names and self.id_field != "fid":
+                found = {
+                    id_text(register.attributes[self.id_field][own].as_py()) for own in members[-1]
+                }
+                if not all(own in id_text(named) for own in found):
+                    raise self._differs(register, f"the building {named} has another id")
+        return members
+
+    def _by_id(
+        self, rows: Array, register: StoredLayer, id_field: str | None, plane: Plane
+    ) -> tuple[list[list[int]], Array]:
+        """Match the rows of a layer that has no keys. The shift comes from its unchanged rows."""
+        field, by_id = id_field or register.key, defaultdict(list)
+        for row, own in enumerate(
+            register.attributes[field].to_pylist() if field else range(len(register))
+        ):
+            by_id[id_text(own)].append(row)
+        ids, areas = self._table["register_id"].to_pylist(), self._numbers("area_before_m2")
+
+        def members_of(row: int) -> tuple[list[int], shapely.Geometry]:
+            found = [own for name in id_text(ids[row]).split(";") if name for own in by_id[name]]
+            shapes = plane.to_metres(register.shapes(np.array(found, int)), register.crs)
+            if abs(np.nansum(shapely.area(shapes)) - areas[row]) > 0.03 * areas[row] + 0.1:
+                raise self._differs(
+                    register, f"the building {ids[row]} is missing or has another area (--id-field)"
+                )
+            return found, shapely.union_all(shapes)
+
+        same = np.flatnonzero(
+            (self._words("status") == "same") & (areas > 0) & (self._numbers("area_now_m2") > 0)
+        )
+        same = same[:: len(same) // _ALIGNING_ROWS + 1]
+        now = plane.to_metres(self._stored.shapes(same), self._stored.crs)
+        before = np.array([members_of(row)[1] for row in same.tolist()], object)
+        moves = shapely.get_coordinates(shapely.centroid(now)) - shapely.get_coordinates(
+            shapely.centroid(before)
+        )
+        return [members_of(row)[0] for row in rows.tolist()], np.median(moves, axis=0) if len(
+            same
+        ) else np.zeros(2)
+
+    def _differs(self, register: StoredLayer, cause: str) -> InputError:
+        system = crs_tools.describe(register.crs)
+        return InputError(
+            f"{register.name} ({system or 'no CRS'}) differs from the register that {self.name} "
+            "was "
+            f"compared with: {cause}; give that register, or compare again."
+        )
+
+    def _words(self, name: str) -> Array:
+        values: list[Any] = (
+            self._table[name].to_pylist()
+            if name in self._table.column_names
+            else [None] * len(self._stored)
+        )
+        known = {own: id_text(own).strip().lower() for own in set(values)}
+        return np.array([known[own] for own in values], object)
+
+    def _numbers(self, name: str) -> Array:
+        try:
+            return np.asarray(self._table[name].cast("float64").to_numpy())
+        except (KeyError, pyarrow.ArrowInvalid) as error:
+            raise InputError(
+                f"The field {name} of {self.name} is missing or holds text; compare again."
+            ) from error

@@ -1,0 +1,1 @@
+"""Corrects buildings by marks: a click, a box or a line."""

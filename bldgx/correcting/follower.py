@@ -1,0 +1,250 @@
+"""Follows marks on a scene, in the CRS of any layer. It keeps no buildings of its own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.core.buildings import HEIGHT_FIELDS
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import Location, web_map_kind
+from bldgx.correcting import actions
+from bldgx.correcting.segmenter import Segment, segment
+from bldgx.errors import InputError
+from bldgx.footprints.heights import height_fields, measure_heights
+from bldgx.footprints.measures import shape_fields
+from bldgx.footprints.outlines.fitting import clear_of
+from bldgx.inference.run import PreparedRun
+from bldgx.networks.opening import AnyModel
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.grid import box_around
+from bldgx.reading.vectors.features import Bounds
+from bldgx.reading.vectors.polygons import Polygons, repair
+from bldgx.reading.vectors.shapes import Shapes, box_polygon
+from bldgx.settings import Outlining, Reading, Running
+
+Action = Literal["add", "remove", "split", "merge"]
+# A mark concerns only the buildings within this many metres of it.
+REACH = 150.0
+# A web map is opened for this many metres around a mark.
+_WEB_MAP_REACH = 500.0
+_LOOKED_AT = 25.0  # metres
+_SHAPES = {
+    "add": ((shapely.Point, shapely.Polygon), "a point or a box"),
+    "remove": ((shapely.Point,), "a point"),
+    "split": ((shapely.LineString,), "a line"),
+    "merge": ((shapely.LineString,), "a line"),
+}
+
+Near = Callable[[Bounds], tuple[Array, Array, Array]]
+"""Gives the keys and shapes of the buildings within bounds, and which the user has corrected."""
+
+
+class Drawn(NamedTuple):
+    """A new outline in the layer's CRS, and the values of our fields for it."""
+
+    shape: shapely.Geometry
+    values: dict[str, Any]
+
+
+class Edit(NamedTuple):
+    """What one mark does. An added building has the key of the one that it was a part of."""
+
+    removed: list[Any]
+    changed: dict[Any, Drawn]
+    added: list[tuple[Drawn, Any]]
+
+
+class MarkFollower:
+    """Use it within a reading session. ``crs`` is that of the marks and the buildings."""
+
+    def __init__(
+        self,
+        scenes: Sequence[Location],
+        model: AnyModel,
+        feedback: Feedback,
+        crs: str | None,
+        reading: Reading = Reading(),
+        running: Running = Running(),
+        outlining: Outlining = Outlining(),
+    ) -> None:
+        def open_run(area: Polygons | None) -> PreparedRun:
+            run = PreparedRun(
+                scenes,
+                model,
+                feedback,
+                aoi=area,
+                reading=reading,
+                running=running,
+                outlining=outlining,
+            )
+            feedback.warn(*run.plan.warnings)
+            feedback.account(*run.scene.accounts("image"))
+            return run
+
+        self._open, self._crs = open_run, crs
+        self._is_web_map = any(map(web_map_kind, scenes))
+        if self._is_web_map and not crs_tools.is_on_earth(crs):
+            raise InputError("The buildings have no CRS, so they have no place on a web map.")
+        self._area: shapely.Geometry | None = None
+        self.run = None if self._is_web_map else open_run(None)
+
+    def follow(self, action: str, mark: shapely.Geometry | None, near: Near) -> Edit:
+        """Work out what a mark does, or raise ``InputError`` with the reason that it cannot."""
+        mark = _checked(action, mark)
+        run = self._run_at(mark)
+        grid, size = run.scene.grid, run.scene.pixel_size
+        with np.errstate(invalid="ignore"):
+            pixels = grid.to_pixels(np.array([mark]), self._crs)[0]
+        if not np.isfinite(pixels.bounds).all() or not pixels.dwithin(
+            box_polygon(grid.box), REACH / size
+        ):
+            raise InputError(f"The mark lies outside {run.scene.name}.")
+        reach = shapely.envelope(pixels).buffer(
+            REACH / size, cap_style="square", join_style="mitre"
+        )
+        keys, shapes, is_settled = near(self._to_layer(run, reach).bounds)
+        outlines = repair(grid.to_pixels(shapes, self._crs))
+        if action == "add":
+            outcome = self._add(run, pixels, outlines, is_settled, reach)
+        elif action == "remove":
+            outcome = actions.remove(pixels, outlines)
+        elif action == "split":
+            outcome = actions.split(pixels, outlines, size)
+        else:
+            outcome = actions.merge(pixels, outlines, run.vectorizer, size)
+
+        tolerance = 1e-3 * self._to_layer(run, reach).length / reach.length
+        others = np.delete(shapes, list(outcome.changed))
+
+        def drawn(outline: shapely.Geometry) -> Drawn:
+            nonlocal others
+            shape = clear_of(repair(np.array([self._to_layer(run, outline)]))[0], others, tolerance)
+            if shape.is_empty:
+                raise InputError("Another building covers this one; remove that one first.")
+            others = np.append(others, shape)
+            return Drawn(shape, _measured(run, grid.to_pixels(np.array([shape]), self._crs)))
+
+        names = keys.tolist()
+        return Edit(
+            [names[index] for index, outline in outcome.changed.items() if outline is None],
+            {
+                names[i]: drawn(outline)
+                for i, outline in outcome.changed.items()
+                if outline is not None
+            },
+            [(drawn(outline), None if i is None else names[i]) for outline, i in outcome.added],
+        )
+
+    def look(self, point: shapely.Point) -> None:
+        """Run the model around a point, so that a mark there is answered at once."""
+        run = self._run_at(point)
+        place = run.scene.grid.to_pixels(np.array([point]), self._crs)[0]
+        run.probabilities(box_around(*place.buffer(_LOOKED_AT / run.scene.pixel_size).bounds))
+
+    def close(self) -> None:
+        if self.run is not None:
+            self.run.close()
+
+    def _add(
+        self,
+        run: PreparedRun,
+        mark: shapely.Geometry,
+        outlines: Array,
+        is_settled: Array,
+        reach: shapely.Geometry,
+    ) -> actions.Outcome:
+        scene, centre = run.scene, mark.centroid
+        row, column = int(np.floor(centre.y)), int(np.floor(centre.x))
+        if not (at := Box(row, column, row + 1, column + 1) & scene.grid.box).area:
+            raise InputError(f"The mark lies outside {scene.name}.")
+        if scene.read(at) is None:
+            raise InputError(f"The mark lies in a gap of {scene.name}, where there is no imagery.")
+        if mark.envelope.length * scene.pixel_size > 8 * REACH:
+            raise InputError(
+                f"The box is over {2 * REACH:g} m across; draw it around one building."
+            )
+
+        def read(box: Box) -> Array:
+            patch, seen = scene.read(box), run.probabilities(box)
+            colours = np.zeros((*box.shape, 3), np.uint8) if patch is None else patch.bands[..., :3]
+            return np.dstack([colours, seen.building, seen.edge])
+
+        found = segment(mark, outlines, read, scene.pixel_size)
+        box = (found.box | at.grown(16)) & scene.grid.box & box_around(*reach.bounds)
+        probability, shared = np.zeros(box.shape, np.uint8), box & found.box
+        probability[shared.within(box)] = found.probability[shared.within(found.box)]
+        missing = run.probabilities(box).missing
+        return actions.add(
+            mark,
+            outlines,
+            is_settled,
+            Segment(box, probability),
+            missing,
+            run.vectorizer,
+            scene.pixel_size,
+        )
+
+    def _to_layer(self, run: PreparedRun, shape: shapely.Geometry) -> shapely.Geometry:
+        grid = run.scene.grid
+        return crs_tools.reproject(grid.to_map(np.array([shape])), grid.crs, self._crs)[0]
+
+    def _run_at(self, mark: shapely.Geometry) -> PreparedRun:
+        """Return the run. A web map has no bounds, so it is opened anew as the marks move on."""
+        if self._is_web_map and (self._area is None or not self._area.contains(mark)):
+            assert self._crs is not None
+            plane = crs_tools.centred_on(mark.centroid.x, mark.centroid.y, self._crs)
+            inner, outer = (
+                shapely.box(-half, -half, half, half)
+                for half in (_WEB_MAP_REACH - REACH, _WEB_MAP_REACH)
+            )
+            self.close()
+            self.run = self._area = None
+            self.run = self._open(Polygons("The mark", np.array([outer]), plane))
+            self._area = crs_tools.reproject(np.array([inner]), plane, self._crs)[0]
+        assert self.run is not None
+        return self.run
+
+
+def _checked(action: str, mark: shapely.Geometry | None) -> shapely.Geometry:
+    if action not in _SHAPES:
+        raise InputError(f"{action!r} is not an action; use {', '.join(get_args(Action))}.")
+    kinds, wanted = _SHAPES[action]
+    parts = shapely.get_parts(shapely.force_2d(mark))
+    if len(parts) != 1 or not isinstance(parts[0], kinds) or parts[0].is_empty:
+        given = "nothing" if mark is None or mark.is_empty else f"a {mark.geom_type}"
+        raise InputError(f"The action {action} takes {wanted}, not {given}.")
+    (single,) = parts
+    if not np.isfinite(shapely.get_coordinates(single)).all():
+        raise InputError("The mark has coordinates that are not numbers.")
+    if not isinstance(single, shapely.Polygon):
+        return single
+    # A box that was dragged out to nothing is a click.
+    return single.convex_hull if single.convex_hull.area else single.convex_hull.centroid
+
+
+def _measured(run: PreparedRun, outline: Array) -> dict[str, Any]:
+    """Return our fields for one outline in pixels. ``quality`` does not apply once it is marked."""
+    grid = run.scene.grid
+    box = box_around(*outline[0].bounds).grown(1)
+    inside, corner = box & grid.box, np.clip(box[:2], 0, np.subtract(grid.box[2:], 1))
+    ground = run.vectorizer.in_metres(outline, corner[None])
+    values: dict[str, Any] = {
+        name: column[0] for name, column in shape_fields(ground, is_placed=grid.is_placed).items()
+    }
+    values |= {"confidence": None, "quality": None, "truncated": True} | dict.fromkeys(
+        HEIGHT_FIELDS
+    )
+    if not inside.area:
+        return values
+    seen, own = run.probabilities(inside), Shapes(outline).burn(inside)
+    if own.any():
+        rim = Shapes(shapely.buffer(outline, 1)).burn(inside) > 0
+        heights = measure_heights(seen, own, 1, Box(0, 0, *inside.shape))
+        values["confidence"] = round(float(seen.building[own > 0].mean()) / 255, 4)
+        values["truncated"] = bool(inside != box or seen.missing[rim].any())
+        values |= zip(HEIGHT_FIELDS, height_fields(heights, values["area_m2"]), strict=True)
+    return values

@@ -1,0 +1,62 @@
+"""Reads marks: points, boxes and lines, each with an action."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.locations import VectorSource, is_location
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.features import Features, from_object
+from bldgx.reading.vectors.files import from_file
+from bldgx.reading.vectors.gdal_layers import layer_names
+from bldgx.reading.vectors.polygons import usable_crs
+
+
+class Marks(NamedTuple):
+    """``layers`` holds the geometries of each layer, with its CRS."""
+
+    actions: list[str]
+    layers: list[tuple[Array, str | None]]
+    warnings: list[str]
+
+    def in_crs(self, crs: str | None) -> Array:
+        return np.concatenate([crs_tools.reproject(*layer, crs) for layer in self.layers])
+
+
+def read_marks(source: VectorSource) -> Marks:
+    """Read every layer that has a field ``action``, since a layer often holds one geometry type."""
+    if is_location(source):
+        name, path = str(source), Path(source)
+        layers = [
+            from_file(path, Selection(own or None), None) for own in layer_names(path) or [""]
+        ]
+    else:
+        name, layers = f"the {type(source).__name__}", [from_object(source)]
+    marked = [(layer, field) for layer in layers if (field := _action_field(layer))]
+    if not marked and any(len(layer.geometries) for layer in layers):
+        raise InputError(
+            f"{name} has no field action; add one that holds add, remove, split or merge."
+        )
+    marks = Marks([], [(np.empty(0, object), None)], [])
+    for layer, field in marked:
+        placed = layer.geometries[
+            ~shapely.is_missing(layer.geometries) & ~shapely.is_empty(layer.geometries)
+        ]
+        marks.layers.append((layer.geometries, crs := usable_crs(placed, layer.crs)))
+        marks.actions.extend(
+            str(own or "").strip().lower() for own in layer.attributes[field].to_pylist()
+        )
+        if crs is None and len(placed):
+            marks.warnings.append(f"{name} names no CRS, so that of the buildings is used.")
+    if not marks.actions:
+        marks.warnings.append(f"{name} holds no mark, so nothing was corrected.")
+    return marks
+
+
+def _action_field(layer: Features) -> str | None:
+    return next((own for own in layer.attributes.column_names if own.lower() == "action"), None)

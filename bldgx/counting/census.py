@@ -1,0 +1,68 @@
+"""Each building as one point and one area, so that it counts once wherever borders cut it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.footprints.measures import ground_matrices
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.stored import StoredLayer
+from bldgx.writing.blocks import metric_code
+
+# Points move this many metres east and north, so that none lies exactly on a border.
+_NUDGE = np.array([1.3e-3, 1.1e-3])
+
+
+@dataclass(frozen=True)
+class Census:
+    """``rows`` are the buildings' rows in ``layer``, and ``points`` lie inside them, in its CRS."""
+
+    layer: StoredLayer
+    rows: Array
+    points: Array
+    areas: Array
+
+    @classmethod
+    def of(cls, layer: StoredLayer) -> "Census":
+        parts = [(np.empty(0, int), np.empty((0, 2)), np.empty(0))]
+        for chunk in layer.chunks():
+            shapes = layer.shapes(chunk)
+            rows = np.flatnonzero(~shapely.is_missing(shapes) & layer.chosen[chunk])
+            points = shapely.get_coordinates(inner_points(shapes[rows]))
+            unit_areas = np.abs(np.linalg.det(ground_matrices(points, layer.crs)))
+            points += _NUDGE / np.sqrt(unit_areas)[:, None]
+            parts.append((chunk.start + rows, points, shapely.area(shapes[rows]) * unit_areas))
+        return cls(layer, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def points_in(self, crs: str | None) -> Array:
+        x, y = self.points.T
+        return np.column_stack(crs_tools.convert(x, y, self.layer.crs, crs))
+
+    def zone_of(self, zones: Array, crs: str | None) -> Array:
+        """Return the index of the first zone that holds each building, or -1 if none does."""
+        points, found = self.points_in(crs), np.full(len(self.rows), len(zones))
+        for start in range(0, len(points), 200_000):
+            tree = shapely.STRtree(shapely.points(points[start : start + 200_000]))
+            zone, building = tree.query(zones, "intersects")
+            np.minimum.at(found, start + building, zone)
+        return np.where(found < len(zones), found, -1)
+
+
+def inner_points(shapes: Array) -> Array:
+    """Return each shape's centroid or, where that lies outside it, another point within."""
+    points = shapely.centroid(shapes)
+    outside = ~shapely.intersects(shapes, points)
+    points[outside] = shapely.point_on_surface(shapes[outside])
+    return points
+
+
+def metric_crs(crs: str | None, place: shapely.Geometry) -> str | None:
+    """Return a CRS in which a grid of true squares can be laid around a place."""
+    return f"EPSG:{metric_code(crs, place)}" if crs and crs_tools.is_on_earth(crs) else crs
+
+
+def squares(cells: Array, size: float) -> Array:
+    """Return the polygon of each ``(column, row)`` of a grid that starts at the CRS's origin."""
+    return shapely.box(*(np.hstack([cells, cells + 1]) * size).T)

@@ -1,0 +1,141 @@
+"""``bldgx sample``."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+import shapely
+
+from bldgx.core.buildings import CELLS_LAYER
+from bldgx.core.feedback import Feedback
+from bldgx.core.locations import AreaSource, Location, RasterSource, VectorSource, is_location
+from bldgx.core.tables import FeatureBatch, Layer, table_of
+from bldgx.counting import survey
+from bldgx.counting.census import Census, metric_crs, squares
+from bldgx.counting.checked_sample import CELL_FIELDS
+from bldgx.counting.frame import imagery_area, lay_cells
+from bldgx.errors import InputError
+from bldgx.footprints.metadata import describe_layer
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.rasters.in_memory import as_locations
+from bldgx.reading.selection import Selection
+from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.polygons import place_near, repair
+from bldgx.reading.vectors.shapes import read_area
+from bldgx.reading.vectors.stored import read_stored, with_crs
+from bldgx.results import Sample
+from bldgx.settings import Reading, check_range
+from bldgx.writing import vector_file
+from bldgx.writing.tables import write_layer
+from bldgx.writing.workspace import Workspace, check_destination
+
+
+def sample(
+    buildings: VectorSource,
+    output: Location | None = None,
+    *,
+    image: RasterSource | Sequence[RasterSource] | None = None,
+    aoi: AreaSource | None = None,
+    cells: int = 30,
+    size: float = 50.0,
+    seed: int = 0,
+    layer: str | None = None,
+    where: str | None = None,
+    overwrite: bool = False,
+    reading: Reading = Reading(),
+    progress: bool = False,
+) -> Sample:
+    """Draw square cells at random, in which to check the buildings for ``count``.
+
+    Args:
+        buildings: The buildings as they were found: a file or a GeoDataFrame.
+        output: A vector file. By default ``<buildings>_cells.gpkg`` in the working folder.
+        image: The imagery in which they were found. Cells are drawn where it has data.
+        aoi: The area to draw in instead: polygons, or west, south, east and north in degrees.
+        cells: How many to draw.
+        size: The side of a cell, in metres.
+        seed: The same seed gives the same cells.
+        layer: The layer of ``buildings`` to read, if that file has several.
+        where: An OGR SQL condition that chooses among the buildings.
+        overwrite: Replace an output that exists.
+        reading: How the imagery is read.
+        progress: Show warnings on standard error.
+
+    Returns:
+        The file that was written, the number of cells, and the number of found buildings in them.
+
+    Raises:
+        InputError: No area is given, it misses the buildings, or the output exists.
+
+    Example:
+        ```python
+        bldgx.sample("town.gpkg", "cells.gpkg", image="town.tif", seed=1)
+        ```
+    """
+    check_range("--cells", cells, 2)
+    check_range("--size", size, 5, 10_000)
+    check_range("--seed", seed, 0)
+    if (image is None) == (aoi is None):
+        raise InputError("Say where the buildings were looked for, with either --image or --aoi.")
+    feedback = Feedback(progress)
+    target = vector_file.output_path(
+        output, buildings if is_location(buildings) else "buildings", CELLS_LAYER
+    )
+    with ExitStack() as stack:
+        stack.enter_context(reading_session())
+        images = [] if image is None else as_locations(image)
+        check_destination(target, [buildings, aoi, *images], overwrite=overwrite)
+        selection = Selection(layer, where)
+        stored = read_stored(buildings, selection)
+        selection.refuse_unused()
+        area = (
+            imagery_area(images, reading, feedback)
+            if aoi is None
+            else place_near(read_area(aoi), stored.sample())
+        )
+        stored = with_crs(stored, None if stored.crs else area.crs, feedback, is_guess=True)
+        feedback.warn(*area.warnings)
+        feedback.account(stored.account("buildings"), *[area.account("aoi")] * (aoi is not None))
+        census, crs = Census.of(stored), metric_crs(area.crs or stored.crs, area.geometries[0])
+        vector_file.check_output(target, crs, (), overwrite=overwrite, layer=CELLS_LAYER)
+        whole = shapely.union_all(
+            repair(crs_tools.reproject(area.geometries, area.crs or stored.crs, crs))
+        )
+        frame = lay_cells(whole, crs, size, census)
+        if (total := int(frame.found.sum())) < len(census.rows):
+            if not total:
+                raise InputError(
+                    f"{area.name} misses {stored.name}; check that both have the right CRS."
+                )
+            feedback.warn(
+                f"{len(census.rows) - total:,} buildings lie outside {area.name}, and are not "
+                "sampled."
+            )
+        if cells > len(frame.cells):
+            feedback.warn(
+                f"The area has only {len(frame.cells)} cells of {size:g} m, so all are taken."
+            )
+
+        chances = survey.inclusion_chances(frame.found, frame.shares, min(cells, len(frame.cells)))
+        drawn = survey.draw(frame.cells, chances, np.random.default_rng(seed))
+        shapes = repair(shapely.intersection(squares(frame.cells[drawn], size), whole))
+        count = len(drawn)
+        columns = (
+            range(1, count + 1),
+            [False] * count,
+            frame.found[drawn],
+            chances[drawn],
+            [count] * count,
+            [total] * count,
+        )
+        written = Layer(CELLS_LAYER, crs, CELL_FIELDS, describe_layer(), multi=True)
+        workspace = stack.enter_context(Workspace(target))
+        write_layer(
+            workspace.staged, written, [FeatureBatch(shapes, table_of(CELL_FIELDS, columns))]
+        )
+        vector_file.publish(workspace, written)
+    return Sample(
+        output=target, cells=count, all_cells=len(frame.cells),
+        buildings=int(frame.found[drawn].sum()),
+        warnings=feedback.warnings, inputs=feedback.inputs,
+    )  # fmt: skip

@@ -1,0 +1,154 @@
+"""``bldgx qgis serve``: answers the QGIS panel's requests, one JSON object to a line.
+
+The first line names the imagery, the model and the layer's CRS, and gets no answer. Each request
+brings the buildings that it concerns, so the process can be replaced at any time. Geometries are
+WKB in hexadecimal, in the layer's CRS. This protocol is private to the plugin.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+import pyarrow
+import shapely
+
+import bldgx
+from bldgx.core.arrays import Array
+from bldgx.core.feedback import Feedback
+from bldgx.correcting.follower import Drawn, MarkFollower
+from bldgx.errors import BldgxError, InputError
+from bldgx.inference.run import PreparedRun
+from bldgx.networks.opening import open_model
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.features import Bounds
+from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
+from bldgx.reading.vectors.polygons import Polygons, repair
+from bldgx.settings import Reading, Running
+
+Message = dict[str, Any]
+
+
+def serve() -> None:
+    """Answer until standard input ends."""
+    with os.fdopen(os.dup(1), "w", encoding="utf-8") as answers, reading_session():
+        # What a library prints must not get among the answers.
+        os.dup2(2, 1)
+        for answer in answer_all(map(json.loads, sys.stdin.buffer)):
+            print(json.dumps(answer), file=answers, flush=True)
+
+
+def answer_all(messages: Iterable[Message]) -> Iterator[Message]:
+    lines = iter(messages)
+    with closing(_Session(next(lines))) as session:
+        for request in lines:
+            said = len(session.feedback.warnings)
+            work = {"mark": session.mark, "look": session.look, "learn": session.learn}
+            try:
+                yield work[request["do"]](request) | {"warnings": session.feedback.warnings[said:]}
+            except BldgxError as error:
+                yield {"error": error.message}
+
+
+class _Session:
+    def __init__(self, opening: Message) -> None:
+        self._image, self._model, self._crs = (opening[key] for key in ("image", "model", "crs"))
+        self._reading, self.feedback = Reading(crs=opening["image_crs"]), Feedback(progress=True)
+        self._follower: MarkFollower | None = None
+
+    def close(self) -> None:
+        if self._follower is not None:
+            self._follower.close()
+
+    def look(self, request: Message) -> Message:
+        with suppress(InputError):
+            self._opened().look(shapely.from_wkb(request["mark"]))
+        return {}
+
+    def mark(self, request: Message) -> Message:
+        fids, shapes, settled = np.array(request["buildings"], object).reshape(-1, 3).T
+        shapes = _polygons(shapes)
+
+        def near(bounds: Bounds) -> tuple[Array, Array, Array]:
+            meets = shapely.intersects(shapely.box(*bounds), shapes)
+            return fids[meets], shapes[meets], settled[meets].astype(bool)
+
+        edit = self._opened().follow(request["action"], shapely.from_wkb(request["mark"]), near)
+        fields, id_field = _fields(request)
+        return {
+            "removed": edit.removed,
+            "changed": [[fid, *_packed(drawn, fields)] for fid, drawn in edit.changed.items()],
+            "added": [[parent, *_packed(drawn, fields)] for drawn, parent in edit.added],
+            "id_field": id_field,
+        }
+
+    def learn(self, request: Message) -> Message:
+        labels, done, area = (
+            Polygons(name, shapes[shapely.area(shapes) > 0], self._crs)
+            for name, shapes in (
+                ("The done buildings", _polygons(request["labels"])),
+                ("The done area", _polygons(request["done"])),
+                ("The layer", _polygons([request["area"]])),
+            )
+        )
+        try:
+            train = bldgx.train
+        except InputError as error:
+            raise InputError(
+                'Learn needs PyTorch; run "Set up bldgx" again, and add it.'
+            ) from error
+        trained = train(
+            self._image, request["output"], labels=labels, aoi=done, start=self._model,  # type: ignore[arg-type]
+            minutes=request["minutes"], reading=self._reading, overwrite=True,
+            restart=True, progress=True,
+        )  # fmt: skip
+        model = open_model(trained.output, None, Running())
+        with closing(
+            PreparedRun([self._image], model, self.feedback, aoi=area, reading=self._reading)
+        ) as run:
+            found = run.buildings().gather("the buildings")
+        shapes = crs_tools.reproject(found.geometries, found.crs, self._crs)
+        fields, id_field = _fields(request)
+        before, after = (next(iter(own.values())) for own in (trained.before or {}, trained.after))
+        return {
+            "buildings": [
+                _packed(Drawn(*own), fields)
+                for own in zip(shapes, found.attributes.to_pylist(), strict=True)
+            ],
+            "id_field": id_field,
+            "is_predicted": "confidence" in fields,
+            "summary": f"The held-out IoU went from {before['iou']:.2f} to {after['iou']:.2f}.",
+        }
+
+    def _opened(self) -> MarkFollower:
+        if self._follower is None:
+            model = open_model(self._model, None, Running())
+            self._follower = MarkFollower(
+                [self._image], model, self.feedback, self._crs, self._reading
+            )
+        return self._follower
+
+
+def _polygons(texts: Any) -> Array:
+    return repair(shapely.from_wkb(np.array(texts, object), on_invalid="fix"))
+
+
+def _fields(request: Message) -> tuple[dict[str, str], str | None]:
+    """Return the stored name of each of our fields that the layer has, and its field of ids."""
+    described = request["fields"]
+    schema = pyarrow.schema({name: own["type"] for name, own in described.items()})
+    texts = {
+        n: list(map(id_text, own["values"]))
+        for n, own in described.items()
+        if own["type"] != "bool"
+    }
+    return our_fields(schema), choose_id_field(pyarrow.table(texts), "the layer", None)
+
+
+def _packed(drawn: Drawn, fields: dict[str, str]) -> list[Any]:
+    values = {stored: drawn.values[name] for name, stored in fields.items() if name in drawn.values}
+    return [drawn.shape.wkb_hex, values]

@@ -1,0 +1,110 @@
+"""Buildings as blocks in binary glTF, in metres from a local origin, with the y axis up."""
+
+import json
+import shutil
+import struct
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from bldgx.core.arrays import Array
+from bldgx.core.tables import FeatureBatch, Layer
+from bldgx.core.version import __version__
+from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
+from bldgx.writing.blocks import Blocks, blocks_of, metric_code
+
+_FLOAT, _UNSIGNED_INT = 5126, 5125
+_LARGEST_FILE = 2**32 - 2**24
+_MATERIAL = {
+    "pbrMetallicRoughness": {"baseColorFactor": [0.85, 0.82, 0.78, 1], "metallicFactor": 0}
+}
+
+
+def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
+    """Write one mesh for each batch. ``asset.extras`` gives the CRS and the origin in it."""
+    assert layer.crs is not None
+    meshes: list[Any] = []
+    views: list[Any] = []
+    accessors: list[Any] = []
+    place: dict[str, Any] = {}
+    with tempfile.TemporaryFile(dir=path.parent) as buffer, path.open("wb") as file:
+
+        def store(array: Array, **description: object) -> int:
+            views.append({"buffer": 0, "byteOffset": buffer.tell(), "byteLength": array.nbytes})
+            accessors.append({"bufferView": len(views) - 1, "count": len(array), **description})
+            buffer.write(array.tobytes())
+            if buffer.tell() > _LARGEST_FILE:
+                raise InputError("A .glb holds at most 4 GB; write fewer buildings, or .city.json.")
+            return len(accessors) - 1
+
+        for blocks in blocks_of(batches):
+            crs = place.setdefault("crs", f"EPSG:{metric_code(layer.crs, blocks.polygons[0])}")
+            polygons = crs_tools.reproject(blocks.polygons, layer.crs, crs)
+            middle = shapely.total_bounds(polygons).reshape(2, 2).mean(axis=0)
+            origin = place.setdefault(
+                "origin", np.append(middle, blocks.grounds.min()).round().tolist()
+            )
+            east, north, up = (
+                (_triangles(blocks._replace(polygons=polygons)) - origin).reshape(-1, 3).T
+            )
+            points, indices = np.unique(
+                np.column_stack([east, up, -north]).astype("<f4"), axis=0, return_inverse=True
+            )
+            limits = {"min": points.min(axis=0).tolist(), "max": points.max(axis=0).tolist()}
+            primitive = {
+                "attributes": {
+                    "POSITION": store(points, componentType=_FLOAT, type="VEC3", **limits)
+                },
+                "indices": store(
+                    indices.ravel().astype("<u4"), componentType=_UNSIGNED_INT, type="SCALAR"
+                ),
+                "material": 0,
+            }
+            meshes.append({"primitives": [primitive]})
+        size, nodes = (
+            buffer.tell(),
+            [{"mesh": n, "name": f"buildings {n + 1}"} for n in range(len(meshes))],
+        )
+        document: dict[str, Any] = {
+            "asset": {"version": "2.0", "generator": f"bldgx {__version__}", "extras": place}
+        }
+        if meshes:
+            document |= {
+                "scene": 0, "scenes": [{"nodes": list(range(len(nodes)))}], "nodes": nodes,
+                "meshes": meshes, "materials": [_MATERIAL], "accessors": accessors,
+                "bufferViews": views, "buffers": [{"byteLength": size}],
+            }  # fmt: skip
+        text = json.dumps(document, separators=(",", ":")).encode()
+        text += b" " * (-len(text) % 4)
+        binary = struct.pack("<I4s", size, b"BIN\0") if size else b""
+        file.write(struct.pack("<4sII", b"glTF", 2, 20 + len(text) + len(binary) + size))
+        file.write(struct.pack("<I4s", len(text), b"JSON") + text + binary)
+        buffer.seek(0)
+        shutil.copyfileobj(buffer, file)
+
+
+def _triangles(blocks: Blocks) -> Array:
+    """Return ``(n, 3, 3)`` corners, counter-clockwise from outside. With no height, a flat roof."""
+    polygons = shapely.orient_polygons(blocks.polygons)
+    is_solid, tops = blocks.heights > 0, blocks.grounds + np.nan_to_num(blocks.heights)
+
+    def at(points: Array, levels: Array) -> Array:
+        return np.concatenate([points, np.broadcast_to(levels, (*points.shape[:-1], 1))], axis=-1)
+
+    flat, owners = shapely.get_parts(
+        shapely.constrained_delaunay_triangles(polygons), return_index=True
+    )
+    corners = shapely.get_coordinates(shapely.orient_polygons(flat)).reshape(-1, 4, 2)[:, :3]
+    roofs = at(corners, tops[owners, None, None])
+    floors = at(corners[:, ::-1], blocks.grounds[owners, None, None])[is_solid[owners]]
+    rings, owners = shapely.get_rings(polygons, return_index=True)
+    points, ring_of = shapely.get_coordinates(rings, return_index=True)
+    starts = np.flatnonzero((np.diff(ring_of) == 0) & is_solid[owners[ring_of[:-1]]])
+    low, high = (at(points, levels[owners[ring_of], None]) for levels in (blocks.grounds, tops))
+    a, b, c, d = low[starts], low[starts + 1], high[starts + 1], high[starts]
+    return np.concatenate([roofs, floors, np.stack([a, b, c], 1), np.stack([a, c, d], 1)])

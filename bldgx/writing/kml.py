@@ -1,0 +1,97 @@
+"""Buildings as KML or KMZ for Google Earth, extruded where they have a height."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import pyarrow
+import shapely
+from pyarrow import types
+
+from bldgx.core.locations import suffix
+from bldgx.core.tables import FeatureBatch, Layer
+from bldgx.reading import crs as crs_tools
+from bldgx.writing.blocks import blocks_of, rows_of
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_STYLE = (
+    "<LineStyle><color>ff009fe6</color><width>1.5</width></LineStyle>"
+    "<PolyStyle><color>b0e9b456</color></PolyStyle>"
+)
+
+
+def write_kml(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
+    if suffix(path) == ".kml":
+        with path.open("w", encoding="utf-8") as file:
+            file.writelines(_lines(layer, batches))
+        return
+    with (
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive,
+        io.TextIOWrapper(archive.open("doc.kml", "w"), encoding="utf-8") as packed,
+    ):
+        packed.writelines(_lines(layer, batches))
+
+
+def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
+    kinds = {field.name: _kind(field.type) for field in layer.schema}
+    # Google Earth shows a balloon as a web page, so only numbers go into it, and no one's text.
+    shown = [
+        name for name, kind in kinds.items() if kind != "string" and re.fullmatch(r"\w+", name)
+    ]
+    balloon = "<br>".join(f"{name}: $[fields/{name}]" for name in shown) or "Building"
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<kml xmlns="http://www.opengis.net/kml/2.2">\n'
+    yield f"<Document><name>{_text(layer.name)}</name>\n"
+    yield (
+        f'<Style id="block">{_STYLE}<BalloonStyle><text>{escape(balloon)}</text></BalloonStyle>'
+        "</Style>\n"
+    )
+    yield '<Schema name="fields" id="fields">'
+    yield from (
+        f'<SimpleField name="{_text(name)}" type="{kind}"/>' for name, kind in kinds.items()
+    )
+    yield "</Schema>\n"
+    for blocks in blocks_of(batches):
+        polygons = crs_tools.reproject(blocks.polygons, layer.crs, crs_tools.WGS84)
+        for polygon, row, height in zip(
+            polygons, rows_of(blocks), blocks.heights.tolist(), strict=True
+        ):
+            values = "".join(
+                f'<SimpleData name="{_text(name)}">'
+                f"{_text(int(value) if isinstance(value, bool) else value)}</SimpleData>"
+                for name, value in row.items()
+                if value is not None
+            )
+            yield (
+                "<Placemark><styleUrl>#block</styleUrl><ExtendedData><SchemaData "
+                'schemaUrl="#fields">'
+                f"{values}</SchemaData></ExtendedData>{_polygon(polygon, height)}</Placemark>\n"
+            )
+    yield "</Document></kml>\n"
+
+
+def _polygon(polygon: shapely.Polygon, height: float) -> str:
+    raised = "<extrude>1</extrude><altitudeMode>relativeToGround</altitudeMode>" * (height > 0)
+    up, rings = f",{height:.2f}" if height > 0 else "", []
+    for index, ring in enumerate(shapely.get_rings(polygon)):
+        side = "innerBoundaryIs" if index else "outerBoundaryIs"
+        points = " ".join(f"{x:.9f},{y:.9f}{up}" for x, y in shapely.get_coordinates(ring).tolist())
+        rings.append(
+            f"<{side}><LinearRing><coordinates>{points}</coordinates></LinearRing></{side}>"
+        )
+    return f"<Polygon>{raised}{''.join(rings)}</Polygon>"
+
+
+def _kind(kind: pyarrow.DataType) -> str:
+    if types.is_boolean(kind):
+        return "bool"
+    if types.is_floating(kind):
+        return "double"
+    # KML's whole numbers have 32 bits, so wider ones are kept as text.
+    return "int" if types.is_integer(kind) and kind.bit_width <= 32 else "string"
+
+
+def _text(value: object) -> str:
+    return escape(_NOT_IN_XML.sub("", str(value)), {'"': "&quot;"})

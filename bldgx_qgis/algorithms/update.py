@@ -1,0 +1,60 @@
+"""``bldgx:update``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingOutputNumber,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterVectorDestination,
+    QgsProcessingParameterVectorLayer,
+)
+
+from .. import sources
+from .base import DECIMAL, POLYGONS, Command
+
+_EDITS = ("added", "removed", "changed")
+
+
+class Update(Command):
+    identifier, title = "update", "Update a register"
+    help = (
+        "Applies the changes that you accepted to a copy of the register. Decide them first in the "
+        "panel Correct buildings, or in the field decision. The output's GeoPackage also has a "
+        "layer edits, which lists each edit with the old outline."
+    )
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterVectorLayer("REGISTER", "Register", POLYGONS))
+        self.addParameter(QgsProcessingParameterVectorLayer("CHANGES", "Changes", POLYGONS))
+        title = "Also accept undecided changes from this confidence on"
+        self.addParameter(QgsProcessingParameterNumber("ACCEPT", title, DECIMAL, None, True, 0, 1))
+        self.addParameter(
+            QgsProcessingParameterVectorDestination("OUTPUT", "Updated register", *POLYGONS)
+        )
+        for name in (*_EDITS, "unsettled"):
+            self.addOutput(QgsProcessingOutputNumber(name.upper(), name.capitalize()))
+
+    def describe(self, parameters: Any, context: Any) -> None:
+        register, changes = (
+            self.parameterAsVectorLayer(parameters, name, context)
+            for name in ("REGISTER", "CHANGES")
+        )
+        stored = sources.stored_as(changes)
+        is_plain = stored is not None and stored[1] in (None, "changes")
+        self.line.arguments = [
+            self.line.plain_source(register),
+            stored[0] if stored and is_plain else sources.exported(changes),
+        ]
+        if register.subsetString():
+            self.line.warn(
+                f"{register.name()} has a filter, so the output lacks the features that it hides."
+            )
+        self.read_numbers(parameters, context, "ACCEPT")
+        self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
+        self.layer_name = result["layer"]
+        counts = {name.upper(): result[name] for name in _EDITS}
+        return {**counts, "UNSETTLED": len(result["unsettled"]), "LOG": result["log"]}

@@ -1,0 +1,1 @@
+"""The panel in which a user reviews and corrects a layer of buildings."""

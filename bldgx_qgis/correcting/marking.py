@@ -1,0 +1,76 @@
+"""Sends a mark with the buildings around it to bldgx, and puts the answer into the layer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsDistanceArea, QgsFeatureRequest, QgsGeometry, QgsPointXY, QgsProject
+
+from .child import Message
+from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
+from .record import Record
+
+# bldgx changes nothing further than 150 m from a mark. The rest allows for a rotated image.
+_REACH = 220.0
+
+
+def ground(layer: Any) -> QgsDistanceArea:
+    """Return a measure of metres and m2 on the ground, for shapes in the layer's CRS."""
+    measure = QgsDistanceArea()
+    measure.setSourceCrs(layer.crs(), QgsProject.instance().transformContext())
+    if layer.crs().isValid():
+        measure.setEllipsoid("EPSG:7030")
+    return measure
+
+
+def around(layer: Any, shape: QgsGeometry, metres: float) -> Any:
+    """Return the shape's bounding box, grown by about so many metres."""
+    box = shape.boundingBox()
+    step, centre = 1e-5 if layer.crs().isGeographic() else 1.0, box.center()
+    length = ground(layer).measureLine(centre, QgsPointXY(centre.x() + step, centre.y()))
+    return box.buffered(metres * step / length if length > 0 else metres)
+
+
+class Mark:
+    """One mark in the layer's CRS, from the question to the edit."""
+
+    def __init__(self, editor: Editor, record: Record, action: str, shape: QgsGeometry) -> None:
+        self._editor, self._record, self.action, self.shape = editor, record, action, shape
+        self._sent: dict[int, Any] = {}
+
+    def question(self) -> Message:
+        layer = self._editor.layer
+        self._sent = self._nearby()
+        buildings = [
+            [fid, to_hex(own.geometry()), bool(value(own, CORRECTED) or value(own, CHECKED))]
+            for fid, own in self._sent.items()
+        ]
+        return {
+            "do": "mark", "action": self.action, "mark": to_hex(self.shape),
+            "buildings": buildings, "fields": describe_fields(layer),
+        }  # fmt: skip
+
+    def apply(self, answer: Message) -> None:
+        editor, now = self._editor, self._nearby()
+        if now.keys() != self._sent.keys() or any(
+            own.geometry().asWkb() != self._sent[fid].geometry().asWkb() for fid, own in now.items()
+        ):
+            raise EditError("The buildings here changed in the meantime; make the mark again.")
+        with editor.step(f"bldgx: {self.action}"):
+            if answer["changed"] or answer["added"]:
+                editor.need_field(CORRECTED, "boolean")
+            for parent, shape, values in answer["added"]:
+                like = None if parent is None else editor.layer.getFeature(parent)
+                editor.add(from_hex(shape), {**values, CORRECTED: True}, answer["id_field"], like)
+            for fid, shape, values in answer["changed"]:
+                editor.reshape(fid, from_hex(shape))
+                editor.set_values(fid, {**values, CORRECTED: True})
+            for fid in answer["removed"]:
+                editor.remove(fid)
+        for fid in answer["removed"] if self.action == "remove" else ():
+            self._record.add("removed", now[fid].geometry())
+
+    def _nearby(self) -> dict[int, Any]:
+        layer = self._editor.layer
+        request = QgsFeatureRequest(around(layer, self.shape, _REACH))
+        return {own.id(): own for own in layer.getFeatures(request) if own.hasGeometry()}
