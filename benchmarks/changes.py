@@ -141,14 +141,15 @@ def main() -> None:
         "data", type=Path, nargs="?", help="the folder of the sites; without it, the cost"
     )
     parser.add_argument("--model", default="accurate")
+    parser.add_argument("--work", type=Path, help="keep the predictions in this folder")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if arguments.data is None:
             many(Path(folder))
             return
         for site in ("christchurch", "banepa"):
-            register(arguments.data / site / "val", Path(folder), arguments.model)
-        flights(arguments.data / "levir/val", Path(folder), arguments.model)
+            register(arguments.data / site / "val", arguments.work or Path(folder), arguments.model)
+        flights(arguments.data / "levir/val", arguments.work or Path(folder), arguments.model)
 
 
 if __name__ == "__main__":

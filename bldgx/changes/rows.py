@@ -19,6 +19,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, table_of
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.fingerprints import KEY_FIELD
+from bldgx.reading.vectors.polygons import repair
 
 CHANGED_STATUSES = ("new", "gone", "changed")
 SHIFT_FIELDS = ("shift_east_m", "shift_north_m")
@@ -111,7 +112,9 @@ class ChangeRows:
         )
         digits = 8 if len(shapes) and shapes[0].area < 1e-3 else 2
         texts = np.full(len(groups), None)
-        texts[is_changed] = shapely.to_wkt(shapes, rounding_precision=digits)
+        texts[is_changed] = shapely.to_wkt(
+            shapely.set_precision(repair(shapes), 10.0**-digits), digits
+        )
         return [text if text and len(text) <= self.longest_text else None for text in texts]
 
 

@@ -44,6 +44,7 @@ class Side:
     buildings: BuildingSet
     crs: str | None
     confidence: Array
+    quality: Array
     is_cut: Array
     ids: pyarrow.ChunkedArray | None
     evidence: Evidence
@@ -170,9 +171,18 @@ class SideReader:
 
         buildings = BuildingSet.pack(polygons.geometries, convert)
         table = polygons.take(np.concatenate(is_kept)).attributes
-        confidence, is_cut = np.ones(len(buildings)), np.zeros(len(buildings), bool)
-        if "truncated" in our_fields(table.schema):
-            confidence = np.nan_to_num(table["confidence"].to_numpy().astype(float), nan=1)
+        ours, is_cut = our_fields(table.schema), np.zeros(len(buildings), bool)
+        confidence, quality = (
+            np.nan_to_num(table[name].to_numpy().astype(float), nan=1)
+            if name in ours
+            else np.ones(len(buildings))
+            for name in ("confidence", "quality")
+        )
+        if "corrected" in ours:
+            confidence = np.where(
+                table["corrected"].cast("bool").fill_null(False).to_numpy(), 1, confidence
+            )
+        if "truncated" in ours:
             is_cut = table["truncated"].cast("bool").fill_null(False).to_numpy()
         evidence: Evidence = Coverage(looked)
         ids = state = None
@@ -193,7 +203,9 @@ class SideReader:
                 ids, account = table[field], replace(account, id_field=field)
                 self._check_ids(ids, field, source.name)
             self._feedback.account(account)
-        return Side(buildings, polygons.crs, confidence, is_cut, ids, evidence, attributes, state)
+        return Side(
+            buildings, polygons.crs, confidence, quality, is_cut, ids, evidence, attributes, state
+        )
 
     def _check_ids(self, ids: pyarrow.ChunkedArray, field: str, name: str) -> None:
         if field == "fid" and self._id_field is None:

@@ -20,6 +20,9 @@ _WHOLLY_SEEN = 0.95
 # if that is above _BUILT.
 _OPEN_GROUND = 0.2
 _BUILT = 0.5
+# A model that misses a roof still gives it some probability. To overrule a register, which people
+# drew, it must see much clearer ground: under a whole building, and under a part of one.
+_CLEAR_GROUND, _CLEAR_PART = 0.05, 0.1
 _LEAST_CONFIDENCE = 0.5
 # A part that only one side has counts as a change if it is at least 2.5 m wide and large enough:
 # over 200 m2, or over both 12 m2 and a fifth of the building.
@@ -29,6 +32,8 @@ _PART_AREA = (12, 200)
 # A detection of this many m2 is as likely to be a car or a tarpaulin as a building, so its
 # confidence is halved.
 _DOUBTFUL_AREA = 8.0
+# The same holds for an added part of this many m2, which may be a porch, an awning or a wall.
+_DOUBTFUL_PART = 12.0
 # When two images are compared, a building that is cut off can still be called new or gone if more
 # than half of it, and more than this many m2, are in view.
 _TELLING_AREA = 25.0
@@ -74,7 +79,15 @@ class _Party:
     @cached_property
     def confidence(self) -> Array:
         """The area-weighted mean confidence of each group, or 1 if it has no buildings here."""
-        total = self.members.total(self.side.confidence * self.side.buildings.area)
+        return self._mean(self.side.confidence)
+
+    @cached_property
+    def quality(self) -> Array:
+        """The same for the quality, which is 1 where it is unknown."""
+        return self._mean(self.side.quality)
+
+    def _mean(self, values: Array) -> Array:
+        total = self.members.total(values * self.side.buildings.area)
         return np.divide(total, self.area, out=np.ones(len(total)), where=self.area > 0)
 
     @cached_property
@@ -126,10 +139,11 @@ def _judge_lone(
 ) -> None:
     """Judge the groups that have buildings only on the ``own`` side, writing into ``result``."""
     seen, probability = other.side.evidence.look(own.shapes(groups))
-    confidence = own.confidence[groups] * (1 - probability)
-    if own.has_probabilities:
+    confidence = own.confidence[groups] * (1 + own.quality[groups]) / 2 * (1 - probability)
+    if own.has_probabilities or other.has_probabilities:
         confidence *= own.area[groups] / (own.area[groups] + _DOUBTFUL_AREA)
-    is_doubtful = (probability > _OPEN_GROUND) | (confidence < _LEAST_CONFIDENCE)
+    open_ground = _OPEN_GROUND if own.has_probabilities else _CLEAR_GROUND
+    is_doubtful = (probability > open_ground) | (confidence < _LEAST_CONFIDENCE)
     result.verdict[groups] = np.select(
         [
             seen < 0.01,
@@ -150,8 +164,8 @@ def _judge_lone(
 def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result: Verdicts) -> None:
     """Judge the groups whose outlines differ between the sides, writing into ``result``."""
     shapes = new.shapes(groups), old.shapes(groups)
-    gained = _added(*shapes, old, least) * new.confidence[groups]
-    lost = _added(*shapes[::-1], new, least) * old.confidence[groups]
+    gained = _added(shapely.difference(*shapes), groups, new, old, least)
+    lost = _added(shapely.difference(*shapes[::-1]), groups, old, new, least)
     grown, shrunk = gained >= _LEAST_CONFIDENCE, lost >= _LEAST_CONFIDENCE
     for changed, verdict in (
         (grown, Verdict.GROWN),
@@ -169,12 +183,18 @@ def wide_parts(shapes: Any, width: float = _NARROWEST_PART) -> Any:
     return shapes
 
 
-def _added(own: Array, theirs: Array, other: _Party, least: Array) -> Array:
-    """Return the confidence that each of ``own`` extends onto the other side's open ground."""
-    parts = wide_parts(shapely.difference(own, theirs))
-    area, confidence = shapely.area(parts), np.zeros(len(own))
+def _added(parts: Array, groups: Array, own: _Party, other: _Party, least: Array) -> Array:
+    """Return the confidence that the parts of ``own`` stand on the other side's open ground."""
+    parts = wide_parts(parts)
+    area, confidence = shapely.area(parts), np.zeros(len(parts))
     large = area > least
     seen, probability = other.side.evidence.look(parts[large])
-    is_open = (seen >= _WHOLLY_SEEN) & (probability <= _OPEN_GROUND)
-    confidence[large] = is_open * (1 - probability) * (1 - 0.3 * least[large] / area[large])
+    if own.has_probabilities:
+        is_open = probability <= _OPEN_GROUND
+        certainty = own.side.evidence.look(parts[large]).probability
+        certainty *= area[large] / (area[large] + _DOUBTFUL_PART)
+    else:
+        is_open = probability <= _CLEAR_PART
+        certainty = own.confidence[groups[large]] * (1 - 0.3 * least[large] / area[large])
+    confidence[large] = (is_open & (seen >= _WHOLLY_SEEN)) * (1 - probability) * certainty
     return confidence

@@ -90,6 +90,8 @@ class LocalRunner:
 
     def close(self) -> None:
         self.workers.close()
+        # A network's buffers take hundreds of megabytes, and must not wait for garbage collection.
+        vars(self).pop("_engine", None)
         if self._torch_threads:
             # The torch engine sets this for the whole process, which may be a host's.
             sys.modules["torch"].set_num_threads(self._torch_threads)

@@ -170,6 +170,7 @@ class PreparedRun:
 
     def close(self) -> None:
         self._stack.close()
+        self._tile.cache_clear()
 
     def _accounted(self, results: Iterable[BlockResult]) -> Iterator[BlockResult]:
         """Passes the results on, and at their end says how much of the area had imagery."""

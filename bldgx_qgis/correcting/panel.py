@@ -111,8 +111,8 @@ class Panel(QgsDockWidget):
                 "Go to the most doubtful one that is left.",
                 lambda own: own.step(1),
             ),
-            ("keep", "Keep", "K", "This one is right.", lambda own: own.decide(keep=True)),
-            ("drop", "Remove", "X", "This one is wrong.", lambda own: own.decide(keep=False)),
+            ("keep", "Keep it", "K", "This one is right.", lambda own: own.decide(keep=True)),
+            ("drop", "Remove it", "X", "This one is wrong.", lambda own: own.decide(keep=False)),
             (
                 "view_done",
                 "Mark this area as done",
@@ -256,8 +256,8 @@ class Panel(QgsDockWidget):
         is_changes = review is not None and review.stepper.is_changes
         for name, action in self._actions.items():
             action.setEnabled(review is not None and not (is_changes and name in _FOR_BUILDINGS))
-        self._actions["keep"].setText("Accept (K)" if is_changes else "Keep (K)")
-        self._actions["drop"].setText("Reject (X)" if is_changes else "Remove (X)")
+        self._actions["keep"].setText("Accept (K)" if is_changes else "Keep it (K)")
+        self._actions["drop"].setText("Reject (X)" if is_changes else "Remove it (X)")
         is_learning = review is not None and review.is_learning
         self._actions["learn"].setText("Stop learning" if is_learning else "Learn")
         self._busy.setVisible(is_learning or (review is not None and review.is_marking))
