@@ -36,7 +36,7 @@ wheels: $(LIGHT)/bin/python
 	@test -z "$$(find dist -name '*.whl' -size +100000000c)" || (echo "A wheel is over PyPI's 100 MB." && false)
 
 picture: $(VENV)/.installed-dev
-	$(BIN)/python -m tools.draw_picture docs/demo.jpg
+	$(BIN)/python -m tools.draw_picture docs
 
 plugin: $(LIGHT)/bin/python
 	$(LIGHT)/bin/python -m tools.build_plugin dist/bldgx_qgis.zip

@@ -22,6 +22,6 @@ nav:
   - Home: index.md
   - install.md
   - tutorial.md
-  - Using it: [predict.md, qgis.md, compare.md, web-maps.md, heights.md, evaluate.md, training.md, own-models.md, scale.md]
+  - Using it: [predict.md, qgis.md, correct.md, compare.md, update.md, count.md, measure.md, web-maps.md, heights.md, evaluate.md, training.md, own-models.md, scale.md]
   - Reference: [commands.md, api.md, inputs.md, outputs.md, models.md, networks.md, speed.md, formats.md]
   - architecture.md

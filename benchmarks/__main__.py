@@ -182,8 +182,71 @@ def tools(bench: Bench) -> None:
     )
 
 
+def sparse(bench: Bench) -> None:
+    """Imagery that is much finer than the model's pixels, and two sheets that lie far apart."""
+    size = "--pixel-size", 0.3
+    usual, fine = (
+        measure(*bench.predicting(scene, "fast", *size))
+        for scene in (bench.scene(4096, 4096), bench.make("fine", 4096, 4096, bench.image))
+    )
+    row(
+        "The ground of 4096 x 4096 at 5 cm, `fast`",
+        fine,
+        f"{fine.seconds / usual.seconds:.1f} times as long",
+    )
+    sheets = [bench.make("far_sheet", 2048, 2048, bench.image, east) for east in ("0", "13")]
+    command = bench.predicting(sheets[0], "fast", sheets[1])
+    plain, stored = measure(*command), measure(*command, "--probability", bench.folder / "far.tif")
+    row(
+        "Two sheets 18 km apart, `--probability`",
+        stored,
+        f"{stored.processor_seconds / plain.processor_seconds:.1f} times the processor time",
+    )
+
+
+def layers(bench: Bench) -> None:
+    """The commands that take a whole layer, with 4% of its buildings new or gone."""
+    output, changes = (
+        ["-o", bench.folder / "layer.gpkg", "--overwrite"],
+        bench.folder / "changes.gpkg",
+    )
+    for rows, columns in ((250, 400), (1000, 1000)):
+        now, before = (bench.make("register", rows, columns, seed) for seed in "12")
+        count = f"{rows * columns:,} buildings"
+        row(
+            f"`compare`, {count}",
+            measure(*BLDGX, "compare", now, before, "-o", changes, "--overwrite"),
+        )
+        row(
+            f"`update`, {count}", measure(*BLDGX, "update", before, changes, "--accept", 0, *output)
+        )
+        row(f"`count --grid`, {count}", measure(*BLDGX, "count", now, "--grid", 100, *output))
+        row(f"`measure`, {count}", measure(*BLDGX, "measure", now, *output))
+        clicks = measure(
+            sys.executable, "-m", "benchmarks.probes", "clicks", now, bench.scene(4096, 4096)
+        )
+        row(
+            f"`Corrector`, {count}",
+            clicks,
+            ", ".join(f"{k} {v:.2f} s" for k, v in json.loads(clicks.stdout).items()),
+        )
+
+
 def main() -> None:
-    every = (town, unets, networks, outlines, tools, cores, terrain, county, awkward, growth)
+    every = (
+        town,
+        unets,
+        networks,
+        outlines,
+        tools,
+        cores,
+        terrain,
+        county,
+        awkward,
+        growth,
+        sparse,
+        layers,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(

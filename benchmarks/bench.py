@@ -20,6 +20,7 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float
     stdout: str
+    processor_seconds: float
 
 
 def measure(*command: object, repeats: int = 1, env: dict[str, str] | None = None) -> Cost:
@@ -36,7 +37,7 @@ def measure(*command: object, repeats: int = 1, env: dict[str, str] | None = Non
             if process.returncode:
                 sys.exit(f"{command} failed:\n{errors.read()[-2000:]}")
             megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-            costs.append(Cost(seconds, megabytes, out.read()))
+            costs.append(Cost(seconds, megabytes, out.read(), usage.ru_utime + usage.ru_stime))
     return sorted(costs)[repeats // 2]
 
 
@@ -48,8 +49,8 @@ class Bench:
     models: Sequence[str] = ("fast", "accurate")
 
     def make(self, kind: str, height: int, width: int, *more: str) -> Path:
-        name = f"{kind}-{height}-{width}-{more[-1] if more else ''}"
-        path = self.folder / (name + (".gpkg" if kind == "polygons" else ".tif"))
+        name = f"{kind}-{height}-{width}-{Path(more[-1]).stem if more else ''}"
+        path = self.folder / (name + (".gpkg" if kind in ("polygons", "register") else ".tif"))
         if not path.exists():
             measure(sys.executable, "-m", "benchmarks.scenes", kind, path, height, width, *more)
         return path

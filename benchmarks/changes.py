@@ -1,4 +1,4 @@
-"""Prints how well ``compare`` finds made-up and real changes, and its cost on many polygons."""
+"""Prints how well ``compare`` finds made-up and real changes."""
 
 import argparse
 import tempfile
@@ -13,7 +13,6 @@ from rasterio.features import rasterize
 from shapely import affinity
 
 import bldgx
-from benchmarks.bench import BLDGX, Bench, measure
 from bldgx.reading.datasets import find_validation
 from bldgx.reading.kinds import read_side
 from bldgx.reading.rasters.masks import Mask
@@ -128,25 +127,13 @@ def flights(site: Path, work: Path, model: str) -> None:
     print(f"levir: pixel F1 {_f1(np.array([right, counts[1].sum(), right, counts[:, 1].sum()]))}")
 
 
-def many(work: Path) -> None:
-    for rows, columns in ((250, 400), (1000, 1000)):
-        sides = [Bench(work, "", None).make("polygons", rows, columns, seed) for seed in "12"]
-        cost = measure(*BLDGX, "compare", *sides, "-o", work / "many.gpkg", "--overwrite")
-        print(f"{rows * columns:,} polygons a side: {cost.seconds:.0f} s, {cost.megabytes:,.0f} MB")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.changes", description=__doc__)
-    parser.add_argument(
-        "data", type=Path, nargs="?", help="the folder of the sites; without it, the cost"
-    )
+    parser.add_argument("data", type=Path, help="the folder that holds the sites")
     parser.add_argument("--model", default="accurate")
     parser.add_argument("--work", type=Path, help="keep the predictions in this folder")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if arguments.data is None:
-            many(Path(folder))
-            return
         for site in ("christchurch", "banepa"):
             register(arguments.data / site / "val", arguments.work or Path(folder), arguments.model)
         flights(arguments.data / "levir/val", arguments.work or Path(folder), arguments.model)

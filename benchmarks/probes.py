@@ -6,8 +6,11 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
+
+import shapely
 
 import bldgx
 from bldgx.core.machine import usable_cores
@@ -90,6 +93,22 @@ def network(model: str, scene: str, runtime: str) -> dict[str, float]:
         done = len(list(on_threads((partial(run, [tile]) for tile in tiles), streams)))
         rates.append(done / (time.monotonic() - began))
     return {"tiles_per_second": statistics.median(rates)}
+
+
+def clicks(buildings: str, scene: str) -> dict[str, float]:
+    """Seconds to open a layer, and for a click where the model has not looked and where it has."""
+    began, times = time.monotonic(), {"new tile": [], "seen tile": []}
+    with bldgx.Corrector(buildings, image=scene) as corrector:
+        opening = time.monotonic() - began
+        for step in range(1, 8):
+            for kind, east in zip(times, (0, 5), strict=True):
+                began = time.monotonic()
+                with suppress(bldgx.InputError):
+                    corrector.mark(
+                        "add", shapely.Point(500_000 + 150 * step + east, 5_000_000 - 150 * step)
+                    )
+                times[kind].append(time.monotonic() - began)
+    return {"opening": opening, **{kind: max(own[1:]) for kind, own in times.items()}}
 
 
 if __name__ == "__main__":

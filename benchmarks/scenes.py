@@ -3,8 +3,10 @@
 import sys
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pyarrow
+import pyogrio
 import rasterio
 import shapely
 from rasterio.windows import Window
@@ -70,10 +72,47 @@ def surface(path: Path, height: int, width: int) -> None:
     )
 
 
+def far_sheet(path: Path, height: int, width: int, source: str, east: str) -> None:
+    """A sheet like that of ``imagery``, so many kilometres to the east and to the south."""
+    imagery(path, height, width, source, "tiled")
+    with rasterio.open(path, "r+") as file:
+        file.transform = (
+            rasterio.Affine.translation(1002 * int(east), -1002 * int(east)) @ file.transform
+        )
+
+
+def fine(path: Path, height: int, width: int, source: str) -> None:
+    """The ground of ``imagery`` in pixels of 5 cm, with no overviews."""
+    imagery(coarse := path.with_suffix(".coarse.tif"), height, width, source, "tiled")
+    with rasterio.open(coarse) as file:
+        place = {
+            "transform": file.transform @ rasterio.Affine.scale(1 / 6),
+            "width": 6 * width,
+            "height": 6 * height,
+        }
+        with rasterio.open(
+            path, "w", **file.profile | place | {"photometric": "ycbcr"}
+        ) as enlarged:
+            for top in range(0, height, 128):
+                rows = file.read(window=Window(0, top, width, min(128, height - top)))
+                bands = [
+                    cv2.resize(band, None, fx=6, fy=6, interpolation=cv2.INTER_CUBIC)
+                    for band in rows
+                ]
+                enlarged.write(np.stack(bands), window=Window(0, 6 * top, 6 * width, len(bands[0])))
+
+
+def register(path: Path, height: int, width: int, seed: str) -> None:
+    """The houses of ``polygons`` with ids, less one in fifty."""
+    polygons(whole := path.with_suffix(".whole.gpkg"), height, width, "1")
+    frame = pyogrio.read_dataframe(whole).sample(frac=0.98, random_state=int(seed)).sort_index()
+    frame.reset_index(names="building_id").assign(use="house").to_file(path)
+
+
 def polygons(path: Path, height: int, width: int, seed: str) -> None:
     """L-shaped houses, one to each 25 m square, each a little out of place."""
     corner = np.array([box[:2] for box in Box(0, 0, height, width).pieces(1)]) * 25.0
-    corner += np.random.default_rng(int(seed)).normal((500_000, 5_000_000), 0.7, corner.shape)
+    corner += np.random.default_rng(int(seed)).normal((499_000, 4_998_000), 0.7, corner.shape)
     house = np.array([(0, 0), (14, 1), (13.5, 8), (7, 7.5), (6.6, 13), (-1, 12.5)])
     houses = FeatureBatch(shapely.polygons(corner[:, None] + house), pyarrow.table({}))
     layer = Layer("buildings", "EPSG:32633", pyarrow.schema([]), {"made_by": "benchmarks"})

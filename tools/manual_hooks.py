@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 def _help_of(command, parent=None, name="bldgx") -> str:
     context = command.context_class(command, parent, name, terminal_width=100)
     page = f"## `{context.command_path}`\n\n```text\n{command.get_help(context)}\n```\n\n"
-    members = getattr(command, "commands", {}).items()
+    members = [own for own in getattr(command, "commands", {}).items() if not own[1].hidden]
     return page + "".join(_help_of(member, context, name) for name, member in members)
 
 
@@ -23,6 +23,7 @@ def _api() -> str:
     functions = [f"workflows.{name}.{name}" for name in bldgx.__all__ if name.islower()]
     sections = {
         "Functions": functions,
+        "Correcting one mark after another": ["workflows.correct.Corrector"],
         "Settings": ["settings.Reading", "settings.Running", "settings.Outlining"],
         "Errors": ["errors.BldgxError", "errors.InputError"],
     }
