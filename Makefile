@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 LIGHT ?= .venv-light
+GPU ?= .venv-gpu
 BIN := $(VENV)/bin
 # Development uses one known build of torch; the package itself accepts a range.
 TORCH := torch==2.13.0
@@ -10,7 +11,7 @@ override BLDGX_SCENE := $(value SCENE)
 unexport SCENE
 export BLDGX_SCENE
 
-.PHONY: demo test lint docs light wheels picture plugin wine
+.PHONY: demo test lint docs light wheels picture plugin wine gpu
 
 demo: $(LIGHT)/.installed
 	@$(LIGHT)/bin/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
@@ -40,6 +41,17 @@ picture: $(VENV)/.installed-dev
 
 plugin: $(LIGHT)/bin/python
 	$(LIGHT)/bin/python -m tools.build_plugin dist/bldgx_qgis.zip
+
+# For a machine with CUDA. It takes whichever torch pip offers there, not the pinned one.
+gpu: $(GPU)/.installed
+	$(GPU)/bin/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'No CUDA GPU was found.')"
+	$(GPU)/bin/python -m pytest tests/inference tests/training -k cuda
+	$(GPU)/bin/python -m benchmarks.gpu
+
+$(GPU)/.installed: pyproject.toml
+	$(PYTHON) -m venv --system-site-packages $(GPU)
+	$(GPU)/bin/python -m pip install -e ".[cluster]" pytest hypothesis
+	@touch $@
 
 wine:
 	tools/wine.sh

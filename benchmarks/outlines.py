@@ -6,13 +6,18 @@ from typing import ClassVar
 from unittest import mock
 
 import numpy as np
+import shapely
 
 import bldgx
+from benchmarks.correct import read_scene
 from benchmarks.sites import WALL_SITES, Site, from_arguments, in_metres, print_row
 from bldgx.footprints.outlines.drawing import Drawing, Style
+from bldgx.reading.datasets import find_validation
+from bldgx.scoring.overlaps import find_overlaps
 from bldgx.scoring.shape import corner_turns
 
 _SQUARE_WITHIN = 3  # degrees
+_TOUCHING = 0.05  # metres
 _SIZES = (0, 50, 400, math.inf)  # m2
 
 
@@ -37,6 +42,22 @@ class _WatchedDrawing(Drawing):
         return np.array(rows)
 
 
+def directions(shapes: np.ndarray) -> np.ndarray:
+    """Return the mean direction of each shape's walls, modulo 90 degrees, as a complex number."""
+    points, owners = shapely.get_coordinates(shapes, return_index=True)
+    walls = np.diff(points @ [1, 1j]) * (np.diff(owners) == 0)
+    votes = np.abs(walls) * np.exp(4j * np.angle(walls))
+    return np.bincount(owners[1:], votes.real) + 1j * np.bincount(owners[1:], votes.imag)
+
+
+def turns_from_labels(found: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """Return the degrees between each matched outline and its label."""
+    first, second, shared = find_overlaps(found, true)
+    matched = 3 * shared > shapely.area(found[first]) + shapely.area(true[second])
+    own, theirs = (directions(side) for side in (found[first[matched]], true[second[matched]]))
+    return np.degrees(np.abs(np.angle(own * theirs.conj()))) / 4
+
+
 def measure_site(site: Site) -> dict[str, str]:
     raw = site.score(site.redraw(bldgx.Outlining(outline="raw")))
     with mock.patch("bldgx.footprints.outlines.fallbacks.Drawing", _WatchedDrawing):
@@ -44,7 +65,14 @@ def measure_site(site: Site) -> dict[str, str]:
     areas, styles = _WatchedDrawing.take().T
     regular = site.score(folder)
     shapes = np.concatenate([in_metres(path, "buildings").geometry for path in folder.iterdir()])
-    turns = np.degrees(corner_turns(shapes)[1])
+    turned, touching = [], ([], [])
+    for pair in find_validation(site.data):
+        found, true = read_scene(pair, folder / f"{pair.image.stem}.gpkg")
+        sides = found.geometry.to_numpy(), true
+        turned += list(turns_from_labels(*sides))
+        for own, side in zip(touching, sides, strict=True):
+            own += list(np.bincount(shapely.STRtree(side).query(side, "dwithin", _TOUCHING)[0]) > 1)
+    turned, turns = np.array(turned), np.degrees(corner_turns(shapes)[1])
     # As in the N-ratio, a point on a straight wall, where a neighbour meets it, is no corner.
     square = np.abs(turns[turns > 5] - 90) <= _SQUARE_WITHIN
     refitted = (styles > Style.REGULAR) & (styles < Style.SIMPLIFIED)
@@ -53,6 +81,10 @@ def measure_site(site: Site) -> dict[str, str]:
         "Buildings": str(len(areas)),
         "N-ratio": f"{regular.instances.n_ratio:.3f}",
         "Square corners": f"{square.mean():.0%}",
+        "Over 5 degrees off their label": f"{np.mean(turned > 5):.0%}",
+        "Touching a neighbour, and the labels": ", ".join(
+            f"{np.mean(own):.0%}" for own in touching
+        ),
         "IoU lost to `raw`": f"{100 * (raw.pixels.iou - regular.pixels.iou):.1f}",
         "Refitted with more walls": f"{refitted.mean():.1%}",
         "Fallen back to a trace": f"{(styles >= Style.SIMPLIFIED).mean():.1%}",

@@ -89,7 +89,7 @@ class FailedMark:
 
 @dataclass(frozen=True, kw_only=True)
 class Correction:
-    """``buildings`` counts the features in the output, and ``followed`` the marks that worked."""
+    """``buildings`` counts those in the output, and ``followed`` the marks that worked."""
 
     output: Path
     buildings: int

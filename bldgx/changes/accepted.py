@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow
 import shapely
+from pyarrow import compute
 
 from bldgx.changes.plane import Plane
 from bldgx.changes.rows import CHANGED_STATUSES, SHIFT_FIELDS
@@ -41,6 +42,7 @@ class Change(NamedTuple):
     register_id: str | None
     outline: shapely.Geometry | None
     members: list[int]
+    area_before: float
 
 
 class ChangeLayer:
@@ -53,13 +55,20 @@ class ChangeLayer:
                 f"{self.name} has no field {missing[0]}, so it is not the output of bldgx compare; "
                 "give the register first, and the changes second."
             )
-        states = (
-            self._table["register_state"].drop_null().unique().to_pylist()
-            if "register_state" in names
-            else []
+        texts = (
+            c
+            for c in self._table.columns
+            if pyarrow.types.is_string(c.type) or pyarrow.types.is_large_string(c.type)
         )
+        states = {
+            own
+            for column in texts
+            for own in column.filter(compute.starts_with(column, STATE_PREFIX + '{"bounds"'))
+            .unique()
+            .to_pylist()
+        }
         try:
-            self._states = [json.loads(own.removeprefix(STATE_PREFIX)) for own in states if own]
+            self._states = [json.loads(own.removeprefix(STATE_PREFIX)) for own in states]
             self.id_field: str | None = self._states[0]["id"] if self._states else None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
@@ -120,7 +129,7 @@ class ChangeLayer:
                 Change, (rows + 1).tolist(), self._words("status")[rows].tolist(),
                 table["detail"].to_pylist(), confidences,
                 [id_text(own) or None for own in table["register_id"].to_pylist()],
-                outlines, members,
+                outlines, members, self._numbers("area_before_m2")[rows].tolist(),
             )
         )  # fmt: skip
 

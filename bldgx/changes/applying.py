@@ -126,12 +126,13 @@ def _steps(change: Change, members: Array, others: Array, place: _Place) -> list
         )
     if not all(members):
         raise _Unsettled("another row has removed its building")
-    # Of a multipolygon, only the parts under the row are meant.
+    # If compare took the parts of a multipolygon as buildings, only those under the row are meant.
     parts, owners = shapely.get_parts(members, return_index=True)
     is_meant = shapely.area(shapely.intersection(parts, change.outline)) > 0.1 * np.minimum(
         shapely.area(parts), shapely.area(change.outline)
     )
     is_meant |= np.bincount(owners, is_meant)[owners] == 0
+    is_meant |= shapely.area(place.to_metres(parts)).sum() < 1.02 * change.area_before + 0.1
     results: list[shapely.Geometry | None] = [
         None if meant else part for part, meant in zip(parts, is_meant, strict=True)
     ]

@@ -52,10 +52,9 @@ def comparison(result: results.Comparison) -> str:
 
 def correction(result: results.Correction) -> str:
     marks = result.followed + len(result.failed)
-    failed = "".join(f"\nMark {own.number} ({own.action}): {own.reason}" for own in result.failed)
     return (
-        f"Followed {result.followed:,} of {marks:,} marks; {result.buildings:,} buildings in "
-        f"{result.output}{failed}"
+        f"Followed {result.followed:,} of {marks:,} marks; "
+        f"{result.buildings:,} buildings in {result.output}"
     )
 
 

@@ -25,7 +25,10 @@ SHAPEFILE_NAMES = {
     "found_total": "found_all",
     "built_share": "built_part",
 }
-FULL_NAMES = {short: name for name, short in SHAPEFILE_NAMES.items()}
+# Other programs cut the names off instead.
+FULL_NAMES = {own: name for name, short in SHAPEFILE_NAMES.items() for own in (short, name[:10])}
+# That one is as likely to be the register's field status.
+del FULL_NAMES["register_s"]
 
 
 def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":

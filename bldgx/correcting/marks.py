@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.feedback import Feedback
 from bldgx.core.locations import VectorSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
@@ -24,8 +25,18 @@ class Marks(NamedTuple):
     layers: list[tuple[Array, str | None]]
     warnings: list[str]
 
-    def in_crs(self, crs: str | None) -> Array:
-        return np.concatenate([crs_tools.reproject(*layer, crs) for layer in self.layers])
+    def in_crs(self, crs: str | None, feedback: Feedback) -> Array:
+        parts = [np.empty(0, object)]
+        for geometries, own in self.layers:
+            if own is None and len(points := shapely.get_coordinates(geometries)):
+                in_degrees = crs_tools.is_on_earth(crs) and (np.abs(points) <= (180, 90)).all()
+                own = crs_tools.WGS84 if in_degrees else crs
+                feedback.warn(
+                    "The marks name no CRS, and are taken to be in "
+                    f"{crs_tools.describe(own) or 'that of the buildings'}."
+                )
+            parts.append(crs_tools.reproject(geometries, own, crs))
+        return np.concatenate(parts)
 
 
 def read_marks(source: VectorSource) -> Marks:
@@ -42,17 +53,15 @@ def read_marks(source: VectorSource) -> Marks:
         raise InputError(
             f"{name} has no field action; add one that holds add, remove, split or merge."
         )
-    marks = Marks([], [(np.empty(0, object), None)], [])
+    marks = Marks([], [], [])
     for layer, field in marked:
         placed = layer.geometries[
             ~shapely.is_missing(layer.geometries) & ~shapely.is_empty(layer.geometries)
         ]
-        marks.layers.append((layer.geometries, crs := usable_crs(placed, layer.crs)))
+        marks.layers.append((layer.geometries, usable_crs(placed, layer.crs)))
         marks.actions.extend(
             str(own or "").strip().lower() for own in layer.attributes[field].to_pylist()
         )
-        if crs is None and len(placed):
-            marks.warnings.append(f"{name} names no CRS, so that of the buildings is used.")
     if not marks.actions:
         marks.warnings.append(f"{name} holds no mark, so nothing was corrected.")
     return marks

@@ -90,6 +90,11 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
     own, true = (side.count(np.arange(len(side.shapes))) for side in sides)
     right = sides[0].count(first[ious > 0.5]), sides[1].count(second[ious > 0.5])
     is_same = (sides[0].count(first[ious > _IDENTICAL]) == own) & (own == true)
+    if own.any() and not true.any():
+        raise InputError(
+            f"{truth.layer.name} has no building in any cell; check that it is the right layer, "
+            "and its CRS."
+        )
     if (own != stored[is_used]).any():
         if is_same.all():
             raise InputError(

@@ -53,12 +53,11 @@ def imagery_area(images: Sequence[Location], reading: Reading, feedback: Feedbac
 
 
 def lay_cells(area: shapely.Geometry, crs: str | None, size: float, census: Census) -> Frame:
-    """``area`` is in ``crs``, whose unit is the metre."""
+    """``area`` and ``size`` are in ``crs``."""
     spans = np.floor(shapely.bounds(shapely.get_parts(area)) / size).astype(int)
     if np.prod(spans[:, 2:] - spans[:, :2] + 1.0, axis=1).sum() > _MOST_CELLS:
         raise InputError(
-            f"The area has over {_MOST_CELLS:,} cells of {size:g} m; give a larger --size, or a "
-            "smaller --aoi."
+            f"The area has over {_MOST_CELLS:,} cells; give a larger --size, or a smaller --aoi."
         )
     blocks = [
         np.mgrid[west : east + 1, south : north + 1].reshape(2, -1).T

@@ -128,7 +128,7 @@ def _zone_table(table: pyarrow.Table) -> str:
     def cell(name: str, value: object) -> str:
         if name in _HEADINGS:
             return f'<td class="number">{value:,.{3 if name == "zone_km2" else 0}f}</td>'
-        return f"<td>{html.escape('' if value is None else str(value))}</td>"
+        return f"<td>{html.escape('(no name)' if value is None else str(value))}</td>"
 
     head = "".join(f"<th>{html.escape(_HEADINGS.get(name, name))}</th>" for name in names)
     body = "".join(f"<tr>{''.join(cell(*pair) for pair in row.items())}</tr>\n" for row in rows)

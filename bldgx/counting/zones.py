@@ -29,6 +29,8 @@ class Zones(NamedTuple):
 def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
     shapes = zones.shapes(slice(None))
     rows = np.flatnonzero(~shapely.is_missing(shapes))
+    if not len(rows):
+        raise InputError(f"{zones.name} holds no zone; give a layer of polygons.")
     shapes, zone = shapes[rows], census.zone_of(shapes[rows], zones.crs)
     if len(zone) and (zone < 0).all():
         raise InputError(
@@ -54,12 +56,16 @@ def by_grid(census: Census, size: float) -> Zones:
         if len(census.rows)
         else census.layer.crs
     )
+    unit = crs_tools.metres_in_unit(crs)
+    size /= unit
     cells, zone = np.unique(
         np.floor(census.points_in(crs) / size).astype(int), axis=0, return_inverse=True
     )
     shapes = squares(cells, size)
     own = pyarrow.table({"west": cells[:, 0] * float(size), "south": cells[:, 1] * float(size)})
-    return Zones(shapes, crs, _figures(own, census, zone.ravel(), shapely.area(shapes)), 0)
+    return Zones(
+        shapes, crs, _figures(own, census, zone.ravel(), shapely.area(shapes) * unit**2), 0
+    )
 
 
 def _figures(own: pyarrow.Table, census: Census, zone: Array, areas: Array) -> pyarrow.Table:
@@ -83,7 +89,7 @@ def _figures(own: pyarrow.Table, census: Census, zone: Array, areas: Array) -> p
 def _ground_areas(shapes: Array, crs: str | None) -> Array:
     """Zones can be large, so they are measured in an equal-area projection."""
     if crs is None or not crs_tools.is_on_earth(crs) or not len(shapes):
-        return shapely.area(shapes)
+        return shapely.area(shapes) * crs_tools.metres_in_unit(crs) ** 2
     plane = crs_tools.centred_on(shapes[0].centroid.x, shapes[0].centroid.y, crs)
     return shapely.area(
         crs_tools.reproject(shapely.segmentize(shapes, shapely.length(shapes) / 32), crs, plane)

@@ -46,4 +46,4 @@ def ground_matrices(points: Array, crs: str | None) -> Array:
 def _orientation(corners: Array, north: int) -> float:
     a, b, c, _ = (complex(*xy) for xy in cv2.boxPoints(cv2.minAreaRect(corners)).tolist())
     side = max(b - a, c - b, key=abs)
-    return round(math.degrees(math.atan2(side.real, north * side.imag)), 1) % 180
+    return round(math.degrees(math.atan2(side.real, north * side.imag)) % 180, 1) % 180

@@ -63,7 +63,7 @@ class LocalRunner:
         self.warnings = self._engine.warnings
         self._batch_size = running.batch_size or 1
         if self.device != "cpu":
-            self.threads = max(self.threads, 2)
+            self.threads = max(self.threads, 3)
         # On a processor, the network leaves outlining a small share of each thread.
         count = min(
             cores // _THREADS_FOR_A_WORKER if self.device == "cpu" else cores, limits.WORKERS

@@ -1,13 +1,17 @@
 """Batches through torch, on a GPU or a processor."""
 
+import math
+import queue
 import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from bldgx.core import limits
 from bldgx.core.arrays import Array
 from bldgx.errors import BldgxError
 from bldgx.networks import devices
@@ -16,20 +20,46 @@ from bldgx.networks.model_file import Model
 from bldgx.settings import Running
 
 _GPU_BATCH = 16
+_GPU_LANES = 3
 _NAMES = {torch.float32: "fp32", torch.float16: "fp16", torch.bfloat16: "bf16"}
 
 
+class _Lane:
+    """A stream for copies, with buffers in pinned memory that are used again for each batch."""
+
+    def __init__(self, streams: Any, *, pinned: bool) -> None:
+        self.stream, self._pinned = streams.Stream(), pinned
+        # A thread that waits for a blocking event sleeps, and leaves its core to the outlining.
+        self.finished = streams.Event(blocking=True) if pinned else streams.Event()
+        self._buffers: dict[str, Tensor] = {}
+
+    def buffer(self, name: str, shape: Sequence[int]) -> Tensor:
+        size = math.prod(shape)
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = torch.empty(size, dtype=torch.uint8, pin_memory=self._pinned)
+        return self._buffers[name][:size].view(*shape)
+
+
 class TorchEngine:
-    """One thread at a time has the GPU, while the others read, pin and vectorise."""
+    """On a GPU, one batch is uploaded and another downloaded while a third is computed.
+
+    A lock is held only while a batch's kernels are queued. A processor takes the same steps, on
+    torch's stand-ins for streams.
+    """
 
     def __init__(
         self, network: nn.Module, device: torch.device, dtype: torch.dtype, batch_size: int
     ):
         self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
-        self._device, self._dtype = device, dtype
+        self._device, self._dtype, self._is_cuda = device, dtype, device.type == "cuda"
+        self._streams: Any = torch.cuda if self._is_cuda else torch.cpu
+        self._computing = self._streams.current_stream()
         self._turn: AbstractContextManager[object] = (
             nullcontext() if device.type == "cpu" else threading.Lock()
         )
+        self._lanes: queue.LifoQueue[_Lane] = queue.LifoQueue()
+        for _ in range(limits.THREADS if device.type == "cpu" else _GPU_LANES):
+            self._lanes.put(_Lane(self._streams, pinned=self._is_cuda))
         self.batch_size = batch_size
         self.device, self.precision = device.type, _NAMES[dtype]
         self.warnings: list[str] = []
@@ -63,18 +93,47 @@ class TorchEngine:
         return results
 
     def _run(self, batch: Sequence[Array]) -> Array:
-        pixels = torch.from_numpy(np.stack(batch))
-        if self._device.type == "cuda":
-            pixels = pixels.pin_memory()
-        with self._turn, torch.inference_mode():
-            pixels = pixels.to(self._device, non_blocking=self._device.type == "cuda")
-            with devices.arithmetic(self._device, self._dtype):
-                logits = self._network(pixels)
-            if self._dtype == torch.float16 and not logits.isfinite().all():
-                logits = self._network(pixels)
-            return (
-                (logits.float().sigmoid() * 255).round().to(torch.uint8).cpu().contiguous().numpy()
+        lane = self._lanes.get()
+        try:
+            with torch.inference_mode():
+                pixels = lane.buffer("pixels", (len(batch), *batch[0].shape))
+                np.stack(batch, out=pixels.numpy())
+                probabilities, is_finite = self._pass(lane, pixels, self._dtype)
+                if self._dtype == torch.float16 and not is_finite:
+                    probabilities, _ = self._pass(lane, pixels, torch.float32)
+            return probabilities
+        except BaseException:
+            # A copy may still be reading the buffer that the next batch would fill.
+            lane.finished.record(lane.stream)
+            lane.finished.synchronize()
+            raise
+        finally:
+            self._lanes.put(lane)
+
+    def _pass(self, lane: _Lane, pixels: Tensor, dtype: torch.dtype) -> tuple[Array, bool]:
+        """Return the probabilities, and whether no logit overflowed.
+
+        The tensors that both streams use stay referenced until the last copy has ended.
+        """
+        streams, computing = self._streams, self._computing
+        with streams.stream(lane.stream):
+            uploaded = pixels.to(self._device, non_blocking=self._is_cuda)
+        with self._turn, streams.stream(computing):
+            computing.wait_stream(lane.stream)
+            with devices.arithmetic(self._device, dtype):
+                logits = self._network(uploaded)
+            is_finite = logits.isfinite().all().to(torch.uint8).view(1)
+            result = (logits.float().sigmoid() * 255).round().to(torch.uint8).contiguous()
+            del logits
+            lane.stream.wait_stream(computing)
+        with streams.stream(lane.stream):
+            probabilities, flag = (
+                lane.buffer(name, own.shape).copy_(own, non_blocking=self._is_cuda)
+                for name, own in (("probabilities", result), ("finite", is_finite))
             )
+        lane.finished.record(lane.stream)
+        lane.finished.synchronize()
+        return probabilities.numpy().copy(), bool(flag)
 
     def _back_off(self, size: int) -> None:
         with self._turn:

@@ -92,6 +92,20 @@ def _unit(crs: str) -> float:
     return parse(crs).axis_info[0].unit_conversion_factor
 
 
+def placeholder(unit: float) -> str:
+    """Return a stand-in CRS for coordinates that have no place, but a known unit in metres."""
+    return f'LOCAL_CS["Undefined pixels",UNIT["pixel",{unit!r}],AXIS["x",EAST],AXIS["y",NORTH]]'
+
+
+def is_placeholder(crs: str | None) -> bool:
+    return crs is not None and parse(crs).name.startswith("Undefined")
+
+
+def metres_in_unit(crs: str | None) -> float:
+    """Return the length of a projected or local CRS's unit. An unknown one is the metre."""
+    return 1.0 if crs is None else _unit(crs)
+
+
 def is_on_earth(crs: str | None) -> bool:
     """Return whether the CRS is known and has a geodetic datum, which a local CRS lacks."""
     return crs is not None and parse(crs).geodetic_crs is not None
@@ -138,8 +152,7 @@ def ground_steps(x: Array, y: Array, crs: str | None) -> Array:
     treated as flat around the first one. Coordinates in an unknown CRS are taken to be metres.
     """
     if crs is None or not is_on_earth(crs):
-        unit = 1.0 if crs is None else _unit(crs)
-        return np.stack([x[1:] - x[0], y[1:] - y[0]]) * unit
+        return np.stack([x[1:] - x[0], y[1:] - y[0]]) * metres_in_unit(crs)
     longitude, latitude = np.radians(convert(x, y, crs, WGS84))
     with np.errstate(invalid="ignore"):
         squash = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude[0]) ** 2

@@ -42,6 +42,7 @@ from bldgx.inference.saved_run import SavedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.kinds import classify
+from bldgx.reading.placement import may_be_photograph
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.shapes import read_area
@@ -58,11 +59,10 @@ from bldgx.settings import (
 )
 from bldgx.writing import vector_file
 from bldgx.writing.osm import write_osm
-from bldgx.writing.tables import write_layer
+from bldgx.writing.tables import SHAPEFILE_TEXT, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
 _FORMAT_VERSION = 2
-_SHAPEFILE_TEXT = 254
 
 
 def compare(
@@ -168,6 +168,8 @@ def compare(
                 mask = MaskRun(places[0], own, outlining, feedback, selection, role=key, kind=told)
                 if told is None and not mask.is_plain:
                     feedback.warn(f"{name} is taken as {mask.kind}, not as imagery (--{key}-is).")
+                elif told is not None and may_be_photograph(mask.raster):
+                    feedback.warn(f"{name} looks like a photograph, but --{key}-is says otherwise.")
                 return MaskSource(name, mask)
             run = PreparedRun(
                 places, opened_model(), feedback, aoi=area, reading=own, running=running,
@@ -220,7 +222,7 @@ def compare(
                 "bldgx_version": __version__,
                 "bldgx_settings": json.dumps(settings),
             }
-            longest_text = _SHAPEFILE_TEXT if suffix(target) == ".shp" else math.inf
+            longest_text = SHAPEFILE_TEXT if suffix(target) == ".shp" else math.inf
             to_output = partial(plane.from_metres, crs=crs)
             rows = ChangeRows(groups, verdicts, new, old, shift, to_output, longest_text)
             changes = Layer(CHANGES_LAYER, crs, rows.schema, metadata, multi=True)

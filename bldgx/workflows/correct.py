@@ -179,7 +179,7 @@ class Corrector:
         self._check_output(target, overwrite=overwrite)
         with Workspace(target) as workspace:
             layer = self._layer.layer(LAYER, {**self._layer.stored.metadata, **describe_layer()})
-            self._layer.write(workspace.staged, layer)
+            self._layer.write(workspace.staged, layer, self._feedback)
             vector_file.publish(workspace, layer)
         return Correction(
             output=target,
@@ -274,7 +274,7 @@ def correct(
         corrector._check_output(target, overwrite=overwrite)
         feedback.warn(*wanted.warnings)
         with np.errstate(invalid="ignore"):
-            geometries = wanted.in_crs(corrector.crs)
+            geometries = wanted.in_crs(corrector.crs, feedback)
         with feedback.bar("correcting", len(geometries), " marks") as bar:
             for number, (action, geometry) in enumerate(
                 zip(wanted.actions, geometries, strict=True), 1

@@ -21,6 +21,7 @@ from bldgx.footprints.measures import SHAPE_FIELDS, on_ground, shape_fields
 from bldgx.footprints.metadata import describe_layer
 from bldgx.footprints.polygon_heights import PolygonHeights
 from bldgx.footprints.polygon_squaring import square_layer
+from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.fields import our_fields
@@ -84,6 +85,10 @@ def measure(
         feedback.account(stored.account("polygons"))
         heights = PolygonHeights(stored, reading, feedback) if reading.ndsm or reading.dsm else None
         has_height = heights is not None or _stored_heights(stored) is not None
+        if not has_height and "height_m" in stored.attributes.column_names:
+            feedback.warn(
+                f"The field height_m of {stored.name} holds text, so it gives no heights."
+            )
         if min_height is not None and not has_height:
             raise InputError("--min-height needs heights; give --ndsm or --dsm.")
         inputs = [polygons, *(heights.files if heights else ())]
@@ -108,7 +113,7 @@ def measure(
             is_low[levels < min_height] = True
         edited = EditedLayer(stored.take(~is_low), None)
         written = edited.layer(LAYER, {**stored.metadata, **describe_layer()})
-        edited.write(workspace.staged, written)
+        edited.write(workspace.staged, written, feedback)
         vector_file.publish(workspace, written)
     areas = columns["area_m2"][~is_low]
     return Measurement(
@@ -133,7 +138,10 @@ def _shape_columns(layer: StoredLayer, feedback: Feedback) -> dict[str, Array]:
         for rows in layer.chunks():
             shapes = layer.shapes(rows)
             if (is_there := ~shapely.is_missing(shapes)).any():
-                measured = shape_fields(on_ground(shapes[is_there], layer.crs))
+                measured = shape_fields(
+                    on_ground(shapes[is_there], layer.crs),
+                    is_placed=not crs_tools.is_placeholder(layer.crs),
+                )
                 values[:, rows][:, is_there] = list(measured.values())
             bar.update(len(shapes))
     return dict(zip(SHAPE_FIELDS, values, strict=True))

@@ -101,7 +101,8 @@ def sample(
         whole = shapely.union_all(
             repair(crs_tools.reproject(area.geometries, area.crs or stored.crs, crs))
         )
-        frame = lay_cells(whole, crs, size, census)
+        side = size / crs_tools.metres_in_unit(crs)
+        frame = lay_cells(whole, crs, side, census)
         if (total := int(frame.found.sum())) < len(census.rows):
             if not total:
                 raise InputError(
@@ -118,7 +119,7 @@ def sample(
 
         chances = survey.inclusion_chances(frame.found, frame.shares, min(cells, len(frame.cells)))
         drawn = survey.draw(frame.cells, chances, np.random.default_rng(seed))
-        shapes = repair(shapely.intersection(squares(frame.cells[drawn], size), whole))
+        shapes = repair(shapely.intersection(squares(frame.cells[drawn], side), whole))
         count = len(drawn)
         columns = (
             range(1, count + 1),

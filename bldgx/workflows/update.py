@@ -132,7 +132,7 @@ def update(
         if osm:
             osm.write(workspace.staged)
         else:
-            edited.write(workspace.staged, updated)
+            edited.write(workspace.staged, updated, feedback)
         write_layer(log_space.staged, edits, _log(steps, ids))
         if not is_one_file:
             vector_file.publish(log_space, edits)

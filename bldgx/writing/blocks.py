@@ -36,6 +36,8 @@ def blocks_of(batches: Iterable[FeatureBatch]) -> Iterator[Blocks]:
         if (known := ~np.isnan(grounds)).any():
             levelled, levels = polygons[known], grounds[known]
         grounds[~known] = levels[shapely.STRtree(levelled).nearest(polygons[~known])]
+        # Registers store an unknown height as 0, or as a fill value such as -9999.
+        heights[(heights == 0) | (heights < -50)] = np.nan
         yield Blocks(polygons, table, grounds, np.maximum(heights, LOWEST_BLOCK))
 
 

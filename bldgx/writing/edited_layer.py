@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,13 @@ import shapely
 from pyarrow import compute, types
 
 from bldgx.core.arrays import Array
+from bldgx.core.feedback import Feedback
 from bldgx.core.locations import suffix
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.reading import wkb as wkb_tools
 from bldgx.reading.vectors.features import Bounds
 from bldgx.reading.vectors.stored import CHUNK, StoredLayer
-from bldgx.writing.tables import unused_name, write_layer
+from bldgx.writing.tables import shapefile_losses, unused_name, write_layer
 
 
 class _Feature(NamedTuple):
@@ -44,7 +46,9 @@ class EditedLayer:
         self._kinds = wkb_tools.kinds(stored.wkb)
 
     def __len__(self) -> int:
-        return self._next_row - sum(edit is None for edit in self._edits.values())
+        """Return the number of buildings."""
+        added = self._next_row - len(self.stored)
+        return int(self.stored.is_building.sum()) + added - list(self._edits.values()).count(None)
 
     def add_field(self, name: str, kind: pyarrow.DataType, default: Any) -> str:
         """Add a field, and return its name, which is lengthened if the layer has such a one."""
@@ -130,8 +134,9 @@ class EditedLayer:
             stored_type=kind if is_plain else "Unknown", key=self.stored.key,
         )  # fmt: skip
 
-    def write(self, path: Path, layer: Layer) -> None:
+    def write(self, path: Path, layer: Layer, feedback: Feedback) -> None:
         """Write every feature in the stored order. Only a GeoPackage keeps arcs as they are."""
+        feedback.warn(*shapefile_losses(path, self.stored.attributes))
         source = self.stored.wkb if suffix(path) == ".gpkg" else self.stored.straight
         write_layer(path, layer, self._batches(source))
 
@@ -174,17 +179,28 @@ class EditedLayer:
     def _has_z(self) -> bool:
         return bool(self._kinds) and all(kind.endswith(" Z") for kind in self._kinds)
 
+    @cached_property
+    def _corner_tree(self) -> tuple[Any, Array]:
+        """An index of the stored buildings. A new one takes the z of the nearest."""
+        from scipy.spatial import KDTree
+
+        rows = np.flatnonzero(self.stored.is_building)
+        return KDTree(self.stored.bounds[rows, :2]), rows
+
     def _as_stored(self, edit: _Feature) -> bytes:
         """Return a new shape as WKB of the same type as the stored ones."""
         shape = shapely.orient_polygons(edit.shape)
         if all(kind.startswith("Multi") for kind in self._kinds or [""]):
             shape = shapely.multipolygons(shapely.get_parts(shape))
         if self._has_z:
-            source = self.stored.straight[[0 if edit.parent is None else edit.parent]]
-            levels = shapely.get_coordinates(wkb_tools.parse(source), include_z=True)[:, 2]
-            shape = shapely.force_3d(
-                shape, np.median(levels) if edit.parent is not None and len(levels) else 0
+            row = edit.parent
+            if row is None:
+                tree, rows = self._corner_tree
+                row = rows[tree.query(shape.bounds[:2])[1]]
+            levels = shapely.get_coordinates(
+                wkb_tools.parse(self.stored.straight[[row]]), include_z=True
             )
+            shape = shapely.force_3d(shape, np.median(levels[:, 2]))
         return bytes(shapely.to_wkb(shape, flavor="iso"))
 
     def _new_id(self, name: str, shape: shapely.Geometry) -> int | str | None:

@@ -14,6 +14,10 @@ from bldgx.core.box import Box
 from bldgx.errors import BldgxError
 from bldgx.reading.grid import Grid
 
+_TILE = 512
+# A raster is sparse if it spans this many times the pixels that were written, and is large.
+_SPARSE, _SMALLEST_SPARSE = 8, 100e6
+
 
 class ProbabilityWriter:
     """``extent`` is the part of the grid that the file covers."""
@@ -55,25 +59,46 @@ class ProbabilityWriter:
     def finish(self) -> None:
         """Compresses the file, and reads it back, since GDAL does not report every failed write."""
         self.close()
-        rasterio.shutil.copy(
-            self._draft,
-            self._path,
-            driver="COG",
-            compress="DEFLATE",
-            predictor="YES",
-            level=3,
-            bigtiff="IF_SAFER",
-            sparse_ok=True,
-            overview_resampling="AVERAGE",
-        )
-        with rasterio.open(self._path) as written:
+        written = sum(window.width * window.height for window in self._checksums)
+        if self._extent.area > max(_SPARSE * written, _SMALLEST_SPARSE):
+            self._copy_written_tiles()
+        else:
+            rasterio.shutil.copy(
+                self._draft, self._path, driver="COG", compress="DEFLATE", predictor="YES", level=3,
+                bigtiff="IF_SAFER", sparse_ok=True, overview_resampling="AVERAGE",
+            )  # fmt: skip
+        with rasterio.open(self._path) as file:
             for window, checksum in self._checksums.items():
-                missing = written.read_masks(1, window=window) == 0
-                if _checksum(written.read(window=window), missing) != checksum:
+                missing = file.read_masks(1, window=window) == 0
+                if _checksum(file.read(window=window), missing) != checksum:
                     raise BldgxError(
                         "The probability raster does not read back as it was written; check the "
                         "disk's space and its limit on the size of a file."
                     )
+
+    def _copy_written_tiles(self) -> None:
+        """Write a sparse GeoTIFF. A COG's overviews would take a pass over all the empty tiles."""
+        whole = Box(0, 0, *self._extent.shape)
+        boxes = (
+            Box(w.row_off, w.col_off, w.row_off + w.height, w.col_off + w.width)
+            for w in self._checksums
+        )
+        cells = sorted({cell for box in boxes for cell in box.cells(_TILE)})
+        options = {
+            "compress": "DEFLATE", "predictor": 2, "zlevel": 3, "sparse_ok": True,
+            "bigtiff": "IF_SAFER", "blockxsize": _TILE, "blockysize": _TILE,
+        }  # fmt: skip
+        with (
+            rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+            rasterio.open(self._draft) as draft,
+            rasterio.open(self._path, "w", **draft.profile | options) as file,
+        ):
+            file.descriptions = draft.descriptions
+            file.update_tags(**draft.tags())
+            for cell in cells:
+                window = Window.from_slices(*(Box.cell(*cell, _TILE) & whole).within(whole))
+                file.write(draft.read(window=window), window=window)
+                file.write_mask(draft.read_masks(1, window=window), window=window)
 
 
 def _checksum(bands: Array, missing: Array) -> int:

@@ -3,16 +3,18 @@
 import json
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow
 import shapely
+from pyarrow import compute
 
 from bldgx.core.arrays import Array
 from bldgx.core.frames import SHAPEFILE_NAMES
-from bldgx.core.locations import ending, plain_path
+from bldgx.core.locations import ending, plain_path, suffix
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
@@ -24,6 +26,7 @@ from bldgx.writing.gltf import write_glb
 from bldgx.writing.kml import write_kml
 from bldgx.writing.workspace import failing_clearly
 
+_SHAPEFILE_NAME, SHAPEFILE_TEXT = 10, 254  # bytes
 _GEOMETRY = "geometry"
 _PARQUET = "Parquet"
 _CITYJSON = "CityJSON"
@@ -66,6 +69,8 @@ def check_format(path: Path, crs: str | None, *, has_height: bool = False) -> No
 
 def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
     """Writes one batch at a time. In a GeoPackage that exists, the layer is replaced."""
+    if crs_tools.is_placeholder(layer.crs):
+        layer = replace(layer, crs=None)
     driver, batches = choose_driver(path), (batch for batch in batches if len(batch.geometries))
     if driver in _OWN_WRITERS:
         _OWN_WRITERS[driver](path, layer, _parsed(batches) if layer.stored_type else batches)
@@ -109,6 +114,25 @@ def write_layer(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> No
     finally:
         if failures:
             raise failures[0]
+
+
+def shapefile_losses(path: Path, table: pyarrow.Table) -> list[str]:
+    """Return a warning if the output is a Shapefile, and cannot hold all these fields whole."""
+    if suffix(path) != ".shp":
+        return []
+    losses = []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        kind = str(column.type)
+        if len(SHAPEFILE_NAMES.get(name, name).encode()) > _SHAPEFILE_NAME:
+            losses.append(f"the name {name} is shortened")
+        if (
+            "string" in kind
+            and (compute.max(compute.binary_length(column)).as_py() or 0) > SHAPEFILE_TEXT
+        ):
+            losses.append(f"long texts in {name} are cut")
+        if kind == "int64" and (compute.max(compute.abs(column)).as_py() or 0) >= 10**18:
+            losses.append(f"the numbers in {name} are read back rounded")
+    return [f"In a Shapefile, {', '.join(losses)}; a .gpkg keeps everything."] * bool(losses)
 
 
 def _as_wkb(shapes: Array, layer: Layer, crs: str | None, driver: str) -> Array:
@@ -176,9 +200,10 @@ def _write_with_gdal(
         # These settings keep the order of the features, every digit, and the widths of the fields.
         options["FlatGeobuf"]["layer_options"]["SPATIAL_INDEX"] = "NO"
         options["GeoJSON"]["layer_options"] = {"SIGNIFICANT_FIGURES": "17", "DESCRIPTION": about}
+        options["GeoJSON"]["layer_options"] |= {"ID_FIELD": layer.key} if layer.key else {}
         options["ESRI Shapefile"]["layer_options"] = {}
     with plain_path(path.parent) as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided|Normalized/laundered")
+        warnings.filterwarnings("ignore", "'crs' was not provided|Normalized/laundered|Value '")
         write_arrow(
             records,
             str(folder / path.name),

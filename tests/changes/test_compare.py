@@ -125,7 +125,7 @@ def test_new_needs_open_ground_before():
     result = bldgx.compare(probabilities([plot(10, 10), plot(40, 10), plot(70, 10)]), before)
     assert (result.same, result.unseen, result.new) == (1, 1, 1)
     assert result.offset_m == (0, 0)
-    assert "Too few buildings" in result.warnings[0]
+    assert "Too few buildings" in result.warnings[-1]
 
 
 def test_two_flights_can_tell_that_a_cut_building_is_new():

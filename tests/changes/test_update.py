@@ -1,3 +1,4 @@
+import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -239,3 +240,30 @@ def test_openstreetmap_ways_keep_their_ids_versions_and_tags():
     assert len(neighbour & {own.get("ref") for own in edited["132"].iter("nd")}) == 2
     again = bldgx.compare(NOW, "new.osm", "again.gpkg")
     assert (again.new, again.gone, again.changed) == (0, 0, 0)
+
+
+def test_a_multipolygon_loses_the_part_that_is_gone():
+    both = shapely.MultiPolygon([GONE, SMALL])
+    now = geopandas.GeoSeries([*STANDING, GONE], crs=CRS)
+    bldgx.compare(now, register(crs=CRS, shapes=[*STANDING, both]), "changes.gpkg")
+    result = bldgx.update("register.gpkg", "changes.gpkg", accept=0)
+    assert result.to_geodataframe().geometry.iloc[-1].equals(GONE)
+
+
+@pytest.mark.filterwarnings("ignore:Column names longer", "ignore:Normalized")
+@pytest.mark.parametrize("options", [{}, {"ID_FIELD": "id"}])
+def test_geojson_keeps_its_whole_number_ids(options):
+    read(register(crs=4326)).assign(id=range(1000, 1035)).to_file("r.geojson", **options)
+    bldgx.compare(NOW, "r.geojson", "changes.gpkg").to_geodataframe().to_file("resaved.shp")
+    features = json.loads(
+        bldgx.update("r.geojson", "resaved.shp", "n.geojson", accept=0).output.read_bytes()
+    )["features"]
+    ids = [own["id"] if options else own["properties"]["id"] for own in features]
+    assert ids == [*range(1000, 1033), 1034, 1035]
+
+
+def test_a_new_building_takes_the_z_of_its_neighbour():
+    register(crs=CRS, shapes=shapely.force_3d(BEFORE, 1200))
+    bldgx.compare(NOW, "register.gpkg", "changes.gpkg")
+    after = bldgx.update("register.gpkg", "changes.gpkg", accept=0).to_geodataframe()
+    assert set(after.get_coordinates(include_z=True).z) == {1200}

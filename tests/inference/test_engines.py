@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -148,6 +149,26 @@ def test_the_batch_is_halved_when_memory_runs_out():
     assert network.batches == [8, 4, 2, 2, 2, 2, 2, 1]
     with pytest.raises(bldgx.BldgxError, match="`tile`"):
         TorchEngine(Cramped(room=0), torch.device("cpu"), torch.float32, batch_size=4)(tiles)
+
+
+def test_threads_that_share_the_engine_s_buffers_each_get_their_own_results():
+    engine = TorchEngine(Cramped(room=3), torch.device("cpu"), torch.float32, batch_size=3)
+    batches = [[np.full((64, 64, 4), value % 11, "uint8")] * (1 + value % 5) for value in range(60)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(engine, batches))
+    for batch, own in zip(batches, results, strict=True):
+        expected = round(255 / (1 + np.exp(5.0 - batch[0][0, 0, 0])))
+        assert np.array_equal(own, np.full((len(batch), 2, 64, 64), expected))
+
+
+def test_a_batch_that_overflows_in_fp16_is_run_again_in_fp32():
+    class Steep(torch.nn.Module):
+        def forward(self, pixels):
+            large = torch.nn.functional.linear(pixels.float(), torch.full((2, 4), 1000.0))
+            return (large - large).permute(0, 3, 1, 2)
+
+    engine = TorchEngine(Steep(), torch.device("cpu"), torch.float16, batch_size=1)
+    assert np.unique(engine([np.full((8, 8, 4), 255, "uint8")])).tolist() == [128]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,9 @@ from affine import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 import bldgx
+from bldgx.core.channels import BAND_SETS
+from bldgx.reading.scene import Scene
+from bldgx.reading.session import reading_session
 from tests.support import (
     CRS,
     TRANSFORM,
@@ -177,3 +180,33 @@ def test_a_local_crs_against_a_real_one_is_named(red_roofs):
     write_raster("site.tif", PICTURE, crs='LOCAL_CS["Site grid",UNIT["metre",1]]')
     with pytest.raises(bldgx.InputError, match=r"local CRS \(Site grid\)"):
         predicted("site.tif", aoi="14.9,45.1,15.1,45.2")
+
+
+def test_the_probabilities_of_sheets_far_apart_give_their_buildings(suburb_pixels):
+    for name, step in (("a", 0), ("b", 10_240)):
+        place = TRANSFORM @ TRANSFORM.translation(step, step)
+        write_raster(f"far/{name}.tif", suburb_pixels[:, :300, :300], place)
+    result = bldgx.predict("far", "a.gpkg", model="fast", probability="seen.tif")
+    assert result.probability.stat().st_size < 300_000
+    again = bldgx.vectorize("seen.tif")
+    assert fingerprint(read_buildings(again)) == fingerprint(read_buildings(result))
+    assert set(read_buildings(result).source) == {"a.tif", "b.tif"}
+
+
+@pytest.mark.parametrize("size", [0.3, 0.45])
+def test_fine_jpeg_is_decoded_smaller_and_the_same_in_any_window(suburb_pixels, size):
+    fine = suburb_pixels[:, :200, :200].repeat(6, 1).repeat(6, 2)[:, :1197, :1191]
+    place = TRANSFORM @ TRANSFORM.scale(1 / 6)
+    write_raster(
+        "jpeg.tif", fine, place, compress="jpeg", photometric="ycbcr", tiled=True, jpeg_quality=95
+    )
+    write_raster("plain.tif", fine, place)
+    with reading_session():
+        jpeg, plain = (
+            Scene([name], bldgx.Reading(), size, BAND_SETS[0]) for name in ("jpeg.tif", "plain.tif")
+        )
+        box = jpeg.grid.box
+        whole = jpeg.read(box).bands
+        assert np.abs(whole.astype(int) - plain.read(box).bands).mean() < 3
+        for piece in box.pieces(66):
+            assert np.array_equal(jpeg.read(piece).bands, whole[piece.within(box)])

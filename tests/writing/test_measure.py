@@ -150,3 +150,18 @@ def test_predict_names_each_sheet_and_its_date_and_leaves_out_low_buildings(draw
     assert set(read_buildings(dated).image_date) == {"2026"}
     with pytest.raises(bldgx.InputError, match="needs heights"):
         bldgx.predict("sheets", "a.gpkg", **options)
+
+
+def test_buildings_in_an_image_s_own_pixels_keep_their_size(red_roofs):
+    write_raster("a.png", red_roofs_picture(blurred([COURT], (200, 200))), None, None, "PNG")
+    found = bldgx.predict("a.png", model="fast")
+    assert bldgx.measure(found.output).area_m2 == pytest.approx(found.area_m2, abs=0.1)
+    counted = bldgx.count(found.output, "grid.gpkg", grid=30)
+    assert counted.area_m2 == pytest.approx(found.area_m2, abs=0.1)
+    assert (counted.to_geodataframe().crs, counted.to_geodataframe().area[0]) == (None, 100**2)
+    assert bldgx.sample(found.output, image="a.png", size=30).all_cells == 4
+
+
+def test_what_a_shapefile_cannot_hold_is_named(drawn):
+    (warning,) = bldgx.measure(drawn.assign(building_height=1, note="x" * 300), "a.shp").warnings
+    assert "building_height is shortened" in warning and "texts in note are cut" in warning

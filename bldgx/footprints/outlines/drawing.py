@@ -1,5 +1,6 @@
 """Builds polygons from traced arcs. Each arc is drawn once, even if two buildings share it."""
 
+import cmath
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -14,7 +15,7 @@ from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.ground_scale import GroundPixel, GroundScale, from_square, to_square
 from bldgx.footprints.outlines.corners import arc_corners, ring_corners
-from bldgx.footprints.outlines.directions import main_direction, off_square
+from bldgx.footprints.outlines.directions import main_direction, off_square, refined
 from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
 from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, HOUSE_RING, Arc, Ring
@@ -28,11 +29,15 @@ _FARTHEST_SLIDE = 4.0
 # A building adopts the main direction of a larger neighbour if theirs differ by less than this. The
 # first limit is for nearby buildings, and the second for touching ones.
 _NEAR_TURN, _TOUCHING_TURN = math.radians(7), math.radians(12)
+# A direction from the relief is surer than one from the border, so those limits shrink by this.
+_SURER = 1 / 3
 # Adopting a direction may move the end of a wall by about this many pixels at most, so that the
 # outline of a large building stays on its roof.
 _NEAR_SWING, _TOUCHING_SWING = 1.5, 10.0
 # Buildings within this many pixels are neighbours. Such buildings are always in the same cluster.
 _NEIGHBOURLY = 2 * REACH - 3
+# The neighbours together have up to this weight in a building's direction, against its own 1.
+_NEIGHBOURS_SAY = 0.5
 
 
 class Style(IntEnum):
@@ -80,7 +85,7 @@ class Drawing:
     def __init__(
         self, rings: dict[int, list[Ring]], frames: dict[int, Box], scale: GroundScale, style: Style
     ):
-        self._rings, self._frames = rings, frames
+        self._rings, self._frames, self._scale = rings, frames, scale
         self.arcs = {
             label: [arc for ring in own for arc, _ in ring.arcs] for label, own in rings.items()
         }
@@ -131,10 +136,21 @@ class Drawing:
         reaches = shapely.box(*(shapely.bounds(traces) + _NEIGHBOURLY * np.array([-1, -1, 1, 1])).T)
         for first, second in shapely.STRtree(traces).query(reaches).T.tolist():
             near[first].append(second)
+        votes, lengths = self._votes(outer), shapely.length(traces).round(3).tolist()
         directions: dict[int, complex] = {}
         for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):
             lines = [self._lines[arc] for arc in self.arcs[labels[index]] if arc in self._lines]
-            own = main_direction(lines) if lines else 1
+            if votes[index]:
+                close = [p for p in sorted(near[index]) if p != index]
+                close = np.array(close, int)[
+                    shapely.dwithin(traces[close], traces[index], _NEIGHBOURLY)
+                ].tolist()
+                around = sum(votes[p] * lengths[p] for p in close) / (
+                    lengths[index] + sum(lengths[p] for p in close)
+                )
+                own = refined(cmath.phase(votes[index] + _NEIGHBOURS_SAY * around) / 4, lines)
+            else:
+                own = main_direction(lines) if lines else 1
             offers = [
                 (rank, other, place)
                 for place in near[index]
@@ -150,6 +166,30 @@ class Drawing:
                 own,
             )
         return directions
+
+    def _votes(self, rings: list[Ring]) -> list[complex]:
+        """Return each ring's mean direction, with its angle times four, or 0 if that is unknown.
+
+        Multiplying by four makes all the walls of a rectangle agree. The length of the result,
+        up to 1, says how well they do.
+        """
+        known = [index for index, ring in enumerate(rings) if ring.tangents is not None]
+        votes = np.zeros(len(rings), complex)
+        if known:
+            tangents = [np.asarray(rings[index].tangents) for index in known]
+            spans, corners = (
+                Spans(list(map(len, tangents))),
+                (rings[i].arcs[0][0].ends[0] for i in known),
+            )
+            skews = np.array([self._scale(int(own.imag), int(own.real)).skew for own in corners])
+            square = to_square(np.concatenate(tangents), spans.spread(skews))
+            x, y = square.real, square.imag
+            cosine, sine, power = x * x - y * y, 2 * x * y, x * x + y * y + 1
+            total = spans.sum((cosine * cosine - sine * sine) / power) + 2j * spans.sum(
+                cosine * sine / power
+            )
+            votes[known] = (total / spans.sum(power)).round(6)
+        return votes.tolist()
 
     def _make_strokes(self, arcs: list[Arc]) -> None:
         fits = {}
@@ -213,6 +253,7 @@ def _rank_of_neighbour(
     """
     touches, turn = neighbour in ring.touched, abs(off_square(theirs, own))
     most, swing = (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
+    most *= 1 if ring.tangents is None else _SURER
     return (not touches, turn) if turn < most and turn**2 * ring.area < swing**2 else None
 
 

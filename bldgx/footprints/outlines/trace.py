@@ -24,6 +24,11 @@ BACKGROUND, BEYOND = 0, -1
 HOUSE_RING = 120
 # A ring that never borders open ground has no measurable blur, and is given this one.
 _BLUR_OF_SHARED_WALLS = 8.0
+# The relief is the building probability less the edge probability. Its gradient is sampled this
+# many half pixels inside the border, with a Gaussian's derivative. Whole numbers keep sums exact.
+_DEPTHS = np.array([1, 3, 5])
+_SMOOTHING = np.array([1, 7, 20, 29, 20, 7, 1], np.float32)
+_DERIVATIVE = np.array([-4, -14, -20, 0, 20, 14, 4], np.float32)
 
 
 @dataclass(eq=False)
@@ -54,13 +59,15 @@ class Ring(NamedTuple):
 
     ``arcs`` lists its arcs in order, each with whether the ring follows it forwards. ``area`` is
     negative for a hole. ``sample`` is a line through a subset of its points, and ``touched`` holds
-    the labels of the buildings that it touches.
+    the labels of the buildings that it touches. ``tangents`` are the directions of the relief's
+    contours just inside it, as long as the relief is steep, or None without an edge probability.
     """
 
     arcs: list[tuple[Arc, bool]]
     area: float
     sample: shapely.LineString
     touched: frozenset[int]
+    tangents: Array | None
 
 
 class LabelMap(NamedTuple):
@@ -99,6 +106,13 @@ def trace(
     origin = complex(label_map.probabilities.box.left, label_map.probabilities.box.top)
     points = (middles + origin) + inwards * (1 - 2 * crossing)
 
+    tangents: list[Array | None] = [None] * len(owners)
+    if apart and (has_edge := spans.sum(label_map.probabilities.edge[inner].astype(int)) > 0).any():
+        slopes = spans.cut(_tangents(middles[:, None] + inwards[:, None] * _DEPTHS, label_map))
+        tangents = [
+            own.ravel() if known else None for own, known in zip(slopes, has_edge, strict=True)
+        ]
+
     touched = [frozenset[int]()] * len(owners)
     for ring in np.flatnonzero(spans.sum((others > BACKGROUND) * 1)).tolist():
         own = others[spans.starts[ring] : spans.stops[ring]]
@@ -123,16 +137,17 @@ def trace(
     )
     shared: dict[tuple[complex, complex, int], Arc] = {}
     rings: dict[int, list[Ring]] = {}
-    for label, border, area, sample, neighbours in zip(
+    for label, border, area, sample, neighbours, own_tangents in zip(
         numbers[owners].tolist(),
         borders,
         _areas(points, lap),
         _samples(points, lap),
         touched,
+        tangents,
         strict=True,
     ):
         rings.setdefault(label, []).append(
-            Ring(border.arcs(label, shared), area, sample, neighbours)
+            Ring(border.arcs(label, shared), area, sample, neighbours, own_tangents)
         )
     return rings
 
@@ -194,6 +209,21 @@ def _pixels(points: Array, label_map: LabelMap) -> tuple[tuple[Array, Array], Ar
     height, width = label_map.labels.shape
     y, x = points.imag.clip(0, height - 0.5), points.real.clip(0, width - 0.5)
     return (y.astype(int), x.astype(int)), (y != points.imag) | (x != points.real)
+
+
+def _tangents(points: Array, label_map: LabelMap) -> Array:
+    """Return the gradient of the relief at each point, turned by a right angle."""
+    probabilities, (where, _) = label_map.probabilities, _pixels(points, label_map)
+    relief = cv2.subtract(probabilities.building, probabilities.edge, dtype=cv2.CV_32F)
+    across, down = (
+        cv2.sepFilter2D(relief, -1, *kernels)[where]
+        for kernels in ((_DERIVATIVE, _SMOOTHING), (_SMOOTHING, _DERIVATIVE))
+    )
+    tangents = (down - 1j * across).astype(complex)
+    if probabilities.missing.any():
+        # The border of a gap in the imagery is no wall.
+        tangents *= cv2.dilate(probabilities.missing.view(np.uint8), np.ones((7, 7)))[where] == 0
+    return tangents
 
 
 def _starts(points: Array, junctions: Array, spans: Spans) -> Array:

@@ -16,7 +16,7 @@ from bldgx.footprints.outlines.directions import NEARLY_SQUARE, off_square
 from bldgx.footprints.outlines.polylines import Polyline
 
 # These multiply the penalty for a wall that is not square to the main direction, and for a curve.
-_SKEW_PENALTY = 4.5
+_SKEW_PENALTY = 6.5
 _CURVE_PENALTY = 3.0
 # Borders are fitted in batches of about this many stretches, so the tables stay in the CPU cache.
 _STRETCHES_AT_ONCE = 8000

@@ -46,10 +46,10 @@ class Mosaic:
 
     def shrunk(self, factor: float) -> "Mosaic":
         """Through the coarsest overviews that are at most ``factor`` times as coarse."""
-        shared = self.rasters[0].overviews
+        shared, *others = (sheet.overviews or sheet.scalings for sheet in self.rasters)
         usable = [index for index, step in enumerate(shared) if step <= factor * 1.02]
         for index in reversed(usable):
-            if all(sheet.overviews[: index + 1] == shared[: index + 1] for sheet in self.rasters):
+            if all(own[: index + 1] == shared[: index + 1] for own in others):
                 coarse = Mosaic(self.rasters, index)
                 if coarse.is_aligned:
                     return coarse

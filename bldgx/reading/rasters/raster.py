@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from affine import Affine
 from rasterio._err import CPLE_BaseError
-from rasterio.enums import MaskFlags
+from rasterio.enums import Compression, MaskFlags
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
@@ -121,6 +121,11 @@ class Raster(Sheet):
         self.offset: float = dataset.offsets[0]
         self.tags: dict[str, str] = dataset.tags(ns="IMAGERY") | dataset.tags()
         self.overviews = dataset.overviews(1)
+        is_jpeg = dataset.driver == "GTiff" and dataset.compression == Compression.jpeg
+        if is_jpeg and self.dtype == np.uint8 and not self.overviews:
+            # GDAL decodes JPEG at these reduced sizes, if the raster is large enough. Half size
+            # would save too little.
+            self.scalings = [n for n in (4, 8) if max(dataset.shape) >= 128 * n]
         # An alpha band is judged by its values and a nodata value by ours, so neither counts here.
         # A nodata colour for all the bands together, or a mask for each band, shows only as a mask.
         flags = set(dataset.mask_flag_enums[0])
@@ -145,6 +150,10 @@ class Raster(Sheet):
     def overview_grid(self, overview: int | None) -> Grid:
         if overview is None:
             return self.grid
+        if self.scalings:
+            factor, grid = self.scalings[overview], self.grid
+            shape = (-(-side // factor) for side in grid.box.shape)
+            return Grid(grid.crs, grid.transform @ Affine.scale(factor), *shape)
         height, width = self._attempt(lambda dataset: dataset.shape, overview)
         scale = Affine.scale(self.grid.width / width, self.grid.height / height)
         return Grid(self.grid.crs, self.grid.transform @ scale, height, width)
@@ -162,6 +171,9 @@ class Raster(Sheet):
         return self.read_directly(bands, box, overview)
 
     def read_directly(self, bands: Sequence[int], box: Box, overview: int | None = None) -> Array:
+        if overview is not None and self.scalings:
+            return self._read_scaled(lambda data, **part: data.read(bands, **part), box, overview)
+
         def read(dataset: DatasetReader) -> Array:
             if len(set(dataset.dtypes)) == 1:
                 return dataset.read(bands, window=_window(box))
@@ -174,7 +186,22 @@ class Raster(Sheet):
         """False under the file's mask band, if it has one."""
         if not self.has_mask:
             return np.ones(box.shape, bool)
+        if overview is not None and self.scalings:
+            return (
+                self._read_scaled(lambda data, **part: data.read_masks(1, **part), box, overview)
+                > 0
+            )
         return self._attempt(lambda data: data.read_masks(1, window=_window(box)), overview) > 0
+
+    def _read_scaled(self, read: Callable[..., Array], box: Box, overview: int) -> Array:
+        """Ask for the window and the shape from which GDAL works out this box of a reduced size."""
+        whole = self.overview_grid(overview).box
+        # For a window of a pixel or two, rounding can lead GDAL to another size.
+        wide = box.grown(4) & whole
+        corners = np.reshape(wide, (2, 2)) * np.divide(self.grid.box.shape, whole.shape)
+        rows, columns = np.minimum(corners, self.grid.box.shape).T.tolist()
+        part = {"window": Window.from_slices(rows, columns), "out_shape": wide.shape}
+        return self._attempt(lambda dataset: read(dataset, **part))[..., *box.within(wide)]
 
     def expect_rows(self, rows: int) -> None:
         self._rows_in_use = max(self._rows_in_use, rows)
@@ -219,9 +246,9 @@ class Raster(Sheet):
                         "read; convert it to GeoTIFF, with gdal_translate or Export in QGIS."
                     ) from None
                 if wait is None or any(failure in cause for failure in _PERMANENT_FAILURES):
-                    mend = "the address and your access" if remote else "that it is a whole raster"
+                    fix = "the address and your access" if remote else "that it is a whole raster"
                     raise UnreadableRaster(
-                        f"Cannot read {self.name} ({cause.rstrip('.')}); check {mend}."
+                        f"Cannot read {self.name} ({cause.rstrip('.')}); check {fix}."
                     ) from (None if has_secrets else error)
                 failed = True
                 time.sleep(wait)

@@ -12,8 +12,9 @@ from bldgx.reading.grid import Grid
 class Sheet(ABC):
     """What joining, resampling and resuming need of a sheet, wherever its pixels come from.
 
-    ``overviews`` lists the factors of its reduced copies, and ``control_points`` has a row of
-    column, row, x and y for each ground control point.
+    ``overviews`` lists the factors of its reduced copies. Without any, ``scalings`` may list those
+    by which it can be decoded smaller, which are then read as overviews are. ``control_points`` has
+    a row of column, row, x and y for each ground control point.
     """
 
     location: str
@@ -21,6 +22,7 @@ class Sheet(ABC):
     grid: Grid
     is_remote: bool
     overviews: Sequence[int] = ()
+    scalings: Sequence[int] = ()
     control_points: Array = np.empty((0, 4))
 
     @property

@@ -158,7 +158,9 @@ def _choose_layer(
     """The dataset and the layer to read, and whether there are other layers beside it."""
     layers = [(source, *layer) for source in sources for layer in _layers(source).items()]
     if not layers:
-        raise InputError(f"{name} holds no vector layer; give a file of polygons.")
+        raise InputError(
+            f"{name} holds no vector layer; give a vector file, or a CSV with a WKT column."
+        )
     asked, names = selection.layer, [own for _, own, _ in layers]
     selection.layers.extend(names)
     if len(layers) > 1 and asked != EDITS_LAYER:
@@ -219,8 +221,17 @@ def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: boo
     wkb = columns.pop(about["geometry_name"] or "wkb_geometry").to_numpy()
     if any("Curve" in kind for kind in wkb_tools.kinds(wkb)):
         # Only pyogrio's slower reader turns arcs into straight segments.
-        straight = pyogrio.raw.read(source, **options)[2]
+        _, numbers, shapes, _ = pyogrio.raw.read(source, return_fids=True, **options)
+        by_number = dict(zip(numbers.tolist(), shapes, strict=True))
+        straight = np.array(list(map(by_number.get, table.column(0).to_pylist())), object)
     columns.pop("OGC_FID", None)
+    if (
+        isinstance(source, bytes)
+        and "id" not in columns
+        and not np.array_equal(table.column(0), np.arange(len(wkb)))
+    ):
+        # GDAL takes the whole-number ids of GeoJSON's features for their numbers.
+        columns[key := "id"] = table.column(0)
     if driver == "OSM":
         ways, relations = (columns.pop(name).to_pylist() for name in ("osm_way_id", "osm_id"))
         names = [f"way/{w}" if w else f"relation/{r}" for w, r in zip(ways, relations, strict=True)]
@@ -228,9 +239,10 @@ def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: boo
         columns = {"id": pyarrow.array(names, pyarrow.string()), **tags}
     if as_wkb:
         # The stored fields also say how wide a text is, and what kind of text it holds.
-        fields = [
-            table.field(n) if n in table.column_names else (n, c.type) for n, c in columns.items()
-        ]
+        stored = {field.name: field for field in table.schema}
+        fields = [stored.get(name, (name, column.type)) for name, column in columns.items()]
+        if isinstance(source, bytes) and b"bldgx_" in source[:4096]:
+            metadata = pyogrio.read_info(source)["layer_metadata"] or {}
         attributes = pyarrow.table(list(columns.values()), schema=pyarrow.schema(fields))
         return Features(
             wkb,

@@ -235,7 +235,7 @@ def repair(geometries: Array) -> Array:
 
 def usable_crs(geometries: Array, crs: str | None) -> str | None:
     """Return the CRS, or None if it is a placeholder or the coordinates cannot be in it."""
-    if crs is None or crs_tools.parse(crs).name.startswith("Undefined"):
+    if crs is None or crs_tools.is_placeholder(crs):
         return None
     return None if _off_globe(geometries, crs) else crs
 

@@ -3,7 +3,9 @@
 Geometries stay WKB and are parsed only when needed, so a million features take little memory.
 """
 
+import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -162,10 +164,17 @@ def with_crs(
     feedback.warn(*layer.warnings)
     if crs is None and layer.crs is not None:
         return layer
+    with suppress(KeyError, ValueError, TypeError):
+        # Buildings from an image without a georeference are in its pixels, whose size was recorded.
+        if (
+            crs is None
+            and (unit := float(json.loads(layer.metadata["bldgx_settings"])["ground_scale"])) != 1
+        ):
+            return replace(layer, crs=crs_tools.placeholder(unit))
     areas = shapely.area(layer.sample().geometries)
     if (crs is None or is_guess) and len(areas) and np.median(areas) < _SMALLEST_IN_METRES:
         crs, is_guess = crs_tools.WGS84, True
-    if crs is None or is_guess:
+    if crs is None or (is_guess and not crs_tools.is_placeholder(crs)):
         feedback.warn(
             f"{layer.name} names no CRS, so it is taken to be in "
             f"{crs_tools.describe(crs) or 'metres'}."
