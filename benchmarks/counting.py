@@ -1,7 +1,8 @@
 """Prints how often the intervals of `count` hold the truth, over 1,000 samples of 30 cells of 50 m.
 
-The images of a site are laid side by side. In the last column, a third of the true houses of the
-first site are merged with their nearest neighbour.
+The images of a site are laid side by side. In the case "merged", a third of the true houses of the
+first site are merged with their nearest neighbour. Since 30 cells cover most of a small site, two
+cases are also laid out nine times, to make a town.
 """
 
 import argparse
@@ -41,6 +42,15 @@ def whole_site(site: Site, model: str) -> tuple[np.ndarray, np.ndarray, shapely.
         east += np.ptp(extent.total_bounds[::2])
     found, true, extents = map(np.concatenate, zip(*parts, strict=True))
     return found, true, shapely.union_all(extents).buffer(0.01, join_style="mitre")
+
+
+def side_by_side(found: np.ndarray, true: np.ndarray, area: shapely.Geometry) -> tuple:
+    steps = np.indices((3, 3)).reshape(2, -1).T * np.ptp(np.reshape(area.bounds, (2, 2)), axis=0)
+    found, true, areas = (
+        np.concatenate([shapely.transform(own, step.__add__) for step in steps])
+        for own in (found, true, np.array([area]))
+    )
+    return found, true, shapely.union_all(areas).buffer(0.01, join_style="mitre")
 
 
 def merge_a_third(true: np.ndarray) -> np.ndarray:
@@ -105,8 +115,9 @@ def main() -> None:
     with from_arguments(parser, ("banepa", "xbd", "kampala")) as (arguments, sites):
         cases = [whole_site(site, arguments.model) for site in sites]
         cases.append((merge_a_third(cases[0][1]), *cases[0][1:]))
+        cases += [side_by_side(*cases[index]) for index in (0, -1)]
         columns = [measure(*case, sites[0], arguments.cells) for case in cases]
-    print_row("", [*arguments.sites, "a third merged"], is_header=True)
+    print_row("", [*arguments.sites, "merged", "first x 9", "merged x 9"], is_header=True)
     for title in columns[0]:
         print_row(title, (column[title] for column in columns))
 

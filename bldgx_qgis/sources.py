@@ -92,8 +92,13 @@ def exported(layer: Any) -> str:
     stem = re.sub(r"\W+", "_", layer.name(), flags=re.ASCII).strip("_")[:40]
     path = QgsProcessingUtils.generateTempFilename(f"{stem or 'layer'}_copy.gpkg")
     options = QgsVectorFileWriter.SaveVectorOptions()
-    # Under that name, GeoPackage wants whole numbers that do not repeat.
-    options.layerOptions = ["FID=exported_row"]
+    # GeoPackage wants whole numbers that do not repeat in its key, so that must be a new field,
+    # unless the layer's own key is used.
+    names, keys = [name.lower() for name in layer.fields().names()], layer.primaryKeyAttributes()
+    key = "fid"
+    while key in names and [names.index(key)] != keys:
+        key += "_"
+    options.layerOptions = [f"FID={key}"]
     failure, message, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(
         layer, path, QgsCoordinateTransformContext(), options
     )

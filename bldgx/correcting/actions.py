@@ -156,9 +156,8 @@ def split(line: shapely.LineString, outlines: Array, pixel_size: float) -> Outco
 def _blade(line: shapely.LineString, outline: shapely.Geometry) -> shapely.Geometry:
     """Return the line with its segments squared to the outline, and its ends just beyond it."""
     points = shapely.get_coordinates(line.simplify(1.0)).view(complex).ravel().tolist()
-    walls = np.diff(
-        shapely.get_coordinates(shapely.get_parts(outline)[0].exterior).view(complex).ravel()
-    )
+    border = shapely.get_parts(outline)[0].exterior
+    walls = np.diff(shapely.get_coordinates(border).view(complex).ravel())
     main = complex(walls[np.abs(walls).argmax()])
     steps = [b - a for a, b in pairwise(points) if a != b]
     turns = [off_square(step, main) for step in steps]
@@ -173,7 +172,7 @@ def _blade(line: shapely.LineString, outline: shapely.Geometry) -> shapely.Geome
     path[-1] += steps[-1] / abs(steps[-1]) * outline.length
     long = shapely.LineString(path.view(float).reshape(-1, 2))
     # Only the crossings that were drawn count, so the other wing of a building is left whole.
-    chords = shapely.get_parts(long & outline.buffer(0.01))
+    chords = shapely.get_parts(long & shapely.Polygon(border).buffer(0.01))
     distances = shapely.distance(chords, line & outline)
     return shapely.union_all(chords[distances <= distances.min(initial=np.inf) + 2])
 

@@ -107,7 +107,9 @@ class MarkFollower:
             REACH / size, cap_style="square", join_style="mitre"
         )
         keys, shapes, is_settled = near(self._to_layer(run, reach).bounds)
-        outlines = repair(grid.to_pixels(shapes, self._crs))
+        # Each part of a multipolygon is corrected as a building of its own.
+        shapes, owners = shapely.get_parts(shapes, return_index=True)
+        outlines, is_settled = repair(grid.to_pixels(shapes, self._crs)), is_settled[owners]
         if action == "add":
             outcome = self._add(run, pixels, outlines, is_settled, reach)
         elif action == "remove":
@@ -120,24 +122,28 @@ class MarkFollower:
         tolerance = 1e-3 * self._to_layer(run, reach).length / reach.length
         others = np.delete(shapes, list(outcome.changed))
 
-        def drawn(outline: shapely.Geometry) -> Drawn:
+        def placed(outline: shapely.Geometry) -> shapely.Geometry:
             nonlocal others
             shape = clear_of(repair(np.array([self._to_layer(run, outline)]))[0], others, tolerance)
             if shape.is_empty:
                 raise InputError("Another building covers this one; remove that one first.")
             others = np.append(others, shape)
+            return shape
+
+        def drawn(shape: shapely.Geometry) -> Drawn:
             return Drawn(shape, _measured(run, grid.to_pixels(np.array([shape]), self._crs)))
 
-        names = keys.tolist()
-        return Edit(
-            [names[index] for index, outline in outcome.changed.items() if outline is None],
-            {
-                names[i]: drawn(outline)
-                for i, outline in outcome.changed.items()
-                if outline is not None
-            },
-            [(drawn(outline), None if i is None else names[i]) for outline, i in outcome.added],
-        )
+        names, edit = keys[owners].tolist(), Edit([], {}, [])
+        for index, outline in outcome.changed.items():
+            shapes[index] = outline and placed(outline)
+        for name, owner in {names[index]: owners[index] for index in outcome.changed}.items():
+            if left := list(filter(None, shapes[owners == owner])):
+                edit.changed[name] = drawn(left[0] if len(left) == 1 else shapely.union_all(left))
+            else:
+                edit.removed.append(name)
+        for outline, parent in outcome.added:
+            edit.added.append((drawn(placed(outline)), None if parent is None else names[parent]))
+        return edit
 
     def look(self, point: shapely.Point) -> None:
         """Run the model around a point, so that a mark there is answered at once."""

@@ -50,8 +50,11 @@ def total(found_total: float, found: Array, true: Array, chances: Array) -> Inte
     estimate = found_total + errors.sum()
     # Errors come in clumps that a sample can miss. One more cell, with an error of the size that
     # chance alone would give, keeps the interval from being too narrow then.
-    unseen = np.mean((1 - chances) * np.maximum(np.maximum(found, true), 1) / chances**2)
-    margin = _quantile(len(errors)) * math.sqrt(_variance(errors, chances) + unseen)
+    weights = 1 - chances + 1e-12
+    unseen = np.average(
+        weights * np.maximum(np.maximum(found, true), 1) / chances**2, weights=weights
+    )
+    margin = _quantile(chances) * math.sqrt(_variance(errors, chances) + unseen)
     return Interval(
         *(max(own, float(true.sum())) for own in (estimate, estimate - margin, estimate + margin))
     )
@@ -69,7 +72,7 @@ def share(parts: Array, wholes: Array, chances: Array) -> Interval | None:
     effective = (
         min(ratio * (1 - ratio) / variance, wholes.sum()) if variance > 1e-12 else wholes.sum()
     )
-    effective *= (1.96 / _quantile(len(chances))) ** 2
+    effective *= (1.96 / _quantile(chances)) ** 2
     right, wrong = effective * ratio, effective * (1 - ratio)
     low = betaincinv(right, wrong + 1, 1 - _LEVEL) if right > 0 else 0.0
     return Interval(
@@ -93,5 +96,6 @@ def _variance(values: Array, chances: Array) -> float:
     )
 
 
-def _quantile(count: int) -> float:
-    return float(stdtrit(max(count - 1, 1), _LEVEL))
+def _quantile(chances: Array) -> float:
+    """Return Student's t. A cell that was nearly certain to be drawn adds little freedom."""
+    return float(stdtrit(max((1 - chances).sum() - 1, 2), _LEVEL))

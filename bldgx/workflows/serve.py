@@ -113,6 +113,8 @@ class _Session:
             found = run.buildings().gather("the buildings")
         shapes = crs_tools.reproject(found.geometries, found.crs, self._crs)
         fields, id_field = _fields(request)
+        fields |= {name: name for name in ("source", "image_date") if name in request["fields"]}
+        ours = {*fields.values(), id_field, "fid"}
         before, after = (next(iter(own.values())) for own in (trained.before or {}, trained.after))
         return {
             "buildings": [
@@ -120,6 +122,7 @@ class _Session:
                 for own in zip(shapes, found.attributes.to_pylist(), strict=True)
             ],
             "id_field": id_field,
+            "other_fields": [name for name in request["fields"] if name not in ours],
             "is_predicted": "confidence" in fields,
             "summary": f"The held-out IoU went from {before['iou']:.2f} to {after['iou']:.2f}.",
         }

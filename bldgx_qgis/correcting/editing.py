@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qgis.core import QgsFeatureRequest, QgsGeometry, QgsVectorLayer, QgsVectorLayerUtils
+from qgis.core import (
+    QgsFeatureRequest,
+    QgsGeometry,
+    QgsVectorLayer,
+    QgsVectorLayerUtils,
+    QgsWkbTypes,
+)
 
 from .child import Message
 
@@ -57,8 +63,9 @@ def describe_fields(layer: Any) -> Message:
 class Editor:
     """``is_editing`` is true while a change is the panel's, and not that of another tool."""
 
-    def __init__(self, layer: Any) -> None:
-        self.layer, self.is_editing = layer, False
+    def __init__(self, layer: Any, activate: Callable[[Any], object]) -> None:
+        """``activate`` makes a layer the one to which QGIS's Undo applies."""
+        self.layer, self.is_editing, self._activate = layer, False, activate
         self._next_id: int | None = None
 
     @contextmanager
@@ -66,7 +73,8 @@ class Editor:
         """Make all the changes within one undo step, or none of them."""
         layer = self.layer
         if not (layer.isEditable() or layer.startEditing()):
-            raise EditError(f"{layer.name()} cannot be edited; export it as a GeoPackage first.")
+            raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
+        self._activate(layer)
         layer.beginEditCommand(title)
         self.is_editing, self._next_id = True, None
         try:
@@ -133,6 +141,14 @@ class Editor:
         return indexed
 
     def _as_stored(self, geometry: QgsGeometry) -> QgsGeometry:
+        """Convert to the layer's type. A z is taken from the nearest building."""
+        if QgsWkbTypes.hasZ(self.layer.wkbType()):
+            box = geometry.boundingBox()
+            request = QgsFeatureRequest(box.buffered(10 * box.width()))
+            near = [own.geometry() for own in self.layer.getFeatures(request) if own.hasGeometry()]
+            level = min(near, key=geometry.distance).vertexAt(0).z() if near else 0
+            geometry = QgsGeometry(geometry)
+            geometry.get().addZValue(level)
         return max(geometry.coerceToType(self.layer.wkbType()), key=QgsGeometry.area)
 
     def _check(self, succeeded: bool) -> None:

@@ -70,6 +70,9 @@ class Lesson:
                 value(feature, CHECKED)
                 or value(feature, CORRECTED)
                 or not answer["is_predicted"]
+                or any(
+                    value(feature, name) not in (None, "", False) for name in answer["other_fields"]
+                )
                 or value(feature, "confidence") is None
                 or (
                     area

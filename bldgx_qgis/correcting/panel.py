@@ -23,6 +23,7 @@ from qgis.PyQt.QtWidgets import (
     QWidget,
 )
 
+from .editing import EditError
 from .review import LEARNED, Review
 from .tools import MarkTool
 
@@ -66,7 +67,6 @@ class Panel(QgsDockWidget):
         self._layers.layerChanged.connect(self._open)
         self._imagery.layerChanged.connect(self._use)
         self._model.activated.connect(self._choose_model)
-        self.openedStateChanged.connect(self._open)
         QgsProject.instance().layerWillBeRemoved[str].connect(self._leave)
         self._canvas.installEventFilter(self)
 
@@ -76,6 +76,14 @@ class Panel(QgsDockWidget):
         for tool in self._tools:
             self._canvas.unsetMapTool(tool)
             self._canvas.scene().removeItem(tool.band)
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._open()
+
+    def hideEvent(self, event: Any) -> None:
+        super().hideEvent(event)
+        self._open()
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         """Take the panel's keys while the map has the focus, unless coordinates are being typed."""
@@ -201,18 +209,18 @@ class Panel(QgsDockWidget):
             )
 
     def _open(self, *_: Any) -> None:
-        layer = self._layers.currentLayer() if self.isUserVisible() else None
+        layer = self._layers.currentLayer() if not self.isHidden() else None
         if self.review is None or self.review.layer is not layer:
+            self._say("", False)
             self._close_review()
             if layer is not None and layer.isValid():
-                self.review = review = Review(self._canvas, layer)
+                self.review = review = Review(self._iface, layer)
                 review.said.connect(self._say)
                 review.progressed.connect(self._show_learning)
                 review.learned.connect(self._offer_learned)
                 for signal in (review.busy_changed, review.stepper.changed):
                     signal.connect(self._refresh)
             self._offer_learned()
-            self._say("", False)
         self._refresh()
 
     def _leave(self, layer_id: str) -> None:
@@ -282,6 +290,8 @@ class Panel(QgsDockWidget):
 
 def _export_areas(review: Review) -> None:
     """Add the done areas as a scratch layer, to serve as the area of Fine-tune or of Count."""
+    if not review.record.shapes("done"):
+        raise EditError("No area is marked as done yet.")
     layer = QgsVectorLayer("Polygon", f"Done areas of {review.layer.name()}", "memory")
     layer.setCrs(review.layer.crs())
     for shape in review.record.shapes("done"):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication, QgsGeometry
+from qgis.PyQt.QtWidgets import QUndoCommand
 
 _FORMAT_VERSION = 1
 
@@ -35,9 +36,12 @@ class Record:
         with self._path.open("a", encoding="utf-8") as file:
             file.write("\n" + json.dumps(entry))
 
-    def forget_last(self, kind: str) -> None:
-        entries = self._entries()
-        if last := [index for index, own in enumerate(entries) if own["kind"] == kind]:
+    def forget_last(self, kind: str, shape: QgsGeometry | None = None) -> None:
+        """Forget the latest shape of a kind, or the latest that equals this one."""
+        entries, wkt = self._entries(), shape and shape.asWkt()
+        if last := [
+            i for i, own in enumerate(entries) if own["kind"] == kind and wkt in (None, own["wkt"])
+        ]:
             del entries[last[-1]]
             draft = self._path.with_suffix(".partial")
             draft.write_text("\n".join(map(json.dumps, entries)), encoding="utf-8")
@@ -50,3 +54,17 @@ class Record:
             with suppress(ValueError):
                 entries.append(json.loads(line))
         return entries
+
+
+class Recording(QUndoCommand):
+    """Adds a shape to the record as part of an undo step, so that Undo takes it out again."""
+
+    def __init__(self, record: Record, kind: str, shape: QgsGeometry) -> None:
+        super().__init__()
+        self._record, self._entry = record, (kind, shape)
+
+    def redo(self) -> None:
+        self._record.add(*self._entry)
+
+    def undo(self) -> None:
+        self._record.forget_last(*self._entry)

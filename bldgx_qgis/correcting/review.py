@@ -9,6 +9,7 @@ from typing import Any
 from qgis.core import (
     QgsCoordinateTransform,
     QgsCsException,
+    QgsFeature,
     QgsFeatureRequest,
     QgsGeometry,
     QgsProcessingException,
@@ -23,7 +24,7 @@ from .child import Child, Message, Request
 from .editing import CHECKED, DECISION, EditError, Editor, to_hex, value
 from .learning import Lesson
 from .marking import Mark, around
-from .record import Record
+from .record import Record, Recording
 from .stepping import Stepper
 from .tools import outline_band
 
@@ -39,14 +40,21 @@ class Review(QObject):
     progressed = pyqtSignal(str, int)
     learned = pyqtSignal()
 
-    def __init__(self, canvas: Any, layer: Any) -> None:
+    def __init__(self, iface: Any, layer: Any) -> None:
         super().__init__()
+        canvas = iface.mapCanvas()
         self._canvas, self.layer = canvas, layer
-        self._editor, self.record, self.stepper = Editor(layer), Record(layer), Stepper(layer)
+        self._editor, self.record, self.stepper = (
+            Editor(layer, iface.setActiveLayer),
+            Record(layer),
+            Stepper(layer),
+        )
         self._imagery, self._model = None, ""
         self._marker: Child | None = None
         self._learner: Child | None = None
         self._current: int | None = None
+        self._current_shape = QgsGeometry()
+        self._unsaved: dict[int, QgsGeometry] = {}
         self._now, self._before = (
             outline_band(canvas, "#ffff00"),
             outline_band(canvas, "#ff40ff", dashed=True),
@@ -54,7 +62,11 @@ class Review(QObject):
         self._done = outline_band(canvas, "#00e676", dashed=True, fill=25)
         layer.geometryChanged.connect(self._note_reshaping)
         layer.featureDeleted.connect(self._note_deletion)
-        layer.undoStack().indexChanged.connect(self._highlight)
+        layer.featureAdded.connect(self._note_addition)
+        layer.undoStack().indexChanged.connect(self._show_all)
+        layer.beforeRollBack.connect(self._stop_work)
+        for signal in (layer.afterCommitChanges, layer.afterRollBack, layer.subsetStringChanged):
+            signal.connect(self._renumber)
         canvas.destinationCrsChanged.connect(self._show_all)
         self._show_all()
 
@@ -70,19 +82,43 @@ class Review(QObject):
         """Choose the imagery and the model. The next mark starts a process with them."""
         if (imagery, model) != (self._imagery, self._model):
             self._imagery, self._model = imagery, model
+            if self.is_marking:
+                self.said.emit("The marks that were waiting have been dropped.", True)
             if self._marker is not None:
                 self._marker.stop()
             self._marker = None
 
     def close(self) -> None:
-        for child in filter(None, (self._marker, self._learner)):
-            child.stop()
+        self._stop_work()
         self.stepper.stop()
         for band in (self._now, self._before, self._done):
             self._canvas.scene().removeItem(band)
         self.blockSignals(True)
         self._current = None
         self.deleteLater()
+
+    def _stop_work(self) -> None:
+        if self.is_marking or self.is_learning:
+            self.said.emit("The work that was under way has been dropped.", True)
+        for child in filter(None, (self._marker, self._learner)):
+            child.stop()
+
+    def _renumber(self) -> None:
+        """Find the current building again, since saving can give every feature another number."""
+        buffer = self.layer.editBuffer()
+        added = buffer.addedFeatures() if buffer is not None else {}
+        self._unsaved = {fid: feature.geometry() for fid, feature in added.items()}
+        if self._current is not None:
+            shape = self._current_shape
+            found = self.layer.getFeatures(QgsFeatureRequest(shape.boundingBox()))
+            same = (
+                own
+                for own in found
+                if own.geometry().symDifference(shape).area() < 0.01 * shape.area()
+            )
+            self._current = next((own.id() for own in same), None)
+        self.stepper.read(self._current)
+        self._show_all()
 
     def attempt(self, work: Callable[..., None], *arguments: Any) -> None:
         """Do something for the user, and say why if it cannot be done."""
@@ -94,6 +130,8 @@ class Review(QObject):
             self.said.emit(f"This place lies outside the CRS of {self.layer.name()}.", True)
 
     def mark(self, action: str, drawn: QgsGeometry) -> None:
+        if not self.is_marking:
+            self.said.emit("", False)
         mark = Mark(self._editor, self.record, action, self._to_layer(drawn))
         self._ask(Request(mark.question, partial(self._answered, mark.apply)))
 
@@ -148,17 +186,17 @@ class Review(QObject):
         area = self._view() if drawn is None else self._to_layer(drawn)
         found = self.layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
         inside = [own.id() for own in found if area.contains(own.geometry().pointOnSurface())]
-        if inside:
-            with self._editor.step("bldgx: mark an area as done"):
-                self._editor.need_field(CHECKED, "boolean")
-                for fid in inside:
-                    self._editor.set_values(fid, {CHECKED: True})
-        self.record.add("done", area)
+        with self._editor.step("bldgx: mark an area as done"):
+            self._editor.need_field(CHECKED, "boolean")
+            for fid in inside:
+                self._editor.set_values(fid, {CHECKED: True})
+            self.layer.undoStack().push(Recording(self.record, "done", area))
         self._show_all()
         self.said.emit(f"This area is done, with {len(inside):,} buildings.", False)
 
     def forget_done(self) -> None:
         self.record.forget_last("done")
+        self.said.emit("", False)
         self._show_all()
 
     def learn(self, start: str) -> None:
@@ -173,7 +211,7 @@ class Review(QObject):
 
         def apply(answer: Message) -> None:
             gone, came = lesson.apply(answer)
-            self.stepper.read()
+            self._renumber()
             # The file of the learned model is new, so a process that holds the old one must go.
             self.use(None, "")
             self.learned.emit()
@@ -218,7 +256,8 @@ class Review(QObject):
         if "error" in answer:
             self.said.emit(answer["error"], True)
         else:
-            self.said.emit(" ".join(answer["warnings"]), False)
+            if answer["warnings"]:
+                self.said.emit(" ".join(answer["warnings"]), False)
             self.attempt(apply, answer)
 
     def _view(self) -> QgsGeometry:
@@ -231,18 +270,21 @@ class Review(QObject):
         moved.transform(QgsCoordinateTransform(source, self.layer.crs(), QgsProject.instance()))
         return moved
 
-    def _show_all(self) -> None:
-        self._done.setToGeometry(QgsGeometry.unaryUnion(self.record.shapes("done")), self.layer)
+    def _show_all(self, *_: Any) -> None:
+        self._done.reset()
+        if areas := self.record.shapes("done"):
+            self._done.setToGeometry(QgsGeometry.unaryUnion(areas), self.layer)
         self._highlight()
 
-    def _highlight(self, *_: Any) -> None:
+    def _highlight(self) -> None:
         self._now.reset()
         self._before.reset()
         if (
             self._current is not None
             and (feature := self.layer.getFeature(self._current)).isValid()
         ):
-            self._now.setToGeometry(feature.geometry(), self.layer)
+            self._current_shape = feature.geometry()
+            self._now.setToGeometry(self._current_shape, self.layer)
             self._before.setToGeometry(
                 QgsGeometry.fromWkt(value(feature, "before_wkt") or ""), self.layer
             )
@@ -254,8 +296,14 @@ class Review(QObject):
     def _note_deletion(self, fid: int) -> None:
         """Remember a building that the user deletes with QGIS's own tools."""
         if not self._editor.is_editing and self.layer.isEditCommandActive():
-            for feature in self.layer.dataProvider().getFeatures(QgsFeatureRequest(fid)):
-                self.record.add("removed", feature.geometry())
+            saved = self.layer.dataProvider().getFeatures(QgsFeatureRequest(fid))
+            for shape in (
+                [self._unsaved[fid]] if fid in self._unsaved else map(QgsFeature.geometry, saved)
+            ):
+                self.record.add("removed", shape)
+
+    def _note_addition(self, fid: int) -> None:
+        self._unsaved[fid] = self.layer.getFeature(fid).geometry()
 
 
 def _describe(feature: Any) -> str:

@@ -41,18 +41,16 @@ class Stepper(QObject):
         self._timer = QTimer(self, singleShot=True, interval=0, timeout=self._refresh)
         for signal in (layer.attributeValueChanged, layer.featureAdded, layer.featureDeleted):
             signal.connect(self._note)
-        # Saving gives new features other numbers.
-        for signal in (layer.afterCommitChanges, layer.afterRollBack, layer.subsetStringChanged):
-            signal.connect(self.read)
-        self.read()
+        self.read(None)
 
     @property
     def progress(self) -> tuple[int, int]:
         """The number of features that are settled, and of all those to review."""
         return len(self._settled), len(self._settled) + len(self._open)
 
-    def read(self) -> None:
-        """Read the whole layer on another thread, since a large one takes seconds."""
+    def read(self, current: int | None) -> None:
+        """Read the whole layer on another thread, and then go on from the feature ``current``."""
+        self._resumed = current
         self._reading, self.is_ready = self._reading + 1, False
         request = QgsFeatureRequest().setFlags(QgsFeatureRequest.Flag.NoGeometry)
         fields = self._layer.fields()
@@ -120,7 +118,8 @@ class Stepper(QObject):
     def _take(self, reading: int, order: Any, settled: set[int]) -> None:
         if reading == self._reading:
             self._order, self._settled, self._open = order, settled, set(order) - settled
-            self._place, self.is_ready = -1, True
+            is_known = self._resumed in self._open or self._resumed in settled
+            self._place, self.is_ready = order.index(self._resumed) if is_known else -1, True
             self._refresh()
 
     def _note(self, fid: int, *_: Any) -> None:

@@ -211,3 +211,14 @@ def test_no_marks_leave_an_overlap_or_an_invalid_outline(found, suburb, marks):
         after = read_buildings(corrector.save("out.gpkg", overwrite=True))
     assert_tidy(after)
     assert after[~after.corrected].geometry.to_wkb().isin(found.geometry.to_wkb()).all()
+
+
+def test_a_mark_leaves_the_other_parts_of_a_multipolygon_and_cuts_through_a_hole(house, suburb):
+    shed = shapely.affinity.translate(house.geometry, 60)
+    holed = house.geometry - house.geometry.centroid.buffer(0.5)
+    layer = geopandas.GeoSeries([shapely.MultiPolygon([holed, shed])], crs=CRS)
+    (left,) = corrected(layer, suburb, ("remove", shed.centroid)).to_geodataframe().geometry
+    assert left.equals(holed)
+    short = shapely.ops.substring(across(house.geometry), 0, 0.4, normalized=True)
+    first, second = corrected(layer, suburb, ("split", short)).to_geodataframe().geometry
+    assert first.covers(shed) and second.area == pytest.approx(holed.area / 2, rel=0.05)

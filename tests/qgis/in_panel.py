@@ -111,7 +111,6 @@ def click(name):
 def open_layer(name):
     layer = project.addMapLayer(QgsVectorLayer(plan[name], name))
     panel.findChild(QgsMapLayerComboBox, "buildings").setLayer(layer)
-    iface.setActiveLayer(layer)
     show(plan["view"])
     return layer
 
@@ -144,6 +143,9 @@ def correct():
     show(plan["view"])
     press("5")
     draw(plan["done"])
+    layer.undoStack().undo()
+    note("not done")
+    layer.undoStack().redo()
     note("done", picture=True)
     sys.modules["bldgx_qgis.correcting.learning"].MINUTES = 0.05
     click("learn")
@@ -167,6 +169,21 @@ def decide():
     layer.rollBack()
 
 
+def save_a_shapefile():
+    """Saving renumbers its features, and the panel must still mean the same building."""
+    layer = open_layer("shapefile")
+    press("xnnnxx")
+    note("before saving")
+    seen["shown"] = layer.getFeature(panel.review._current)["id"]
+    assert layer.commitChanges(), layer.commitErrors()
+    settle()
+    press("x")
+    note("after saving")
+    panel.close()
+    press("nx")
+    seen["left when closed"] = layer.featureCount()
+
+
 def main():
     global panel
     iface.mainWindow().resize(1300, 900)
@@ -181,6 +198,7 @@ def main():
     QTest.keyClick(model, Qt.Key.Key_Down)
     correct()
     decide()
+    save_a_shapefile()
     plugins["bldgx_qgis"].unload()
     PLAN.with_name("seen.json").write_text(json.dumps(seen, default=lambda _: None), "utf-8")
     os._exit(0)

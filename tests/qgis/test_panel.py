@@ -16,6 +16,7 @@ def diagonal(shape):
     return shapely.LineString([shape.bounds[:2], shape.bounds[2:]])
 
 
+@pytest.mark.filterwarnings("ignore:Column names longer", "ignore:Normalized")
 @pytest.mark.skipif(DESKTOP is None, reason="needs the QGIS desktop")
 def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     scene = write_raster(here / "scene.tif", suburb_pixels[:, :SIDE, :SIDE])
@@ -24,6 +25,7 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     missed, boxed, false, cut = whole.geometry[:4]
     start = found.drop(whole.index[:2])
     start.to_file("buildings.gpkg", layer="buildings")
+    start.to_file("b.shp")
     half = shapely.affinity.scale(cut, 0.55, 0.55)
     write_polygons("register.gpkg", [half, *found.geometry.drop(whole.index[[0, 3]])])
     bldgx.compare("all.gpkg", "register.gpkg", "changes.gpkg")
@@ -40,7 +42,12 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
         "done": diagonal(done),
     }
     layers = {name: f"{here / name}.gpkg|layername={name}" for name in ("buildings", "changes")}
-    plan = {"scene": scene, **layers, **{name: shape.wkt for name, shape in marks.items()}}
+    plan = {
+        "scene": scene,
+        "shapefile": here / "b.shp",
+        **layers,
+        **{name: shape.wkt for name, shape in marks.items()},
+    }
     seen = in_desktop(here, "in_panel.py", plan)
 
     def layer(name):
@@ -89,3 +96,7 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     assert set(decided.status) == {"new", "changed"}
     assert seen["decided"]["progress"] == "2 of 2 decided"
     assert not seen["can mark changes"]
+
+    assert seen["not done"]["bands"] == seen["done"]["bands"] - 1
+    assert set(layer("before saving")["id"]) - set(layer("after saving")["id"]) == {seen["shown"]}
+    assert seen["left when closed"] == len(layer("after saving"))

@@ -172,7 +172,9 @@ def test_former_buildings_are_warned_of_and_where_leaves_them_out(name):
         register = write_polygons(name, register.geometry, status=states)
     doubted = compared(register)
     assert (doubted.gone, "20.0% of the features have the status" in said(doubted)) == (5, True)
-    (advice,) = (warning.split("--where ")[1] for warning in doubted.warnings if "20.0%" in warning)
+    (advice,) = (
+        warning.split("condition: ")[1] for warning in doubted.warnings if "20.0%" in warning
+    )
     filtered = compared(register, where=advice)
     assert (filtered.gone, filtered.same, "status" in said(filtered)) == (0, len(HOUSES), False)
     assert filtered.inputs[1].skipped == {"by the filter": 5}

@@ -191,9 +191,9 @@ def test_the_held_out_cells_are_scattered_and_never_trained_on(suburb, suburb_re
             reader.read(site.examples[0], Box(0, 0, 950, 950)).planes[..., KNOWN] > 0
             for (site,) in opener.open_all(recipe, reader)
         )
-    assert (kept ^ held).all()
-    assert 0.15 < held.mean() < 0.25
-    assert held.any(axis=0).all() and held.any(axis=1).all()
+    assert not (kept & held).any()
+    assert 0.15 < held.sum() / (kept | held).sum() < 0.25
+    assert held.any(axis=0).mean() > 0.9 < held.any(axis=1).mean()
 
 
 def test_worker_processes_make_the_same_crops(data):

@@ -63,7 +63,7 @@ def test_the_geopackage_validator_passes(mask):
 
 def test_a_geopackage_has_an_index_a_style_and_its_settings(suburb_result):
     about = pyogrio.read_info(suburb_result.output, "buildings")
-    assert list(about["fields"]) == FIELDS
+    assert list(about["fields"]) == [*FIELDS, "quality", "source"]
     assert about["capabilities"]["fast_spatial_filter"]
     assert about["layer_metadata"]["bldgx_model"] == "fast"
     assert about["layer_metadata"]["bldgx_version"] == bldgx.__version__
@@ -110,7 +110,7 @@ def test_an_existing_output_survives_a_failure(mask, here, monkeypatch):
     ("output", "words"),
     [
         ("missing/out.gpkg", "does not exist"),
-        ("out.kmz", "names no format"),
+        ("out.dwg", "names no format"),
         ("/proc/out.gpkg", "Cannot write"),
     ],
 )

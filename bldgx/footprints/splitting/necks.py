@@ -30,7 +30,8 @@ def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> Non
     spare = itertools.count(int(regions.numbers.max(initial=0)) + 1)
     for label, (top, left, bottom, right) in regions.boxes.items():
         pixel = math.sqrt(scale(top + corner[0], left + corner[1]).area)
-        if (radius := round((_NARROWEST / pixel - 1) / 2)) < 1:
+        # The offset keeps the common size of 0.3 m clear of the tie between two radii.
+        if (radius := round((_NARROWEST / pixel - 1) / 2 - 0.02)) < 1:
             continue
         around = labels[top:bottom, left:right]
         own = (around == label).view(np.uint8)
