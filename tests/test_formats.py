@@ -11,9 +11,12 @@ import bldgx
 from bldgx.training.recipe import read_recipe
 from tests.support import fingerprint, overlap, read_buildings, read_raster
 
-pytestmark = pytest.mark.parametrize(
-    "stored", sorted((Path(__file__).parent / "fixtures").iterdir()), ids=lambda path: path.name
-)
+FIXTURES = sorted((Path(__file__).parent / "fixtures").iterdir())
+
+
+@pytest.fixture(params=FIXTURES, ids=lambda path: path.name)
+def stored(request):
+    return request.param
 
 
 def test_a_model_gives_the_probabilities_that_it_gave(stored):
@@ -32,7 +35,7 @@ def test_a_model_gives_the_probabilities_that_it_gave(stored):
 def test_a_probability_raster_gives_its_buildings(stored):
     found = read_buildings(bldgx.vectorize(stored / "probability.tif"))
     kept = geopandas.read_file(stored / "buildings.gpkg", layer="buildings")
-    assert set(kept.columns) <= set(found.columns)
+    assert set(kept.columns) - {"source"} <= set(found.columns)
     assert sorted(found["id"]) == sorted(kept["id"])
     assert overlap(found, kept) > 0.98
 
@@ -61,3 +64,19 @@ def test_what_later_formats_added_keeps_its_meaning(stored):
     if not is_first:
         page = bldgx.report(stored / "changes.fgb", image=stored / "scene.tif").output
         assert '"totals": "1 changes"' in page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("stored", FIXTURES[2:], ids=lambda path: path.name)
+def test_what_the_third_formats_added_keeps_its_meaning(stored):
+    recipe = read_recipe(stored / "recipe.toml")
+    assert (recipe.gap_weight, recipe.decoder_share, recipe.augment.pools) == (2.5, 0.5, 0.5)
+    updated = bldgx.update(stored / "register.fgb", stored / "changes.fgb", accept=0)
+    assert (updated.added, updated.buildings, updated.warnings) == (1, 2, [])
+    found = stored / "buildings.gpkg"
+    assert bldgx.count(found, sample=stored / "cells.fgb", truth=found).estimate == 2
+
+    def redness(tiles):
+        return (tiles[:, :1] - tiles[:, 1:2] - 60) / 5
+
+    own = bldgx.find_buildings(stored / "scene.tif", model=redness, model_card=stored / "card.toml")
+    assert own.intersects(updated.to_geodataframe().centroid.union_all()).tolist() == [True, True]

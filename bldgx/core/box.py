@@ -44,7 +44,7 @@ class Box(NamedTuple):
                 yield Box(top, left, top + side, left + side) & self
 
     def cells(self, side: int) -> Iterator[tuple[int, int]]:
-        """Row and column of each square of the lattice from the origin that the box meets."""
+        """Row and column of each square of the grid from the origin that the box meets."""
         if self.area:
             for row in range(self.top // side, (self.bottom - 1) // side + 1):
                 for column in range(self.left // side, (self.right - 1) // side + 1):

@@ -74,8 +74,8 @@ def _check_keys(kind: msgspec.inspect.Type | None, value: object, key: str) -> N
             path = f"{key}.{name}".lstrip(".")
             if known and name not in known:
                 close = difflib.get_close_matches(name.lower(), known, n=1)
-                mend = (
+                fix = (
                     f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}."
                 )
-                raise InputError(f"Unknown key {path!r}; {mend}")
+                raise InputError(f"Unknown key {path!r}; {fix}")
             _check_keys(known.get(name), item, path)

@@ -192,3 +192,21 @@ def test_worker_processes_give_the_same_buildings_to_a_script_without_a_guard():
     assert counts == "4 0"
     alone = read_buildings(bldgx.vectorize("p.tif"))
     assert fingerprint(geopandas.read_file("many.gpkg", layer="buildings")) == fingerprint(alone)
+
+
+def test_quality_is_the_same_from_stored_probabilities_and_low_for_a_vague_blob(suburb_result):
+    found = read_buildings(suburb_result).set_index("id").quality
+    again = read_buildings(bldgx.vectorize(suburb_result.probability)).set_index("id").quality
+    assert again.sort_index().equals(found.sort_index())
+    with rasterio.open(suburb_result.probability) as file:
+        tags, seen = file.tags(), file.read()
+    blob = blurred([shapely.Point(40, 40).buffer(9)], (80, 80), 3)
+    vague = (np.stack([blob, blob * (1 - blob) * 0.4]) * 255).astype("uint8")
+    write_raster(
+        "vague.tif",
+        np.dstack([vague, 0 * vague, seen[:, :80, :300]]),
+        edit=lambda own: own.update_tags(**tags),
+    )
+    mixed = read_buildings(bldgx.vectorize("vague.tif"))
+    assert mixed.quality[mixed.centroid.x.idxmin()] < 0.6 < found.median()
+    assert "quality" not in read_buildings(bldgx.vectorize(write_raster("plain.tif", seen[0])))

@@ -199,6 +199,9 @@ def main():
     correct()
     decide()
     save_a_shapefile()
+    record = sys.modules["bldgx_qgis.correcting.record"].Record(QgsVectorLayer(plan["shapefile"]))
+    record.model.with_suffix(".jsonl").write_bytes(Path(plan["record"]).read_bytes())
+    seen["stored areas"] = [own.area() for own in record.shapes("done")]
     plugins["bldgx_qgis"].unload()
     PLAN.with_name("seen.json").write_text(json.dumps(seen, default=lambda _: None), "utf-8")
     os._exit(0)

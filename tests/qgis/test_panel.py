@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import bldgx
-from tests.qgis.launching import DESKTOP, in_desktop
+from tests.qgis.launching import DESKTOP, HERE, in_desktop
 from tests.support import CRS, on_map, read_buildings, write_polygons, write_raster
 
 SIDE = 500
@@ -48,6 +48,7 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
         **layers,
         **{name: shape.wkt for name, shape in marks.items()},
     }
+    plan["record"] = HERE.parent / "fixtures/v3/review.jsonl"
     seen = in_desktop(here, "in_panel.py", plan)
 
     def layer(name):
@@ -99,4 +100,5 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
 
     assert seen["not done"]["bands"] == seen["done"]["bands"] - 1
     assert set(layer("before saving")["id"]) - set(layer("after saving")["id"]) == {seen["shown"]}
+    assert seen["stored areas"] == [12]
     assert seen["left when closed"] == len(layer("after saving"))
