@@ -12,7 +12,9 @@ from bldgx.training.data.targets import border_distances
 
 _EAVES = (2.2, 9.0)  # metres
 # The share of buildings that are newer than the survey, and so are missing from it.
-_UNSURVEYED = 0.02
+_UNSURVEYED = 0.03
+# Heights that were matched from photographs reach up to this many metres beyond a roof.
+_MOST_GROWTH = 1.0
 
 
 def synthetic_height(crop: Sample, pixel_size: float, random: Generator) -> Array:
@@ -34,16 +36,25 @@ def synthetic_height(crop: Sample, pixel_size: float, random: Generator) -> Arra
     crowns = find_crowns(crop.bands, crop.planes)
     depth = cv2.distanceTransform(crowns.view(np.uint8), cv2.DIST_L2, 3) * pixel_size
     trees = np.sqrt(np.minimum(depth, 5)) * (random.uniform(2, 6) + 1.5 * field(12) + field(1.5))
-    # Cars, hedges, walls and bare trees, which the colours do not give away.
-    clutter = np.maximum(field(3) - 1.4, 0) * random.uniform(0, 5)
+    # Cars, hedges, banks and bare trees stand above the ground too, whatever their colour.
+    clutter = np.maximum(0.6 * field(3) + field(14) - random.uniform(0.5, 1.6), 0)
+    clutter *= random.uniform(1, 7)
+    # Terraces, garden walls and shrubs continue a roof's height on some of its sides.
+    beside = cv2.blur(roofs, (round(random.uniform(3, 11) / pixel_size),) * 2)
+    beside *= np.clip(field(7) + random.uniform(-0.2, 1.2), 0, 2) * (crop.numbers == 0)
     look_alikes = (crop.planes[..., NEGATIVE] > 127) * random.uniform(0, 3)
-    metres: Array = np.maximum.reduce([roofs, trees, clutter, look_alikes]).astype(np.float32)
-    metres = cv2.dilate(metres, np.ones((1 + 2 * random.integers(2),) * 2))
+    metres: Array = np.maximum.reduce([roofs, trees, clutter, beside, look_alikes]).astype(
+        np.float32
+    )
+    growth = round(random.uniform(0, _MOST_GROWTH) / pixel_size)
+    metres = cv2.dilate(metres, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (1 + 2 * growth,) * 2))
     rows, columns = (
-        (places + (random.normal(0, 0.4) + 0.25 * field(5)) / pixel_size).astype(np.float32)
+        (places + (random.normal(0, 0.7) + 0.4 * field(5)) / pixel_size).astype(np.float32)
         for places in np.mgrid[:side, :side]
     )
     metres = cv2.remap(metres, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-    metres = cv2.GaussianBlur(metres, (0, 0), random.uniform(0.1, 0.6) / pixel_size)
-    noise = random.uniform(0, 0.2) * field(1) + random.uniform(0, 0.3) * field(25)
+    metres = cv2.GaussianBlur(metres, (0, 0), random.uniform(0.15, 1.1) / pixel_size)
+    noise = random.uniform(0, 0.08) * field(1) + random.uniform(0, 0.3) * field(25)
+    # The terrain that was subtracted often lies a little below the real ground.
+    noise += random.exponential(0.2)
     return encode_height(metres + noise) * (crop.planes[..., KNOWN] > 0)
