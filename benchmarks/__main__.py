@@ -110,15 +110,11 @@ def terrain(bench: Bench) -> None:
     for size in (50, 500):
         command = bench.predicting(bench.scene(_SIDES[size], _SIDES[size]), "fast")
         surface = bench.make("surface", _SIDES[size], _SIDES[size])
-        given, derived = (
-            measure(*command, "--dsm", surface, *more) for more in (["--dtm", surface], [])
-        )
-        plain = measure(*command)
+        plain, derived = measure(*command), measure(*command, "--dsm", surface)
         row(f"{size} Mpx, `fast`", plain)
         row(
             f"{size} Mpx, `fast --dsm`",
             derived,
-            f"{derived.seconds / given.seconds - 1:+.0%} on `--dsm --dtm`, "
             f"{derived.seconds / plain.seconds - 1:+.0%} on no height",
         )
 

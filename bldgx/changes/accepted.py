@@ -9,8 +9,8 @@ import pyarrow
 import shapely
 from pyarrow import compute
 
+from bldgx.changes.fields import CHANGED_STATUSES, SHIFT_FIELDS
 from bldgx.changes.plane import Plane
-from bldgx.changes.rows import CHANGED_STATUSES, SHIFT_FIELDS
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback

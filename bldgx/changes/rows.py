@@ -12,33 +12,15 @@ import shapely
 
 from bldgx.changes.alignment import Shift
 from bldgx.changes.building_set import CHUNK
+from bldgx.changes.fields import CHANGED_STATUSES, FIELDS, WORKING_FIELDS
 from bldgx.changes.linking import Groups
 from bldgx.changes.sides import Side
 from bldgx.changes.verdicts import Verdicts
 from bldgx.core.arrays import Array
-from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, table_of
+from bldgx.core.tables import FeatureBatch, table_of
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.fingerprints import KEY_FIELD
 from bldgx.reading.vectors.polygons import repair
-
-CHANGED_STATUSES = ("new", "gone", "changed")
-SHIFT_FIELDS = ("shift_east_m", "shift_north_m")
-_FIELDS = {
-    "status": TEXT,
-    "detail": TEXT,
-    "confidence": NUMBER,
-    "area_now_m2": NUMBER,
-    "area_before_m2": NUMBER,
-    "register_id": TEXT,
-    "decision": TEXT,
-}
-# These come last, since they are for the style and for `update`, and not for people.
-WORKING_FIELDS = {
-    "before_wkt": TEXT,
-    **dict.fromkeys(SHIFT_FIELDS, NUMBER),
-    KEY_FIELD: TEXT,
-    "register_state": TEXT,
-}
 
 
 @dataclass(frozen=True)
@@ -56,7 +38,7 @@ class ChangeRows:
     @cached_property
     def _carried(self) -> dict[str, str]:
         """The output's name for each of the register's attributes."""
-        taken, names = {*_FIELDS, *WORKING_FIELDS}, {}
+        taken, names = {*FIELDS, *WORKING_FIELDS}, {}
         for name in self.before.attributes.column_names:
             if name not in ("fid", KEY_FIELD):
                 own = name
@@ -69,7 +51,7 @@ class ChangeRows:
     @property
     def schema(self) -> pyarrow.Schema:
         carried = {own: self.before.attributes[name].type for name, own in self._carried.items()}
-        return pyarrow.schema({**_FIELDS, **carried, **WORKING_FIELDS})
+        return pyarrow.schema({**FIELDS, **carried, **WORKING_FIELDS})
 
     def batches(self, chosen: Array) -> Iterator[FeatureBatch]:
         """A row has the outline of ``now`` where there is one, else that of ``before``."""

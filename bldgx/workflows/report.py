@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 from pyarrow.types import is_floating
 
-from bldgx.changes.rows import WORKING_FIELDS
+from bldgx.changes.fields import WORKING_FIELDS
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
