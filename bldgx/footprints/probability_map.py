@@ -1,9 +1,9 @@
 """Probabilities over a box of the scene."""
 
-import zlib
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+import pyarrow
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
@@ -62,11 +62,14 @@ class ProbabilityMap(NamedTuple):
             mine += theirs
 
     def pack(self) -> bytes:
-        return zlib.compress(b"".join(plane.tobytes() for plane in self.planes), 1)
+        """Compress the planes. The first byte says how many bytes each pixel has."""
+        data = b"".join(plane.tobytes() for plane in self.planes)
+        depth = sum(plane.itemsize for plane in self.planes)
+        return bytes([depth]) + cast(bytes, pyarrow.compress(data, "zstd", asbytes=True))
 
     @classmethod
     def unpack(cls, box: Box, packed: bytes) -> "ProbabilityMap":
-        data = np.frombuffer(zlib.decompress(packed), np.uint8)
+        data = np.frombuffer(pyarrow.decompress(packed[1:], packed[0] * box.area, "zstd"), np.uint8)
         building, edge, missing = data[: 3 * box.area].reshape(3, *box.shape)
         metres = data[3 * box.area :].view(np.float32).reshape(-1, *box.shape)
         return cls(box, building, edge, missing.view(bool), *metres)

@@ -38,10 +38,10 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
     highest = cv2.dilate(own, wide)
     where = np.flatnonzero(highest)
     rank, highest, lowest = (plane.take(where) for plane in (own, highest, cv2.erode(own, wide)))
-    above, below = (change(own, near).take(where) for change in (cv2.dilate, cv2.erode))
+    above, below = cv2.dilate(own, near), cv2.erode(own, near)
     zone = np.where(highest == lowest, np.uint8(_CORE), np.uint8(_BAND))
-    zone[above != below] = _WALL
-    zone[below == 0] = _FACADE
+    zone[(above != below).take(where)] = _WALL
+    zone[(below == 0).take(where)] = _FACADE
     zone[rank == 0] = _OUTSIDE
     first = (np.where(rank > 0, rank, highest).astype(np.intp) - 1) * len(_ZONES) + zone
     width = len(_ZONES) * _BINS
@@ -49,18 +49,25 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
         first * _BINS + plane.take(where) // (256 // _BINS) for plane in probabilities.planes[:2]
     )
     histograms = [np.bincount(own, None, count * width).reshape(count, width) for own in bins]
-    inner = np.zeros(labels.size, bool)
-    inner[where[zone <= _BAND]] = True
-    calm = (inner.reshape(labels.shape) & (probabilities.edge < level) for level in _CALM_LEVELS)
-    return np.hstack([*histograms, *(_patches(mask, own, count) for mask in calm)])
+    # Patches are wide, so it is enough to look at the scene's even rows and columns.
+    even = np.s_[probabilities.box.top % 2 :: 2, probabilities.box.left % 2 :: 2]
+    inner, edge = above[even] == below[even], np.ascontiguousarray(probabilities.edge[even])
+    inner &= own[even] > 0
+    patches = (_patches(inner & (edge < level), own[even], count) for level in _CALM_LEVELS)
+    return np.hstack([*histograms, *patches])
 
 
 def _patches(mask: Array, ranks: Array, count: int) -> Array:
-    """Return each building's number of patches, their pixels, and the pixels of the largest."""
-    patches = Regions(cv2.connectedComponents(mask.view(np.uint8), connectivity=4)[1])
-    large = patches.pixels >= _SMALLEST_PATCH
-    owners, pixels = ranks[*patches.anchors[large].T].astype(int) - 1, patches.pixels[large]
+    """Return each building's number of patches, their pixels, and the pixels of the largest.
+
+    Each element of ``mask`` stands for four pixels.
+    """
     result = np.zeros((count, 3), int)
+    if not mask.any():
+        return result
+    patches = Regions(cv2.connectedComponents(mask.view(np.uint8), connectivity=4)[1])
+    large = 4 * patches.pixels >= _SMALLEST_PATCH
+    owners, pixels = ranks[*patches.anchors[large].T].astype(int) - 1, 4 * patches.pixels[large]
     np.add.at(result[:, 0], owners, 1)
     np.add.at(result[:, 1], owners, pixels)
     np.maximum.at(result[:, 2], owners, pixels)

@@ -19,7 +19,9 @@ from bldgx.inference.tiling import Index
 from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
 
-_LARGEST_BLOCK = 4
+# Larger blocks would take more memory, and save next to no time.
+_LARGEST_BLOCK = 3
+_GPU_BLOCK = 4
 # With fewer blocks than this for each thread, the last ones leave threads idle for too long.
 _BLOCKS_PER_THREAD = 10
 _THREADS_FOR_A_WORKER = 3
@@ -72,7 +74,7 @@ class LocalRunner:
 
     def block_size(self, tiles: int) -> int:
         if self.device != "cpu":
-            return max(_LARGEST_BLOCK, math.ceil(math.sqrt(self._batch_size)))
+            return max(_GPU_BLOCK, math.ceil(math.sqrt(self._batch_size)))
         return min(
             max(round(math.sqrt(tiles / self.threads / _BLOCKS_PER_THREAD)), 1), _LARGEST_BLOCK
         )

@@ -36,6 +36,8 @@ _SURER = 1 / 3
 _NEAR_SWING, _TOUCHING_SWING = 1.5, 10.0
 # Buildings within this many pixels are neighbours. Such buildings are always in the same cluster.
 _NEIGHBOURLY = 2 * REACH - 3
+# The gradients around a round building agree less than this, and their mean is only noise.
+_WEAKEST_VOTE = 0.1
 # The neighbours together have up to this weight in a building's direction, against its own 1.
 _NEIGHBOURS_SAY = 0.5
 
@@ -134,17 +136,17 @@ class Drawing:
         labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
         traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
         reaches = shapely.box(*(shapely.bounds(traces) + _NEIGHBOURLY * np.array([-1, -1, 1, 1])).T)
-        for first, second in shapely.STRtree(traces).query(reaches).T.tolist():
+        pairs = shapely.STRtree(traces).query(reaches)
+        pairs = pairs[:, pairs[0] < pairs[1]]
+        for first, second in pairs.T[shapely.dwithin(*traces[pairs], _NEIGHBOURLY)].tolist():
             near[first].append(second)
+            near[second].append(first)
         votes, lengths = self._votes(outer), shapely.length(traces).round(3).tolist()
         directions: dict[int, complex] = {}
         for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):
             lines = [self._lines[arc] for arc in self.arcs[labels[index]] if arc in self._lines]
             if votes[index]:
-                close = [p for p in sorted(near[index]) if p != index]
-                close = np.array(close, int)[
-                    shapely.dwithin(traces[close], traces[index], _NEIGHBOURLY)
-                ].tolist()
+                close = sorted(near[index])
                 around = sum(votes[p] * lengths[p] for p in close) / (
                     lengths[index] + sum(lengths[p] for p in close)
                 )
@@ -152,19 +154,12 @@ class Drawing:
             else:
                 own = main_direction(lines) if lines else 1
             offers = [
-                (rank, other, place)
+                (rank, other)
                 for place in near[index]
                 if (other := labels[place]) in directions
                 and (rank := _rank_of_neighbour(outer[index], own, other, directions[other]))
             ]
-            directions[labels[index]] = next(
-                (
-                    directions[other]
-                    for _, other, place in sorted(offers)
-                    if shapely.dwithin(traces[index], traces[place], _NEIGHBOURLY)
-                ),
-                own,
-            )
+            directions[labels[index]] = directions[min(offers)[1]] if offers else own
         return directions
 
     def _votes(self, rings: list[Ring]) -> list[complex]:
@@ -189,7 +184,7 @@ class Drawing:
                 cosine * sine / power
             )
             votes[known] = (total / spans.sum(power)).round(6)
-        return votes.tolist()
+        return np.where(np.abs(votes) < _WEAKEST_VOTE, 0, votes).tolist()
 
     def _make_strokes(self, arcs: list[Arc]) -> None:
         fits = {}

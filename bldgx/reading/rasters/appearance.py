@@ -10,6 +10,7 @@ from bldgx.reading.rasters.mosaic import Pixels
 from bldgx.reading.rasters.raster import Raster
 
 _CELL = 16
+_MOST_CELLS = 1000
 _MOST_CLASSES = 16
 # Masks and probabilities lie mostly within this share of either end of their range.
 _ENDS = 0.06
@@ -28,10 +29,10 @@ def is_photograph(raster: Raster) -> bool:
         valid = np.asarray(~raster.is_nodata(values).all(axis=2))
         if raster.palette is not None:
             values = raster.palette_table(int(values.max()))[values[..., 0], :3]
-        return Pixels(np.nan_to_num(values * valid[..., None]).astype(np.float32), valid)
+        return Pixels(np.nan_to_num(values * valid[..., None]).astype(np.float32, "C"), valid)
 
     values = varied_patches(raster, read, one_pass=len(bands) >= 3).values
-    if min(values.shape[:2]) < _CELL or not np.ptp(values, axis=(0, 1)).any():
+    if min(values.shape[:2]) < _CELL or not _varies(values[None])[0]:
         return len(bands) >= 3
     if (
         len(bands) > 1
@@ -42,7 +43,8 @@ def is_photograph(raster: Raster) -> bool:
     rows, columns = (side // _CELL for side in values.shape[:2])
     cells = values[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL, -1)
     cells = cells.swapaxes(1, 2).reshape(-1, _CELL, _CELL, values.shape[2])
-    cells = cells[np.ptp(cells, axis=(1, 2)).any(axis=1)]
+    varied = np.flatnonzero(_varies(cells))
+    cells = cells[varied[:: len(varied) // _MOST_CELLS + 1]]
     top = 255 if raster.dtype == np.uint8 else np.percentile(cells, 99.5) if len(cells) else 0
     is_middle = ((cells > _ENDS * top) & (cells < (1 - _ENDS) * top)).any(axis=3)
     is_rough = (cells[:, 1:] != cells[:, :-1]).any(axis=3).mean(axis=(1, 2)) > 0.2
@@ -55,6 +57,12 @@ def is_photograph(raster: Raster) -> bool:
     # pure background, or a few classes.
     is_mask = _has_few_classes(values) or (_has_pure_background(values) and _is_flat(values))
     return len(bands) >= 3 and not is_mask
+
+
+def _varies(pictures: Array) -> Array:
+    """Whether each picture of ``(pictures, rows, columns, bands)`` has more than one colour."""
+    flat, bands = pictures.reshape(len(pictures), -1), pictures.shape[3]
+    return np.asarray((flat[:, bands:] != flat[:, :-bands]).any(axis=1))
 
 
 def _has_few_classes(values: Array) -> bool:

@@ -221,7 +221,7 @@ def varied_patches(raster: Raster, read: Callable[[Box], Pixels], one_pass: bool
     width = max(patch.valid.shape[1] for patch in patches)
 
     def widened(part: Array) -> Array:
-        return part[:, np.arange(width).clip(max=part.shape[1] - 1)]
+        return part.take(np.arange(width), axis=1, mode="clip")
 
     return Pixels(*(np.concatenate(list(map(widened, own))) for own in zip(*patches, strict=True)))
 
