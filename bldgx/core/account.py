@@ -7,6 +7,15 @@ from typing import Literal
 Kind = Literal["imagery", "probabilities", "mask", "polygons"]
 
 
+def listed_counts(counts: dict[str, int]) -> str:
+    """Return words such as "1 point, 3 open lines"."""
+    singular = {"polygons": "polygon", "points": "point", "open lines": "open line"}
+    return ", ".join(
+        f"{count:,} {singular.get(what, what) if count == 1 else what}"
+        for what, count in counts.items()
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class InputAccount:
     """How one input was read. A field that does not apply to its ``kind`` is None or empty.
@@ -42,9 +51,9 @@ class InputAccount:
     summary: str = ""
 
     def __post_init__(self) -> None:
-        skipped = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
+        skipped = listed_counts(self.skipped)
         parts = (
-            self.kind if self.features is None else f"{self.features:,} polygons",
+            self.kind if self.features is None else listed_counts({"polygons": self.features}),
             self.layer and f"from the layer {self.layer}",
             skipped and f"skipped {skipped}",
             self.id_field and f"ids from {self.id_field}",

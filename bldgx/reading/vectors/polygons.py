@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow
 import shapely
 
-from bldgx.core.account import InputAccount
+from bldgx.core.account import InputAccount, listed_counts
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import LAYER
 from bldgx.core.locations import VECTOR_SUFFIXES, VectorSource, files_in, is_location
@@ -179,9 +179,7 @@ def _only_polygons(polygons: Polygons) -> tuple[Polygons, Array]:
         total = sum(lost.values())
         polygons = polygons.warn(
             f"skipped {total:,} features that are not polygons, which is "
-            f"{total / (total + len(polygons.geometries)):.0%} of them: "
-            + ", ".join(f"{count:,} {reason}" for reason, count in lost.items())
-            + "."
+            f"{total / (total + len(polygons.geometries)):.0%} of them: {listed_counts(lost)}."
         )
     return polygons, counts[~unusable]
 
