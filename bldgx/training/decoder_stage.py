@@ -13,7 +13,7 @@ from torch import Tensor
 from bldgx.training.recipe import Augmentation, Recipe
 
 ECHOES = 5
-RATE = 4e-4
+RATE = 2e-4
 _BUFFER = 192  # crops
 # A shorter budget is all spent on the decoder. A longer one gives it the first minutes.
 _SHORT_MINUTES, _FIRST_MINUTES = 3.0, 1.5
