@@ -26,6 +26,9 @@ _SWALLOWED = 0.7
 _INTRUDING = 0.2
 # What is left of an outline stays if it is this wide and this large, in metres and m2.
 _NARROWEST_REST, _SMALLEST_REST = 2.4, 12.0
+# It is only the ground between houses if its mean probability is under the first figure, and it
+# fills less than the second of its rectangle. A compact part may be a house that the model misses.
+_OPEN_GROUND, _COMPACT = 0.2, 0.65
 _SMALLEST_PART = 2.0  # m2
 _LEAST_SIDE = 4.0  # metres, of the square that stands in where nothing is seen at a point
 # A line splits the buildings that it crosses for this share of their width, or else the best one.
@@ -56,12 +59,15 @@ def add(
     outlines: Array,
     is_settled: Array,
     segment: Segment,
-    missing: Array,
+    seen: ProbabilityMap,
     vectorizer: Vectorizer,
     pixel_size: float,
 ) -> Outcome:
-    """Draw the segmented building. ``is_settled`` marks the outlines known to be right."""
-    box, centre = segment.box, mark.centroid
+    """Draw the segmented building. ``is_settled`` marks the outlines known to be right.
+
+    ``seen`` holds the model's probabilities over the segment's box.
+    """
+    box, centre, missing = segment.box, mark.centroid, seen.missing
     numbers = Shapes(outlines).burn(box)
     mask = _marked_part(segment, mark, ~missing, pixel_size)
     shared = np.bincount(numbers[mask], minlength=len(outlines) + 1)[1:]
@@ -88,7 +94,9 @@ def add(
     outcome, heir = Outcome({}, []), None
     hosts = sorted(np.flatnonzero(is_host).tolist(), key=lambda index: -shared[index])
     for index in hosts:
-        rests = _rests(outlines[index], shape, pixel_size)
+        rests = [
+            own for own in _rests(outlines[index], shape, pixel_size) if not _is_yard(own, seen)
+        ]
         # The id of an outline stays with the largest part of it.
         if heir is None and not (rests and rests[0].area > shared[index]):
             heir, outcome.changed[index] = index, shape
@@ -130,6 +138,15 @@ def _rests(
     parts = [part.simplify(1e-3) for part in shapely.get_parts(rest)]
     large = [part for part in parts if part.area * pixel_size**2 >= _SMALLEST_REST]
     return sorted(large, key=lambda part: -part.area)
+
+
+def _is_yard(rest: shapely.Polygon, seen: ProbabilityMap) -> bool:
+    inside = (Shapes(np.array([rest])).burn(seen.box) > 0) & ~seen.missing
+    return bool(
+        inside.sum() > 0.8 * rest.area
+        and seen.building[inside].mean() < _OPEN_GROUND * 255
+        and rest.area < _COMPACT * rest.oriented_envelope.area
+    )
 
 
 def split(line: shapely.LineString, outlines: Array, pixel_size: float) -> Outcome:

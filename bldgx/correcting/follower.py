@@ -180,16 +180,18 @@ class MarkFollower:
             return np.dstack([colours, seen.building, seen.edge])
 
         found = segment(mark, outlines, read, scene.pixel_size)
-        box = (found.box | at.grown(16)) & scene.grid.box & box_around(*reach.bounds)
+        # The outline under the mark is looked at whole, since what is left of it must be judged.
+        hosts = shapely.union_all([centre, *outlines[shapely.intersects(outlines, centre)]])
+        around = box_around(*hosts.bounds) & at.grown(round(2 * _LOOKED_AT / scene.pixel_size))
+        box = (found.box | at.grown(16) | around) & scene.grid.box & box_around(*reach.bounds)
         probability, shared = np.zeros(box.shape, np.uint8), box & found.box
         probability[shared.within(box)] = found.probability[shared.within(found.box)]
-        missing = run.probabilities(box).missing
         return actions.add(
             mark,
             outlines,
             is_settled,
             Segment(box, probability),
-            missing,
+            run.probabilities(box),
             run.vectorizer,
             scene.pixel_size,
         )

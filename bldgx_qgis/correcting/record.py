@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication, QgsGeometry
+from qgis.PyQt import sip
 from qgis.PyQt.QtWidgets import QUndoCommand
 
 _FORMAT_VERSION = 1
@@ -62,6 +63,11 @@ class Recording(QUndoCommand):
     def __init__(self, record: Record, kind: str, shape: QgsGeometry) -> None:
         super().__init__()
         self._record, self._entry = record, (kind, shape)
+
+    def push_onto(self, layer: Any) -> None:
+        layer.undoStack().push(self)
+        # Otherwise Python may collect this object while Qt still holds the command.
+        sip.transferto(self, None)
 
     def redo(self) -> None:
         self._record.add(*self._entry)

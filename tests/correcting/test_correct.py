@@ -92,6 +92,19 @@ def test_add_takes_one_house_out_of_an_outline_of_several(found, house, suburb):
     assert after.area.sum() == pytest.approx(after.union_all().area)
 
 
+def test_the_ground_that_is_left_of_an_outline_goes_unless_it_could_be_a_house(house, suburb):
+    def outlines_after_a_click(outline):
+        layer = geopandas.GeoDataFrame(geometry=[outline], crs=CRS)
+        return corrected(layer, suburb, ("add", house.geometry.centroid)).to_geodataframe()
+
+    corners = np.array(house.geometry.exterior.coords[:2])
+    along = (corners[1] - corners[0]) / np.hypot(*(corners[1] - corners[0]))
+    with_yard = outlines_after_a_click(house.geometry.buffer(2.9, join_style="mitre"))
+    assert len(with_yard) == 1 and iou(with_yard.geometry[0], house.geometry) > 0.75
+    moved = shapely.affinity.translate(house.geometry, *(3.5 * along))
+    assert len(outlines_after_a_click(house.geometry.union(moved).convex_hull)) == 2
+
+
 def test_a_new_building_shares_the_wall_of_a_neighbour_that_does_not_move(house, suburb):
     line = across(house.geometry, 0.3, 2)
     wing, main = sorted(shapely.ops.split(house.geometry, line).geoms, key=lambda own: own.area)
