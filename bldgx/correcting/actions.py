@@ -78,7 +78,7 @@ def add(
         is_host |= shared > _INTRUDING * mask.sum()
     is_host = is_marked | (is_host & ~is_settled)
     # The neighbours are outlined too, so that the new building takes its direction from theirs.
-    labels = np.where(mask & np.append(True, is_host)[numbers], len(outlines) + 1, numbers)
+    labels = np.where(np.append(True, is_host)[numbers], mask * (len(outlines) + 1), numbers)
     drawn = (labels > len(outlines)).view(np.uint8)
     near = np.unique(labels[cv2.dilate(drawn, np.ones((5, 5), np.uint8)) > 0])
     labels = np.searchsorted(near := np.union1d(near, 0), labels) * np.isin(labels, near)

@@ -100,7 +100,8 @@ def test_the_ground_that_is_left_of_an_outline_goes_unless_it_could_be_a_house(h
     corners = np.array(house.geometry.exterior.coords[:2])
     along = (corners[1] - corners[0]) / np.hypot(*(corners[1] - corners[0]))
     with_yard = outlines_after_a_click(house.geometry.buffer(2.9, join_style="mitre"))
-    assert len(with_yard) == 1 and iou(with_yard.geometry[0], house.geometry) > 0.75
+    assert with_yard.count_coordinates().tolist() == [5]
+    assert iou(with_yard.geometry[0], house.geometry) > 0.75
     moved = shapely.affinity.translate(house.geometry, *(3.5 * along))
     assert len(outlines_after_a_click(house.geometry.union(moved).convex_hull)) == 2
 
