@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication, QgsGeometry
-from qgis.PyQt import sip
 from qgis.PyQt.QtWidgets import QUndoCommand
 
 _FORMAT_VERSION = 1
+# Qt calls an undo command's methods only for as long as Python holds a reference to it.
+_recordings: list[Recording] = []
 
 
 class Record:
@@ -63,11 +64,7 @@ class Recording(QUndoCommand):
     def __init__(self, record: Record, kind: str, shape: QgsGeometry) -> None:
         super().__init__()
         self._record, self._entry = record, (kind, shape)
-
-    def push_onto(self, layer: Any) -> None:
-        layer.undoStack().push(self)
-        # Otherwise Python may collect this object while Qt still holds the command.
-        sip.transferto(self, None)
+        _recordings.append(self)
 
     def redo(self) -> None:
         self._record.add(*self._entry)

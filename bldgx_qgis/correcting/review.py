@@ -190,7 +190,7 @@ class Review(QObject):
             self._editor.need_field(CHECKED, "boolean")
             for fid in inside:
                 self._editor.set_values(fid, {CHECKED: True})
-            Recording(self.record, "done", area).push_onto(self.layer)
+            self.layer.undoStack().push(Recording(self.record, "done", area))
         self._show_all()
         self.said.emit(f"This area is done, with {len(inside):,} buildings.", False)
 
