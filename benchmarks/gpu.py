@@ -112,7 +112,7 @@ def time_training(drawn: Path, device: str, minutes: float) -> None:
             minutes=minutes, recipe=drawn.with_name("r.toml"), device=device,
         )  # fmt: skip
         print(
-            f"`{model}` trains on {run.steps * batch / run.minutes / 60:,.0f} crops a second, "
+            f"`{model}` trains on {run.steps * batch / run.minutes / 60:,.1f} crops a second, "
             "start and end included."
         )
 
@@ -145,7 +145,7 @@ def main() -> None:
             time_prediction(
                 scene, model, bldgx.Running(device=device, precision=half), 5 if is_gpu else 0.1
             )
-        time_training(small, device, 0.75 if is_gpu else 0.1)
+        time_training(small, device, 0.75 if is_gpu else 0.3)
     if not passed:
         sys.exit(f"A model's result in {half} has an IoU of under {_LEAST_IOU} with that in fp32.")
 
