@@ -278,7 +278,8 @@ def test_a_black_pixel_in_a_roof_makes_no_hole(rgb, clean):
         column, row = ~TRANSFORM @ (point.x, point.y)
         pixels[:, int(row), int(column)] = 0
     found = read_buildings(bldgx.predict(write_raster("a.tif", pixels, nodata=0)))
-    assert found.truncated.sum() <= clean.truncated.sum() + 1
+    border = on_map(shapely.box(0, 0, SIDE, SIDE)).boundary
+    assert (found[found.truncated].distance(border) < 1).all()
     holes = [shapely.Polygon(ring) for rings in found.interiors for ring in rings]
     assert not clean.representative_point().intersects(shapely.MultiPolygon(holes)).any()
 
