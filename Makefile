@@ -16,8 +16,9 @@ export BLDGX_SCENE
 demo: $(LIGHT)/.installed
 	@$(LIGHT)/bin/bldgx demo $${BLDGX_SCENE:+-- "$$BLDGX_SCENE"}
 
+# Many tests start a process, which would compile every library again without cached bytecode.
 test: $(VENV)/.installed-dev $(VENV)/cityjson.schema.json
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -254,6 +255,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--models", nargs="+", default=Bench.models)
     arguments = parser.parse_args()
+    # A user's install has cached bytecode, so the timed processes must be able to cache theirs.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.image, arguments.geoai, arguments.models)
         for model in bench.models:
