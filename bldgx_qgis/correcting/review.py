@@ -16,7 +16,7 @@ from qgis.core import (
     QgsProcessingFeedback,
     QgsProject,
 )
-from qgis.PyQt.QtCore import QObject, pyqtSignal
+from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
 from ..command_line import CommandLine
 from ..program import find_command
@@ -53,7 +53,8 @@ class Review(QObject):
         self._marker: Child | None = None
         self._learner: Child | None = None
         self._current: int | None = None
-        self._current_shape = QgsGeometry()
+        self._current_shape: QgsGeometry | None = None
+        self._renumbering = QTimer(self, singleShot=True, interval=0, timeout=self._renumber)
         self._unsaved: dict[int, QgsGeometry] = {}
         self._now, self._before = (
             outline_band(canvas, "#ffff00"),
@@ -66,7 +67,7 @@ class Review(QObject):
         layer.undoStack().indexChanged.connect(self._show_all)
         layer.beforeRollBack.connect(self._stop_work)
         for signal in (layer.afterCommitChanges, layer.afterRollBack, layer.subsetStringChanged):
-            signal.connect(self._renumber)
+            signal.connect(self._forget_numbers)
         canvas.destinationCrsChanged.connect(self._show_all)
         self._show_all()
 
@@ -90,6 +91,7 @@ class Review(QObject):
 
     def close(self) -> None:
         self._stop_work()
+        self._renumbering.stop()
         self.stepper.stop()
         for band in (self._now, self._before, self._done):
             self._canvas.scene().removeItem(band)
@@ -103,13 +105,18 @@ class Review(QObject):
         for child in filter(None, (self._marker, self._learner)):
             child.stop()
 
+    def _forget_numbers(self) -> None:
+        """Wait for a save to end, as QGIS renumbers a shapefile after it says that it has saved."""
+        self._current = None
+        self.stepper.pause()
+        self._renumbering.start()
+
     def _renumber(self) -> None:
         """Find the current building again, since saving can give every feature another number."""
         buffer = self.layer.editBuffer()
         added = buffer.addedFeatures() if buffer is not None else {}
         self._unsaved = {fid: feature.geometry() for fid, feature in added.items()}
-        if self._current is not None:
-            shape = self._current_shape
+        if (shape := self._current_shape) is not None:
             found = self.layer.getFeatures(QgsFeatureRequest(shape.boundingBox()))
             same = (
                 own
@@ -117,6 +124,7 @@ class Review(QObject):
                 if own.geometry().symDifference(shape).area() < 0.01 * shape.area()
             )
             self._current = next((own.id() for own in same), None)
+            self._current_shape = None if self._current is None else shape
         self.stepper.read(self._current)
         self._show_all()
 
@@ -145,12 +153,14 @@ class Review(QObject):
         if not self.stepper.is_ready:
             raise EditError("The layer is still being read; try again in a moment.")
         if (feature := self.stepper.move(step)) is None:
-            self._current = None if step > 0 else self._current
+            if step > 0:
+                self._current = self._current_shape = None
             self.said.emit(
                 "Nothing is left to review." if step > 0 else "This is the first.", False
             )
         else:
-            self._current, shape = feature.id(), feature.geometry()
+            shape = feature.geometry()
+            self._current, self._current_shape = feature.id(), shape
             box = around(self.layer, shape, _CONTEXT)
             box.scale(1.5)
             self._canvas.setExtent(
@@ -283,13 +293,14 @@ class Review(QObject):
             self._current is not None
             and (feature := self.layer.getFeature(self._current)).isValid()
         ):
-            self._current_shape = feature.geometry()
-            self._now.setToGeometry(self._current_shape, self.layer)
+            self._now.setToGeometry(feature.geometry(), self.layer)
             self._before.setToGeometry(
                 QgsGeometry.fromWkt(value(feature, "before_wkt") or ""), self.layer
             )
 
-    def _note_reshaping(self, _: int, shape: QgsGeometry) -> None:
+    def _note_reshaping(self, fid: int, shape: QgsGeometry) -> None:
+        if fid == self._current:
+            self._current_shape = QgsGeometry(shape)
         if not self._editor.is_editing and self.layer.isEditCommandActive():
             self.record.add("moved", shape)
 

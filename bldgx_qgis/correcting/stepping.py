@@ -51,13 +51,17 @@ class Stepper(QObject):
     def read(self, current: int | None) -> None:
         """Read the whole layer on another thread, and then go on from the feature ``current``."""
         self._resumed = current
-        self._reading, self.is_ready = self._reading + 1, False
+        self.pause()
         request = QgsFeatureRequest().setFlags(QgsFeatureRequest.Flag.NoGeometry)
         fields = self._layer.fields()
         request.setSubsetOfAttributes([name for name in _READ if name in fields.names()], fields)
         arguments = self._reading, QgsVectorLayerFeatureSource(self._layer), request
         threading.Thread(target=self._read, args=arguments, daemon=True).start()
         self.changed.emit()
+
+    def pause(self) -> None:
+        """Drop any reading that is under way, and allow no step until the layer is read again."""
+        self._reading, self.is_ready = self._reading + 1, False
 
     def stop(self) -> None:
         self._reading += 1

@@ -170,11 +170,13 @@ def decide():
 
 
 def save_a_shapefile():
-    """Saving renumbers its features, and the panel must still mean the same building."""
+    """Saving renumbers its features, and the panel must still mean the same, reshaped building."""
     layer = open_layer("shapefile")
     press("xnnnxx")
     note("before saving")
-    seen["shown"] = layer.getFeature(panel.review._current)["id"]
+    shown = layer.getFeature(panel.review._current)
+    seen["shown"] = shown["id"]
+    layer.changeGeometry(shown.id(), shown.geometry().buffer(-0.5, 1))
     assert layer.commitChanges(), layer.commitErrors()
     settle()
     press("x")

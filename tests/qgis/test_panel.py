@@ -25,7 +25,8 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     missed, boxed, false, cut = whole.geometry[:4]
     start = found.drop(whole.index[:2])
     start.to_file("buildings.gpkg", layer="buildings")
-    start.to_file("b.shp")
+    # In this order, the buildings that are removed precede the next one, so saving renumbers it.
+    start.sort_values("quality").to_file("b.shp")
     half = shapely.affinity.scale(cut, 0.55, 0.55)
     write_polygons("register.gpkg", [half, *found.geometry.drop(whole.index[[0, 3]])])
     bldgx.compare("all.gpkg", "register.gpkg", "changes.gpkg")
