@@ -64,7 +64,7 @@ class Stepper(QObject):
         self._reading, self.is_ready = self._reading + 1, False
 
     def stop(self) -> None:
-        self._reading += 1
+        self.pause()
         self.deleteLater()
 
     def move(self, step: int) -> Any | None:
