@@ -31,6 +31,8 @@ from bldgx.reading.vectors.shapes import extent_of
 _MARGIN = 500
 # Polygons do not say where their maker looked: up to this many metres beyond their bounds.
 _LOOKED_BEYOND = 100
+# The buildings that bldgx finds can reach the imagery's very edge, so they get only these metres.
+_LOOKED_BEYOND_FOUND = 2
 _MOST_BYTES_READ_WHOLE = 200e6
 
 
@@ -101,10 +103,9 @@ class SideReader:
                 polygons = _with_crs_of(extent, source.read())
             assert polygons is not None
             complete_in = looked if source is lead else None
-            if source is now and complete_in is None and area is None and len(polygons.geometries):
-                own = _extent(polygons, None)
-                bounds = plane.to_metres(own.geometries, own.crs)[0]
-                complete_in = bounds.buffer(_LOOKED_BEYOND, join_style="mitre")
+            is_open_ended = source is now and isinstance(now, PolygonSource) and area is None
+            if is_open_ended and len(polygons.geometries):
+                complete_in = _covered_by(polygons, plane)
             role = "now" if source is now else "before"
             return self._side(source, polygons, plane, kept, complete_in, role)
 
@@ -246,6 +247,19 @@ def _extent(polygons: Polygons, fallback: Polygons | None) -> Polygons:
         polygons = fallback
     box = shapely.box(*shapely.total_bounds(polygons.geometries))
     return Polygons(polygons.name, np.array([box.segmentize(box.length / 64)]), polygons.crs)
+
+
+def _covered_by(polygons: Polygons, plane: Plane) -> shapely.Geometry:
+    """Return the part of the plane in which the maker of the polygons is taken to have looked."""
+    if "truncated" in our_fields(polygons.attributes.schema):
+        parts = np.array_split(polygons.geometries, len(polygons.geometries) // 20_000 + 1)
+        hull = shapely.GeometryCollection(
+            [shapely.geometrycollections(part).convex_hull for part in parts]
+        ).convex_hull
+        shapes, margin = np.array([hull.segmentize(hull.length / 64)]), _LOOKED_BEYOND_FOUND
+    else:
+        shapes, margin = _extent(polygons, None).geometries, _LOOKED_BEYOND
+    return plane.to_metres(shapes, polygons.crs)[0].buffer(margin, join_style="mitre")
 
 
 def _is_near(polygons: Polygons, extent: Polygons, plane: Plane) -> bool:

@@ -200,7 +200,7 @@ def compare(
             and Verdict.OUTSIDE in verdicts.verdict
         ):
             feedback.warn(
-                f"Buildings far beyond those of {sources[0].name} are unseen, not gone; "
+                f"Buildings beyond those of {sources[0].name} are unseen, not gone; "
                 "say what area it covers with --aoi."
             )
         if isinstance(sources[1], PolygonSource) and area is None:
