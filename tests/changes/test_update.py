@@ -267,3 +267,42 @@ def test_a_new_building_takes_the_z_of_its_neighbour():
     bldgx.compare(NOW, "register.gpkg", "changes.gpkg")
     after = bldgx.update("register.gpkg", "changes.gpkg", accept=0).to_geodataframe()
     assert set(after.get_coordinates(include_z=True).z) == {1200}
+
+
+@pytest.mark.parametrize("turn", [0, 40])
+def test_buildings_just_beyond_those_that_bldgx_found_are_not_removed(turn):
+    def turned(shapes):
+        return list(geopandas.GeoSeries(shapes).rotate(turn, ORIGIN))
+
+    beyond = [box(-25, 50), box(185, 50), box(80, 130)]
+    name = register(shapes=turned([*STANDING, *beyond]))
+    found = geopandas.GeoDataFrame(geometry=turned(STANDING[:14] + STANDING[15:]), crs=CRS)
+    found = found.assign(
+        area_m2=found.area, perimeter_m=found.length, orientation_deg=0.0, confidence=0.9,
+        truncated=False,
+    )  # fmt: skip
+    changes = bldgx.compare(found, name, "changes.gpkg")
+    assert (changes.gone, changes.unseen) == (1, 3)
+    updated = read(bldgx.update(name, changes.output, accept=0.8).output)
+    assert set(read(name).bldg_id) - set(updated.bldg_id) == {"B014"}
+
+
+def test_a_field_with_a_coded_domain_keeps_its_codes():
+    name = register()
+    with closing(sqlite3.connect(name)) as database:
+        database.executescript("""
+            create table gpkg_data_columns (
+                table_name, column_name, name, title, description, mime_type, constraint_name);
+            create table gpkg_data_column_constraints (
+                constraint_name, constraint_type, value, min, min_is_inclusive, max,
+                max_is_inclusive, description);
+            insert into gpkg_data_columns (table_name, column_name, constraint_name)
+                values ('register', 'storeys', 'heights');
+            insert into gpkg_data_column_constraints
+                (constraint_name, constraint_type, value, description)
+                values ('heights', 'enum', '1', 'low'), ('heights', 'enum', '2', 'high');
+        """)
+    changes = bldgx.compare(NOW, name, "changes.gpkg").output
+    expected = [n % 3 for n in range(len(STANDING))]
+    for result in (bldgx.update(name, changes, accept=0), bldgx.measure(name, "measured.gpkg")):
+        assert read(result.output).storeys.fillna(0).tolist()[: len(STANDING)] == expected

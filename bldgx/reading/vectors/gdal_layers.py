@@ -218,6 +218,11 @@ def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: boo
         options["encoding"] = "latin1"
         about, table = pyogrio.raw.read_arrow(source, return_fids=True, **options)
         columns = dict(zip(table.column_names, table.columns, strict=True))
+    # GDAL gives a field with a coded domain as labels, whose indices are the stored codes.
+    coded = [name for name, own in columns.items() if pyarrow.types.is_dictionary(own.type)]
+    columns |= {
+        name: pyarrow.chunked_array([columns[name].combine_chunks().indices]) for name in coded
+    }
     wkb = columns.pop(about["geometry_name"] or "wkb_geometry").to_numpy()
     if any("Curve" in kind for kind in wkb_tools.kinds(wkb)):
         # Only pyogrio's slower reader turns arcs into straight segments.
@@ -239,7 +244,7 @@ def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: boo
         columns = {"id": pyarrow.array(names, pyarrow.string()), **tags}
     if as_wkb:
         # The stored fields also say how wide a text is, and what kind of text it holds.
-        stored = {field.name: field for field in table.schema}
+        stored = {field.name: field for field in table.schema if field.name not in coded}
         fields = [stored.get(name, (name, column.type)) for name, column in columns.items()]
         if isinstance(source, bytes) and b"bldgx_" in source[:4096]:
             metadata = pyogrio.read_info(source)["layer_metadata"] or {}
