@@ -1,5 +1,6 @@
 """``bldgx count``."""
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -104,9 +105,9 @@ def count(
             areas = by_grid(census, grid)
         if sample is not None:
             drawn = read(sample, "sample", Selection(CELLS_LAYER), crs)
-            checked = tally(
-                drawn, census, Census.of(read(truth, "truth", selection, crs)), feedback
-            )
+            true = read(truth, "truth", selection, crs)
+            _check_filter(true, where, feedback)
+            checked = tally(drawn, census, Census.of(true), feedback)
             cells = checked.cells, drawn.crs
         selection.refuse_unused()
         result = Count(
@@ -130,6 +131,19 @@ def count(
             write_csv(workspace.staged, areas.table if areas else pyarrow.table(totals))
         workspace.publish()
     return result
+
+
+def _check_filter(truth: StoredLayer, where: str | None, feedback: Feedback) -> None:
+    """Warn of true buildings that the condition leaves out because their field is empty."""
+    for name in truth.attributes.column_names:
+        if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", where or ""):
+            empty = truth.attributes[name].filter(~truth.chosen).null_count
+            if empty:
+                feedback.warn(
+                    f"--where leaves out {empty:,} buildings of {truth.name} whose field {name} is "
+                    "empty, as it is after drawing by hand. That makes the estimate too low; "
+                    "fill the field in."
+                )
 
 
 def _estimates(checked: Tally) -> dict[str, Any]:

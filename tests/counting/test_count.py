@@ -139,3 +139,18 @@ def test_cells_lie_only_where_there_is_imagery():
     result = bldgx.sample(FOUND, image="half.tif", cells=10)
     assert result.to_geodataframe().total_bounds[2] < ORIGIN[0] + 151
     assert "lie outside half.tif" in result.warnings[0]
+
+
+def test_a_filter_that_drops_buildings_drawn_by_hand_gets_a_warning():
+    found = geopandas.GeoDataFrame({"area_m2": FOUND.area}, geometry=FOUND)
+    true = geopandas.GeoDataFrame({"area_m2": TRUE.area}, geometry=TRUE)
+    cells = bldgx.sample(found, "cells.gpkg", aoi=AREA).output
+
+    def warnings():
+        result = bldgx.count(found, sample=cells, truth=true, where="area_m2 > 20")
+        return [own for own in result.warnings if "area_m2 is empty" in own]
+
+    true.loc[:4, "area_m2"] = 10
+    assert not warnings()
+    true.loc[5:11, "area_m2"] = None
+    assert "leaves out 7 buildings" in warnings()[0]
