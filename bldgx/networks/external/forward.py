@@ -27,6 +27,8 @@ class Forward:
     ) -> None:
         self._name, self._output = name, output
         self.device, self.precision = "cpu", "fp32"
+        # A module or a function tells what it gives only when it is called.
+        self.output_names: list[str] = []
         torch = sys.modules.get("torch")
         if torch is not None and isinstance(network, torch.nn.Module):
             self._call = self._torch(network, running)
@@ -44,12 +46,13 @@ class Forward:
     def __call__(self, batch: Array) -> Array:
         result = self._call(batch)
         # torchvision and transformers give a mapping, and some networks their side outputs too.
-        if isinstance(result, Mapping):
-            if self._output is not None and self._output not in result:
-                raise InputError(f"The outputs of {self._name} are {', '.join(map(str, result))}.")
-            result = result[self._output or next(iter(result))]
-        elif isinstance(result, tuple):
-            result = result[0]
+        if isinstance(result, Mapping | tuple):
+            pairs = result.items() if isinstance(result, Mapping) else enumerate(result)
+            outputs = {str(key): own for key, own in pairs}
+            self.output_names = list(outputs)
+            if self._output is not None and self._output not in outputs:
+                raise InputError(f"The outputs of {self._name} are {', '.join(outputs)}.")
+            result = outputs[self._output or self.output_names[0]]
         if hasattr(result, "detach"):
             result = result.detach().float().cpu()
         return np.asarray(result)

@@ -92,8 +92,6 @@ class _Resolver:
         outputs = list(facts.output_kinds or ())
         if outputs and keys.output not in (None, *outputs):
             raise InputError(f"{self._name} has no output {keys.output}, but {', '.join(outputs)}.")
-        if len(outputs) > 1 and keys.output is None:
-            self._guess(f"the first of its outputs ({', '.join(outputs)}) is used", "output")
         return keys
 
     def _trial(self, keys: ExternalCard) -> Array:
@@ -104,7 +102,8 @@ class _Resolver:
         # The trial stays on this machine's processor, even when a cluster's GPUs do the work.
         running = Running(device="cpu") if self._running.scheduler else self._running
         try:
-            output = Forward(self._name, self._network, keys.output, running, 1)(batch)
+            forward = Forward(self._name, self._network, keys.output, running, 1)
+            output = forward(batch)
         except BldgxError:
             raise
         except Exception as error:
@@ -113,6 +112,9 @@ class _Resolver:
                 f"{self._name} does not run on float32 of shape {batch.shape} "
                 f"({type(error).__name__}: {cause}); check the card's layout, bands and tile."
             ) from error
+        outputs = list(self._facts.output_kinds or forward.output_names)
+        if len(outputs) > 1 and keys.output is None:
+            self._guess(f"the first of its outputs ({', '.join(outputs)}) is used", "output")
         return class_planes(self._name, output, side)
 
     def _output_keys(self, keys: ExternalCard, given: ExternalCard, planes: Array) -> ExternalCard:
