@@ -67,6 +67,11 @@ def vectorize(
         buildings = stack.enter_context(closing(run)).buildings()
         buildings.write(workspace)
         buildings.publish(workspace)
+    if not buildings.count and run.kind == "probabilities":
+        feedback.warn(
+            "No building was found. Probabilities must run from 0 to 1 as floats, or from 0 to 255 "
+            "as whole numbers, and reach --high."
+        )
     return Vectorized(
         output=target,
         buildings=buildings.count,

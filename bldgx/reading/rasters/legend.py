@@ -80,8 +80,11 @@ def find_legend(name: str, patch: Pixels, *, graded: bool, kind: Kind | None = N
     is_numbered = len(levels) > top / 2
     is_graded = 127 < known.max(initial=0) <= 255 and (len(levels) > 1 or known.max() >= 230)
     is_graded &= legend.background[0] < 128
+    # Nor are small class codes probabilities when a value such as 255 marks the ground to ignore.
+    is_graded &= not (0 < len(levels) <= _FEW_CLASSES and levels[0] <= _FEW_CLASSES)
     if is_soft or (graded and is_graded and not is_numbered and legend.nodata == "gap"):
-        return Legend((0,), _full_scale(name, known))
+        warning = legend.warning if len(levels) == 1 else None
+        return Legend((0,), _full_scale(name, known), warning=warning)
     return legend
 
 
