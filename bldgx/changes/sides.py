@@ -24,14 +24,21 @@ from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Bounds
 from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
 from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX
-from bldgx.reading.vectors.polygons import Polygons, meets, place_near, place_together, repair
+from bldgx.reading.vectors.polygons import (
+    Polygons,
+    hull_of,
+    meets,
+    place_near,
+    place_together,
+    repair,
+)
 from bldgx.reading.vectors.shapes import extent_of
 
 # Metres around a scene within which the other side's buildings are read.
 _MARGIN = 500
 # Polygons do not say where their maker looked: up to this many metres beyond their bounds.
 _LOOKED_BEYOND = 100
-# The buildings that bldgx finds can reach the imagery's very edge, so they get only these metres.
+# If the imagery's edge cuts some of them, it ends where they do, so they get only these metres.
 _LOOKED_BEYOND_FOUND = 2
 _MOST_BYTES_READ_WHOLE = 200e6
 
@@ -172,7 +179,7 @@ class SideReader:
 
         buildings = BuildingSet.pack(polygons.geometries, convert)
         table = polygons.take(np.concatenate(is_kept)).attributes
-        ours, is_cut = our_fields(table.schema), np.zeros(len(buildings), bool)
+        ours, is_cut = our_fields(table.schema), _is_cut(polygons)[np.concatenate(is_kept)]
         confidence, quality = (
             np.nan_to_num(table[name].to_numpy().astype(float), nan=1)
             if name in ours
@@ -183,8 +190,6 @@ class SideReader:
             confidence = np.where(
                 table["corrected"].cast("bool").fill_null(False).to_numpy(), 1, confidence
             )
-        if "truncated" in ours:
-            is_cut = table["truncated"].cast("bool").fill_null(False).to_numpy()
         evidence: Evidence = Coverage(looked)
         ids = state = None
         attributes = pyarrow.table({})
@@ -203,6 +208,10 @@ class SideReader:
             if field is not None:
                 ids, account = table[field], replace(account, id_field=field)
                 self._check_ids(ids, field, source.name)
+            elif role == "before" and is_location(source.source) and len(buildings):
+                self._feedback.warn(
+                    f"{source.name} has no id for each building, so register_id is empty."
+                )
             self._feedback.account(account)
         return Side(
             buildings, polygons.crs, confidence, quality, is_cut, ids, evidence, attributes, state
@@ -249,13 +258,17 @@ def _extent(polygons: Polygons, fallback: Polygons | None) -> Polygons:
     return Polygons(polygons.name, np.array([box.segmentize(box.length / 64)]), polygons.crs)
 
 
+def _is_cut(polygons: Polygons) -> Array:
+    """Mark the buildings that bldgx found cut by the edge of their imagery."""
+    if "truncated" not in our_fields(polygons.attributes.schema):
+        return np.zeros(len(polygons.geometries), bool)
+    return np.asarray(polygons.attributes["truncated"].cast("bool").fill_null(False).to_numpy())
+
+
 def _covered_by(polygons: Polygons, plane: Plane) -> shapely.Geometry:
     """Return the part of the plane in which the maker of the polygons is taken to have looked."""
-    if "truncated" in our_fields(polygons.attributes.schema):
-        parts = np.array_split(polygons.geometries, len(polygons.geometries) // 20_000 + 1)
-        hull = shapely.GeometryCollection(
-            [shapely.geometrycollections(part).convex_hull for part in parts]
-        ).convex_hull
+    if _is_cut(polygons).any() and (own := hull_of(polygons)):
+        hull = own.geometries[0]
         shapes, margin = np.array([hull.segmentize(hull.length / 64)]), _LOOKED_BEYOND_FOUND
     else:
         shapes, margin = _extent(polygons, None).geometries, _LOOKED_BEYOND

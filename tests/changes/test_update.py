@@ -279,10 +279,11 @@ def test_buildings_just_beyond_those_that_bldgx_found_are_not_removed(turn):
     found = geopandas.GeoDataFrame(geometry=turned(STANDING[:14] + STANDING[15:]), crs=CRS)
     found = found.assign(
         area_m2=found.area, perimeter_m=found.length, orientation_deg=0.0, confidence=0.9,
-        truncated=False,
+        truncated=found.index == 0,
     )  # fmt: skip
     changes = bldgx.compare(found, name, "changes.gpkg")
-    assert (changes.gone, changes.unseen) == (1, 3)
+    unseen = changes.to_geodataframe().query("status == 'unseen'")
+    assert (changes.gone, unseen.detail.value_counts().to_dict()) == (1, {"outside": 3, "cut": 1})
     updated = read(bldgx.update(name, changes.output, accept=0.8).output)
     assert set(read(name).bldg_id) - set(updated.bldg_id) == {"B014"}
 
@@ -306,3 +307,13 @@ def test_a_field_with_a_coded_domain_keeps_its_codes():
     expected = [n % 3 for n in range(len(STANDING))]
     for result in (bldgx.update(name, changes, accept=0), bldgx.measure(name, "measured.gpkg")):
         assert read(result.output).storeys.fillna(0).tolist()[: len(STANDING)] == expected
+
+
+def test_a_folder_whose_files_disagree_on_the_id_says_what_it_loses():
+    whole = read(register())
+    Path("sheets").mkdir()
+    whole[:20].to_file("sheets/a.gpkg")
+    whole[20:].rename(columns={"bldg_id": "BLDG_ID"}).to_file("sheets/b.gpkg")
+    warnings = " ".join(bldgx.compare(NOW, "sheets", "changes.gpkg").warnings)
+    assert "the fields BLDG_ID, bldg_id are left out" in warnings
+    assert "register_id is empty" in warnings

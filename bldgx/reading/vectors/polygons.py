@@ -99,7 +99,14 @@ def read_polygons(
         name, features = f"the {type(source).__name__}", from_object(source)
     elif is_folder_of_files(path := Path(source)):
         parts = [read_polygons(own, selection, window) for own in _parts_in(path, selection)]
-        return merged(str(path), parts)
+        whole = merged(str(path), parts)
+        names = {own for part in parts for own in part.attributes.column_names}
+        if lost := sorted(names - {*whole.attributes.column_names, "fid"}):
+            return whole.warn(
+                f"the fields {', '.join(lost)} are left out, since not all its files have them "
+                "with the same name and type."
+            )
+        return whole
     else:
         name, features = str(path), from_file(path, selection, window)
     remarks = tuple(f"{name}: {warning}" for warning in features.warnings)
@@ -195,7 +202,10 @@ def fill_closed_lines(geometries: Array) -> tuple[Array, int]:
 
 def hull_of(polygons: Polygons) -> Polygons | None:
     """The area that they span, if any."""
-    hull = shapely.GeometryCollection(list(polygons.geometries)).convex_hull
+    # A collection copies its members, so a large layer is taken in parts.
+    parts = np.array_split(polygons.geometries, len(polygons.geometries) // 20_000 + 1)
+    hulls = [shapely.GeometryCollection(list(part)).convex_hull for part in parts]
+    hull = shapely.GeometryCollection(hulls).convex_hull
     return None if hull.is_empty else Polygons(polygons.name, np.array([hull]), polygons.crs)
 
 
