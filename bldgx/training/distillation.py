@@ -1,4 +1,4 @@
-"""A second loss, for networks with no published weights: reproduce a trained model's features."""
+"""Learning from a trained model, which sees the same crops: from its outputs or its features."""
 
 import torch
 from torch import Tensor, nn
@@ -7,8 +7,8 @@ from torch.nn import functional as F
 from bldgx.errors import InputError
 from bldgx.networks.architectures.layers import Pointwise, ShuffleHead
 from bldgx.networks.build import Normalised, load_network
-from bldgx.networks.model_file import Model
-from bldgx.training.recipe import MIMIC_STRIDE
+from bldgx.networks.model_file import load_model
+from bldgx.training.recipe import MIMIC_STRIDE, Recipe
 
 _SCALES = (4, 8, 16)
 
@@ -21,7 +21,7 @@ class FeatureHooks:
         self._side = 0
         model.register_forward_pre_hook(self._begin)
         for name, module in model.network.named_modules():
-            if name.startswith("encoder."):
+            if name.startswith("encoder.") or name == "transformer":
                 module.register_forward_hook(lambda _, __, output: self._keep("encoder", output))
             elif isinstance(module, ShuffleHead):
                 module.register_forward_pre_hook(lambda _, inputs: self._keep("head", inputs[0]))
@@ -34,37 +34,62 @@ class FeatureHooks:
             self.features[f"{part} {scale:.0f}"] = features
 
 
-class FeatureDistillation:
-    """Each of the student's features predicts the model's through one 1 x 1 convolution."""
+class Distillation:
+    """The recipe's ``teacher`` and ``mimic``. A model that is both runs once for each batch.
 
-    def __init__(self, model: Model, student: Normalised) -> None:
+    Each of the student's features predicts the mimicked model's through one 1 x 1 convolution,
+    which is its bridge.
+    """
+
+    def __init__(self, recipe: Recipe, student: Normalised) -> None:
+        self._recipe, self._models = recipe, {}
+        self._outputs: dict[str, Tensor] = {}
         device = student.mean.device
-        self._model = Normalised(load_network(model), model.card)
-        self._model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._theirs, self._own = FeatureHooks(self._model), FeatureHooks(student)
-        blank = torch.zeros(
-            1, 2 * MIMIC_STRIDE, 2 * MIMIC_STRIDE, len(model.card.bands), device=device
-        )
-        with torch.no_grad():
-            self._model(blank)
-            student.eval()(blank)
-        self.bridges = nn.ModuleDict(
-            {
-                name: Pointwise(own.shape[1], self._theirs.features[name].shape[1])
-                for name, own in self._own.features.items()
-                if name in self._theirs.features
-            }
-        ).to(device)
-        if not self.bridges:
-            raise InputError(f"{model.name} has no features of this network's scales; mimic fast.")
+        for name in filter(None, {recipe.teacher, recipe.mimic}):
+            model = load_model(name)
+            network = load_network(model)
+            # In training mode, a network gives its distance apart from its edge. Its layers stay in
+            # evaluation mode.
+            network.training = True
+            own = Normalised(network, model.card)
+            self._models[name] = own.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.bridges = nn.ModuleDict()
+        if recipe.mimic:
+            self._connect(recipe.mimic, student)
+        self.bridges.to(device)
 
-    def loss(self, pixels: Tensor) -> Tensor:
-        """Call it once the student has run on the same ``pixels``."""
+    def _connect(self, name: str, student: Normalised) -> None:
+        self._theirs, self._own = FeatureHooks(self._models[name]), FeatureHooks(student)
+        side = 2 * MIMIC_STRIDE
+        self.see(blank := student.mean.new_zeros(1, side, side, len(student.mean)))
         with torch.no_grad():
-            self._model(pixels)
-        errors = []
-        for name, bridge in self.bridges.items():
-            wanted = self._theirs.features[name].float()
-            wanted = wanted / wanted.std()
-            errors.append(F.mse_loss(bridge(self._own.features[name]).float(), wanted))
-        return torch.stack(errors).sum()
+            student.eval()(blank)
+        for key, own in self._own.features.items():
+            if key in self._theirs.features:
+                self.bridges[key] = Pointwise(own.shape[1], self._theirs.features[key].shape[1])
+        if not self.bridges:
+            raise InputError(f"{name} has no features of this network's scales; mimic fast.")
+
+    @torch.no_grad()
+    def see(self, pixels: Tensor) -> None:
+        """Run the models on a batch, which the other methods then refer to."""
+        self._outputs = {name: model(pixels) for name, model in self._models.items()}
+
+    def taught(self, targets: Tensor) -> Tensor:
+        """Return the targets with the teacher's share of its own probabilities mixed in."""
+        if not self._recipe.teacher:
+            return targets
+        logits = self._outputs[self._recipe.teacher]
+        heads = [0, 1, -1] if logits.shape[1] % 2 else [0, 1]
+        labelled, rest = targets.tensor_split([len(heads)], dim=1)
+        mixed = labelled.lerp(logits[:, heads].float().sigmoid(), self._recipe.teacher_share)
+        return torch.cat([mixed, rest], dim=1)
+
+    def feature_loss(self) -> Tensor | float:
+        """Call it once the student has run on the batch too."""
+        total: Tensor | float = 0.0
+        for key, bridge in self.bridges.items():
+            wanted = self._theirs.features[key].float()
+            own = bridge(self._own.features[key]).float()
+            total = total + F.mse_loss(own, wanted / wanted.std())
+        return total

@@ -14,10 +14,9 @@ from bldgx.networks import devices
 from bldgx.networks.architectures.base import EncoderDecoder, Network
 from bldgx.networks.build import Normalised
 from bldgx.networks.card import Card
-from bldgx.networks.model_file import load_model
 from bldgx.training import decoder_stage
 from bldgx.training.data.crops import Batch
-from bldgx.training.distillation import FeatureDistillation
+from bldgx.training.distillation import Distillation
 from bldgx.training.loss import consistency_loss, segmentation_loss
 from bldgx.training.recipe import Recipe
 
@@ -39,11 +38,8 @@ class Learner:
             self._live, multi_avg_fn=self._blend, use_buffers=True
         ).eval()
         self._optimiser = _make_optimiser(network, recipe, device)
-        self._distillation = (
-            FeatureDistillation(load_model(recipe.mimic), self._live) if recipe.mimic else None
-        )
-        if self._distillation:
-            bridges = list(self._distillation.bridges.parameters())
+        self._distillation = Distillation(recipe, self._live)
+        if bridges := list(self._distillation.bridges.parameters()):
             self._optimiser.add_param_group(
                 {"params": bridges, "peak": recipe.rate("learning_rate")}
             )
@@ -85,8 +81,9 @@ class Learner:
         network = cast(EncoderDecoder, self._live.network)
         self._live.eval()
         with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
-            stages = network.encode(self._live.normalise(self._to_device(batch.bands)))
-        self._features.add(stages, self._to_device(batch.targets))
+            self._distillation.see(pixels := self._to_device(batch.bands))
+            stages = network.encode(self._live.normalise(pixels))
+        self._features.add(stages, self._distillation.taught(self._to_device(batch.targets)))
         self._live.train()
         for norm in self._norms:
             norm.eval()
@@ -140,9 +137,11 @@ class Learner:
 
     def _backward(self, batch: Batch, progress: float) -> float:
         with devices.arithmetic(self._device, self._dtype):
-            logits = self._live(pixels := self._to_device(batch.bands))
-            feature_loss = self._distillation.loss(pixels) if self._distillation else 0
-        loss = segmentation_loss(logits, self._to_device(batch.targets), self._recipe)
+            self._distillation.see(pixels := self._to_device(batch.bands))
+            logits = self._live(pixels)
+            feature_loss = self._distillation.feature_loss()
+        targets = self._distillation.taught(self._to_device(batch.targets))
+        loss = segmentation_loss(logits, targets, self._recipe)
         if len(batch.parts):
             loss = loss + self._recipe.consistency * consistency_loss(logits, batch.parts)
         total = loss + _DISTILLATION_WEIGHT * (1 - progress) * feature_loss
@@ -189,7 +188,7 @@ class Learner:
             "averaged": self._averaged,
             "optimiser": self._optimiser,
             "scaler": self._scaler,
-            **({"bridges": self._distillation.bridges} if self._distillation else {}),
+            **({"bridges": self._distillation.bridges} if self._recipe.mimic else {}),
         }
 
     def _to_device(self, array: Array) -> torch.Tensor:

@@ -25,7 +25,6 @@ from bldgx.core.locations import (
 )
 from bldgx.core.machine import usable_cores
 from bldgx.errors import InputError
-from bldgx.inference.engine import open_engine
 from bldgx.networks import devices
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
@@ -38,13 +37,13 @@ from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
 from bldgx.training import learning_curves, model_setup
 from bldgx.training.data.crops import Crops
-from bldgx.training.data.example import CHUNK, ChunkReader, Teacher
+from bldgx.training.data.example import CHUNK, ChunkReader
 from bldgx.training.data.loader import Loader
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
 from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint
 from bldgx.training.pixel_size import choose_pixel_size, fixed_at
-from bldgx.training.recipe import Recipe, make_recipe
+from bldgx.training.recipe import make_recipe
 from bldgx.training.thresholds import choose_thresholds
 from bldgx.training.validation import Tile, Validation, score, spread_places
 from bldgx.writing.workspace import Workspace, check_destination
@@ -124,7 +123,8 @@ def train(
         ```
     """
     started, feedback, target = time.monotonic(), Feedback(progress), Path(output)
-    running = Running(device=device, precision=precision, threads=threads)
+    # This refuses an unknown device or precision, and a wrong number of threads.
+    Running(device=device, precision=precision, threads=threads)
     if precision == "int8":
         raise InputError("--precision int8 is for prediction; train in bf16, fp16 or fp32.")
     options = {
@@ -167,10 +167,7 @@ def train(
         dtype = devices.choose_type(precision, chosen, training=True)
         stack.enter_context(torch.random.fork_rng([]))
         torch.manual_seed(plan.seed)
-        reader, opener = (
-            ChunkReader(plan.cache_mb, _teacher(plan, running, cores)),
-            SiteOpener(card, reading, in_memory),
-        )
+        reader, opener = ChunkReader(plan.cache_mb), SiteOpener(card, reading, in_memory)
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
         feedback.account(*opener.accounts)
@@ -266,15 +263,6 @@ def _check_same_input(model: Path, card: Card) -> None:
             f"{model.name} has other bands or pixels than the model being trained; "
             "learn from one that matches."
         )
-
-
-def _teacher(plan: Recipe, running: Running, cores: int) -> Teacher | None:
-    if plan.teacher is None:
-        return None
-    engine = open_engine(
-        load_model(plan.teacher), Running(tile=CHUNK, device=running.device), cores
-    )
-    return lambda bands: engine([bands])[0]
 
 
 def _named(source: Any, read: Callable[[Any], Polygons], in_memory: dict[str, Polygons]) -> Any:

@@ -46,14 +46,14 @@ def batches(monkeypatch):
 
 
 def test_the_distance_peaks_in_every_building_and_dips_at_a_shared_wall(street):
-    distance = make_targets(street.planes, street.numbers, has_walls=True, taught=0)[2]
+    distance = make_targets(street.planes, street.numbers, has_walls=True)[2]
     assert [distance[street.numbers == number].max() for number in range(5)] == [0, 1, 1, 1, 1]
     assert distance[25, 21:23].max() < 0.1
     assert distance[72:98, 97:133].min() == 1
 
 
 def test_only_ground_in_a_narrow_gap_counts_more(street):
-    weight = make_targets(street.planes, street.numbers, has_walls=True, taught=0, gap_weight=3)[3]
+    weight = make_targets(street.planes, street.numbers, has_walls=True, gap_weight=3)[3]
     assert (weight[15:35, 42:47] == 3).all()
     weight[10:40, 42:47] = 1
     assert (weight == 1).all()

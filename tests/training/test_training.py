@@ -16,7 +16,7 @@ import torch
 
 import bldgx
 from bldgx.core.box import Box
-from bldgx.networks.build import build_network
+from bldgx.networks.build import Normalised, build_network, load_network
 from bldgx.networks.card import Card, Thresholds
 from bldgx.networks.model_file import load_model, with_card
 from bldgx.reading.session import reading_session
@@ -28,6 +28,7 @@ from bldgx.training.data.sites import SiteOpener
 from bldgx.training.data.targets import make_targets
 from bldgx.training.data.terraces import add_terraces
 from bldgx.training.data.weight_map import weight_map
+from bldgx.training.distillation import Distillation
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Dataset, Recipe, read_recipe
 from tests.support import (
@@ -227,22 +228,24 @@ def test_fine_tuning_moves_to_the_pixel_size_that_suits_the_labels(monkeypatch):
     )
 
 
-def test_a_teacher_s_probabilities_are_mixed_into_the_targets(data, monkeypatch):
-    def sure_of_everything(tiles):
-        return [np.full((2, *tile.shape[:2]), 255, "uint8") for tile in tiles]
+@pytest.mark.parametrize("teacher", ["fast", "ha-unet"])
+def test_a_teacher_s_probabilities_are_mixed_into_the_targets(teacher):
+    model = load_model(teacher)
+    network = Normalised(load_network(model), model.card)
+    bands = torch.randint(256, (2, 64, 64, 4), generator=torch.Generator().manual_seed(0))
+    lesson = Distillation(Recipe(teacher=teacher, teacher_share=0.3), network)
+    lesson.see(bands)
+    taught = lesson.taught(torch.ones(2, 6, 64, 64))
+    expected = 0.7 + 0.3 * network(bands)[:, 0].sigmoid()
+    assert torch.allclose(taught[:, 0], expected, atol=1e-3)
+    assert (taught[:, 1] < 1).all()
+    assert (taught[:, 3:] == 1).all()
 
-    lowest, step = [], Learner.step
 
-    def watch(learner, batch, *arguments, **options):
-        lowest.append(np.median(batch.targets[:, 0][batch.targets[:, 3] > 0]))
-        return step(learner, batch, *arguments, **options)
-
-    monkeypatch.setattr("bldgx.workflows.train.open_engine", lambda *_: sure_of_everything)
-    monkeypatch.setattr(Learner, "step", watch)
-    result = trained(recipe='teacher = "fast"\nteacher_share = 0.3', epochs=0.5)
-    # Most of each crop is ground, whose label is 0.
-    assert lowest == pytest.approx([0.3] * result.steps)
-    assert load_model(result.output).card.training["teacher"] == "fast"
+def test_one_model_can_be_both_the_teacher_and_the_model_to_mimic(data):
+    recipe = 'teacher = "accurate"\nmimic = "accurate"'
+    training = load_model(trained(recipe=recipe, start="fast", epochs=0.2).output).card.training
+    assert training["teacher"] == training["mimic"] == "accurate"
 
 
 def test_a_network_borrows_the_encoder_of_a_trained_model(data):
@@ -521,7 +524,7 @@ def test_terraces_add_houses_that_share_a_wall_or_leave_an_alley():
         add_terraces(crop, np.random.default_rng(seed))
         assert numbers.max() > 1
         assert np.array_equal(crop.bands[..., 0] > 100, numbers > 0)
-        edge = make_targets(crop.planes, numbers, has_walls=True, taught=0)[1]
+        edge = make_targets(crop.planes, numbers, has_walls=True)[1]
         has_wall.append(edge[cv2.erode((numbers > 0).view("uint8"), np.ones((7, 7))) > 0].any())
     assert set(has_wall) == {True, False}
 
@@ -540,7 +543,7 @@ def test_loose_outlines_count_less():
     planes = np.dstack([numbers * 255, np.full((60, 60), 255), *np.zeros((3, 60, 60))]).astype(
         "uint8"
     )
-    weight = make_targets(planes, numbers, has_walls=True, taught=0, tolerance=3)[3]
+    weight = make_targets(planes, numbers, has_walls=True, tolerance=3)[3]
     assert weight[30, 13] == weight[30, 17] < weight[30, 30] == weight[30, 2]
 
 

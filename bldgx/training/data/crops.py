@@ -227,7 +227,6 @@ class Crops:
             crop.planes,
             crop.numbers,
             has_walls=isinstance(source.labels, PolygonLabels),
-            taught=recipe.teacher_share if recipe.teacher else 0.0,
             tolerance=round(source.tolerance / pixel_size),
             gap_weight=recipe.gap_weight,
         )

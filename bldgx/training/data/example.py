@@ -1,6 +1,5 @@
 """One labelled image, read in parts through a shared cache of chunks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -16,11 +15,8 @@ from bldgx.training.data.labels import Labels
 
 CHUNK = 512
 FOLDS = 5
-COVER, KNOWN, TAUGHT_BUILDING, TAUGHT_EDGE, NEGATIVE = PLANES = range(5)
-_CHUNK_MB = 2.75
-
-Teacher = Callable[[Array], Array]
-"""Bands ``(rows, columns, C)`` to uint8 building and edge probabilities ``(2, rows, columns)``."""
+COVER, KNOWN, NEGATIVE = PLANES = range(3)
+_CHUNK_MB = 2.25
 
 
 class Sample(NamedTuple):
@@ -109,8 +105,7 @@ def chunks_of(example: Example) -> list[Box]:
 
 
 class ChunkReader:
-    def __init__(self, cache_mb: int, teacher: Teacher | None = None) -> None:
-        self._teacher = teacher
+    def __init__(self, cache_mb: int) -> None:
         self.chunk = lru_cache(int(cache_mb / _CHUNK_MB))(self._read_chunk)
         self.buildings = lru_cache(2**16)(self._find_buildings)
 
@@ -145,9 +140,6 @@ class ChunkReader:
             known = known & (source.area.burn(cell) > 0)
         sample.planes[..., COVER] = cover
         sample.planes[..., KNOWN] = (known & patch.valid) * np.uint8(255)
-        if self._teacher is not None:
-            taught = np.moveaxis(self._teacher(patch.bands)[:2], 0, 2)
-            sample.planes[..., [TAUGHT_BUILDING, TAUGHT_EDGE]] = taught
         if source.negatives is not None:
             negative = (source.negatives.burn(cell) > 0) & patch.valid
             sample.planes[negative] = [255 * (plane in (KNOWN, NEGATIVE)) for plane in PLANES]

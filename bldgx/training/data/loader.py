@@ -27,12 +27,9 @@ class Loader:
         self.warnings: list[str] = []
 
     def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Generator[Batch, None, None]:
-        # A teacher's network lives in this process, so its crops are made on threads.
-        if not self._workers or recipe.teacher:
+        if not self._workers:
             crops = Crops(self._sites, recipe, self._reader)
-            yield from on_threads(
-                (partial(crops.batch, *own) for own in orders), self._workers or 1
-            )
+            yield from on_threads((partial(crops.batch, *own) for own in orders), 1)
             return
         path = self._folder / "sites.pickle"
         path.write_bytes(pickle.dumps((self._sites, recipe, self._workers)))

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.training.data.example import COVER, KNOWN, NEGATIVE, TAUGHT_BUILDING, TAUGHT_EDGE
+from bldgx.training.data.example import COVER, KNOWN, NEGATIVE
 
 _NOBODY = np.iinfo(np.uint16).max
 _WALL_WEIGHT = 2.5
@@ -25,13 +25,12 @@ def make_targets(
     numbers: Array,
     *,
     has_walls: bool,
-    taught: float,
     tolerance: int = 0,
     gap_weight: float = 1.0,
 ) -> Array:
     """float32 ``(6, rows, columns)``: building, edge and distance, then the weight of each.
 
-    Pixels within ``tolerance`` of an outline count less. ``taught`` is the teacher's share.
+    Pixels within ``tolerance`` of an outline count less.
     Ground in the narrow gaps between buildings counts ``gap_weight`` times.
     """
     cover, known = planes[..., COVER] / np.float32(255), planes[..., KNOWN] > 250
@@ -43,9 +42,6 @@ def make_targets(
     edge_weight = np.where(walls, np.float32(_WALL_WEIGHT), np.float32(1))
     if not has_walls:
         edge_weight[(numbers > 0) & (edge == 0)] = _MASK_INTERIOR_WEIGHT
-    if taught:
-        cover += taught * (planes[..., TAUGHT_BUILDING] / np.float32(255) - cover)
-        edge += taught * ~walls * (planes[..., TAUGHT_EDGE] / np.float32(255) - edge)
     trust = np.ones(numbers.shape, np.float32)
     if tolerance:
         reach = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * tolerance + 1,) * 2)
