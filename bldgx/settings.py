@@ -102,6 +102,8 @@ class Outlining:
         low: Buildings grow to this probability.
         high: Markers, one for each building, lie above this probability.
         edge: Markers lie below this edge probability. A lower value splits more.
+        gap: Neighbours are set apart if the probability between them is below this. At 0, they
+            share a wall.
         min_area: Leave out smaller buildings, in m2.
         min_height: Leave out lower buildings, in metres. One whose height is unknown stays.
         outline: Straight walls, a thinned trace, or the pixels' own edges.
@@ -118,6 +120,7 @@ class Outlining:
     low: float | None = None
     high: float | None = None
     edge: float | None = None
+    gap: float | None = None
     min_area: float | None = None
     min_height: float | None = None
     outline: Outline = "regular"
@@ -126,6 +129,7 @@ class Outlining:
         check_range("--low", self.low, 0.01, 0.99)
         check_range("--high", self.high, 0.01, 0.99)
         check_range("--edge", self.edge, 0.01, 1)
+        check_range("--gap", self.gap, 0, 1)
         check_range("--min-area", self.min_area, 0)
         check_range("--min-height", self.min_height, 0)
         check_choice("--outline", self.outline, get_args(Outline))

@@ -65,6 +65,7 @@ def compare(
     low: o.Low = None,
     high: o.High = None,
     edge: o.Edge = None,
+    gap: o.Gap = None,
     outline: o.Outline = "regular",
     json: o.Json = False,
 ) -> None:
@@ -83,7 +84,7 @@ def compare(
             pixel_size=pixel_size, tile=tile, overlap=overlap, batch_size=batch_size, tta=tta,
             device=device, precision=precision, threads=threads, scheduler=scheduler,
         ),
-        outlining=Outlining(low=low, high=high, edge=edge, outline=outline),
+        outlining=Outlining(low=low, high=high, edge=edge, gap=gap, outline=outline),
         progress=True,
     )  # fmt: skip
     show(result, summaries.comparison, json)

@@ -46,6 +46,7 @@ def predict(
     low: o.Low = None,
     high: o.High = None,
     edge: o.Edge = None,
+    gap: o.Gap = None,
     min_area: o.MinArea = None,
     min_height: o.MinHeight = None,
     date: Annotated[
@@ -75,7 +76,7 @@ def predict(
             device=device, precision=precision, threads=threads, scheduler=scheduler,
         ),
         outlining=Outlining(
-            low=low, high=high, edge=edge, min_area=min_area, min_height=min_height,
+            low=low, high=high, edge=edge, gap=gap, min_area=min_area, min_height=min_height,
             outline=outline,
         ),
         progress=True,
@@ -93,12 +94,15 @@ def vectorize(
     low: o.Low = None,
     high: o.High = None,
     edge: o.Edge = None,
+    gap: o.Gap = None,
     min_area: o.MinArea = None,
     outline: o.Outline = "regular",
     json: o.Json = False,
 ) -> None:
     """Turn a probability raster or a mask into buildings."""
-    outlining = Outlining(low=low, high=high, edge=edge, min_area=min_area, outline=outline)
+    outlining = Outlining(
+        low=low, high=high, edge=edge, gap=gap, min_area=min_area, outline=outline
+    )
     load_writers_without_pandas()
     result = bldgx.vectorize(
         probability,

@@ -81,6 +81,10 @@ High = Annotated[float | None, Option(help="Markers lie above this probability."
 Edge = Annotated[
     float | None, Option(help="Markers lie below this edge probability; lower splits more.")
 ]
+Gap = Annotated[
+    float | None,
+    Option(help="Set neighbours apart if the probability between them is lower; 0 joins them."),
+]
 MinArea = Annotated[float | None, Option(metavar="M2", help="Leave out smaller buildings.")]
 MinHeight = Annotated[
     float | None, Option(metavar="M", help="Leave out lower buildings; needs heights.")

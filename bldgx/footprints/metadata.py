@@ -24,9 +24,12 @@ def describe_run(
     vectorizer: Vectorizer, settings: dict[str, object], **more: str
 ) -> dict[str, str]:
     """The metadata of an output."""
+    thresholds = asdict(vectorizer.thresholds)
     outlining = {
         "outline": vectorizer.kind,
-        "thresholds": asdict(vectorizer.thresholds),
+        # Releases that know no gap refuse it among the thresholds, but ignore it beside them.
+        "gap": thresholds.pop("gap"),
+        "thresholds": thresholds,
         "quality": vectorizer.calibration,
     }
     return describe_layer(settings=json.dumps({**outlining, **settings}), **more)
@@ -45,7 +48,9 @@ def stored_settings(raster: Raster) -> StoredSettings | None:
         if int(raster.tags["bldgx_format"]) > FORMAT_VERSION:
             raise InputError(f"{raster.name} was written by a newer bldgx; upgrade bldgx.")
         settings = json.loads(raster.tags["bldgx_settings"])
-        thresholds = from_mapping(Thresholds, settings["thresholds"])
+        thresholds = from_mapping(
+            Thresholds, {**settings["thresholds"], "gap": settings.get("gap", 0)}
+        )
         # Every model was of the first kind before this key was stored.
         calibration = settings.get("quality", "edge")
         known = calibration if calibration in get_args(Calibration) else None

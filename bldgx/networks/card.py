@@ -21,7 +21,8 @@ Calibration = Literal["edge", "distance"]
 class Thresholds:
     """Markers lie above ``high`` and below ``edge``, and grow to ``low``. Areas are in m2.
 
-    A component without a marker is kept if any pixel is above ``high``.
+    A component without a marker is kept if any pixel is above ``high``. Two buildings are
+    set apart if the building probability along their border is below ``gap``.
     """
 
     low: float = 0.5
@@ -29,6 +30,7 @@ class Thresholds:
     edge: float = 0.5
     marker_area: float = 2.0
     min_area: float = 4.0
+    gap: float = 0.0
 
     def __post_init__(self) -> None:
         check_range("low", self.low, 0.01, 0.99)
@@ -36,13 +38,15 @@ class Thresholds:
         check_range("edge", self.edge, 0.01, 1)
         check_range("marker_area", self.marker_area, 0)
         check_range("min_area", self.min_area, 0)
+        check_range("gap", self.gap, 0, 1)
 
     def overridden(self, asked: Outlining) -> "Thresholds":
         """These thresholds under the user's. One left unset moves to keep low under high."""
         low = asked.low or min(self.low, asked.high or 1)
         min_area = self.min_area if asked.min_area is None else asked.min_area
         high, edge = asked.high or max(self.high, low), asked.edge or self.edge
-        return replace(self, low=low, high=high, edge=edge, min_area=min_area)
+        gap = self.gap if asked.gap is None else asked.gap
+        return replace(self, low=low, high=high, edge=edge, min_area=min_area, gap=gap)
 
 
 # HA U-Net's paper splits buildings by their probability alone, with these values.

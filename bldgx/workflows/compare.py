@@ -149,7 +149,9 @@ def compare(
         ):
             feedback.warn("Neither side is imagery, so --model and its options change nothing.")
         if now_kind == before_kind == "polygons" and outlining != Outlining():
-            raise InputError("--low, --high, --edge and --outline need a side that is a raster.")
+            raise InputError(
+                "--low, --high, --edge, --gap and --outline need a side that is a raster."
+            )
         first = now_places[0] if is_location(now_places[0]) else "now"
         target = vector_file.output_path(output, first, CHANGES_LAYER)
         inputs = [*now_places, *before_places, aoi]

@@ -182,11 +182,14 @@ class Command(Algorithm):
         self.add_number("PIXEL_SIZE", "Pixel size that the model works at, in metres", DECIMAL, 0)
         self.add_number("LOW", "Probability that buildings grow to", DECIMAL, 0.01, 0.99)
         self.add_number("EDGE", "Edge threshold; lower splits more buildings", DECIMAL, 0.01, 1)
+        self.add_number("GAP", "Gap threshold; 0 makes neighbours share walls", DECIMAL, 0, 1)
         self.add_number("ZOOM", "Zoom level of a web map", WHOLE, 0)
         self.add_number("MAX_TILES", "Most tiles to fetch from a web map", WHOLE, 0)
 
     def read_imagery_options(self, parameters: Any, context: Any) -> None:
-        self.read_numbers(parameters, context, "PIXEL_SIZE", "LOW", "EDGE", "ZOOM", "MAX_TILES")
+        self.read_numbers(
+            parameters, context, "PIXEL_SIZE", "LOW", "EDGE", "GAP", "ZOOM", "MAX_TILES"
+        )
 
     def add_mask_value(self) -> None:
         title = "Value of the buildings in a mask, or their colour as R,G,B"

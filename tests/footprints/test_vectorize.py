@@ -138,6 +138,26 @@ def test_edge_says_how_faint_a_wall_splits(edge, count):
     assert len(vectorized(planes, edge=edge)) == count
 
 
+@pytest.mark.parametrize("outline", ["raw", "regular"])
+@pytest.mark.parametrize(("gap", "groups"), [(None, 1), (0, 1), (0.7, 2), (0.95, 3)])
+def test_gap_says_how_deep_a_dip_sets_neighbours_apart(gap, groups, outline):
+    planes = np.zeros((2, 60, 110), "float32")
+    planes[0, 10:40, 10:100] = 1
+    for column, dip in ((40, 0.6), (70, 0.85)):
+        planes[:, 10:40, column - 1 : column + 1] = [[[dip]], [[0.9]]]
+    found = vectorized(planes, gap=gap, outline=outline)
+    assert len(found) == 3
+    assert shapely.get_num_geometries(found.union_all()) == groups
+    assert found.area.sum() / PIXEL**2 == pytest.approx(30 * (92 - 2 * groups), rel=0.03)
+
+
+@given(seed=st.integers(0, 999), outline=st.sampled_from(["raw", "simplified", "regular"]))
+def test_outlines_stay_tidy_where_gaps_are_opened(seed, outline):
+    building = np.maximum(smooth_noise(seed, (96, 96), 3), 0.55)
+    planes = np.stack([building, smooth_noise(seed + 1, (96, 96), 1)])
+    assert_tidy(vectorized(planes, gap=0.75, outline=outline))
+
+
 @given(wall=st.integers(16, 63), turns=st.integers(0, 3))
 def test_houses_part_at_the_wall_and_not_halfway_between_their_markers(wall, turns):
     planes = np.zeros((2, 80, 80), "float32")

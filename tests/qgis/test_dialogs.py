@@ -56,7 +56,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "predict": ["predict", {**predict, "OUTPUT": TEMPORARY}],
         "predict named": [
             "predict",
-            {**predict, **own_model, "LOW": 0.6, "EDGE": 0.4, "OUTPUT": "b.fgb"},
+            {**predict, **own_model, "LOW": 0.6, "EDGE": 0.4, "GAP": 0, "OUTPUT": "b.fgb"},
         ],
         "predict failing": [
             "predict",

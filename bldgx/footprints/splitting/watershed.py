@@ -6,7 +6,8 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.probability_map import ProbabilityMap
-from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.gaps import gap_pixels
+from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.networks.card import Thresholds
 
 
@@ -25,6 +26,7 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
 
     Markers are large enough areas of high building probability and low edge probability. A
     connected component with several markers is divided among them, and any other stays whole.
+    The parts share a wall, unless the building probability between them is below the ``gap``.
     """
     count, labels = _components(above(probabilities.building, thresholds.low))
     found, markers = _components(
@@ -38,6 +40,7 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
         return labels
     boxes, seed_numbers = Regions(labels).boxes, np.zeros(found, np.int32)
     seed_numbers[cores.numbers[large]] = cores.numbers[large] + count
+    last = count + found
     for label in crowded:
         top, left, bottom, right = boxes[label]
         where = np.s_[top:bottom, left:right]
@@ -46,7 +49,14 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
             probabilities.edge[where], 0.5, probabilities.building[where], -0.5, 127
         )
         seeds = seed_numbers.take(markers[where]) * own
-        np.copyto(labels[where], flood(relief, seeds, own), where=own)
+        parts = flood(relief, seeds, own)
+        if thresholds.gap:
+            gaps = gap_pixels(parts, probabilities.building[where], level(thresholds.gap))
+            # A gap can cut a thin end off its building.
+            parts = relabel(parts * ~gaps, connectivity=4)
+            parts[parts > 0] += last
+            last = max(last, int(parts.max()))
+        np.copyto(labels[where], parts, where=own)
     return labels
 
 

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import onnx
@@ -136,7 +136,7 @@ def _output_kind(name: str, producers: Mapping[str, onnx.NodeProto]) -> str | No
 
 def _with_our_card(facts: Facts, card: Card) -> Facts:
     keys = {key: getattr(card, key) for key in ("bands", "pixel_size", "pixel_range")}
-    keys |= {key: value for key, value in asdict(card.thresholds).items() if key != "marker_area"}
+    keys |= {key: getattr(card.thresholds, key) for key in ("low", "high", "edge", "min_area")}
     own = ExternalCard(**keys, building_class=0, edge_class=1, activation="none")
     return replace(facts, card=own.over(facts.card), own_card=card)
 
