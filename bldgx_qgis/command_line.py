@@ -29,6 +29,7 @@ class CommandLine:
     def __init__(self, command: str, feedback: Any) -> None:
         self.arguments: list[str] = []
         self.options: dict[str, Any] = {}
+        self.typed: list[str] = []
         self.variables: dict[str, str] = {}
         self.area: tuple[Any, Any] | None = None
         self.command, self._feedback = command, feedback
@@ -36,13 +37,16 @@ class CommandLine:
         self._web_layers: list[WebLayer] = []
 
     def words(self) -> list[str]:
-        """Return the words after the program's name. Options that are not set are left out."""
+        """Return the words after the program's name. Options that are not set are left out.
+
+        The words that the user typed come first, so that the dialog's own settings overrule them.
+        """
         flags = [
             f"--{name}" if value is True else f"--{name}={value}"
             for name, value in self.options.items()
             if value is not None and value is not False and value != ""
         ]
-        return [self.command, *flags, "--", *self.arguments]
+        return [self.command, *self.typed, *flags, "--", *self.arguments]
 
     def warn(self, message: str) -> None:
         self._feedback.pushWarning(message)

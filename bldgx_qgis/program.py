@@ -70,8 +70,13 @@ def child_environment() -> dict[str, str]:
     return variables
 
 
-def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) -> dict[str, Any]:
-    """Return what the command printed as JSON, or nothing if it was cancelled."""
+def run_bldgx(
+    command: list[str], environment: dict[str, str], feedback: Any, explain: Callable[[str], str]
+) -> dict[str, Any]:
+    """Return what the command printed as JSON, or nothing if it was cancelled or showed its help.
+
+    Warnings and errors pass through ``explain`` before they are shown.
+    """
     errors = []
 
     def show(line: str) -> None:
@@ -80,9 +85,9 @@ def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) ->
                 feedback.setProgressText(progress[1].capitalize())
             feedback.setProgress(int(progress[2]))
         elif line.startswith("warning: "):
-            feedback.pushWarning(line.removeprefix("warning: "))
+            feedback.pushWarning(explain(line.removeprefix("warning: ")))
         elif line.lower().startswith("error: "):
-            errors.append(line[len("error: ") :])
+            errors.append(explain(line[len("error: ") :]))
         else:
             feedback.pushInfo(line)
 
@@ -92,6 +97,9 @@ def run_bldgx(command: list[str], environment: dict[str, str], feedback: Any) ->
         return {}
     if status:
         raise QgsProcessingException(" ".join(errors) or f"bldgx ended with the status {status}.")
+    if "--help" in command:
+        feedback.pushConsoleInfo(printed)
+        return {}
     return json.loads(printed)
 
 

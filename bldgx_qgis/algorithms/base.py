@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,14 @@ from qgis.core import (
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsProcessingUtils,
+    QgsRunProcess,
 )
 
 from .. import sources
 from ..command_line import CommandLine
 from ..loading import PendingLayer
 from ..program import child_environment, find_command, run_bldgx
+from .hints import EXTRA_TITLE, with_hints
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
@@ -62,6 +65,10 @@ class Command(Algorithm):
 
     layer_name, output_option = "buildings", "output"
 
+    def add_parameters(self) -> None:
+        """Add the algorithm's own parameters and outputs."""
+        raise NotImplementedError
+
     def describe(self, parameters: Any, context: Any) -> None:
         """Fill in the command ``line``, and set ``output``."""
         raise NotImplementedError
@@ -70,12 +77,18 @@ class Command(Algorithm):
         """Return the algorithm's outputs other than its file."""
         return {}
 
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.add_parameters()
+        self.add_advanced(QgsProcessingParameterString("EXTRA", EXTRA_TITLE, optional=True))
+
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
         if program is None:
             raise QgsProcessingException('bldgx is not set up; run "Set up bldgx" in this toolbox.')
         self._program, self._is_written = program, False
         self.line, self.output = CommandLine(self.identifier, feedback), ""
+        extra = self.parameterAsString(parameters, "EXTRA", context)
+        self.line.typed = QgsRunProcess.splitCommand(extra)
         try:
             self.describe(parameters, context)
             self.line.settle_rasters()
@@ -88,7 +101,9 @@ class Command(Algorithm):
         written = self._working_path()
         self.line.options.update({self.output_option: written, "json": True})
         self.line.options["overwrite"] = bool(written)
-        result = run_bldgx([*self._program, *self.line.words()], self._environment, feedback)
+        titles = {own.name(): own.description() for own in self.parameterDefinitions()}
+        command, explain = [*self._program, *self.line.words()], partial(with_hints, titles=titles)
+        result = run_bldgx(command, self._environment, feedback, explain)
         if not result:
             return {}
         for account in result.get("inputs", []):

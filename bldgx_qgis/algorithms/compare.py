@@ -27,7 +27,7 @@ class Compare(Command):
         "polygons. Decide each change in the panel Correct buildings, then update the register."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterMapLayer("NOW", "Now: imagery or buildings"))
         self.addParameter(QgsProcessingParameterMapLayer("BEFORE", "Before: a register or imagery"))
         self.addParameter(

@@ -31,7 +31,7 @@ class Sample(Command):
         "a copy of your layer, and give that copy to Count buildings as the true buildings."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(
             QgsProcessingParameterVectorLayer("INPUT", "Buildings as found", POLYGONS)
         )
@@ -68,7 +68,7 @@ class Count(Command):
         "checked cells and the true buildings in them, it also estimates the true total."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(
             QgsProcessingParameterVectorLayer("INPUT", "Buildings as found", POLYGONS)
         )

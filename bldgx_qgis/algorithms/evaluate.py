@@ -25,7 +25,7 @@ class Evaluate(Command):
     output_option = "matches"
     help = "Scores found buildings against true ones, and marks each as matched, missed or false."
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         for name, title in (("INPUT", "Found buildings"), ("TRUTH", "True buildings")):
             self.addParameter(QgsProcessingParameterMapLayer(name, title))
         self.add_mask_value()

@@ -22,7 +22,7 @@ class Measure(Command):
         "model. It keeps their attributes, and can square their outlines."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterVectorLayer("INPUT", "Buildings", POLYGONS))
         self.addParameter(QgsProcessingParameterBoolean("SQUARE", "Square the outlines", False))
         self.add_heights()

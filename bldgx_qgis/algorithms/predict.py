@@ -22,7 +22,7 @@ class Predict(Command):
         "With a surface model, buildings get their heights."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
         self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Buildings", *POLYGONS))
         self.add_model()

@@ -22,7 +22,7 @@ class Report(Command):
         "found ones. Open the page from Processing's Results Viewer."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         for parameter in (
             QgsProcessingParameterVectorLayer("INPUT", "Buildings or changes", POLYGONS),
             QgsProcessingParameterRasterLayer("IMAGE", "Imagery"),

@@ -23,7 +23,7 @@ class Train(Command):
         "and give that area. A fifth of it is held out to score the model before and after."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
         self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", POLYGONS))
         self.add_area("Extent in which every building is drawn")

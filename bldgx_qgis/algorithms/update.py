@@ -25,7 +25,7 @@ class Update(Command):
         "layer edits, which lists each edit with the old outline."
     )
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
+    def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterVectorLayer("REGISTER", "Register", POLYGONS))
         self.addParameter(QgsProcessingParameterVectorLayer("CHANGES", "Changes", POLYGONS))
         title = "Also accept undecided changes from this confidence on"

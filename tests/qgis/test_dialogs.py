@@ -63,7 +63,12 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
             {**predict, "EXTENT": "1,2,1,2 [EPSG:4326]", "OUTPUT": "found.gpkg"},
         ],
         "predict refused": ["predict", {**predict, "INPUT": "opened", "OUTPUT": TEMPORARY}],
+        "predict helping": ["predict", {**predict, "EXTRA": "--help", "OUTPUT": TEMPORARY}],
         "compare": ["compare", {**compare, "OUTPUT": TEMPORARY}],
+        "compare filtered": [
+            "compare",
+            {**compare, "EXTRA": "--where \"plot <> 'plot 0'\"", "OUTPUT": TEMPORARY},
+        ],
         "compare named": [
             "compare",
             {**compare, **of_a_mask, "ID_FIELD": "fid", "OUTPUT": "found.gpkg"},
@@ -115,6 +120,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "predict": [("OUTPUT.gpkg|layername=buildings", "graduatedSymbol")],
         "predict named": [("b.fgb", "singleSymbol")],
         "compare": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
+        "compare filtered": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
         "evaluate": [("OUTPUT.gpkg|layername=matches", "singleSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "singleSymbol")],
@@ -126,7 +132,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     assert seen["predict"]["loaded"][0]["count"] == results["predict"]["BUILDINGS"] == len(found)
     expected = bldgx.predict(
         scene, "expected.fgb", model="fast.onnx", model_card="card.toml",
-        outlining=bldgx.Outlining(low=0.6, edge=0.4),
+        outlining=bldgx.Outlining(low=0.6, edge=0.4, gap=0),
     )  # fmt: skip
     areas = [geopandas.read_file(path).area.sum() for path in ("b.fgb", expected.output)]
     assert areas[0] == pytest.approx(areas[1], rel=1e-6)
@@ -134,6 +140,8 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
 
     assert seen["compare"]["fields"] == ["", "fid", "plot"]
     assert (results["compare"]["NEW"], results["compare"]["GONE"]) == (2, 0)
+    assert results["compare filtered"]["NEW"] == 3
+    assert "--skip-bad" in seen["predict helping"]["log"]
     changes = geopandas.read_file(results["compare"]["OUTPUT"], layer="changes")
     assert set(changes.register_id.dropna()) == set(plots)
     assert "from the layer houses; ids from plot" in seen["compare"]["log"]

@@ -76,6 +76,15 @@ def test_predict_gives_the_command_line_s_buildings(here, suburb, suburb_result)
 
 
 @needs_qgis
+def test_a_message_says_where_the_dialog_takes_its_options(here, suburb_pixels):
+    scene = write_raster(here / "a --b.tif", suburb_pixels[:, :200, :200])
+    done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", MIN_HEIGHT=2, EXTRA="--tta")
+    assert 'In this dialog, --min-height is "Leave out lower buildings' in done.stderr
+    done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", EXTRA="--bands 1,2,9")
+    assert 'You can type --bands in "Additional command-line options"' in done.stderr
+
+
+@needs_qgis
 def test_errors_and_warnings_are_shown_as_they_are(here, suburb_pixels):
     scene = write_raster(here / "a.tif", suburb_pixels[0, :200, :200])
     done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", EXTENT="1,2,1,2 [EPSG:4326]")
