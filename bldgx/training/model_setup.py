@@ -43,7 +43,9 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
             asked["options"] = card.options | recipe.options
             # These switches leave the trained tensors as they are.
             free = {k: v for k, v in recipe.options.items() if k in _FREE_OPTIONS}
-            free |= {"distance": True} if recipe.options.get("distance") else {}
+            # A distance head can be added, but not taken away.
+            if "distance" in recipe.options and not card.options.get("distance"):
+                free["distance"] = recipe.options["distance"]
             card = replace(card, options=card.options | free)
         for key, value in asked.items():
             if value and value != getattr(card, key):
@@ -65,7 +67,7 @@ def starting_card(recipe: Recipe, start: Model | None) -> Card:
 
 def starting_network(card: Card, recipe: Recipe, start: Model | None, *, resuming: bool) -> Network:
     if start is not None:
-        if card.options.get("distance") == start.card.options.get("distance"):
+        if start.card.options.get("distance") or not card.options.get("distance"):
             return load_network(replace(start, card=card))
         without = replace(card, options=card.options | {"distance": False})
         network = load_network(replace(start, card=without))
