@@ -92,6 +92,12 @@ def found_with(model, card=None, **options):
     return result
 
 
+def test_a_card_may_hold_numpy_values():
+    numbers = {"pixel_size": np.float64(0.3), "mean": np.zeros(3), "std": [np.float32(1)] * 3}
+    card = {**PLAIN, **numbers, "building_class": np.int64(0)}
+    assert found_with(exported(redness()), card).buildings == len(HOUSES)
+
+
 def test_a_u_net_gives_the_same_buildings_as_onnx_as_a_module_and_as_a_function(unet):
     Path("card.toml").write_text('scaling = "imagenet"\npixel_size = 0.3\n')
     arguments = "data/images/scene.tif", "--model", exported(unet, dynamic=True)

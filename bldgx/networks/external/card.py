@@ -5,6 +5,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import msgspec
+import numpy as np
+
 from bldgx.core import limits
 from bldgx.core.locations import CardSource, is_location
 from bldgx.core.records import from_mapping, read_toml
@@ -74,10 +77,15 @@ def read_external_card(source: CardSource | None) -> ExternalCard:
     if is_location(source):
         name, keys = source, read_toml(Path(source), FORMAT_VERSION)
     elif isinstance(source, Mapping):
-        name, keys = "--model-card", {key: v for key, v in source.items() if v is not None}
+        given = {key: value for key, value in source.items() if value is not None}
+        name, keys = "--model-card", msgspec.to_builtins(given, enc_hook=_builtin)
     else:
         raise InputError(f"--model-card takes a TOML file or a dict, not {type(source).__name__}.")
     try:
         return from_mapping(ExternalCard, keys)
     except InputError as error:
         raise InputError(f"In {name}: {error.message}") from error
+
+
+def _builtin(value: object) -> object:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
