@@ -151,6 +151,14 @@ def test_gap_says_how_deep_a_dip_sets_neighbours_apart(gap, groups, outline):
     assert found.area.sum() / PIXEL**2 == pytest.approx(30 * (92 - 2 * groups), rel=0.03)
 
 
+def test_a_saved_raster_keeps_the_gap_of_its_run(suburb):
+    outlining = bldgx.Outlining(gap=1, edge=0.1)
+    found = bldgx.predict(suburb, model="fast", probability="p.tif", outlining=outlining)
+    kept = read_buildings(bldgx.vectorize("p.tif", "kept.gpkg"))
+    closed = read_buildings(bldgx.vectorize("p.tif", outlining=bldgx.Outlining(gap=0)))
+    assert fingerprint(kept) == fingerprint(read_buildings(found)) != fingerprint(closed)
+
+
 @given(seed=st.integers(0, 999), outline=st.sampled_from(["raw", "simplified", "regular"]))
 def test_outlines_stay_tidy_where_gaps_are_opened(seed, outline):
     building = np.maximum(smooth_noise(seed, (96, 96), 3), 0.55)
