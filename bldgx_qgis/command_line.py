@@ -39,14 +39,16 @@ class CommandLine:
     def words(self) -> list[str]:
         """Return the words after the program's name. Options that are not set are left out.
 
-        The words that the user typed come first, so that the dialog's own settings overrule them.
+        The words that the user typed come last. They then overrule the dialog's fields, and an
+        option that lacks its value cannot take another word for it.
         """
         flags = [
             f"--{name}" if value is True else f"--{name}={value}"
             for name, value in self.options.items()
             if value is not None and value is not False and value != ""
         ]
-        return [self.command, *self.typed, *flags, "--", *self.arguments]
+        inputs = [f"./{own}" if own.startswith("-") else own for own in self.arguments]
+        return [self.command, *inputs, *flags, *self.typed]
 
     def warn(self, message: str) -> None:
         self._feedback.pushWarning(message)

@@ -24,14 +24,13 @@ from qgis.core import (
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsProcessingUtils,
-    QgsRunProcess,
 )
 
 from .. import sources
 from ..command_line import CommandLine
 from ..loading import PendingLayer
 from ..program import child_environment, find_command, run_bldgx
-from .hints import EXTRA_TITLE, with_hints
+from . import extra_options
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
@@ -79,7 +78,7 @@ class Command(Algorithm):
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.add_parameters()
-        self.add_advanced(QgsProcessingParameterString("EXTRA", EXTRA_TITLE, optional=True))
+        self.add_advanced(QgsProcessingParameterString("EXTRA", extra_options.TITLE, optional=True))
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
@@ -87,11 +86,11 @@ class Command(Algorithm):
             raise QgsProcessingException('bldgx is not set up; run "Set up bldgx" in this toolbox.')
         self._program, self._is_written = program, False
         self.line, self.output = CommandLine(self.identifier, feedback), ""
-        extra = self.parameterAsString(parameters, "EXTRA", context)
-        self.line.typed = QgsRunProcess.splitCommand(extra)
         try:
             self.describe(parameters, context)
             self.line.settle_rasters()
+            extra = self.parameterAsString(parameters, "EXTRA", context)
+            self.line.typed = extra_options.parse(extra)
         finally:
             self._pending = PendingLayer(self.output, context)
         self._environment = {**child_environment(), **self.line.variables}
@@ -102,7 +101,8 @@ class Command(Algorithm):
         self.line.options.update({self.output_option: written, "json": True})
         self.line.options["overwrite"] = bool(written)
         titles = {own.name(): own.description() for own in self.parameterDefinitions()}
-        command, explain = [*self._program, *self.line.words()], partial(with_hints, titles=titles)
+        explain = partial(extra_options.with_hints, titles=titles, typed=self.line.typed)
+        command = [*self._program, *self.line.words()]
         result = run_bldgx(command, self._environment, feedback, explain)
         if not result:
             return {}

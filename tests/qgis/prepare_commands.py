@@ -49,8 +49,8 @@ def prepare(name, parameters):
         return {"refusal": str(error)}
     words = algorithm.line.words()
     return {
-        "options": dict(word[2:].partition("=")[::2] for word in words[1 : words.index("--")]),
-        "arguments": words[words.index("--") + 1 :],
+        "options": dict(word[2:].partition("=")[::2] for word in words if word[:2] == "--"),
+        "arguments": [word for word in words[1:] if word[:2] != "--"],
         "referer": algorithm._environment.get("BLDGX_REFERER"),
         "log": feedback.textLog(),
     }

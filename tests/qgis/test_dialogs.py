@@ -67,7 +67,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "compare": ["compare", {**compare, "OUTPUT": TEMPORARY}],
         "compare filtered": [
             "compare",
-            {**compare, "EXTRA": "--where \"plot <> 'plot 0'\"", "OUTPUT": TEMPORARY},
+            {**compare, "EXTRA": "--where \"plot\" <> 'plot 0' --align none", "OUTPUT": TEMPORARY},
         ],
         "compare named": [
             "compare",

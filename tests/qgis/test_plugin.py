@@ -80,8 +80,26 @@ def test_a_message_says_where_the_dialog_takes_its_options(here, suburb_pixels):
     scene = write_raster(here / "a --b.tif", suburb_pixels[:, :200, :200])
     done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", MIN_HEIGHT=2, EXTRA="--tta")
     assert 'In this dialog, --min-height is "Leave out lower buildings' in done.stderr
-    done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", EXTRA="--bands 1,2,9")
-    assert 'You can type --bands in "Additional command-line options"' in done.stderr
+    done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", EXTRA="--tile 64")
+    assert 'You can type --overlap in "Additional command-line options"' in done.stderr
+
+
+@needs_qgis
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("--tta --probability", "'--probability' requires an argument"),
+        ("--gapp 0", "No such option: --gapp"),
+        ("bands 3,2,1", "Cannot read bands 3,2,1"),
+        ("--output other.gpkg", "in its own field"),
+        (r"--ndsm my heights\a.tif --tta", r"my heights\a.tif does not exist"),
+        ("--ndsm='a --b.tif'", " a --b.tif does not exist"),
+    ],
+)
+def test_a_mistake_in_the_typed_options_is_named(here, suburb, extra, words):
+    done = process("predict", INPUT=suburb, OUTPUT=here / "b.gpkg", EXTRA=extra)
+    assert words in " ".join(["", *done.stderr.split()])
+    assert "You can type" not in done.stderr
 
 
 @needs_qgis
