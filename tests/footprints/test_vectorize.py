@@ -166,6 +166,13 @@ def test_outlines_stay_tidy_where_gaps_are_opened(seed, outline):
     assert_tidy(vectorized(planes, gap=0.75, outline=outline))
 
 
+@given(seed=st.integers(0, 999))
+def test_a_gap_leaves_no_slivers(seed):
+    building = np.maximum(smooth_noise(seed, (96, 96), 3), 0.55)
+    building[::9, ::9] = 1
+    assert vectorized(building, gap=1, outline="raw").area.min() > 1.9
+
+
 @given(wall=st.integers(16, 63), turns=st.integers(0, 3))
 def test_houses_part_at_the_wall_and_not_halfway_between_their_markers(wall, turns):
     planes = np.zeros((2, 80, 80), "float32")

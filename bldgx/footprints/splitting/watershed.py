@@ -10,6 +10,8 @@ from bldgx.footprints.splitting.gaps import gap_pixels
 from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.networks.card import Thresholds
 
+_SMALLEST_PIECE = 2.0  # m2
+
 
 def level(probability: float) -> float:
     """Convert a probability to the 0 to 255 scale on which probabilities are stored as uint8."""
@@ -52,8 +54,10 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
         parts = flood(relief, seeds, own)
         if thresholds.gap:
             gaps = gap_pixels(parts, probabilities.building[where], level(thresholds.gap))
-            # A gap can cut a thin end off its building.
+            # A gap can cut a thin end off its building. It is dropped if it is small.
             parts = relabel(parts * ~gaps, connectivity=4)
+            pixel = scale(probabilities.box.top + top, probabilities.box.left + left).area
+            parts *= (np.bincount(parts.ravel()) * pixel >= _SMALLEST_PIECE).take(parts)
             parts[parts > 0] += last
             last = max(last, int(parts.max()))
         np.copyto(labels[where], parts, where=own)
