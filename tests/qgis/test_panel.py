@@ -32,7 +32,8 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     bldgx.compare("all.gpkg", "register.gpkg", "changes.gpkg")
     bldgx.install_plugin()
     x, y = cut.centroid.coords[0]
-    done = on_map(shapely.box(10, 10, 330, 330))
+    # The mouse draws it only to the nearest screen pixel, so no building may just touch its edge.
+    done = on_map(shapely.box(10, 10, 340, 340))
     marks = {
         "view": on_map(shapely.box(0, 0, SIDE, SIDE)),
         "add": missed.centroid,
