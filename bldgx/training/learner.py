@@ -37,7 +37,7 @@ class Learner:
         self._averaged = AveragedModel(
             self._live, multi_avg_fn=self._blend, use_buffers=True
         ).eval()
-        self._optimiser = _make_optimiser(network, recipe, device)
+        self._optimiser = make_optimiser(network, recipe, device)
         self._distillation = Distillation(recipe, self._live)
         if bridges := list(self._distillation.bridges.parameters()):
             self._optimiser.add_param_group(
@@ -220,7 +220,7 @@ def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
     return 2 ** (round(2 * math.log2(factor)) / 2)
 
 
-def _make_optimiser(
+def make_optimiser(
     network: Network, recipe: Recipe, device: torch.device
 ) -> torch.optim.Optimizer:
     # A fused optimiser updates a whole group at once, so tensors with like settings share one.
