@@ -220,9 +220,7 @@ def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
     return 2 ** (round(2 * math.log2(factor)) / 2)
 
 
-def make_optimiser(
-    network: Network, recipe: Recipe, device: torch.device
-) -> torch.optim.Optimizer:
+def make_optimiser(network: Network, recipe: Recipe, device: torch.device) -> torch.optim.Optimizer:
     # A fused optimiser updates a whole group at once, so tensors with like settings share one.
     alike = defaultdict[tuple[float, float], list[nn.Parameter]](list)
     for key, parameters in network.parameter_groups().items():
