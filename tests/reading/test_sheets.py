@@ -54,7 +54,9 @@ def test_sheets_give_the_buildings_of_the_whole(red_roofs, scale, margin):
 
 
 def test_sheets_of_another_pixel_size_and_crs_join(red_roofs):
-    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE)))
+    # One patch has a neck near 0.9, where resampling would decide whether it gets two markers.
+    outlining = bldgx.Outlining(high=0.8)
+    whole = read_buildings(predicted(write_raster("whole.tif", PICTURE), outlining=outlining))
     write_raster("s/1.tif", PICTURE[:, :, :140])
     write_raster(
         "s/2.tif",
@@ -76,7 +78,7 @@ def test_sheets_of_another_pixel_size_and_crs_join(red_roofs):
         resampling=Resampling.bilinear,
     )
     write_raster("s/3.tif", pixels, transform, "EPSG:4326", nodata=0)
-    found = read_buildings(predicted("s"))
+    found = read_buildings(predicted("s", outlining=outlining))
     # Resampling may drop a faint patch, but a seam would cut a building in two.
     inner_points = found.set_geometry(found.representative_point())
     assert whole.sjoin(inner_points).id_left.is_unique
