@@ -2,6 +2,7 @@
 
 It learns from the labels, the teacher's probabilities and the teacher's features. A run that is
 interrupted goes on from its checkpoint, and spreads the rest of its schedule over `--minutes`.
+A finished run that is started again only writes its model, so you can try another `--blend`.
 """
 
 import argparse
@@ -24,11 +25,12 @@ from bldgx.networks.model_file import Model, load_model
 from bldgx.reading.session import reading_session
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import ChunkReader
+from bldgx.training.data.weight_map import weight_map
 from bldgx.training.learner import make_optimiser
 from bldgx.training.loop import History
 from bldgx.training.loss import segmentation_loss
 from bldgx.training.model_setup import finished_file, starting_card
-from bldgx.training.recipe import Recipe, read_recipe
+from bldgx.training.recipe import Recipe, WeightMap, read_recipe
 from tools.teach import FEATURE_STRIDE, SIDE, TAUGHT_CROP, WEIGHT_STEPS, open_sites
 
 _CPU = torch.device("cpu")
@@ -69,6 +71,12 @@ class Sampler:
             "bands": crop["bands"][rows, columns],
             "features": crop["features"][:, cells[0], cells[1]].transpose(1, 2, 0),
         }
+
+
+def _weight_maps(cover: Tensor, kind: WeightMap) -> Tensor:
+    """The store has no instance numbers, so buildings that touch count as one here."""
+    masks = (cover > 127).numpy().astype(np.uint16)
+    return torch.from_numpy(np.stack([weight_map(mask, kind) for mask in masks]))
 
 
 class Student(nn.Module):
@@ -113,6 +121,8 @@ class Student(nn.Module):
         labelled = batch["weights"] * ((1 - share) / WEIGHT_STEPS)
         weights = labelled + share
         mixed = (batch["labels"] * labelled + batch["probabilities"] * share) / (255 * weights)
+        if self._recipe.weight_map != "none":
+            weights[:, 0] *= _weight_maps(batch["labels"][:, 0], self._recipe.weight_map)
         # The targets have planes for a distance head, which these students lack.
         unused = torch.zeros_like(mixed[:, :1])
         targets = torch.cat([mixed, unused, weights, unused], dim=1)
@@ -197,6 +207,13 @@ class Run:
         )
 
 
+def blend(weights: dict[str, Tensor], start: Model, share: float) -> None:
+    """Move ``weights`` back, in place, until ``share`` of each comes from the starting model."""
+    for name, earlier in load_network(start).state_dict().items():
+        if earlier.is_floating_point():
+            weights[name].lerp_(earlier, share)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m tools.distil", description=__doc__)
     parser.add_argument("start", help="the model to train further")
@@ -204,7 +221,12 @@ def main() -> None:
     parser.add_argument("store", type=Path, help="the file that tools.teach fills")
     parser.add_argument("output", type=Path, help="a .safetensors file")
     parser.add_argument("--minutes", type=float, required=True)
+    parser.add_argument(
+        "--blend", type=float, default=0.0, help="the start's share of the written weights, 0 to 1"
+    )
     arguments = parser.parse_args()
+    if not 0 <= arguments.blend <= 1:
+        parser.error("--blend must be between 0 and 1.")
     start, recipe = load_model(arguments.start), read_recipe(arguments.recipe)
     store = open_memmap(arguments.store, "r")
     if store.dtype != TAUGHT_CROP or not set(store["site"]) >= set(range(len(recipe.data))):
@@ -212,6 +234,7 @@ def main() -> None:
     sampler = Sampler(store, recipe)
     run = Run(Student(start, recipe, sampler), recipe, arguments.output.with_suffix(".checkpoint"))
     run.train(sampler, arguments.minutes)
+    blend(run.history.best_weights, start, arguments.blend)
     card, reader = starting_card(recipe, start), ChunkReader(recipe.cache_mb)
     with reading_session():
         crops = Crops(open_sites(recipe, card, reader), recipe, reader)

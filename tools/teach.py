@@ -6,6 +6,7 @@ the teacher sees a crop once, however many students learn from it and however of
 
 import argparse
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ def teach(recipe: Recipe, store: np.memmap, count: int | None) -> None:
     coarsest.register_forward_hook(lambda _, __, output: features.append(output))
     reader = ChunkReader(recipe.cache_mb)
     sites = open_sites(recipe, model.card, reader)
-    crops = [Crops([site], recipe, reader) for site in sites]
+    # Each student applies its own weight map, so the store holds none.
+    crops = [Crops([site], replace(recipe, weight_map="none"), reader) for site in sites]
     weights = np.array([site.weight or site.pixels for site in sites])
     first = int(store["number"].max())
     random = np.random.default_rng([recipe.seed, first])

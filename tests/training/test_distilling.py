@@ -1,5 +1,7 @@
+import itertools
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,6 +31,8 @@ def run(monkeypatch, tool, *arguments):
 @pytest.fixture
 def town(monkeypatch):
     monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_CROPS", 2)
+    # Each step takes one second by this clock, however busy the machine is.
+    monkeypatch.setattr(distil, "time", SimpleNamespace(monotonic=itertools.count().__next__))
     houses = [
         shapely.box(x, y, x + 30, y + 24) for x in range(9, 360, 50) for y in range(9, 360, 50)
     ]
@@ -50,7 +54,7 @@ def test_a_student_learns_from_stored_crops(town, monkeypatch):
         )
     assert np.abs(store["probabilities"] / 255 - logits.sigmoid().numpy()).mean() < 0.02
 
-    run(monkeypatch, distil, "fast", "r.toml", "store.npy", "m.safetensors", "--minutes", "0.02")
+    run(monkeypatch, distil, "fast", "r.toml", "store.npy", "m.safetensors", "--minutes", "0.3")
     start, model = load_model("fast"), load_model("m.safetensors")
     assert model.card.training["teacher"] == "accurate"
     assert model.card.training["start"]["steps"] == start.card.training["steps"]
@@ -73,3 +77,35 @@ def test_a_part_of_a_crop_keeps_its_planes_and_features_in_line():
     assert (batch["labels"][:, 0].numpy() == red).all()
     assert (batch["probabilities"][:, 1].numpy() == red).all()
     assert (batch["features"][..., 0].numpy() == red[:, 15::16, 15::16]).all()
+
+
+def test_a_finished_run_is_written_again_with_another_blend(town, monkeypatch):
+    Path("r.toml").write_text(RECIPE + "learning_rate = 0.02\n")
+    run(monkeypatch, teach, "r.toml", "store.npy", "--size", "2", "--count", "2")
+    biases = {}
+    for share in ("0", "0.3"):
+        arguments = "fast", "r.toml", "store.npy", "m.safetensors", "--minutes", "0.3"
+        run(monkeypatch, distil, *arguments, "--blend", share)
+        biases[share] = load_model("m.safetensors").weights()["head.0.bias"].astype(float)
+    start = load_model("fast").weights()["head.0.bias"]
+    assert np.abs(biases["0"] - start).max() > 0.02
+    assert biases["0.3"] == pytest.approx(0.7 * biases["0"] + 0.3 * start, abs=0.002)
+
+
+def test_the_weight_map_of_a_student_stresses_the_ground_between_buildings():
+    store = np.zeros(1, teach.TAUGHT_CROP)
+    store["number"], store["weights"] = 1, teach.WEIGHT_STEPS
+    store["features"] = np.random.default_rng(0).normal(size=store["features"].shape)
+    store["bands"][..., :3] = np.random.default_rng(0).integers(256, size=3)
+    store["labels"][0, 0, 100:200, 60:158] = store["labels"][0, 0, 100:200, 162:260] = 255
+    costs = {}
+    for kind in ("none", "gaps"):
+        recipe = Recipe(data=(Dataset("a"),), weight_map=kind, dice_weight=0)
+        sampler = distil.Sampler(store, recipe)
+        student = distil.Student(load_model("fast"), recipe, sampler)
+        batch = sampler.batch(1, teach.SIDE)
+        before = student(batch)[0].item()
+        # The network sees no building, so a teacher that sees one in the gap raises the loss.
+        batch["probabilities"][0, 0, 100:200, 158:162] = 255
+        costs[kind] = student(batch)[0].item() - before
+    assert costs["gaps"] > 4 * costs["none"] > 0
