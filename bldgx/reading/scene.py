@@ -16,6 +16,7 @@ from bldgx.core.channels import FILL, encode_height
 from bldgx.core.locations import Location, shown, web_map_kind
 from bldgx.reading import placement
 from bldgx.reading.height.above_ground import Height, Heights
+from bldgx.reading.height.holes import without_small_holes
 from bldgx.reading.imagery import gaps
 from bldgx.reading.imagery.decoder import Imagery
 from bldgx.reading.imagery.stretch import Stretch
@@ -134,9 +135,15 @@ class Scene:
         cv2.mixChannels([pixels.values[inner]], [bands], colours)
         if height is not None and "height" in self.band_names:
             bands[..., -1] = encode_height(height.above)
+            if not bands[..., -1].all(where=valid):
+                bands[..., -1] = without_small_holes(self._height_levels, box, self.pixel_size)
         if not valid.all():
             bands[~valid] = [FILL[name] for name in self.band_names]
         return Patch(bands, valid, height)
+
+    def _height_levels(self, box: Box) -> Array:
+        assert self.height is not None
+        return encode_height(self.height.read(box).above)
 
     def _open(
         self, scenes: list[str], reading: Reading, area: Polygons | None, pixel_size: float

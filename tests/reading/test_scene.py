@@ -11,7 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bldgx
+from bldgx.core.channels import BAND_SETS
 from bldgx.networks.model_file import load_model, with_card
+from bldgx.reading.scene import Scene
+from bldgx.reading.session import reading_session
 from tests.support import (
     ORIGIN,
     TRANSFORM,
@@ -174,6 +177,33 @@ def test_height_is_aligned_and_converted(red_roofs, house, kind):
     band = red_roofs.tiles[0][..., 3]
     roof, ground, mirrored_roof = band[60, 60], band[10, 20], band[178, 60]
     assert (roof, ground, mirrored_roof) == (48 + 28 * 3, 48, 48 + 28 * 3)
+
+
+def test_small_holes_in_the_heights_are_filled_for_the_network(red_roofs, house):
+    metres = house * 9
+    metres[50:56, 60:66] = metres[10:30, 10:30] = -9999
+    # This alley is narrow, but it is 18 m long.
+    metres[30:90, 110:113] = -9999
+    predicted(ndsm=write_raster("h.tif", metres, nodata=-9999))
+    band = red_roofs.tiles[0][..., 3]
+    assert (band[50:56, 60:66] == 48 + 28 * 3).all()
+    assert (band[10:30, 10:30] == 48).all()
+    assert not band[30:90, 110:113].any()
+
+
+@given(seed=st.integers(0, 999), share=st.floats(0.01, 0.25), side=st.integers(23, 90))
+def test_filled_heights_are_the_same_in_every_window(seed, share, side):
+    random = np.random.default_rng(seed)
+    metres = random.uniform(0, 5, (30, 40)).astype("float32") ** 2
+    metres[random.random(metres.shape) < share] = np.nan
+    write_raster("scene.tif", red_roofs_picture(np.zeros((120, 160), "float32")))
+    heights = write_raster("h.tif", metres, TRANSFORM @ Affine.scale(4))
+    with reading_session():
+        scene = Scene(["scene.tif"], bldgx.Reading(ndsm=heights), 0.3, BAND_SETS[1])
+        box = scene.grid.box
+        whole = scene.read(box).bands
+        for piece in box.pieces(side):
+            assert np.array_equal(scene.read(piece).bands, whole[piece.within(box)])
 
 
 def test_unknown_height_is_not_shown_as_ground(red_roofs, house):
