@@ -245,7 +245,7 @@ class Training:
 
     ``before`` and ``after`` hold each validation site's pixel scores, its ``instance_f1``, and the
     numbers of buildings ``found`` and ``labelled``. ``pixel_size_m`` is set if the labels led to
-    another pixel size than the usual one.
+    another pixel size than the usual one, and ``thresholds`` holds those that they changed.
     """
 
     output: Path
@@ -258,6 +258,7 @@ class Training:
     improved: bool
     resumed: bool
     pixel_size_m: float | None = None
+    thresholds: dict[str, float] = field(default_factory=dict)
     warnings: list[str]
     inputs: list[InputAccount] = field(default_factory=list)
 
@@ -275,6 +276,8 @@ class ModelInfo:
     megabytes: float
     scores: Scores
     training: dict[str, Any]
+    pixel_range_m: tuple[float, float] | None = None
+    thresholds: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

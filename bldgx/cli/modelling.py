@@ -104,6 +104,11 @@ def export(
     show(bldgx.export(model, output, tile=tile, overwrite=overwrite), summaries.written, json)
 
 
-def models(json: o.Json = False) -> None:
+def models(
+    model: Annotated[
+        str | None, Argument(metavar="[NAME|FILE]", help="A model to describe in full.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
     """List the shipped models, with their sizes and scores."""
-    show(bldgx.models(), summaries.catalogue, json)
+    show(bldgx.models(model), summaries.model if model else summaries.catalogue, json)

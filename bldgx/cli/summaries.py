@@ -31,7 +31,7 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def vectorized(result: results.Vectorized, detail: str = "") -> str:
     count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
-    pace = f"{result.megapixels:,.1f} Mpx in {result.seconds:,.1f} s"
+    pace = f"{result.megapixels:,.2f} Mpx in {result.seconds:,.1f} s"
     return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
 
 
@@ -192,7 +192,33 @@ def training(result: results.Training) -> str:
             f"{own['found']:,.0f} buildings found and {own['labelled']:,.0f} labelled"
             for stage, own in (stages | {"after": after}).items()
         )
+    if result.thresholds:
+        lines.append(f"Thresholds changed to suit the labels: {_thresholds(result.thresholds)}")
     return "\n".join([*lines, f"Curves: {', '.join(map(str, result.curves))}"])
+
+
+def _thresholds(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:g}" for name, value in values.items())
+
+
+def model(result: results.Catalogue) -> str:
+    (own,) = result.models
+    sizes = " to ".join(f"{size:g}" for size in own.pixel_range_m or [own.pixel_size_m])
+    return table(
+        [
+            ("model", own.name),
+            ("description", own.description),
+            ("architecture", f"{own.architecture}, {own.parameters / 1e6:.1f} M parameters"),
+            ("bands", ", ".join(own.bands)),
+            ("works at", f"{sizes} m a pixel"),
+            ("thresholds", _thresholds(own.thresholds)),
+            *((f"IoU / F1, {site}", _percentages(score)) for site, score in own.scores.items()),
+        ]
+    )
+
+
+def _percentages(scores: dict[str, float]) -> str:
+    return " / ".join(f"{100 * scores[key]:.0f}" for key in ("iou", "instance_f1") if key in scores)
 
 
 def catalogue(result: results.Catalogue) -> str:
@@ -206,10 +232,7 @@ def catalogue(result: results.Catalogue) -> str:
                 model.architecture,
                 f"{model.parameters / 1e6:.1f} M",
                 f"{model.gmac:.1f}",
-                *(
-                    " / ".join(f"{100 * s[k]:.0f}" for k in ("iou", "instance_f1") if k in s)
-                    for s in scores
-                ),
+                *map(_percentages, scores),
             ]
         )
     return "\n\n".join(

@@ -22,7 +22,7 @@ from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
 from bldgx.settings import Reading
-from bldgx.training import decoder_stage
+from bldgx.training import advice, decoder_stage
 from bldgx.training.data.crops import Batch
 from bldgx.training.data.loader import Loader
 from bldgx.training.learner import Learner
@@ -106,6 +106,8 @@ class TrainingLoop:
             # For a network that starts untrained, this only tells how long a validation takes.
             self._validate()
             history.before = history.best
+        if recipe.start:
+            feedback.warn(*advice.on_labels(history.before))
         self._begun = time.monotonic(), history.progress
         self._next_save = time.monotonic() + _CHECKPOINT_SECONDS
         share = decoder_stage.decoder_share(recipe) if learner.can_echo else 0.0

@@ -7,9 +7,19 @@ from typing import Any
 import numpy as np
 import shapely
 
-from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource, VectorSource
+from bldgx.core.locations import (
+    AreaSource,
+    CardSource,
+    ModelSource,
+    RasterSource,
+    VectorSource,
+    is_location,
+    shown,
+    suffix,
+)
 from bldgx.errors import InputError
 from bldgx.inference.plan import plan_prediction
+from bldgx.networks.model_file import SUFFIX
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs
 from bldgx.reading.kinds import holds_polygons
@@ -63,6 +73,8 @@ def info(
     """
     selection = Selection(layer, where)
     source: Any = scenes[0] if isinstance(scenes, list) and len(scenes) == 1 else scenes
+    if is_location(source) and suffix(source) == SUFFIX:
+        raise InputError(f"{shown(source)} is a model; describe it with bldgx models.")
     if holds_polygons(source):
         defaults = DEFAULT_MODEL, None, None, Reading(), Running()
         if (model, model_card, None if aoi is None else "given", reading, running) != defaults:

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,7 @@ from bldgx.reading.vectors.polygons import Polygons, read_polygons
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
-from bldgx.training import learning_curves, model_setup
+from bldgx.training import advice, learning_curves, model_setup
 from bldgx.training.data.crops import Crops
 from bldgx.training.data.example import CHUNK, ChunkReader
 from bldgx.training.data.loader import Loader
@@ -54,7 +54,6 @@ _SIZE_SHARE, _MOST_SIZE_SECONDS = 0.1, 30
 _TILES_A_MINUTE = 4
 _THRESHOLD_TILES = 6
 _MOST_WORKERS = 16
-_FEWEST_STEPS = 100
 
 
 def train(
@@ -213,6 +212,7 @@ def train(
         finally:
             workspace.keep = checkpoint.exists()
 
+        usual = asdict(card.thresholds)
         if plan.tunes_thresholds:
             learner.network.load_state_dict(history.best_weights)
             held = validation.tiles(learner.see)
@@ -236,19 +236,18 @@ def train(
     if history.best_step == 0:
         feedback.warn("Training did not improve on the starting model, whose weights were kept.")
     steps = int(history.rows[-1]["step"])
-    if plan.minutes and steps < _FEWEST_STEPS:
-        feedback.warn(
-            f"Only {steps} steps fitted in the time, too few to learn much; raise --minutes."
-        )
+    before = history.before if first else None
+    feedback.warn(*advice.on_result(before, history.best, steps if plan.minutes else None))
     return Training(
         output=target,
         curves=curve_files,
         architecture=card.architecture,
         steps=steps,
         minutes=round((time.monotonic() - started) / 60, 2),
-        before=history.before if first else None,
+        before=before,
         after=history.best,
         pixel_size_m=size,
+        thresholds={k: v for k, v in asdict(card.thresholds).items() if v != usual[k]},
         improved=history.best_step > 0,
         resumed=saved is not None,
         warnings=feedback.warnings,

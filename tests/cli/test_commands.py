@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -10,6 +11,8 @@ import pytest
 from safetensors.numpy import save_file
 
 import bldgx
+from bldgx.networks import model_file
+from bldgx.networks.card import Thresholds
 from bldgx.networks.model_file import find_model
 from tests.support import run, run_json, snapshot, write_raster
 
@@ -98,6 +101,19 @@ def test_models():
     models = {model["name"]: model for model in run_json("models")["models"]}
     assert models["accurate"]["default"]
     assert "hcrb-msan" in run("models").stdout
+
+
+def test_a_model_file_is_described():
+    fast = model_file.load_model("fast")
+    card = replace(fast.card, pixel_size=0.25, pixel_range=None, thresholds=Thresholds(low=0.35))
+    Path("accurate.safetensors").write_bytes(model_file.with_card(fast, card))
+    (own,) = run_json("models", "accurate.safetensors")["models"]
+    assert (own["default"], own["pixel_range_m"], own["thresholds"]["low"]) == (False, None, 0.35)
+    said = run("models", "accurate.safetensors").stdout
+    assert " 0.25 m a pixel" in said
+    assert "low 0.35" in said
+    assert "0.18 to 0.5 m" in run("models", "fast").stdout
+    assert "with bldgx models" in run("info", "accurate.safetensors").stderr
 
 
 def test_demo_says_that_it_is_drawn_and_finds_its_houses():

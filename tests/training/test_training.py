@@ -15,6 +15,7 @@ import shapely
 import torch
 
 import bldgx
+from bldgx.cli import summaries
 from bldgx.core.box import Box
 from bldgx.networks.build import Normalised, build_network, load_network
 from bldgx.networks.card import Card, Thresholds
@@ -551,8 +552,9 @@ def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_resu
     careless = load_model("fast")
     card = replace(careless.card, thresholds=Thresholds(0.9, 0.9, 0.02, 5, 6))
     Path("careless.safetensors").write_bytes(with_card(careless, card))
+    results = {}
     for name, recipe in (("chosen", ""), ("kept", "tune_thresholds = false")):
-        trained(
+        results[name] = trained(
             suburb,
             recipe,
             f"{name}.safetensors",
@@ -562,6 +564,28 @@ def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_resu
         )
     assert load_model("kept.safetensors").card.thresholds == card.thresholds
     assert load_model("chosen.safetensors").card.thresholds.low <= 0.6
+    low = load_model("chosen.safetensors").card.thresholds.low
+    assert results["kept"].thresholds == {}
+    assert results["chosen"].thresholds["low"] == low
+    assert f"labels: low {low:g}" in summaries.training(results["chosen"])
+
+
+@pytest.mark.parametrize("every", [1, 9])
+def test_labels_that_leave_most_buildings_out_get_a_warning(suburb, suburb_result, every):
+    drawn = geopandas.read_file(suburb_result.output, layer="buildings").geometry[::every]
+    options = {"start": "fast", "labels": drawn, "epochs": 0.02}
+    said = " ".join(trained(suburb, "tune_thresholds = false", **options).warnings)
+    assert ("may be incomplete" in said) == (every > 1)
+    assert ("The scores say little" in said) == (every > 1)
+
+
+def test_thresholds_that_lower_the_validation_scores_get_a_warning(
+    suburb, suburb_result, monkeypatch
+):
+    strict = Thresholds(0.99, 0.99, 0.01, 5, 6)
+    monkeypatch.setattr("bldgx.workflows.train.choose_thresholds", lambda *_: strict)
+    result = trained(suburb, start="fast", labels=suburb_result.output, epochs=0.02)
+    assert "lower the validation scores" in result.warnings[-1]
 
 
 def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):

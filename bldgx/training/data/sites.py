@@ -129,7 +129,10 @@ class SiteOpener:
                 hull = shapely.GeometryCollection(list(labels.shapes.geometries)).convex_hull
                 grown = hull.buffer(_LABEL_MARGIN / scene.pixel_size)
                 known = Shapes(np.array([] if grown.is_empty else [grown], object))
-                remarks.append("Only the area that the labels span is learned from (--aoi).")
+                remarks.append(
+                    "Every building within the labels' convex hull is taken to be drawn, and the "
+                    "rest of the image is left out; to name another area, give --aoi."
+                )
             for warning in (*scene.warnings, *remarks):
                 warning = warning.replace("outputs are in pixel coordinates, and ", "")
                 said.setdefault(warning.replace(str(pair.image), "").split(" from ")[0], warning)
