@@ -15,6 +15,13 @@ from qgis.core import (
 
 from .base import DECIMAL, POLYGONS, Command
 
+# Each output's name, with its key among the validation scores and its title.
+_SCORES = {
+    "IOU": ("iou", "IoU"),
+    "F1": ("instance_f1", "Instance F1"),
+    "FOUND": ("found", "Buildings found"),
+}
+
 
 class Train(Command):
     identifier, title = "train", "Fine-tune a model"
@@ -38,8 +45,11 @@ class Train(Command):
         self.addParameter(
             QgsProcessingParameterFileDestination("OUTPUT", "New model", "Models (*.safetensors)")
         )
-        for when in ("before", "after"):
-            self.addOutput(QgsProcessingOutputNumber(f"IOU_{when.upper()}", f"IoU {when}"))
+        for name, (_, title) in _SCORES.items():
+            for when in ("before", "after"):
+                output = QgsProcessingOutputNumber(f"{name}_{when.upper()}", f"{title} {when}")
+                self.addOutput(output)
+        self.addOutput(QgsProcessingOutputNumber("LABELLED", "Buildings held out"))
 
     def describe(self, parameters: Any, context: Any) -> None:
         imagery = self.parameterAsRasterLayer(parameters, "INPUT", context)
@@ -55,7 +65,10 @@ class Train(Command):
         self.output = self.parameterAsFileOutput(parameters, "OUTPUT", context)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
-        return {
-            f"IOU_{when.upper()}": next(iter(result[when].values()))["iou"]
-            for when in ("before", "after")
+        sites = {when: next(iter(result[when].values())) for when in ("before", "after")}
+        scores = {
+            f"{name}_{when.upper()}": site[key]
+            for name, (key, _) in _SCORES.items()
+            for when, site in sites.items()
         }
+        return {**scores, "LABELLED": sites["after"]["labelled"]}

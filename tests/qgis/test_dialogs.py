@@ -163,4 +163,6 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     assert results["train"]["OUTPUT"] == str(here / "m.safetensors")
     assert (here / "m.safetensors").stat().st_size > 100_000
     assert results["train"]["IOU_AFTER"] >= results["train"]["IOU_BEFORE"] > 0.5
+    assert results["train"]["F1_AFTER"] > 0.5
+    assert results["train"]["FOUND_AFTER"] == pytest.approx(results["train"]["LABELLED"], rel=0.5)
     assert bldgx.__version__ in seen["setup"]["log"]
