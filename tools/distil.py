@@ -46,7 +46,8 @@ class Sampler:
     """Cuts random parts from the stored crops, and prefers the crops that it has used least."""
 
     def __init__(self, store: np.memmap, recipe: Recipe) -> None:
-        self._store, self._random = store, np.random.default_rng()
+        self._store = store
+        self._random = np.random.default_rng([recipe.seed, int(store["number"].max())])
         weights = np.array([dataset.weight or 1 for dataset in recipe.data])
         self._site_shares = weights / weights.sum()
         self._numbers, self._uses = store["number"].copy(), np.zeros(len(store))

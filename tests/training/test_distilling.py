@@ -80,7 +80,7 @@ def test_a_part_of_a_crop_keeps_its_planes_and_features_in_line():
 
 
 def test_a_finished_run_is_written_again_with_another_blend(town, monkeypatch):
-    Path("r.toml").write_text(RECIPE + "learning_rate = 0.02\n")
+    Path("r.toml").write_text(RECIPE + "learning_rate = 0.05\nwarm_up_steps = 1\n")
     run(monkeypatch, teach, "r.toml", "store.npy", "--size", "2", "--count", "2")
     biases = {}
     for share in ("0", "0.3"):
