@@ -16,7 +16,7 @@ from bldgx.training.validation import FEWEST_BUILDINGS, See, Tile, merit, score
 _STEP = 1.45
 _SIDE = 320  # pixels at the usual size
 _CONTEXT = 16
-_MOST_PLACES = 24
+_FEWEST_PLACES, _MOST_PLACES = 4, 24
 _MOST_CELLS = 200
 # A smaller gain is noise. A finer size must gain more, since it doubles the work of every run.
 _LEAST_GAIN, _LEAST_GAIN_IF_FINER = 0.01, 0.02
@@ -28,7 +28,8 @@ def choose_pixel_size(
     """Return a finer or a coarser pixel size if that is clearly better than the usual one.
 
     ``open_examples`` gives the same few images on the grid of any card. The same ground is scored
-    at each size, for about ``seconds`` in all.
+    at each size, for about ``seconds`` in all. It takes longer if another size leads by then on so
+    few places that this may be chance.
     """
     deadline, examples = time.monotonic() + seconds, open_examples(card)
     sizes = [example.source.scene.pixel_size for example in examples]
@@ -44,10 +45,16 @@ def choose_pixel_size(
     reader = ChunkReader(cache_mb=256)
     tiles: dict[float, list[Tile]] = {size: [] for size in options}
     for index, box in _built_up(examples, reader):
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline and (
+            len(tiles[usual]) >= _FEWEST_PLACES or _better_size(card, tiles, usual) is None
+        ):
             break
         for size, own in options.items():
             tiles[size].append(_same_ground(examples[index], box, own[index], reader, see))
+    return _better_size(card, tiles, usual)
+
+
+def _better_size(card: Card, tiles: dict[float, list[Tile]], usual: float) -> float | None:
     if not tiles[usual]:
         return None
     scores = {size: score(own, card.thresholds) for size, own in tiles.items()}
