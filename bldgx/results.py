@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bldgx.core.account import InputAccount as InputAccount
-from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, COUNTS_LAYER, LAYER
+from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, COUNTS_LAYER, LAYER, MATCHES_LAYER
 from bldgx.core.frames import read_frame
 
 if TYPE_CHECKING:
@@ -358,4 +358,4 @@ class Evaluation:
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """Each building as matched, missed or false, read from ``matches``."""
-        return read_frame(self.matches, "matches")
+        return read_frame(self.matches, MATCHES_LAYER)

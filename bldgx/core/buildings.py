@@ -8,6 +8,7 @@ CHANGES_LAYER = "changes"
 EDITS_LAYER = "edits"
 CELLS_LAYER = "cells"
 COUNTS_LAYER = "counts"
+MATCHES_LAYER = "matches"
 CORRECTED = "corrected"
 # A class or a layer whose name matches this is taken to hold the buildings.
 BUILDING_NAME = re.compile(r"(?i)build|bldg|house|roof|b[aâ]ti|geb[aä]e?ude|gebouw|edific")

@@ -9,6 +9,7 @@ from typing import cast
 import pyarrow
 import shapely
 
+from bldgx.core.buildings import MATCHES_LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
@@ -112,7 +113,7 @@ def evaluate(
         if target is not None:
             choose_driver(target)
             check_destination(target, [*files, aoi], overwrite=overwrite)
-            vector_file.check_replaceable(target, "matches", overwrite=overwrite)
+            vector_file.check_replaceable(target, MATCHES_LAYER, overwrite=overwrite)
             workspace = stack.enter_context(Workspace(target))
         batches: list[FeatureBatch] = []
         crs, count, names = None, 0, "The two sides"
@@ -145,7 +146,7 @@ def evaluate(
             feedback.warn(f"{names} hold no building, so the scores say nothing.")
         if target is not None:
             check_format(target, crs)
-            matched = Layer("matches", crs, _MATCHES, {"bldgx_format": "1"}, multi=True)
+            matched = Layer(MATCHES_LAYER, crs, _MATCHES, {"bldgx_format": "1"}, multi=True)
             write_layer(workspace.staged, matched, batches)
             vector_file.publish(workspace, matched)
     return Evaluation(

@@ -9,7 +9,7 @@ from pathlib import Path
 import pyarrow
 import shapely
 
-from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, LAYER
+from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, LAYER, MATCHES_LAYER
 from bldgx.core.locations import plain_path
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
@@ -20,6 +20,7 @@ _STYLED_FIELDS = {
     LAYER: ("quality", "confidence"),
     CHANGES_LAYER: ("status",),
     CELLS_LAYER: ("cell",),
+    MATCHES_LAYER: ("iou",),
 }
 _STYLE_NAME = "bldgx"
 _STYLE_TABLE = """
