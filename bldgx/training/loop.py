@@ -239,11 +239,9 @@ class TrainingLoop:
         return time.monotonic() - began
 
 
-def find_checkpoint(
-    folder: Path, recipe: Recipe, reading: Reading, files: list[Path], *, restart: bool
-) -> Path:
+def find_checkpoint(folder: Path, key: str, *, restart: bool) -> Path:
     """The run's own checkpoint, which may not exist yet. Another run's is never dropped unasked."""
-    checkpoint = folder / f"{_run_key(recipe, reading, files)}.checkpoint"
+    checkpoint = folder / f"{key}.checkpoint"
     for saved in folder.glob("*.checkpoint"):
         if restart:
             saved.unlink()
@@ -255,17 +253,22 @@ def find_checkpoint(
     return checkpoint
 
 
-def _run_key(recipe: Recipe, reading: Reading, files: list[Path]) -> str:
-    """The same for another budget, and for another spelling of a path."""
-    plain = replace(
-        recipe, minutes=None, epochs=None, description=None, cache_mb=Recipe.cache_mb, workers=None
+def run_key(recipe: Recipe, reading: Reading, files: list[Path], polygons_digest: str) -> str:
+    """The same for another budget, another spelling of a path, and another copy of polygons."""
+    data, val = (
+        tuple(replace(own, labels=None, layer=None, where=None, aoi=None) for own in datasets)
+        for datasets in (recipe.data, recipe.val)
     )
+    plain = replace(
+        recipe, data=data, val=val, minutes=None, epochs=None, description=None,
+        cache_mb=Recipe.cache_mb, workers=None,
+    )  # fmt: skip
     sizes = [
         (path.name, path.stat().st_size, path.stat().st_mtime_ns)
         for path in map(Path.resolve, files)
         if path.is_file()
     ]
-    facts = _resolved([__version__, asdict(plain), asdict(reading)]), sizes
+    facts = _resolved([__version__, asdict(plain), asdict(reading)]), sizes, polygons_digest
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 

@@ -1,6 +1,5 @@
 """``bldgx train``."""
 
-import hashlib
 import math
 import os
 import time
@@ -11,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import shapely
 import torch
 
 from bldgx.core.feedback import Feedback
@@ -41,7 +39,7 @@ from bldgx.training.data.example import CHUNK, ChunkReader
 from bldgx.training.data.loader import Loader
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
-from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint
+from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint, run_key
 from bldgx.training.pixel_size import choose_pixel_size, fixed_at
 from bldgx.training.recipe import make_recipe
 from bldgx.training.thresholds import choose_thresholds
@@ -137,12 +135,12 @@ def train(
     in_memory: dict[str, Polygons] = {}
     labelling = {
         "labels": _named(
-            labels, partial(read_polygons, selection=Selection(where=where)), in_memory
+            "labels", labels, partial(read_polygons, selection=Selection(where=where)), in_memory
         ),
         "layer": layer,
         "where": None if labels is not None and not is_location(labels) else where,
         "mask_value": Selection.of(None, None, mask_value).mask_value,
-        "aoi": _named(aoi, read_area, in_memory),
+        "aoi": _named("aoi", aoi, read_area, in_memory),
     }
     with ExitStack() as stack:
         stack.enter_context(reading_session())
@@ -170,8 +168,8 @@ def train(
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
         feedback.account(*opener.accounts)
-        files = [*opener.files, *models]
-        checkpoint = find_checkpoint(workspace.folder, plan, reading, files, restart=restart)
+        key = run_key(plan, reading, [*opener.files, *models], opener.polygons_digest.hexdigest())
+        checkpoint = find_checkpoint(workspace.folder, key, restart=restart)
         saved = TrainingLoop.read_checkpoint(checkpoint)
         network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
         learner = Learner(network, card, plan, chosen, dtype)
@@ -233,8 +231,12 @@ def train(
             write(workspace.stage / f"curves{path.suffix}", history.rows)
             workspace.publish(workspace.stage / f"curves{path.suffix}", path)
         workspace.publish()
+    changed = {name: own for name, own in asdict(card.thresholds).items() if own != usual[name]}
     if history.best_step == 0:
-        feedback.warn("Training did not improve on the starting model, whose weights were kept.")
+        feedback.warn(
+            "Training did not improve on the starting model, whose weights were kept."
+            + " The scores differ only because the thresholds were chosen again." * bool(changed)
+        )
     steps = int(history.rows[-1]["step"])
     before = history.before if first else None
     feedback.warn(*advice.on_result(before, history.best, steps if plan.minutes else None))
@@ -247,7 +249,7 @@ def train(
         before=before,
         after=history.best,
         pixel_size_m=size,
-        thresholds={k: v for k, v in asdict(card.thresholds).items() if v != usual[k]},
+        thresholds=changed,
         improved=history.best_step > 0,
         resumed=saved is not None,
         warnings=feedback.warnings,
@@ -264,11 +266,12 @@ def _check_same_input(model: Path, card: Card) -> None:
         )
 
 
-def _named(source: Any, read: Callable[[Any], Polygons], in_memory: dict[str, Polygons]) -> Any:
-    """A recipe holds only text, so polygons in memory go by a name made from their content."""
+def _named(
+    role: str, source: Any, read: Callable[[Any], Polygons], in_memory: dict[str, Polygons]
+) -> Any:
+    """A recipe holds only text, so polygons in memory go by a name made from their role."""
     if source is None or is_location(source):
         return source
     polygons = read(source)
-    digest = hashlib.sha256(b"".join(shapely.to_wkb(polygons.geometries))).hexdigest()
-    in_memory[name := f"{polygons.name} {digest[:12]}"] = polygons
+    in_memory[name := f"{polygons.name} ({role})"] = polygons
     return name

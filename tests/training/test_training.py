@@ -5,6 +5,7 @@ import re
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import cv2
 import geopandas
@@ -204,19 +205,40 @@ def test_worker_processes_make_the_same_crops(data):
     assert np.array_equal(*(weights(result.output) for result in results))
 
 
-def test_fine_tuning_moves_to_the_pixel_size_that_suits_the_labels(monkeypatch):
+@pytest.fixture
+def town_labels():
     houses = [
         shapely.box(x, y, x + 30, y + 30) for x in range(8, 600, 52) for y in range(8, 600, 52)
     ]
     write_raster("town.tif", red_roofs_picture(blurred(houses, (640, 640), 0.5)))
+    return labels("town.geojson", houses)
 
-    def sees_only_small_roofs(_, bands):
-        red = (bands[..., 0] > 150).astype("uint8")
-        wide = cv2.morphologyEx(red, cv2.MORPH_OPEN, np.ones((26, 26)))
-        return np.stack([red - wide, 0 * red]).astype("float32")
 
-    monkeypatch.setattr(Learner, "see", sees_only_small_roofs)
-    options = {"labels": labels("town.geojson", houses), "start": "fast", "epochs": 0.05}
+def red_roofs(bands, *, small_only):
+    red = (bands[..., 0] > 150).astype("uint8")
+    wide = cv2.morphologyEx(red, cv2.MORPH_OPEN, np.ones((26, 26)))
+    return np.stack([red - wide * small_only, 0 * red]).astype("float32")
+
+
+def test_one_place_does_not_decide_the_pixel_size_when_time_is_short(town_labels, monkeypatch):
+    calls = []
+
+    def see(_, bands):
+        # The first place is seen at three sizes and favours the coarsest. The others oppose it.
+        calls.append(len(bands))
+        is_blind = len(calls) > 3 and len(bands) == min(calls[:3])
+        return red_roofs(bands, small_only=len(calls) <= 3) * (not is_blind)
+
+    monkeypatch.setattr(Learner, "see", see)
+    # By this clock, the time runs out as soon as the first place has been seen.
+    clock = SimpleNamespace(monotonic=lambda: 100.0 * len(calls))
+    monkeypatch.setattr("bldgx.training.pixel_size.time", clock)
+    assert trained("town.tif", labels=town_labels, start="fast", epochs=0.05).pixel_size_m is None
+
+
+def test_fine_tuning_moves_to_the_pixel_size_that_suits_the_labels(town_labels, monkeypatch):
+    monkeypatch.setattr(Learner, "see", lambda _, bands: red_roofs(bands, small_only=True))
+    options = {"labels": town_labels, "start": "fast", "epochs": 0.05}
     result = trained("town.tif", **options)
     assert (
         result.pixel_size_m
@@ -446,8 +468,7 @@ def test_a_recipe_extends_another_whose_paths_stay_its_own(here):
         read_recipe(Path("r.toml"))
 
 
-@pytest.fixture
-def interrupted(data, monkeypatch):
+def interrupt(monkeypatch, *arguments, **options):
     step = Learner.step
 
     def stumble(learner, *arguments, **options):
@@ -457,15 +478,30 @@ def interrupted(data, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Learner, "step", stumble)
-        trained(epochs=2)
+        trained(*arguments, **options)
 
 
 def test_a_checkpoint_serves_another_budget_and_spelling_and_is_never_dropped_unasked(
-    interrupted, here
+    data, monkeypatch, here
 ):
+    interrupt(monkeypatch, epochs=2)
     with pytest.raises(bldgx.InputError, match="`restart=True`"):
         trained(epochs=2, seed=5)
     assert trained(here / "data" / ".." / "data", epochs=None, minutes=0.02).resumed
+
+
+def test_a_checkpoint_serves_a_copy_of_the_polygons_but_not_other_polygons(data, monkeypatch):
+    image, area = "data/images/a.tif", shapely.box(0, 0, SIDE, SIDE)
+    first = {"labels": labels("a.gpkg"), "aoi": labels("area a.gpkg", [area]), "epochs": 4}
+    interrupt(monkeypatch, image, **first)
+    for other in (
+        {"labels": labels("fewer.gpkg", HOUSES[1:])},
+        {"aoi": labels("less.gpkg", [area.buffer(-4)])},
+    ):
+        with pytest.raises(bldgx.InputError, match="other data or settings"):
+            trained(image, **first | other)
+    copies = {"labels": labels("b.gpkg"), "aoi": labels("area b.gpkg", [area])}
+    assert trained(image, **first | copies).resumed
 
 
 def test_a_run_in_fp32_goes_on_in_fp16():
@@ -511,6 +547,17 @@ def test_labels_and_an_area_in_memory(data):
     with rasterio.open("data/images/a.tif") as image:
         result = trained(image, labels=drawn, aoi=drawn.union_all().envelope, epochs=0.3)
     assert result.steps >= 1
+
+
+@pytest.mark.parametrize("drawn", ["data/labels/b.geojson", "data/labels/a.png"])
+def test_the_buildings_themselves_are_refused_as_the_area(data, drawn):
+    with pytest.raises(bldgx.InputError, match="holds only buildings"):
+        trained("data/images/a.tif", labels=drawn, aoi="data/labels/b.geojson")
+
+
+def test_labels_without_a_polygon_are_called_empty(data):
+    with pytest.raises(bldgx.InputError, match=r"none\.gpkg holds no polygon"):
+        trained("data/images/a.tif", labels=labels("none.gpkg", []))
 
 
 def test_terraces_add_houses_that_share_a_wall_or_leave_an_alley():

@@ -1,5 +1,6 @@
 """From a recipe's datasets to training and validation sites."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -9,6 +10,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.account import InputAccount
+from bldgx.core.box import Box
 from bldgx.core.locations import shown, web_map_kind
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
@@ -29,10 +31,15 @@ from bldgx.training.data.labels import Labels, MaskLabels, PolygonLabels
 from bldgx.training.recipe import Dataset, Recipe
 
 _LABEL_MARGIN = 5.0  # metres
+_LEAST_GROUND = 0.02  # A smaller share of an area is only the rims of its buildings.
 
 
 class SiteOpener:
-    """``warnings`` collects what was assumed, once for each dataset."""
+    """``warnings`` collects what was assumed, once for each dataset.
+
+    ``files`` lists the rasters that were opened, and ``polygons_digest`` is a hash of the polygons.
+    Polygons are known by their shapes, because QGIS hands over a new copy of a layer for each run.
+    """
 
     def __init__(self, card: Card, reading: Reading, in_memory: dict[str, Polygons]) -> None:
         """``in_memory`` holds the labels and areas that a dataset names but that are no files."""
@@ -44,6 +51,7 @@ class SiteOpener:
         self.accounts: list[InputAccount] = []
         self.warnings: list[str] = []
         self.files: list[Path] = []
+        self.polygons_digest = hashlib.sha256()
 
     def open_all(self, recipe: Recipe, reader: ChunkReader) -> tuple[list[Site], list[Site]]:
         """Training and validation sites. With no validation data, a part of each is held out."""
@@ -57,12 +65,17 @@ class SiteOpener:
             training.append(site)
         for selection in self._selections:
             selection.refuse_unused()
-        chunks = (
+        chunks = [
             (e.source, cell) for site in training for e in site.examples for cell in chunks_of(e)
-        )
+        ]
         if not any(len(reader.buildings(*chunk)) for chunk in chunks):
             raise InputError(
                 "The training area holds no labelled building; check the labels and --aoi."
+            )
+        if not any(_has_ground(*chunk) for chunk in chunks):
+            raise InputError(
+                "The training area holds only buildings, so the model could not learn what is "
+                "not one; give --aoi as an area around the buildings, with the ground between them."
             )
         return training, validation
 
@@ -120,7 +133,7 @@ class SiteOpener:
                 area or self._labelled(pair, dataset),
             )
             rasters = [*scene.rasters, *(scene.height.rasters if scene.height else ())]
-            self.files += [pair.labels, *(Path(file) for r in rasters for file in r.files)]
+            self.files += [Path(file) for raster in rasters for file in raster.files]
             self.accounts += scene.accounts("images")
             labels, remarks = self._labels(pair, dataset, scene)
             known = Shapes.on_grid(area, scene.grid) if area else None
@@ -139,11 +152,13 @@ class SiteOpener:
             negatives = None
             if pair.negatives is not None:
                 negatives = Shapes.on_grid(read_polygons(pair.negatives), scene.grid)
-                self.files.append(pair.negatives)
+            drawn = labels.shapes if isinstance(labels, PolygonLabels) else None
+            for shapes in (drawn, known, negatives):
+                parts = [] if shapes is None else shapely.to_wkb(shapes.geometries)
+                self.polygons_digest.update(b"".join([*parts, b"|"]))
             source = Source(scene, labels, known, dataset.tolerance, negatives)
             examples.append(Example(source))
         self.warnings += list(said.values())[:5]
-        self.files += [Path(dataset.aoi)] if dataset.aoi else []
         examples = [example for example in examples if example.boxes]
         if not examples:
             missing = dataset.aoi or dataset.labels
@@ -178,10 +193,23 @@ class SiteOpener:
             polygons = self._read_truth(pair.labels, selection)
         self.accounts.append(polygons.account("labels"))
         if isinstance(polygons, Mask):
+            self.files.append(pair.labels)
             return MaskLabels(polygons, scene), list(polygons.warnings)
+        is_only_labels = dataset.labels and not dataset.aoi and not annotation_format(pair.labels)
+        if is_only_labels and not len(polygons.geometries):
+            raise InputError(f"{polygons.name} holds no polygon; draw the buildings to learn from.")
         labels = PolygonLabels(polygons, scene)
         if len(polygons.geometries) and not len(labels.shapes.geometries) and not dataset.labels:
             raise InputError(
                 f"{pair.labels} misses {shown(pair.image)}; check that both have the right CRS."
             )
         return labels, list(labels.shapes.warnings)
+
+
+def _has_ground(source: Source, cell: Box) -> bool:
+    """Whether a chunk's labelled part holds something other than buildings."""
+    if source.area is None:
+        return True
+    cover, _, known = source.labels.read(cell)
+    known = known & (source.area.burn(cell) > 0)
+    return bool((known & (cover == 0)).sum() > _LEAST_GROUND * known.sum())
