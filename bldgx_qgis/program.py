@@ -77,12 +77,14 @@ def run_bldgx(
 
     Warnings and errors pass through ``explain`` before they are shown.
     """
-    errors = []
+    errors, stage = [], ""
 
     def show(line: str) -> None:
+        nonlocal stage
         if progress := re.match(r"(\w+): +(\d+)%\|", line):
-            if int(progress[2]) == 0:
-                feedback.setProgressText(progress[1].capitalize())
+            if progress[1] != stage:
+                stage = progress[1]
+                feedback.setProgressText(stage.capitalize())
             feedback.setProgress(int(progress[2]))
         elif line.startswith("warning: "):
             feedback.pushWarning(explain(line.removeprefix("warning: ")))
@@ -91,9 +93,9 @@ def run_bldgx(
         else:
             feedback.pushInfo(line)
 
+    feedback.setProgressText("Running bldgx")
     status, printed = run(command, environment, feedback, show)
     if feedback.isCanceled():
-        feedback.pushInfo("Stopped. The same run goes on from here.")
         return {}
     if status:
         raise QgsProcessingException(" ".join(errors) or f"bldgx ended with the status {status}.")

@@ -63,6 +63,7 @@ class Command(Algorithm):
     """Layers are read in ``describe``, on the main thread; the program runs in the background."""
 
     layer_name, output_option = "buildings", "output"
+    is_resumable = False
 
     def add_parameters(self) -> None:
         """Add the algorithm's own parameters and outputs."""
@@ -75,6 +76,9 @@ class Command(Algorithm):
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         """Return the algorithm's outputs other than its file."""
         return {}
+
+    def tell(self, result: dict[str, Any], feedback: Any) -> None:
+        """Say in the log what the outputs alone would not."""
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.add_parameters()
@@ -100,10 +104,14 @@ class Command(Algorithm):
         written = self._working_path()
         self.line.options.update({self.output_option: written, "json": True})
         self.line.options["overwrite"] = bool(written)
-        titles = {own.name(): own.description() for own in self.parameterDefinitions()}
-        explain = partial(extra_options.with_hints, titles=titles, typed=self.line.typed)
+        fields = {own.name(): _where_shown(own) for own in self.parameterDefinitions()}
+        if is_given(parameters, "AREA"):
+            fields["EXTENT"] = fields["AREA"]
+        explain = partial(extra_options.with_hints, fields=fields, typed=self.line.typed)
         command = [*self._program, *self.line.words()]
         result = run_bldgx(command, self._environment, feedback, explain)
+        if feedback.isCanceled() and self.is_resumable:
+            feedback.pushInfo("Stopped. The same run goes on from the work that was last saved.")
         if not result:
             return {}
         for account in result.get("inputs", []):
@@ -111,6 +119,7 @@ class Command(Algorithm):
         if written != self.output:
             shutil.move(written, self.output)
         self._is_written = True
+        self.tell(result, feedback)
         return {"OUTPUT": self.output, **self.summarise(result)}
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
@@ -119,13 +128,17 @@ class Command(Algorithm):
         # With an empty result here, QGIS keeps that of processAlgorithm.
         return {}
 
+    @property
+    def is_output_temporary(self) -> bool:
+        return Path(QgsProcessingUtils.tempFolder()) in Path(self.output).parents
+
     def _working_path(self) -> str:
         """A temporary output has a new name in each run, and saved work is found by the name."""
-        output, temporary = Path(self.output), Path(QgsProcessingUtils.tempFolder())
-        if self.identifier not in ("predict", "compare") or temporary not in output.parents:
+        if not (self.is_resumable and self.is_output_temporary):
             return self.output
         key = hashlib.sha256(repr([Path.home(), self.line.arguments[0]]).encode()).hexdigest()[:16]
-        return str(Path(tempfile.gettempdir(), f"bldgx-{self.identifier}-{key}{output.suffix}"))
+        name = f"bldgx-{self.identifier}-{key}{Path(self.output).suffix}"
+        return str(Path(tempfile.gettempdir(), name))
 
     def add_model(self, title: str = "Model", *, any_maker: bool = True) -> None:
         self.addParameter(
@@ -161,10 +174,12 @@ class Command(Algorithm):
             self.line.options["model"] = model
         self.line.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
 
-    def add_area(self, title: str = "Extent, which a web map needs") -> None:
+    def add_area(
+        self, title: str = "Extent, which a web map needs", polygons: str = "Or an area"
+    ) -> None:
         self.addParameter(QgsProcessingParameterExtent("EXTENT", title, optional=True))
         self.addParameter(
-            QgsProcessingParameterFeatureSource("AREA", "Or an area", POLYGONS, optional=True)
+            QgsProcessingParameterFeatureSource("AREA", polygons, POLYGONS, optional=True)
         )
 
     def read_area(self, parameters: Any, context: Any) -> None:
@@ -227,6 +242,11 @@ class Command(Algorithm):
             if is_given(parameters, name):
                 value = self.parameterAsDouble(parameters, name, context)
                 self.line.options[name.lower().replace("_", "-")] = f"{value:.12g}"
+
+
+def _where_shown(parameter: Any) -> str:
+    is_advanced = parameter.flags() & QgsProcessingParameterDefinition.Flag.FlagAdvanced
+    return f'"{parameter.description()}"' + ", under Advanced Parameters" * bool(is_advanced)
 
 
 def is_given(parameters: Any, name: str) -> bool:

@@ -29,7 +29,7 @@ class Evaluate(Command):
         for name, title in (("INPUT", "Found buildings"), ("TRUTH", "True buildings")):
             self.addParameter(QgsProcessingParameterMapLayer(name, title))
         self.add_mask_value()
-        self.add_area("Extent in which the truth is complete")
+        self.add_area("Extent in which the truth is complete", "Or an area in which it is complete")
         self.addParameter(
             QgsProcessingParameterVectorDestination("OUTPUT", "Matches", optional=True)
         )

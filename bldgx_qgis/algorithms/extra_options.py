@@ -33,18 +33,18 @@ def parse(text: str) -> list[str]:
     return words
 
 
-def with_hints(message: str, titles: dict[str, str], typed: list[str]) -> str:
+def with_hints(message: str, fields: dict[str, str], typed: list[str]) -> str:
     """Say where the dialog takes each option in ``message`` that is not among the ``typed`` words.
 
-    ``titles`` are those of the dialog's parameters, by name.
+    ``fields`` says where the dialog shows each of its parameters, by name.
     """
     hints, others, known = [], [], {word.partition("=")[0] for word in typed}
     for option in dict.fromkeys(_MENTIONED.findall(message)):
         name = _PARAMETERS.get(option, option[2:].upper().replace("-", "_"))
         if option in known:
             continue
-        if name in titles:
-            hints.append(f'In this dialog, {option} is "{titles[name]}".')
+        if name in fields:
+            hints.append(f"In this dialog, {option} is {fields[name]}.")
         else:
             others.append(option)
     if others:

@@ -16,6 +16,7 @@ from .base import DECIMAL, POLYGONS, Command
 
 class Predict(Command):
     identifier, title = "predict", "Find buildings"
+    is_resumable = True
     help = (
         "Finds the buildings in an orthophoto or a web map. A run that is cancelled goes on where "
         "it stopped. A web map needs an extent or an area, and its provider's terms apply. "
@@ -47,6 +48,9 @@ class Predict(Command):
         self.line.options["date"] = self.parameterAsString(parameters, "DATE", context)
         self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def tell(self, result: dict[str, Any], feedback: Any) -> None:
+        feedback.pushInfo(f"model: {result['model']}")
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         return {"BUILDINGS": result["buildings"]}

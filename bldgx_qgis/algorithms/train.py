@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from qgis.core import (
@@ -15,6 +16,7 @@ from qgis.core import (
 
 from .base import DECIMAL, POLYGONS, Command
 
+_SUFFIX = ".safetensors"
 # Each output's name, with its key among the validation scores and its title.
 _SCORES = {
     "IOU": ("iou", "IoU"),
@@ -25,15 +27,19 @@ _SCORES = {
 
 class Train(Command):
     identifier, title = "train", "Fine-tune a model"
+    is_resumable = True
     help = (
         "Teaches a model your own place. Draw every building in a small area, a hundred or more, "
-        "and give that area. A fifth of it is held out to score the model before and after."
+        "and give that area. A fifth of it is held out to score the model before and after. "
+        "Name a file for the new model, since QGIS deletes a temporary one when it closes."
     )
 
     def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
         self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", POLYGONS))
-        self.add_area("Extent in which every building is drawn")
+        self.add_area(
+            "Extent in which every building is drawn", "Or an area in which all are drawn"
+        )
         self.add_model("Model to start from", any_maker=False)
         self.addParameter(
             QgsProcessingParameterNumber("MINUTES", "Minutes", DECIMAL, 5, minValue=0.01)
@@ -63,6 +69,20 @@ class Train(Command):
         self.read_area(parameters, context)
         self.read_heights(parameters, context)
         self.output = self.parameterAsFileOutput(parameters, "OUTPUT", context)
+        if not self.output.lower().endswith(_SUFFIX):
+            self.output += _SUFFIX
+
+    def tell(self, result: dict[str, Any], feedback: Any) -> None:
+        for sentence in _in_words(result):
+            feedback.pushInfo(sentence)
+        feedback.pushInfo(
+            f'To use the model, choose {self.output} under "Or a model of your own" in '
+            '"Find buildings".'
+        )
+        if self.is_output_temporary:
+            feedback.pushWarning(
+                "QGIS deletes this model when it closes; to keep it, copy it to another folder."
+            )
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         sites = {when: next(iter(result[when].values())) for when in ("before", "after")}
@@ -72,3 +92,26 @@ class Train(Command):
             for when, site in sites.items()
         }
         return {**scores, "LABELLED": sites["after"]["labelled"]}
+
+
+def _in_words(result: dict[str, Any]) -> Iterator[str]:
+    before, after = (next(iter(result[when].values())) for when in ("before", "after"))
+    resumed = ", including those of the cancelled run" * result["resumed"]
+    yield f"Steps of training: {result['steps']:,}{resumed}. Their curves: {result['curves'][-1]}"
+    if thresholds := result.get("thresholds"):
+        changed = ", ".join(f"{name} {value:g}" for name, value in thresholds.items())
+        yield f"Thresholds changed to suit the labels: {changed}."
+    yield f"The part that was held out has {after['labelled']:,.0f} of your buildings. There:"
+    yield (
+        f"- IoU, or how well the areas overlap, went from {before['iou']:.1%} to "
+        f"{after['iou']:.1%}."
+    )
+    yield (
+        f"- Instance F1, or how well single buildings match, went from "
+        f"{before['instance_f1']:.1%} to {after['instance_f1']:.1%}."
+    )
+    yield f"- The buildings found went from {before['found']:,.0f} to {after['found']:,.0f}."
+    yield (
+        "That part also helped to choose the model, so the gain elsewhere is usually smaller. "
+        'Check it on other ground with "Score buildings".'
+    )

@@ -80,7 +80,8 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         ],
         "report": ["report", {**report, "OUTPUT": TEMPORARY}],
         "report named": ["report", {**report, **scored, "OUTPUT": "r.html"}],
-        "train": ["train", {**train, "OUTPUT": "m.safetensors"}],
+        "train": ["train", {**train, "OUTPUT": "m"}],
+        "train temporary": ["train", {**train, "OUTPUT": TEMPORARY}],
         "update": [
             "update",
             {"REGISTER": "register", "CHANGES": "compare", "ACCEPT": 0, "OUTPUT": TEMPORARY},
@@ -122,8 +123,8 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "compare": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
         "compare filtered": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
-        "evaluate": [("OUTPUT.gpkg|layername=matches", "singleSymbol")],
-        "evaluate named": [("m.gpkg|layername=matches", "singleSymbol")],
+        "evaluate": [("OUTPUT.gpkg|layername=matches", "categorizedSymbol")],
+        "evaluate named": [("m.gpkg|layername=matches", "categorizedSymbol")],
         "update": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
         "measure": [("OUTPUT.gpkg|layername=buildings", "singleSymbol")],
         "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
@@ -165,4 +166,9 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     assert results["train"]["IOU_AFTER"] >= results["train"]["IOU_BEFORE"] > 0.5
     assert results["train"]["F1_AFTER"] > 0.5
     assert results["train"]["FOUND_AFTER"] == pytest.approx(results["train"]["LABELLED"], rel=0.5)
+    assert f"to {results['train']['F1_AFTER']:.1%}." in seen["train"]["log"]
+    assert "QGIS deletes this model" not in seen["train"]["log"]
+    assert "QGIS deletes this model" in seen["train temporary"]["log"]
+    assert Path(results["train temporary"]["OUTPUT"]).stat().st_size > 100_000
+    assert "model: fast" in seen["predict"]["log"]
     assert bldgx.__version__ in seen["setup"]["log"]

@@ -80,6 +80,7 @@ def test_a_message_says_where_the_dialog_takes_its_options(here, suburb_pixels):
     scene = write_raster(here / "a --b.tif", suburb_pixels[:, :200, :200])
     done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", MIN_HEIGHT=2, EXTRA="--tta")
     assert 'In this dialog, --min-height is "Leave out lower buildings' in done.stderr
+    assert 'in metres", under Advanced Parameters.' in done.stderr
     done = process("predict", INPUT=scene, OUTPUT=here / "b.gpkg", EXTRA="--tile 64")
     assert 'You can type --overlap in "Additional command-line options"' in done.stderr
 
