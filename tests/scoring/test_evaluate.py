@@ -186,7 +186,12 @@ def test_empty_sides_have_defined_scores(predicted, truth, score):
 
 def test_matches_lists_each_building():
     bldgx.evaluate(polygons("p.gpkg", PREDICTED), polygons("t.gpkg", TRUTH), matches="m.gpkg")
-    assert sorted(geopandas.read_file("m.gpkg").status) == ["false", "matched", "matched", "missed"]
+    assert sorted(geopandas.read_file("m.gpkg", layer="matches").status) == [
+        "false",
+        "matched",
+        "matched",
+        "missed",
+    ]
 
 
 def test_folders_pair_by_stem_and_name_what_is_missing():
