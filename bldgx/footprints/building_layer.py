@@ -1,21 +1,26 @@
 """The shared end of ``predict`` and ``vectorize``: from blocks to one layer of buildings."""
 
+import json
 import math
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
 import pyarrow
 import shapely
 
+from bldgx.core.box import Box
 from bldgx.core.buildings import LAYER, Building
 from bldgx.core.feedback import Feedback
 from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
 from bldgx.footprints.heights import height_oddity, height_warnings
+from bldgx.footprints.seen_area import SEEN_KEY, SeenRecorder
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher, Task
 from bldgx.footprints.vectorizer import Vectorizer
@@ -26,6 +31,7 @@ from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace
 
 _BATCH = 2000
+_WKB = "wkb"
 _FIELDS = {
     "id": TEXT,
     "area_m2": NUMBER,
@@ -39,12 +45,14 @@ _FIELDS = {
 class BuildingLayer:
     """The buildings of a stream of blocks, stitched together as they are written or gathered.
 
-    The stream can be used once. ``count`` and ``area`` then hold its totals.
+    The stream can be used once. ``count`` and ``area`` then hold its totals, and the metadata of
+    ``layer`` has the area that was seen within ``extent``, and the sheets that were skipped.
     """
 
     def __init__(
         self,
         blocks: Iterable[BlockResult],
+        extent: Box,
         vectorizer: Vectorizer,
         workers: Workers,
         metadata: Mapping[str, str],
@@ -54,6 +62,7 @@ class BuildingLayer:
         min_height: float | None = None,
     ) -> None:
         self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
+        self._extent = extent
         numbers = [*["quality"] * bool(vectorizer.calibration), *height_fields]
         texts = dict.fromkeys(sheets.fields if sheets else (), TEXT)
         schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER), **texts})
@@ -65,7 +74,21 @@ class BuildingLayer:
 
     def write(self, workspace: Workspace) -> None:
         """Builds the file in the workspace. ``publish`` then gives it its name."""
-        write_layer(workspace.staged, self.layer, self._batches(workspace.stage))
+        # Most formats want the metadata first, and it is complete only after the last block.
+        spooled = self.layer.schema.append(pyarrow.field(_WKB, pyarrow.binary()))
+        with tempfile.TemporaryFile(dir=workspace.stage) as spool:
+            with pyarrow.ipc.new_stream(spool, spooled) as stream:
+                for shapes, table in self._batches(workspace.stage):
+                    stream.write(table.append_column(_WKB, [shapely.to_wkb(shapes).tolist()]))
+            spool.seek(0)
+            batches = (
+                FeatureBatch(
+                    shapely.from_wkb(records[_WKB].to_pylist()),
+                    pyarrow.Table.from_batches([records.drop_columns(_WKB)]),
+                )
+                for records in pyarrow.ipc.open_stream(spool)
+            )
+            write_layer(workspace.staged, self.layer, batches)
 
     def publish(self, workspace: Workspace) -> None:
         vector_file.publish(workspace, self.layer)
@@ -95,13 +118,22 @@ class BuildingLayer:
     def _stitched(self, spill_folder: Path | None) -> Iterator[Building]:
         def tasks(stitcher: Stitcher) -> Iterator[Task]:
             for result in self._blocks:
+                seen.add(result)
+                skipped.update(result.skipped)
                 yield result.buildings.copy
                 yield from stitcher.add(result.box, result.fragments)
             yield from stitcher.flush()
 
-        workers = self._workers
-        with closing(Stitcher(self._vectorizer, spill_folder, workers)) as stitcher:
+        workers, skipped = self._workers, set[str]()
+        with (
+            closing(Stitcher(self._vectorizer, spill_folder, workers)) as stitcher,
+            closing(SeenRecorder(self._vectorizer.grid, self._extent, spill_folder)) as seen,
+        ):
             if workers.count:
                 yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
             else:
                 yield from chain.from_iterable(task() for task in tasks(stitcher))
+            metadata = {**self.layer.metadata, SEEN_KEY: seen.text()}
+        if skipped:
+            metadata["bldgx_skipped"] = json.dumps(sorted(skipped))
+        self.layer = replace(self.layer, metadata=metadata)

@@ -95,7 +95,9 @@ class MaskRun:
         tags, keys = self.raster.tags, ("model", "model_sha256")
         origin = {key: tags[f"bldgx_{key}"] for key in keys if f"bldgx_{key}" in tags}
         metadata = describe_run(self._vectorizer, {}, **origin)
-        return BuildingLayer(blocks, self._vectorizer, workers, metadata, (), self._feedback)
+        return BuildingLayer(
+            blocks, self.grid.box, self._vectorizer, workers, metadata, (), self._feedback
+        )
 
     def close(self) -> None:
         self._stack.close()

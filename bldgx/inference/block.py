@@ -51,9 +51,6 @@ class BlockJob:
             result = (workers or Workers()).call(
                 vectorize_block, probabilities, block, self.vectorizer
             )
-            result = result._replace(
-                seen=block.area - int(np.count_nonzero(probabilities.cut(block).missing))
-            )
             if self.keep_probability:
                 result = result._replace(
                     probability=probabilities.cut(block)._replace(height=None, ground=None).pack()

@@ -12,6 +12,8 @@ from bldgx.core.buildings import Building
 from bldgx.footprints.stitching.blocks import BlockResult, Fragment
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
+# Work that was saved with another layout of the records does not fit.
+_LAYOUT = 2
 
 
 class Journal:
@@ -19,7 +21,7 @@ class Journal:
 
     def __init__(self, path: Path, key: str, block_size: int) -> None:
         """``block_size`` is for a new run; a resumed run keeps the size that it began with."""
-        self.discarded = False
+        self.discarded, key = False, f"{_LAYOUT} {key}"
         saved = self._open_saved(path, key) if path.exists() else None
         if saved is None:
             self.discarded = path.exists()
@@ -90,7 +92,7 @@ def _connect(path: Path) -> sqlite3.Connection:
 def _encode(result: BlockResult) -> bytes:
     """A line of JSON, then the byte strings whose lengths it gives."""
     blobs = [b.wkb for b in result.buildings] + [f.packed for f in result.fragments]
-    blobs.append(result.probability or b"")
+    blobs += [result.probability or b"", result.gaps]
     header = {
         "buildings": [building[1:] for building in result.buildings],
         "fragments": [(fragment.box, fragment.contacts) for fragment in result.fragments],
@@ -115,4 +117,5 @@ def _decode(block: Box, record: bytes) -> BlockResult:
         next(blobs) or None,
         tuple(header["skipped"]),
         header["seen"],
+        next(blobs),
     )

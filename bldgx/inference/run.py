@@ -1,6 +1,5 @@
 """A scene, a model and an engine, opened once and shared by every command that predicts."""
 
-import json
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property, lru_cache, partial, reduce
@@ -146,22 +145,20 @@ class PreparedRun:
                 self.feedback.warn(*(f"{n} is damaged, and left a gap." for n in result.skipped))
         self.feedback.warn(*self.runner.warnings)
 
-    def buildings(
-        self, results: Iterable[BlockResult] | None = None, skipped: Sequence[str] = ()
-    ) -> BuildingLayer:
+    def buildings(self, results: Iterable[BlockResult] | None = None) -> BuildingLayer:
         """The layer that the results make: by default those of a new run, which saves nothing."""
         if results is None:
             blocks = self.plan.tiling.blocks(self.plan.covered, self.block_size)
             results = self._stack.enter_context(closing(self.run(blocks)))
-        metadata = self.metadata | ({"bldgx_skipped": json.dumps(skipped)} if skipped else {})
         heights = self.scene.height.fields if self.scene.height else ()
         sheets = SheetIndex(self.scene, self.reading.date) if self._role == "scene" else None
         self.feedback.warn(*sheets.warnings if sheets else ())
         return BuildingLayer(
             self._accounted(results),
+            self.extent,
             self.vectorizer,
             self.runner.workers,
-            metadata,
+            self.metadata,
             heights,
             self.feedback,
             sheets,

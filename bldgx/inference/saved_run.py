@@ -50,13 +50,7 @@ class SavedRun:
 
     def buildings(self) -> BuildingLayer:
         """Starts the remaining work, which is done as the layer is written or gathered."""
-        results = self._results()
-        if self._run.reading.skip_bad:
-            # A file's metadata comes before its features, and must name every skipped sheet.
-            for _ in results:
-                pass
-            results = map(self._journal.load, self._blocks)
-        return self._run.buildings(results, self.skipped)
+        return self._run.buildings(self._results())
 
     def probabilities(self, box: Box) -> ProbabilityMap:
         """The saved probabilities over any box. The run must have kept them, and have ended."""

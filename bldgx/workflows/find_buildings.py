@@ -10,6 +10,7 @@ from bldgx.core.feedback import Feedback
 from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource
 from bldgx.core.machine import require
 from bldgx.errors import with_arguments
+from bldgx.footprints.seen_area import SEEN_KEY
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
@@ -49,7 +50,8 @@ def find_buildings(
             issued through Python's ``warnings`` module.
 
     Returns:
-        One row for each building, in the scene's CRS. ``attrs["warnings"]`` lists the warnings.
+        One row for each building, in the scene's CRS. ``attrs["warnings"]`` lists the warnings,
+        and ``attrs["bldgx_seen"]`` records the area that was seen, as an output's metadata does.
 
     Raises:
         InputError: The scene, the model or an option cannot be used, or geopandas is missing.
@@ -70,12 +72,17 @@ def find_buildings(
             reading=reading, running=running, outlining=outlining,
         )  # fmt: skip
         with closing(run):
-            found = run.buildings().gather("the buildings")
+            buildings = run.buildings()
+            found = buildings.gather("the buildings")
     if not len(found.geometries):
         feedback.warn(*run.model.hints_for_nothing_found)
     crs = found.crs and crs_tools.code_or_wkt(found.crs)
     frame = geopandas.GeoDataFrame(found.attributes.to_pandas(), geometry=found.geometries, crs=crs)
-    frame.attrs = {"warnings": feedback.warnings, "inputs": list(map(asdict, feedback.inputs))}
+    frame.attrs = {
+        "warnings": feedback.warnings,
+        "inputs": list(map(asdict, feedback.inputs)),
+        SEEN_KEY: buildings.layer.metadata[SEEN_KEY],
+    }
     for warning in () if progress else feedback.warnings:
         warnings.warn(with_arguments(warning), stacklevel=2)
     return frame

@@ -3,6 +3,7 @@
 A cluster is a connected set of building pixels and their surroundings. Clusters never interact.
 """
 
+import zlib
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -30,7 +31,8 @@ class BlockResult(NamedTuple):
     """What was found in one block.
 
     ``probability`` is the block's packed map, if asked for. ``skipped`` names the damaged sheets,
-    and ``seen`` counts the pixels that had imagery.
+    and ``seen`` counts the pixels that had imagery. ``gaps`` is the packed mask of the others, and
+    is empty if all or none had.
     """
 
     box: Box
@@ -39,12 +41,21 @@ class BlockResult(NamedTuple):
     probability: bytes | None = None
     skipped: tuple[str, ...] = ()
     seen: int = 0
+    gaps: bytes = b""
+
+    @staticmethod
+    def unpack_gaps(box: Box, gaps: bytes) -> Array:
+        bits = np.frombuffer(zlib.decompress(gaps) if gaps else b"\0", np.uint8)
+        return np.unpackbits(bits, count=box.area).reshape(box.shape).view(bool)
 
 
 def vectorize_block(probabilities: ProbabilityMap, box: Box, vectorizer: Vectorizer) -> BlockResult:
     """``probabilities`` cover ``box`` and a halo around it, as far as the scene goes."""
     mask = above(probabilities.building, vectorizer.thresholds.low).view(np.uint8)
-    result = BlockResult(box, [], [])
+    missing = probabilities.cut(box).missing
+    seen = box.area - int(np.count_nonzero(missing))
+    gaps = zlib.compress(np.packbits(missing).data, 1) if 0 < seen < box.area else b""
+    result = BlockResult(box, [], [], seen=seen, gaps=gaps)
     if not mask.any():
         return result
     claimed = cv2.dilate(mask, np.ones((2 * REACH + 1,) * 2, np.uint8))
