@@ -106,7 +106,8 @@ class Outlining:
             share a wall.
         min_area: Leave out smaller buildings, in m2.
         min_height: Leave out lower buildings, in metres. One whose height is unknown stays.
-        outline: Straight walls, a thinned trace, or the pixels' own edges.
+        outline: Straight walls, a thinned trace, or the pixels' own edges. By default
+            ``"regular"``, or for a probability raster that of the run which wrote it.
 
     Raises:
         InputError: A value is out of range, or ``low`` is above ``high``.
@@ -123,7 +124,7 @@ class Outlining:
     gap: float | None = None
     min_area: float | None = None
     min_height: float | None = None
-    outline: Outline = "regular"
+    outline: Outline | None = None
 
     def __post_init__(self) -> None:
         check_range("--low", self.low, 0.01, 0.99)

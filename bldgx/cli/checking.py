@@ -66,7 +66,7 @@ def compare(
     high: o.High = None,
     edge: o.Edge = None,
     gap: o.Gap = None,
-    outline: o.Outline = "regular",
+    outline: o.Outline = None,
     json: o.Json = False,
 ) -> None:
     """Find what is new, gone or changed since a register, a map or an earlier flight."""

@@ -47,7 +47,7 @@ def correct(
     pixel_size: o.PixelSize = None,
     device: o.Device = "auto",
     threads: o.Threads = None,
-    outline: o.Outline = "regular",
+    outline: o.Outline = None,
     json: o.Json = False,
 ) -> None:
     """Add, remove, split and merge buildings by a file of marks."""

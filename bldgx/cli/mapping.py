@@ -52,7 +52,7 @@ def predict(
     date: Annotated[
         str | None, Option(metavar="YYYY-MM-DD", help="The imagery's date, instead of the file's.")
     ] = None,
-    outline: o.Outline = "regular",
+    outline: o.Outline = None,
     json: o.Json = False,
 ) -> None:
     """Find the buildings in an orthophoto."""
@@ -96,7 +96,7 @@ def vectorize(
     edge: o.Edge = None,
     gap: o.Gap = None,
     min_area: o.MinArea = None,
-    outline: o.Outline = "regular",
+    outline: o.Outline = None,
     json: o.Json = False,
 ) -> None:
     """Turn a probability raster or a mask into buildings."""

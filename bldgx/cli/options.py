@@ -89,7 +89,10 @@ MinArea = Annotated[float | None, Option(metavar="M2", help="Leave out smaller b
 MinHeight = Annotated[
     float | None, Option(metavar="M", help="Leave out lower buildings; needs heights.")
 ]
-Outline = Annotated[settings.Outline, Option(help="Straight walls, a thinned trace, or pixels.")]
+Outline = Annotated[
+    settings.Outline | None,
+    Option(help="Straight walls, a thinned trace, or pixels. Default: regular, or a saved run's."),
+]
 
 
 def parse_bands(text: str | None) -> tuple[int, ...] | None:

@@ -12,6 +12,7 @@ from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location
 from bldgx.core.machine import usable_cores
+from bldgx.core.privacy import file_name
 from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
@@ -68,9 +69,8 @@ class MaskRun:
         elif outlining.edge is not None:
             feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
         calibration = stored.calibration if stored and self._mask.has_edge else None
-        self._vectorizer = Vectorizer(
-            self.grid, usual.overridden(outlining), outlining.outline, calibration
-        )
+        outline = outlining.outline or (stored.outline if stored else "regular")
+        self._vectorizer = Vectorizer(self.grid, usual.overridden(outlining), outline, calibration)
 
     @property
     def kind(self) -> str:
@@ -93,7 +93,7 @@ class MaskRun:
         workers = self._stack.enter_context(closing(Workers(count if count > 1 else 0)))
         blocks = self._stack.enter_context(closing(self._blocks(workers)))
         tags, keys = self.raster.tags, ("model", "model_sha256")
-        origin = {key: tags[f"bldgx_{key}"] for key in keys if f"bldgx_{key}" in tags}
+        origin = {key: file_name(tags[f"bldgx_{key}"]) for key in keys if f"bldgx_{key}" in tags}
         metadata = describe_run(self._vectorizer, {}, **origin)
         return BuildingLayer(
             blocks, self.grid.box, self._vectorizer, workers, metadata, (), self._feedback

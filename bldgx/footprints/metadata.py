@@ -10,6 +10,7 @@ from bldgx.errors import InputError
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.networks.card import Calibration, Thresholds
 from bldgx.reading.rasters.raster import Raster
+from bldgx.settings import Outline
 
 FORMAT_VERSION = 1
 
@@ -18,6 +19,7 @@ class StoredSettings(NamedTuple):
     thresholds: Thresholds
     ground_scale: float
     calibration: Calibration | None
+    outline: Outline
 
 
 def describe_run(
@@ -54,6 +56,8 @@ def stored_settings(raster: Raster) -> StoredSettings | None:
         # Every model was of the first kind before this key was stored.
         calibration = settings.get("quality", "edge")
         known = calibration if calibration in get_args(Calibration) else None
-        return StoredSettings(thresholds, float(settings["ground_scale"]), known)
+        if (outline := settings.get("outline", "regular")) not in get_args(Outline):
+            raise ValueError(f"There is no outline {outline!r}.")
+        return StoredSettings(thresholds, float(settings["ground_scale"]), known, outline)
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"The bldgx tags of {raster.name} are damaged; remove them.") from error

@@ -10,7 +10,9 @@ from bldgx.core.feedback import Feedback
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.measures import ground_matrices
 from bldgx.footprints.outlines.fitting import clear_of
+from bldgx.footprints.outlines.party_walls import without
 from bldgx.footprints.outlines.squaring import squared
+from bldgx.footprints.probability_map import HALO
 from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.scoring.overlaps import groups_of
@@ -24,6 +26,8 @@ _SQUARE_WITHIN = np.radians(1)
 _SHORTEST_WALL = 0.7
 # A squared outline that agrees less with its polygon is given up.
 _LEAST_IOU = 0.6
+# Rounding leaves gaps of up to a centimetre, here in pixels, between walls that are shared.
+_TOUCHING = 0.01 / USUAL_PIXEL_SIZE
 _SCALE = GroundScale(Grid(None, Affine.scale(USUAL_PIXEL_SIZE, -USUAL_PIXEL_SIZE), 1, 1))
 
 
@@ -71,11 +75,7 @@ def _square_cluster(
         return {}, len(shapes)
     corner = np.floor(low) - 16
     pixels = shapely.transform(pixels, lambda xy: xy - corner)
-    drawn = squared(pixels, _SCALE, kind)
-    shared = np.nan_to_num(shapely.area(shapely.intersection(drawn, pixels)))
-    is_good = shared > _LEAST_IOU * (
-        np.nan_to_num(shapely.area(drawn)) + shapely.area(pixels) - shared
-    )
+    drawn, is_good = _squared_apart(pixels, kind)
     placed = shapely.transform(
         drawn, lambda xy: (xy + corner) @ np.linalg.inv(to_pixels).T + origin
     )
@@ -88,6 +88,40 @@ def _square_cluster(
         for n in changed
     }
     return joined, len(np.unique(owners[~is_good]))
+
+
+def _squared_apart(pixels: Array, kind: Outline) -> tuple[Array, Array]:
+    """The outlines, and which of them are new. Polygons that did not touch still do not."""
+    pairs = shapely.STRtree(pixels).query(pixels, "dwithin", 2 * HALO)
+    gaps = shapely.distance(*pixels[pairs])
+    terraces = groups_of(len(pixels), *pairs[:, gaps <= _TOUCHING])
+    is_apart = (gaps > _TOUCHING) & (pairs[0] < pairs[1])
+    pairs, gaps = pairs[:, is_apart], np.minimum(gaps[is_apart], 1)
+    drawn = squared(pixels, _SCALE, kind)
+
+    def too_near() -> Array:
+        return np.flatnonzero(shapely.distance(*drawn[pairs]) < gaps / 2)
+
+    # The pixels hid these gaps, so each side is drawn again without the other.
+    for terrace in np.unique(terraces[pairs[:, too_near()]]):
+        drawn[terraces == terrace] = squared(pixels[terraces == terrace], _SCALE, kind)
+    is_good = _is_faithful(drawn, pixels)
+    drawn[~is_good] = pixels[~is_good]
+    for pair in too_near():
+        cut, kept = sorted(pairs[:, pair], key=lambda n: (not is_good[n], shapely.area(drawn[n])))
+        drawn[cut] = without(drawn[cut], drawn[kept].buffer(gaps[pair], join_style="mitre"))
+    is_good &= _is_faithful(drawn, pixels)
+    while True:
+        drawn[~is_good] = pixels[~is_good]
+        if not len(remaining := too_near()):
+            return drawn, is_good
+        is_good[pairs[:, remaining]] = False
+
+
+def _is_faithful(drawn: Array, pixels: Array) -> Array:
+    shared = np.nan_to_num(shapely.area(shapely.intersection(drawn, pixels)))
+    covered = np.nan_to_num(shapely.area(drawn)) + shapely.area(pixels) - shared
+    return np.asarray(shared > _LEAST_IOU * covered)
 
 
 def _is_square(pixels: Array) -> bool:

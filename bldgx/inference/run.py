@@ -4,13 +4,13 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property, lru_cache, partial, reduce
 from operator import or_
-from pathlib import Path
 
 import numpy as np
 
 from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import AreaSource, Location, is_location, shown
+from bldgx.core.locations import AreaSource, Location, is_location
+from bldgx.core.privacy import file_name
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
@@ -64,7 +64,7 @@ class PreparedRun:
         check_memory(model, running, self._tiles)
         thresholds = model.thresholds_under(outlining)
         self.vectorizer = Vectorizer(
-            plan.scene.grid, thresholds, outlining.outline, model.calibration
+            plan.scene.grid, thresholds, outlining.outline or "regular", model.calibration
         )
         self.job = BlockJob(plan.scene, plan.area, plan.tiling, self.vectorizer, keep_probability)
         self._tile = lru_cache(_CACHED_TILES)(self._run_tile)
@@ -195,4 +195,4 @@ def megapixels(blocks: Iterable[Box]) -> float:
 
 
 def _short_name(source: object) -> str:
-    return Path(shown(source if is_location(source) else getattr(source, "name", "array"))).name
+    return file_name(str(source if is_location(source) else getattr(source, "name", "array")))
