@@ -1,5 +1,7 @@
 """What the drawing and 3D formats share: a CRS in metres, and each building's base and height."""
 
+import json
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,9 +11,14 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.tables import FeatureBatch
+from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 
 LOWEST_BLOCK = 0.1  # metres
+# Lengths may be off by the first share in a CRS that bldgx chooses, and by the second in the
+# user's own, since the official projection of a large country is off by a few per cent.
+TRUE_SCALE, CHOSEN_SCALE = 0.01, 0.05
+_FARTHEST_LEVEL = 8900  # metres from the sea's level
 
 
 class Blocks(NamedTuple):
@@ -36,25 +43,75 @@ def blocks_of(batches: Iterable[FeatureBatch]) -> Iterator[Blocks]:
         if (known := ~np.isnan(grounds)).any():
             levelled, levels = polygons[known], grounds[known]
         grounds[~known] = levels[shapely.STRtree(levelled).nearest(polygons[~known])]
-        # Registers store an unknown height as 0, or as a fill value such as -9999.
+        # Registers also store an unknown height as 0, or as a fill value such as -99.
         heights[(heights == 0) | (heights < -50)] = np.nan
         yield Blocks(polygons, table, grounds, np.maximum(heights, LOWEST_BLOCK))
 
 
 def rows_of(blocks: Blocks) -> list[dict[str, object]]:
-    """Return each block's attributes, with None for a number that is not finite."""
-    rows = blocks.attributes.to_pylist() or [{} for _ in blocks.polygons]
-    return [
-        {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
-        for row in rows
-    ]
+    """Return each block's attributes as values that JSON has, and as text where it has none."""
+    table = blocks.attributes
+    columns = (
+        # Python's own times have no nanoseconds.
+        column.cast("string") if getattr(column.type, "unit", None) == "ns" else column
+        for column in table.columns
+    )
+    rows: Iterable[tuple[object, ...]] = zip(
+        *(map(_plain, column.to_pylist()) for column in columns), strict=True
+    )
+    rows = rows if table.num_columns else [()] * len(blocks.polygons)
+    return [dict(zip(table.column_names, row, strict=True)) for row in rows]
+
+
+def as_text(value: object) -> str:
+    """Return a value of ``rows_of`` as text: a list or a structure as JSON."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "INF" if value > 0 else "-INF"
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return value.hex() if isinstance(value, bytes) else str(value)
 
 
 def _numbers(table: pyarrow.Table, name: str, count: int) -> Array:
-    is_number = name in table.column_names and str(table[name].type).startswith(
-        ("double", "float", "int")
-    )
-    return np.array(table[name].to_pylist(), float) if is_number else np.full(count, np.nan)
+    kinds = ("double", "float", "halffloat", "int", "uint", "decimal")
+    if name not in table.column_names or not str(table[name].type).startswith(kinds):
+        return np.full(count, np.nan)
+    numbers = np.array(table[name].to_pylist(), float)
+    # Registers store an unknown value as a fill value such as -9999.
+    return np.where(np.abs(numbers) < _FARTHEST_LEVEL, numbers, np.nan)
+
+
+def scale_errors(points: Array, crs: str, metres: float = 1.0) -> Array:
+    """Return the share by which a unit of the CRS differs from ``metres`` at each point.
+
+    It is infinite where the CRS does not reach.
+    """
+    x, y = (points[:, axis] + np.eye(3)[axis + 1, :, None] for axis in range(2))
+    with np.errstate(invalid="ignore"):
+        lengths = np.hypot(*crs_tools.ground_steps(x, y, crs))
+    return np.nan_to_num(np.abs(lengths / metres - 1).max(axis=0), nan=np.inf)
+
+
+def in_true_size(polygons: Array, source: str, target: str) -> Array:
+    """Convert polygons to a projected CRS, and refuse if it gives any of them a wrong size."""
+    polygons = crs_tools.reproject(polygons, source, target)
+    corners = shapely.bounds(polygons)[:, :2]
+    allowed = CHOSEN_SCALE if crs_tools.same(source, target) else TRUE_SCALE
+    if scale_errors(corners, target, crs_tools.metres_in_unit(target)).max() > allowed:
+        raise InputError(
+            f"The buildings lie too far apart for one flat CRS: in {crs_tools.describe(target)}, "
+            f"some would be over {allowed:.0%} too long or too short. Write one region at a time, "
+            "save them in a projected CRS that suits them all, or use .gpkg or .kmz."
+        )
+    return polygons
 
 
 def metric_code(crs: str, shape: shapely.Geometry) -> int:
@@ -64,9 +121,12 @@ def metric_code(crs: str, shape: shapely.Geometry) -> int:
     flat = flat.sub_crs_list[0] if flat.is_compound else flat
     if flat.is_projected and (code := flat.to_epsg()) and code != 3857:
         steps = crs_tools.ground_steps(x + np.array([0, 1, 0]), y + np.array([0, 0, 1]), crs)
-        if np.abs(np.hypot(*steps) - 1).max() < 0.01 and np.linalg.det(steps) > 0:
+        if np.abs(np.hypot(*steps) - 1).max() < TRUE_SCALE and np.linalg.det(steps) > 0:
             return code
-    (longitude,), (latitude,) = crs_tools.convert(
-        np.array([x]), np.array([y]), crs, crs_tools.WGS84
-    )
-    return (32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)
+    return int(utm_codes(np.array([[x, y]]), crs)[0])
+
+
+def utm_codes(points: Array, crs: str | None) -> Array:
+    """Return the EPSG code of each point's UTM zone."""
+    longitudes, latitudes = crs_tools.convert(points[:, 0], points[:, 1], crs, crs_tools.WGS84)
+    return np.where(latitudes >= 0, 32601, 32701) + ((longitudes + 180) % 360 // 6).astype(int)

@@ -13,8 +13,7 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.tables import FeatureBatch, Layer
-from bldgx.reading import crs as crs_tools
-from bldgx.writing.blocks import blocks_of, metric_code, rows_of
+from bldgx.writing.blocks import blocks_of, in_true_size, metric_code, rows_of
 
 _STEP = 0.001  # metres between the positions that a vertex can take
 _SEMANTICS = [{"type": kind} for kind in ("GroundSurface", "RoofSurface", "WallSurface")]
@@ -37,16 +36,17 @@ def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) ->
         for blocks in blocks_of(batches):
             if is_first := code is None:
                 code = metric_code(crs, blocks.polygons[0])
-            shapes = crs_tools.reproject(blocks.polygons, crs, f"EPSG:{code}")
+            shapes = in_true_size(blocks.polygons, crs, f"EPSG:{code}")
             origin = shapely.get_coordinates(shapes[0])[0].round() if is_first else origin
-            levels = blocks.heights.tolist(), blocks.grounds.tolist()
-            for attributes, rings, height, ground in zip(
-                rows_of(blocks), _whole_rings(shapes, origin), *levels, strict=True
-            ):
-                geometry, vertices = _block(rings, height, ground, count)
+            rows = rows_of(blocks)
+            for row, rings in _whole_rings(shapes, origin):
+                attributes = rows[row]
+                geometry, vertices = _block(rings, blocks.heights[row], blocks.grounds[row], count)
                 building = {"type": "Building", "attributes": attributes, "geometry": [geometry]}
                 name = str(attributes.get("id") or len(names) + 1)
-                names.add(name := f"{name}-{len(names) + 1}" if name in names else name)
+                while name in names:
+                    name = f"{name}-{len(names) + 1}"
+                names.add(name)
                 file.write(f"{separator}\n{_text(name)}:{_text(building)}")
                 vertex_file.write(separator + _text(vertices.tolist())[1:-1])
                 count, separator = count + len(vertices), ","
@@ -61,20 +61,22 @@ def write_cityjson(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) ->
 
 
 def _text(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False, default=str)
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
-def _whole_rings(shapes: Array, origin: Array) -> Iterator[list[Array]]:
-    """Each polygon's rings in whole steps from ``origin``, the outer one counter-clockwise."""
+def _whole_rings(shapes: Array, origin: Array) -> Iterator[tuple[int, list[Array]]]:
+    """Each polygon's row, and its rings in whole steps from ``origin``, shell counter-clockwise.
+
+    A polygon that rounding cuts at a thin neck comes once for each part.
+    """
     shapes = shapely.transform(shapes, lambda xy: (xy - origin) / _STEP)
     # Where a courtyard touches the outer wall at a point, the solid would not be a manifold.
     touching = ~shapely.is_simple(shapely.boundary(shapes))
     shapes[touching] = shapely.buffer(shapes[touching], -5, join_style="mitre")
-    for shape in shapely.orient_polygons(shapely.set_precision(shapes, 1)):
-        largest = max(shapely.get_parts(shape), key=shapely.area)
-        yield [
-            shapely.get_coordinates(ring)[:-1].astype(int) for ring in shapely.get_rings(largest)
-        ]
+    rounded = shapely.orient_polygons(shapely.set_precision(shapes, 1))
+    for part, row in zip(*shapely.get_parts(rounded, return_index=True), strict=True):
+        if len(rings := shapely.get_rings(part)):
+            yield row, [shapely.get_coordinates(ring)[:-1].astype(int) for ring in rings]
 
 
 def _block(

@@ -8,11 +8,22 @@ import shapely
 
 from bldgx.core.buildings import STATUSES
 from bldgx.core.tables import FeatureBatch, Layer
+from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.writing.blocks import blocks_of, metric_code, rows_of
+from bldgx.writing.blocks import (
+    CHOSEN_SCALE,
+    as_text,
+    blocks_of,
+    in_true_size,
+    metric_code,
+    rows_of,
+    scale_errors,
+)
 
 _APPLICATION = "BLDGX"
 _LONGEST_TEXT = 250
+_MOST_EXTENDED_DATA = 16_383  # bytes on one entity
+_CHARACTER = re.compile(r"\\U\+D[89AB]..\\U\+....|\\U\+....|.")
 # DXF is pairs of lines: a group code, and its value.
 _START = (
     "0 SECTION 2 HEADER 9 $ACADVER 1 AC1009 0 ENDSEC "
@@ -24,27 +35,25 @@ _START = (
 def write_dxf(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
     """Write each ring at its ground level, with its height as the polyline's thickness.
 
-    DXF cannot name a CRS, so that goes into a ``.prj`` file beside it. Degrees and Web Mercator
-    are of no use for drawing, and become the UTM zone.
+    DXF cannot name a CRS, so that goes into a ``.prj`` file beside it. Degrees, Web Mercator and
+    other distorted maps are of no use for drawing, and become the UTM zone.
     """
     crs, unit = layer.crs, 1.0
     with path.open("w", encoding="ascii", newline="\r\n") as file:
         file.write(_START)
         for number, blocks in enumerate(blocks_of(batches)):
+            polygons = blocks.polygons
             if crs is not None and number == 0:
-                own = crs_tools.parse(crs)
-                if own.is_geographic or own.to_epsg() == 3857:
-                    crs = f"EPSG:{metric_code(crs, blocks.polygons[0])}"
-                unit = crs_tools.parse(crs).axis_info[0].unit_conversion_factor
-            polygons = crs_tools.reproject(blocks.polygons, layer.crs, crs)
+                crs = _drawing_crs(crs, polygons[0])
+                unit = crs_tools.metres_in_unit(crs)
+            if layer.crs and crs and crs_tools.is_on_earth(crs):
+                polygons = in_true_size(polygons, layer.crs, crs)
             levels = (blocks.grounds / unit).tolist(), (blocks.heights / unit).tolist()
             for polygon, row, ground, height in zip(
                 polygons, rows_of(blocks), *levels, strict=True
             ):
                 thickness = f"39\n{height:.3f}\n" if height > 0 else ""
-                notes = "".join(
-                    f"1000\n{_text(f'{k}={v}')}\n" for k, v in row.items() if v is not None
-                )
+                notes = _extended_data(row)
                 for index, ring in enumerate(shapely.get_rings(polygon)):
                     on = f"8\n{'COURTYARDS' if index else _layer_of(row)}\n"
                     file.write(
@@ -67,7 +76,49 @@ def _layer_of(row: dict[str, object]) -> str:
     return str(row["status"]).upper() if row.get("status") in STATUSES else "BUILDINGS"
 
 
-def _text(text: str) -> str:
-    """Escape all but printable ASCII, so that no value can end its line and start another."""
-    escaped = re.sub(r"[^ -\[\]_-~]", lambda found: f"\\U+{min(ord(found[0]), 0xFFFD):04X}", text)
-    return re.sub(r"\\(U(\+\w{0,3})?)?$", "", escaped[:_LONGEST_TEXT])
+def _drawing_crs(crs: str, first: shapely.Polygon) -> str:
+    if not crs_tools.is_on_earth(crs):
+        return crs
+    described, corner = crs_tools.parse(crs), shapely.get_coordinates(first)[:1]
+    is_unfit = described.is_geographic or described.to_epsg() == 3857
+    if is_unfit or scale_errors(corner, crs, crs_tools.metres_in_unit(crs))[0] > CHOSEN_SCALE:
+        return f"EPSG:{metric_code(crs, first)}"
+    return crs
+
+
+def _extended_data(row: dict[str, object]) -> str:
+    groups = {name: _groups(name, value) for name, value in row.items() if value is not None}
+    text = "".join(groups.values())
+    if len(text) > _MOST_EXTENDED_DATA:
+        longest = max(groups, key=lambda name: len(groups[name]))
+        raise InputError(
+            "A DXF drawing holds 16 kB of attributes for each building, and one has more, most of "
+            f"it in the field {longest}; shorten or remove that field, or use .gpkg."
+        )
+    return text
+
+
+def _groups(name: str, value: object) -> str:
+    """One group for NAME=VALUE or, if that is too long, several between braces."""
+    text = _escaped(name).replace("=", "\\U+003D") + "=" + _escaped(as_text(value))
+    if len(text) <= _LONGEST_TEXT:
+        return f"1000\n{text}\n"
+    parts = [""]
+    for character in _CHARACTER.findall(text):
+        if len(parts[-1]) + len(character) > _LONGEST_TEXT:
+            parts.append("")
+        parts[-1] += character
+    return "1002\n{\n" + "".join(f"1000\n{part}\n" for part in parts) + "1002\n}\n"
+
+
+def _escaped(text: str) -> str:
+    """Escape all but printable ASCII, so that no value can end its line and start another.
+
+    An escape has 16 bits, so a character beyond those takes two, as in UTF-16.
+    """
+
+    def escapes(found: re.Match[str]) -> str:
+        units = found[0].encode("utf-16-be").hex(" ", 2).upper().split()
+        return "".join(f"\\U+{unit}" for unit in units)
+
+    return re.sub(r"[^ -\[\]_-~]", escapes, text)

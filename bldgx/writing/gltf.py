@@ -15,20 +15,22 @@ from bldgx.core.arrays import Array
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
-from bldgx.writing.blocks import Blocks, blocks_of, metric_code
+from bldgx.writing.blocks import blocks_of, in_true_size, metric_code
 
 _FLOAT, _UNSIGNED_INT = 5126, 5125
 _LARGEST_FILE = 2**32 - 2**24
+# Within a region of so many metres, a 32-bit position is exact to a millimetre.
+_REGION = 2**15
 _MATERIAL = {
     "pbrMetallicRoughness": {"baseColorFactor": [0.85, 0.82, 0.78, 1], "metallicFactor": 0}
 }
 
 
 def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
-    """Write one mesh for each batch. ``asset.extras`` gives the CRS and the origin in it."""
+    """Write a mesh for each batch and region. ``asset.extras`` gives the CRS and the origin."""
     assert layer.crs is not None
     meshes: list[Any] = []
+    nodes: list[Any] = []
     views: list[Any] = []
     accessors: list[Any] = []
     place: dict[str, Any] = {}
@@ -44,32 +46,30 @@ def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None
 
         for blocks in blocks_of(batches):
             crs = place.setdefault("crs", f"EPSG:{metric_code(layer.crs, blocks.polygons[0])}")
-            polygons = crs_tools.reproject(blocks.polygons, layer.crs, crs)
+            polygons = in_true_size(blocks.polygons, layer.crs, crs)
+            corners = shapely.bounds(polygons)[:, :2]
             middle = shapely.total_bounds(polygons).reshape(2, 2).mean(axis=0)
             origin = place.setdefault(
                 "origin", np.append(middle, blocks.grounds.min()).round().tolist()
             )
-            east, north, up = (
-                (_triangles(blocks._replace(polygons=polygons)) - origin).reshape(-1, 3).T
-            )
-            points, indices = np.unique(
-                np.column_stack([east, up, -north]).astype("<f4"), axis=0, return_inverse=True
-            )
-            limits = {"min": points.min(axis=0).tolist(), "max": points.max(axis=0).tolist()}
-            primitive = {
-                "attributes": {
-                    "POSITION": store(points, componentType=_FLOAT, type="VEC3", **limits)
-                },
-                "indices": store(
-                    indices.ravel().astype("<u4"), componentType=_UNSIGNED_INT, type="SCALAR"
-                ),
-                "material": 0,
-            }
-            meshes.append({"primitives": [primitive]})
-        size, nodes = (
-            buffer.tell(),
-            [{"mesh": n, "name": f"buildings {n + 1}"} for n in range(len(meshes))],
-        )
+            shifts = np.rint((corners - origin[:2]) / _REGION) * _REGION
+            for east, north in np.unique(shifts, axis=0).tolist():
+                rows = (shifts == (east, north)).all(axis=1)
+                triangles = _triangles(polygons[rows], blocks.grounds[rows], blocks.heights[rows])
+                points, normals, indices = _vertices(triangles - origin - (east, north, 0))
+                limits = {"min": points.min(axis=0).tolist(), "max": points.max(axis=0).tolist()}
+                primitive = {
+                    "attributes": {
+                        "POSITION": store(points, componentType=_FLOAT, type="VEC3", **limits),
+                        "NORMAL": store(normals, componentType=_FLOAT, type="VEC3"),
+                    },
+                    "indices": store(indices, componentType=_UNSIGNED_INT, type="SCALAR"),
+                    "material": 0,
+                }
+                moved = {"translation": [east, 0, -north]} if east or north else {}
+                nodes.append({"mesh": len(meshes), "name": f"buildings {len(meshes) + 1}", **moved})
+                meshes.append({"primitives": [primitive]})
+        size = buffer.tell()
         document: dict[str, Any] = {
             "asset": {"version": "2.0", "generator": f"bldgx {__version__}", "extras": place}
         }
@@ -88,10 +88,22 @@ def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None
         shutil.copyfileobj(buffer, file)
 
 
-def _triangles(blocks: Blocks) -> Array:
+def _vertices(triangles: Array) -> tuple[Array, Array, Array]:
+    """Return positions, normals and indices on glTF's axes. Each face has its own normal."""
+    triangles = triangles[..., [0, 2, 1]] * (1, 1, -1)
+    normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+    lengths = np.linalg.norm(normals, axis=1)
+    # Rounding lets the two triangles of a wall share their vertices.
+    normals = (normals[lengths > 0] / lengths[lengths > 0, None]).round(5)
+    corners = np.hstack([triangles[lengths > 0].reshape(-1, 3), normals.repeat(3, axis=0)])
+    vertices, indices = np.unique(corners.astype("<f4"), axis=0, return_inverse=True)
+    return vertices[:, :3], vertices[:, 3:], indices.ravel().astype("<u4")
+
+
+def _triangles(polygons: Array, grounds: Array, heights: Array) -> Array:
     """Return ``(n, 3, 3)`` corners, counter-clockwise from outside. With no height, a flat roof."""
-    polygons = shapely.orient_polygons(blocks.polygons)
-    is_solid, tops = blocks.heights > 0, blocks.grounds + np.nan_to_num(blocks.heights)
+    polygons = shapely.orient_polygons(polygons)
+    is_solid, tops = heights > 0, grounds + np.nan_to_num(heights)
 
     def at(points: Array, levels: Array) -> Array:
         return np.concatenate([points, np.broadcast_to(levels, (*points.shape[:-1], 1))], axis=-1)
@@ -101,10 +113,10 @@ def _triangles(blocks: Blocks) -> Array:
     )
     corners = shapely.get_coordinates(shapely.orient_polygons(flat)).reshape(-1, 4, 2)[:, :3]
     roofs = at(corners, tops[owners, None, None])
-    floors = at(corners[:, ::-1], blocks.grounds[owners, None, None])[is_solid[owners]]
+    floors = at(corners[:, ::-1], grounds[owners, None, None])[is_solid[owners]]
     rings, owners = shapely.get_rings(polygons, return_index=True)
     points, ring_of = shapely.get_coordinates(rings, return_index=True)
     starts = np.flatnonzero((np.diff(ring_of) == 0) & is_solid[owners[ring_of[:-1]]])
-    low, high = (at(points, levels[owners[ring_of], None]) for levels in (blocks.grounds, tops))
+    low, high = (at(points, levels[owners[ring_of], None]) for levels in (grounds, tops))
     a, b, c, d = low[starts], low[starts + 1], high[starts + 1], high[starts]
     return np.concatenate([roofs, floors, np.stack([a, b, c], 1), np.stack([a, c, d], 1)])

@@ -11,16 +11,24 @@ import pyarrow
 import shapely
 from pyarrow import types
 
+from bldgx.core.buildings import STATUSES
 from bldgx.core.locations import suffix
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.reading import crs as crs_tools
-from bldgx.writing.blocks import blocks_of, rows_of
+from bldgx.writing.blocks import as_text, blocks_of, rows_of
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_STYLE = (
-    "<LineStyle><color>ff009fe6</color><width>1.5</width></LineStyle>"
-    "<PolyStyle><color>b0e9b456</color></PolyStyle>"
-)
+# These are the line's and the fill's colours, as alpha, blue, green and red.
+_COLOURS = {
+    "block": ("ff009fe6", "b0e9b456"),
+    "new": ("ff739e00", "b0739e00"),
+    "gone": ("ff005ed5", "b0005ed5"),
+    "changed": ("ff42e4f0", "b042e4f0"),
+    "same": ("ffe9b456", "30e9b456"),
+    "unseen": ("ffaaaaaa", "30aaaaaa"),
+}
+# A parser would turn a bare one of these white spaces into another.
+_ENTITIES = {'"': "&quot;", "\r": "&#13;", "\n": "&#10;", "\t": "&#9;"}
 
 
 def write_kml(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
@@ -44,19 +52,22 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
     balloon = "<br>".join(f"{name}: $[fields/{name}]" for name in shown) or "Building"
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<kml xmlns="http://www.opengis.net/kml/2.2">\n'
     yield f"<Document><name>{_text(layer.name)}</name>\n"
-    yield (
-        f'<Style id="block">{_STYLE}<BalloonStyle><text>{escape(balloon)}</text></BalloonStyle>'
-        "</Style>\n"
-    )
+    for style in ("block", *(STATUSES if "status" in kinds else ())):
+        line, fill = _COLOURS[style]
+        text = balloon if style == "block" else f"status: {style}<br>{balloon}"
+        yield (
+            f'<Style id="{style}"><LineStyle><color>{line}</color><width>1.5</width></LineStyle>'
+            f"<PolyStyle><color>{fill}</color></PolyStyle>"
+            f"<BalloonStyle><text>{escape(text)}</text></BalloonStyle></Style>\n"
+        )
     yield '<Schema name="fields" id="fields">'
     yield from (
         f'<SimpleField name="{_text(name)}" type="{kind}"/>' for name, kind in kinds.items()
     )
     yield "</Schema>\n"
-    for blocks in blocks_of(batches):
-        polygons = crs_tools.reproject(blocks.polygons, layer.crs, crs_tools.WGS84)
+    for blocks in blocks_of(_in_degrees(batch, layer.crs) for batch in batches):
         for polygon, row, height in zip(
-            polygons, rows_of(blocks), blocks.heights.tolist(), strict=True
+            blocks.polygons, rows_of(blocks), blocks.heights.tolist(), strict=True
         ):
             values = "".join(
                 f'<SimpleData name="{_text(name)}">'
@@ -64,12 +75,19 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
                 for name, value in row.items()
                 if value is not None
             )
+            status = row["status"] if row.get("status") in STATUSES else None
             yield (
-                "<Placemark><styleUrl>#block</styleUrl><ExtendedData><SchemaData "
-                'schemaUrl="#fields">'
+                f"<Placemark>{f'<name>{status}</name>' if status else ''}"
+                f"<styleUrl>#{status or 'block'}</styleUrl>"
+                '<ExtendedData><SchemaData schemaUrl="#fields">'
                 f"{values}</SchemaData></ExtendedData>{_polygon(polygon, height)}</Placemark>\n"
             )
     yield "</Document></kml>\n"
+
+
+def _in_degrees(batch: FeatureBatch, crs: str | None) -> FeatureBatch:
+    shapes = crs_tools.reproject(batch.geometries, crs, crs_tools.WGS84)
+    return FeatureBatch(crs_tools.cut_at_antimeridian(shapes), batch.attributes)
 
 
 def _polygon(polygon: shapely.Polygon, height: float) -> str:
@@ -89,9 +107,12 @@ def _kind(kind: pyarrow.DataType) -> str:
         return "bool"
     if types.is_floating(kind):
         return "double"
-    # KML's whole numbers have 32 bits, so wider ones are kept as text.
-    return "int" if types.is_integer(kind) and kind.bit_width <= 32 else "string"
+    # KML's whole numbers have 31 bits and a sign, so wider ones are kept as text.
+    fits = types.is_integer(kind) and kind.bit_width + types.is_unsigned_integer(kind) <= 32
+    return "int" if fits else "string"
 
 
 def _text(value: object) -> str:
-    return escape(_NOT_IN_XML.sub("", str(value)), {'"': "&quot;"})
+    """A character that XML cannot hold is spelt as in JSON."""
+    spelt = _NOT_IN_XML.sub(lambda found: f"\\u{ord(found[0]):04x}", as_text(value))
+    return escape(spelt, _ENTITIES)

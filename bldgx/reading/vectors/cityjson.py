@@ -49,11 +49,13 @@ def _footprint(building: dict[str, Any], objects: dict[str, Any], vertices: Arra
         children = (objects[key] for key in part.get("children", ()) if key in objects)
         parts += [own for own in children if own["type"] == "BuildingPart" and own not in parts]
     faces = [
-        shapely.Polygon(vertices[shell], [vertices[hole] for hole in holes])
+        shapely.Polygon(vertices[shell], [vertices[hole] for hole in holes if len(hole) > 2])
         for part in parts
         for geometry in part.get("geometry", ())
         if geometry["type"].endswith(("Surface", "Solid"))
         for shell, *holes in _faces(geometry["boundaries"])
+        # Exporters leave rings that have collapsed to a line or a point, and enclose nothing.
+        if len(shell) > 2
     ]
     flat = shapely.make_valid(faces, method="structure", keep_collapsed=False)
     return shapely.union_all(flat)
@@ -62,4 +64,5 @@ def _footprint(building: dict[str, Any], objects: dict[str, Any], vertices: Arra
 def _faces(boundaries: list[Any]) -> Iterator[list[list[int]]]:
     """Each face, as rings of vertex numbers, however deeply shells and solids nest it."""
     for member in boundaries:
-        yield from [member] if isinstance(member[0][0], int) else _faces(member)
+        is_face = any(ring and isinstance(ring[0], int) for ring in member)
+        yield from [member] if is_face else _faces(member)
