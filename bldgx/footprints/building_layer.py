@@ -16,6 +16,7 @@ import shapely
 from bldgx.core.box import Box
 from bldgx.core.buildings import LAYER, Building
 from bldgx.core.feedback import Feedback
+from bldgx.core.privacy import file_name
 from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
@@ -135,5 +136,5 @@ class BuildingLayer:
                 yield from chain.from_iterable(task() for task in tasks(stitcher))
             metadata = {**self.layer.metadata, SEEN_KEY: seen.text()}
         if skipped:
-            metadata["bldgx_skipped"] = json.dumps(sorted(skipped))
+            metadata["bldgx_skipped"] = json.dumps(sorted(map(file_name, skipped)))
         self.layer = replace(self.layer, metadata=metadata)

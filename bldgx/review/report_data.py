@@ -19,6 +19,7 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.core.privacy import shown_value
 from bldgx.reading.grid import box_around
 from bldgx.reading.scene import Scene
 from bldgx.review import backdrop
@@ -83,7 +84,9 @@ def pack_features(features: Features, scene: Scene) -> tuple[str, Array]:
     count, names = len(order), list(features.fields)
     while True:
         shown = np.sort(order[:count])
-        columns = {name: list(map(_plain, features.fields[name][shown])) for name in names}
+        columns = {
+            name: [_plain(name, value) for value in features.fields[name][shown]] for name in names
+        }
         content = {
             **_outlines(shapes[shown], steps),
             "steps": steps,
@@ -186,12 +189,15 @@ def _outlines(shapes: Array, steps: float) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> str | float | bool | None:
+def _plain(field: str, value: Any) -> str | float | bool | None:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return round(value, 1 if abs(value) > 10 else 3) if math.isfinite(value) else None
     exact = value is None or (isinstance(value, int) and abs(value) < 2**53)
-    return value if exact else str(value)[:_LONGEST_TEXT]
+    if exact:
+        return value
+    text = shown_value(field, str(value))
+    return text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
 
 
 def render(title: str, data: dict[str, Any]) -> str:

@@ -24,6 +24,7 @@ from bldgx.core.locations import (
     is_location,
     suffix,
 )
+from bldgx.core.privacy import file_name, without_folders
 from bldgx.core.tables import values_of
 from bldgx.errors import InputError
 from bldgx.reading.crs import reproject
@@ -164,12 +165,13 @@ def report(
             )
         counted = np.isin(features.status, CHANGES) if is_changes else predicted
         rank = _ranking_field(found)
+        inputs = [account.name for account in feedback.inputs]
         data = {
             "totals": f"{counted.sum():,} changes"
             if is_changes
             else f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
             "statuses": list(Status)[Status.NEW :] if is_changes else [1, 2, 3] if scores else [0],
-            "notes": feedback.warnings,
+            "notes": [without_folders(warning, inputs) for warning in feedback.warnings],
             "scores": scores,
             "rank": rank,
             "histograms": _histograms(rank, features.confidence[counted], features.area[counted]),
@@ -178,7 +180,7 @@ def report(
             "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - size),
             "crops": report_data.pack_crops(features, shown, [*details, detail]) if rank else [],
         }
-        workspace.staged.write_bytes(render(name.name, data).encode(errors="replace"))
+        workspace.staged.write_bytes(render(file_name(str(name)), data).encode(errors="replace"))
         workspace.publish()
     return Written(
         output=target,
