@@ -10,4 +10,6 @@ BATCH = 1024
 THREADS = 1024
 WORKERS = 16  # processes that draw outlines; the one that writes can keep no more busy
 MODEL_PIXEL_SIZE = (0.01, 10.0)
+SAMPLE_CELLS = 1_000_000  # cells that one sample draws
+FRAME_CELLS = 4_000_000  # cells that they are drawn from
 CARD_BYTES = 4 * 2**20

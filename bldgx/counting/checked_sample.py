@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow
 import shapely
+from pyarrow import compute
 
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import CORRECTED
 from bldgx.core.feedback import Feedback
 from bldgx.core.frames import FULL_NAMES
 from bldgx.counting.census import Census
+from bldgx.counting.survey import FEWEST_CELLS
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.vectors.polygons import repair
@@ -25,12 +27,13 @@ CELL_FIELDS = pyarrow.schema(
         "chance": "float64",
         "cells": "int32",
         "found_total": "int64",
+        "in_layer": "int64",
     }
 )
-_FEWEST_CELLS = 20
 _IDENTICAL = 0.999
-# It is unlikely that the model was exactly right, or wholly wrong, about this many in one cell.
+# Cells that nobody checked would sway the estimate if they held this many buildings together.
 _TELLING = 4
+_TICKS = pyarrow.array(["true", "t", "yes", "y", "x", "1"])
 
 
 class Tally(NamedTuple):
@@ -50,9 +53,9 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
         [FULL_NAMES.get(n, n) for n in sample.attributes.column_names]
     )
     try:
-        stored, chances, drawn, totals = (
+        numbers, stored, chances, drawn, totals = (
             table[name].cast("float64").to_numpy()
-            for name in ("found", "chance", "cells", "found_total")
+            for name in ("cell", "found", "chance", "cells", "found_total")
         )
     except (KeyError, pyarrow.ArrowInvalid) as error:
         raise InputError(
@@ -62,7 +65,7 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
     is_used = sample.is_building & (chances > 0) & (is_ticked if is_ticked.any() else True)
     if is_used.sum() < 2:
         raise InputError(
-            f"{sample.name} has fewer than two checked cells; check at least {_FEWEST_CELLS}."
+            f"{sample.name} has fewer than two checked cells; check at least {FEWEST_CELLS}."
         )
     if len(set(totals[is_used])) > 1 or is_used.sum() > drawn[is_used][0]:
         raise InputError(f"{sample.name} mixes several samples; draw one with enough --cells.")
@@ -72,14 +75,17 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
         int(totals[is_used][0]),
     )
     cells, chances = sample.shapes(np.flatnonzero(is_used)), chances[is_used] * count / planned
-    if count < planned:
-        feedback.warn(
-            f"Only {count} of the {planned} cells are used. The interval holds only if they were "
-            "taken in their order, and not picked by eye."
+    if len(passed_over := np.setdiff1d(np.arange(1, count + 1), numbers[is_used])):
+        raise InputError(
+            f"{sample.name} has cells that are unticked or deleted before the last checked one, "
+            f"and cells picked by eye give no valid estimate; check {_listed(passed_over)} too, "
+            "or untick those after the first of them."
         )
-    if count < _FEWEST_CELLS and chances.min() < 1:
+    if count < planned:
+        feedback.warn(f"Only the first {count} of the {planned} cells are checked and used.")
+    if count < FEWEST_CELLS and chances.min() < 1:
         feedback.warn(
-            f"{count} cells are too few for a trustworthy interval; check at least {_FEWEST_CELLS}."
+            f"{count} cells are too few for a narrow interval; check at least {FEWEST_CELLS}."
         )
 
     sides = [_Side(census, cells, sample.crs) for census in (found, truth)]
@@ -95,30 +101,49 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
             f"{truth.layer.name} has no building in any cell; check that it is the right layer, "
             "and its CRS."
         )
-    if (own != stored[is_used]).any():
-        if is_same.all():
+    # Samples of older releases do not say how many buildings their whole layer had.
+    in_layer = (
+        table["in_layer"].filter(is_used)[0].as_py() if "in_layer" in table.column_names else None
+    )
+    is_other = (own != stored[is_used]).any() or len(found.rows) < found_total
+    if is_other or in_layer not in (None, len(found.rows)):
+        # A condition may choose among buildings that all lay in the sampled area.
+        is_chosen = len(found.rows) < len(found.layer) == found_total == (in_layer or found_total)
+        if is_chosen and (own <= stored[is_used]).all():
+            found_total = len(found.rows)
+        elif is_same.all():
             raise InputError(
                 f"{found.layer.name} has been corrected since the sample was drawn; give the "
                 "buildings as they were found, and the corrected copy as --truth."
             )
-        feedback.warn(f"{found.layer.name} is not the layer that the sample was drawn for.")
-        found_total = len(found.rows)
+        else:
+            raise InputError(
+                f"{found.layer.name} is not the layer that {sample.name} was drawn for, since "
+                "their counts differ; give that layer as it was, with the same --where, or draw a "
+                "new sample."
+            )
     elif found_total != len(found.rows):
         feedback.warn(
             f"The estimate is for the sampled area, where {found_total:,} of the "
-            f"{len(found.rows):,} "
-            "buildings were found."
+            f"{len(found.rows):,} buildings were found."
         )
     is_vouched = is_ticked[is_used] | (sides[1].count(sides[1].looked_at) > 0)
     is_doubtful = (is_same | (true == 0)) & ~is_vouched
-    if (is_doubtful & (own >= _TELLING)).any() or (is_doubtful | (own == 0)).all():
-        numbers = table["cell"].filter(is_used).filter(is_doubtful & (own > 0)).to_pylist()
-        feedback.warn(
-            f"{len(numbers)} of the {count} cells seem unchecked, since {truth.layer.name} leaves "
-            f"them empty or exactly as found: {', '.join(map(str, numbers[:12]))}. If they are "
-            "right, set the field checked of every finished cell to true."
+    # A sample that takes every cell estimates nothing, and only counts the true buildings.
+    if own[is_doubtful].sum() >= _TELLING or (is_doubtful.all() and chances.min() < 1):
+        is_named = is_doubtful & (own > 0) if own.any() else is_doubtful
+        raise InputError(
+            f"{is_named.sum()} of the {count} cells seem unchecked, since {truth.layer.name} "
+            f"leaves them empty or exactly as found: {_listed(numbers[is_used][is_named])}. Check "
+            "them, and set the field checked of every finished cell to true."
         )
     return Tally(cells, chances, own, true, *right, found_total)
+
+
+def _listed(numbers: Array) -> str:
+    return ", ".join(f"{number:.0f}" for number in np.sort(numbers)[:12]) + " and more" * (
+        len(numbers) > 12
+    )
 
 
 class _Side:
@@ -146,8 +171,11 @@ class _Side:
 
 
 def _flags(table: pyarrow.Table, name: str, length: int) -> Array:
-    if name not in table.column_names or not str(table[name].type).startswith(
-        ("bool", "int", "double")
-    ):
+    """A tick may be text, as it is after a format without booleans."""
+    kind = str(table[name].type) if name in table.column_names else ""
+    if kind in ("string", "large_string"):
+        words = compute.utf8_lower(compute.utf8_trim_whitespace(table[name]))
+        return np.asarray(compute.is_in(words, _TICKS).to_numpy())
+    if not kind.startswith(("bool", "int", "uint", "double", "float")):
         return np.zeros(length, bool)
     return np.asarray(table[name].cast("bool").fill_null(False).to_numpy())

@@ -9,26 +9,51 @@ import shapely
 from affine import Affine
 from rasterio import features
 
+from bldgx.core import limits
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location
-from bldgx.counting.census import Census, squares
+from bldgx.counting import planes
+from bldgx.counting.census import Census, metric_crs, squares
 from bldgx.errors import InputError
-from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.review.backdrop import open_backdrop
 from bldgx.settings import Reading
 
-_MOST_CELLS = 4_000_000
 _COVERAGE_PIXELS = 16e6
 _BLOCK = 2048
 
 
+class Region(NamedTuple):
+    """An area with a grid of its own. ``area`` and the cells' ``side`` are in ``crs``."""
+
+    crs: str | None
+    area: shapely.Geometry
+    side: float
+
+
 class Frame(NamedTuple):
-    """Each cell's column and row, the share of it that lies in the area, and its buildings."""
+    """Each cell's column and row, its share within the area, its buildings and its region."""
 
     cells: Array
     shares: Array
     found: Array
+    region_of: Array
+    regions: list[Region]
+
+    @property
+    def crs(self) -> str | None:
+        return self.regions[0].crs if len(self.regions) == 1 else crs_tools.WGS84
+
+    def shapes(self, indices: Array) -> Array:
+        """Return the part of each of these cells that lies in the area, in ``crs``."""
+        shapes = np.full(len(indices), None)
+        for number, (crs, area, side) in enumerate(self.regions):
+            is_here = self.region_of[indices] == number
+            cut = repair(planes.cut_to(squares(self.cells[indices[is_here]], side), area))
+            shapes[is_here] = cut if crs == self.crs else planes.in_degrees(cut, crs)
+        return shapes
 
 
 def imagery_area(images: Sequence[Location], reading: Reading, feedback: Feedback) -> Polygons:
@@ -52,13 +77,46 @@ def imagery_area(images: Sequence[Location], reading: Reading, feedback: Feedbac
     )
 
 
-def lay_cells(area: shapely.Geometry, crs: str | None, size: float, census: Census) -> Frame:
-    """``area`` and ``size`` are in ``crs``."""
-    spans = np.floor(shapely.bounds(shapely.get_parts(area)) / size).astype(int)
-    if np.prod(spans[:, 2:] - spans[:, :2] + 1.0, axis=1).sum() > _MOST_CELLS:
+def lay_cells(area: Array, crs: str | None, size: float, census: Census) -> Frame:
+    """Lay squares of ``size`` metres over polygons that are in ``crs``."""
+    regions = _regions(area, crs, size)
+    spans = [
+        np.floor(shapely.bounds(shapely.get_parts(region.area)) / region.side).astype(int)
+        for region in regions
+    ]
+    west, south, east, north = np.concatenate(spans).T
+    if ((east - west + 1.0) * (north - south + 1.0)).sum() > limits.FRAME_CELLS:
         raise InputError(
-            f"The area has over {_MOST_CELLS:,} cells; give a larger --size, or a smaller --aoi."
+            f"The area has over {limits.FRAME_CELLS:,} cells; give a larger --size, or a smaller "
+            "--aoi."
         )
+    grids = [_grid(*pair, census) for pair in zip(regions, spans, strict=True)]
+    cells, shares, found = map(np.concatenate, zip(*grids, strict=True))
+    region_of = np.arange(len(grids)).repeat([len(grid[0]) for grid in grids])
+    return Frame(cells, shares, found, region_of, regions)
+
+
+def _regions(area: Array, crs: str | None, size: float) -> list[Region]:
+    """The whole area if one flat map is true all over it, and else its part in each UTM zone."""
+    plane = metric_crs(crs, area[0])
+    if planes.is_true_at(shapely.get_coordinates(area), crs, plane):
+        whole = shapely.union_all(repair(crs_tools.reproject(area, crs, plane)))
+        return [Region(plane, whole, size / crs_tools.metres_in_unit(plane))]
+    degrees = crs_tools.reproject(area, crs, crs_tools.WGS84)
+    # In degrees, an area that spans half the world is meant as it is drawn.
+    if not (crs_tools.parse(crs).is_geographic and shapely.total_bounds(area)[2] <= 180):
+        degrees = crs_tools.cut_at_antimeridian(degrees)
+    whole, codes = shapely.union_all(repair(degrees)), [*range(32601, 32661), *range(32701, 32761)]
+    parts = repair(shapely.intersection(list(map(planes.zone_in_degrees, codes)), whole))
+    return [
+        Region(f"EPSG:{code}", planes.on_zone(part, code), size)
+        for code, part in zip(codes, parts, strict=True)
+        if shapely.area(part) > 0
+    ]
+
+
+def _grid(region: Region, spans: Array, census: Census) -> tuple[Array, Array, Array]:
+    crs, area, size = region
     blocks = [
         np.mgrid[west : east + 1, south : north + 1].reshape(2, -1).T
         for west, south, east, north in spans
@@ -76,4 +134,4 @@ def lay_cells(area: shapely.Geometry, crs: str | None, size: float, census: Cens
     places = np.floor(points[shapely.intersects_xy(area, points)] / size).astype(int)
     # Both lists are sorted by column and then by row, which one complex number keeps.
     index = np.searchsorted(cells @ [1, 1j], places @ [1, 1j]).clip(max=len(cells) - 1)
-    return Frame(cells, shares, np.bincount(index, minlength=len(cells)))
+    return cells, shares, np.bincount(index, minlength=len(cells))

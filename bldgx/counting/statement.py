@@ -11,12 +11,15 @@ import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.privacy import file_name, shown_value, without_folders
 from bldgx.core.version import __version__
 from bldgx.counting.census import Census, metric_crs
+from bldgx.counting.planes import is_true_at
 from bldgx.counting.zones import Zones
 from bldgx.reading import crs as crs_tools
 from bldgx.results import Count
 from bldgx.review.backdrop import encode, paint_outlines
+from bldgx.writing.blocks import CHOSEN_SCALE
 
 _MAP_SIDE = 1100
 _MOST_OUTLINES = 30_000
@@ -36,6 +39,8 @@ def render_statement(
     drawn = ["Buildings are dark."]
     drawn += ["Zones have blue borders."] * (zones is not None)
     drawn += ["The checked cells are orange."] * (cells is not None)
+    names = [account.name for account in count.inputs]
+    notes = [without_folders(warning, names) for warning in count.warnings]
     return page.substitute(
         figures=_paragraphs(_figures(count)),
         map=_map(census, zones, cells),
@@ -46,7 +51,7 @@ def render_statement(
             f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>"
             for name, text in _sources(census).items()
         ),
-        notes="<h2>Cautions</h2>" + _paragraphs(count.warnings) if count.warnings else "",
+        notes="<h2>Cautions</h2>" + _paragraphs(notes) if notes else "",
     )
 
 
@@ -63,10 +68,10 @@ def _figures(count: Count) -> list[str]:
             "and nothing here shows by how much.",
         ]
     texts = [
-        f"There are about {count.estimate:,} buildings. With 95% confidence, the true number lies "
-        f"between {count.low:,} and {count.high:,}.",
-        f"{found} The estimate corrects that count by the errors seen in {count.cells} checked "
-        "cells.",
+        f"The sampled area has about {count.estimate:,} buildings. With 95% confidence, the true "
+        f"number lies between {count.low:,} and {count.high:,}.",
+        f"{found} The estimate corrects the count in the sampled area by the errors seen in "
+        f"{count.cells} checked cells.",
     ]
     if count.precision is not None:
         texts.append(
@@ -107,13 +112,13 @@ def _sources(census: Census) -> dict[str, str]:
             if field in layer.attributes.column_names
             else []
         )
-        names = sorted(map(str, values))
+        names = sorted({shown_value(field, str(value)) for value in values})
         more = f", and {len(names) - _MOST_NAMES:,} more" * (len(names) > _MOST_NAMES)
         return ", ".join(names[:_MOST_NAMES]) + more or "not recorded"
 
     return {
-        "Buildings": layer.name.replace("\\", "/").rpartition("/")[2],
-        "Model": layer.metadata.get("bldgx_model", "not recorded"),
+        "Buildings": file_name(layer.name),
+        "Model": file_name(layer.metadata.get("bldgx_model", "not recorded")),
         "Imagery": distinct("source"),
         "Date of the imagery": distinct("image_date"),
         "Counted with": f"bldgx {__version__}",
@@ -128,7 +133,8 @@ def _zone_table(table: pyarrow.Table) -> str:
     def cell(name: str, value: object) -> str:
         if name in _HEADINGS:
             return f'<td class="number">{value:,.{3 if name == "zone_km2" else 0}f}</td>'
-        return f"<td>{html.escape('(no name)' if value is None else str(value))}</td>"
+        text = "(no name)" if value is None else shown_value(name, str(value))
+        return f"<td>{html.escape(text)}</td>"
 
     head = "".join(f"<th>{html.escape(_HEADINGS.get(name, name))}</th>" for name in names)
     body = "".join(f"<tr>{''.join(cell(*pair) for pair in row.items())}</tr>\n" for row in rows)
@@ -143,6 +149,11 @@ def _map(census: Census, zones: Zones | None, cells: tuple[Array, str | None] | 
     if not len(census.rows):
         return ""
     crs = metric_crs(layer.crs, shapely.Point(census.points[0]))
+    if not is_true_at(census.points, layer.crs, crs):
+        # The mean of unit vectors is the middle on either side of the antimeridian.
+        longitudes, latitudes = census.points_in(crs_tools.WGS84).T
+        middle = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
+        crs = crs_tools.centred_on(middle, latitudes.mean(), crs_tools.WGS84)
     points = census.points_in(crs)
     margin = 40 + 0.03 * np.ptp(points, axis=0).max()
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
@@ -168,7 +179,16 @@ def _map(census: Census, zones: Zones | None, cells: tuple[Array, str | None] | 
         paint_outlines(picture, placed(zones.shapes, zones.crs), (0, 114, 178))
     if cells is not None:
         paint_outlines(picture, placed(*cells), (230, 120, 0), 2)
-    metres, bottom = 10 ** int(np.log10((high - low)[0] / 3)), len(picture) - 12
+    # No scale holds all over a map of several continents.
+    if is_true_at(census.points, layer.crs, crs, CHOSEN_SCALE):
+        _paint_scale(picture, scale / crs_tools.metres_in_unit(crs))
+    data = base64.b64encode(encode(picture, ".png")).decode()
+    return f'<img alt="A map of the buildings, with north up" src="data:image/png;base64,{data}">'
+
+
+def _paint_scale(picture: Array, scale: float) -> None:
+    """``scale`` is in pixels for each metre."""
+    metres, bottom = 10 ** int(np.log10(picture.shape[1] / scale / 3)), len(picture) - 12
     cv2.line(picture, (12, bottom), (12 + round(metres * scale), bottom), (0, 0, 0), 3)
     cv2.putText(
         picture,
@@ -180,5 +200,3 @@ def _map(census: Census, zones: Zones | None, cells: tuple[Array, str | None] | 
         1,
         cv2.LINE_AA,
     )
-    data = base64.b64encode(encode(picture, ".png")).decode()
-    return f'<img alt="A map of the buildings, with north up" src="data:image/png;base64,{data}">'

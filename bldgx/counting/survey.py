@@ -16,6 +16,8 @@ from bldgx.core.arrays import Array
 _LEVEL = 0.975
 # An empty cell can still hide a building, so every cell counts as if it held this many more.
 _UNSEEN = 1.0
+# A sample of fewer cells can miss every clump of errors, and so gets wider intervals.
+FEWEST_CELLS = 20
 _STRIP = 4  # cells across each strip of the path along which the sample is spread
 
 
@@ -51,9 +53,11 @@ def total(found_total: float, found: Array, true: Array, chances: Array) -> Inte
     # Errors come in clumps that a sample can miss. One more cell, with an error of the size that
     # chance alone would give, keeps the interval from being too narrow then.
     weights = 1 - chances + 1e-12
-    unseen = np.average(
-        weights * np.maximum(np.maximum(found, true), 1) / chances**2, weights=weights
-    )
+    sizes = np.maximum(np.maximum(found, true), 1)
+    # A small sample allows for two cells that are wholly wrong. Times Student's t, that is a
+    # margin of three cells, which is the usual bound on what a sample has never met.
+    variances = 2 * sizes**2 if len(chances) < FEWEST_CELLS else sizes
+    unseen = np.average(weights * variances / chances**2, weights=weights)
     margin = _quantile(chances) * math.sqrt(_variance(errors, chances) + unseen)
     return Interval(
         *(max(own, float(true.sum())) for own in (estimate, estimate - margin, estimate + margin))
@@ -72,6 +76,9 @@ def share(parts: Array, wholes: Array, chances: Array) -> Interval | None:
     effective = (
         min(ratio * (1 - ratio) / variance, wholes.sum()) if variance > 1e-12 else wholes.sum()
     )
+    if len(chances) < FEWEST_CELLS:
+        # The buildings of a cell are then taken to be right or wrong together.
+        effective = min(effective, np.count_nonzero(wholes) / (1 - chances.min()))
     effective *= (1.96 / _quantile(chances)) ** 2
     right, wrong = effective * ratio, effective * (1 - ratio)
     low = betaincinv(right, wrong + 1, 1 - _LEVEL) if right > 0 else 0.0

@@ -4,23 +4,22 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
-import shapely
 
+from bldgx.core import limits
 from bldgx.core.buildings import CELLS_LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import AreaSource, Location, RasterSource, VectorSource, is_location
 from bldgx.core.tables import FeatureBatch, Layer, table_of
 from bldgx.counting import survey
-from bldgx.counting.census import Census, metric_crs, squares
+from bldgx.counting.census import Census
 from bldgx.counting.checked_sample import CELL_FIELDS
 from bldgx.counting.frame import imagery_area, lay_cells
 from bldgx.errors import InputError
 from bldgx.footprints.metadata import describe_layer
-from bldgx.reading import crs as crs_tools
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.polygons import place_near, repair
+from bldgx.reading.vectors.polygons import place_near
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.reading.vectors.stored import read_stored, with_crs
 from bldgx.results import Sample
@@ -52,7 +51,7 @@ def sample(
         output: A vector file. By default ``<buildings>_cells.gpkg`` in the working folder.
         image: The imagery in which they were found. Cells are drawn where it has data.
         aoi: The area to draw in instead: polygons, or west, south, east and north in degrees.
-        cells: How many to draw.
+        cells: How many to draw, up to a million.
         size: The side of a cell, in metres.
         seed: The same seed gives the same cells.
         layer: The layer of ``buildings`` to read, if that file has several.
@@ -73,6 +72,11 @@ def sample(
         ```
     """
     check_range("--cells", cells, 2)
+    if cells > limits.SAMPLE_CELLS:
+        raise InputError(
+            f"--cells must be at most {limits.SAMPLE_CELLS:,}, not {cells:,}; a few dozen are "
+            "enough for an interval."
+        )
     check_range("--size", size, 5, 10_000)
     check_range("--seed", seed, 0)
     if (image is None) == (aoi is None):
@@ -96,13 +100,9 @@ def sample(
         stored = with_crs(stored, None if stored.crs else area.crs, feedback, is_guess=True)
         feedback.warn(*area.warnings)
         feedback.account(stored.account("buildings"), *[area.account("aoi")] * (aoi is not None))
-        census, crs = Census.of(stored), metric_crs(area.crs or stored.crs, area.geometries[0])
-        vector_file.check_output(target, crs, (), overwrite=overwrite, layer=CELLS_LAYER)
-        whole = shapely.union_all(
-            repair(crs_tools.reproject(area.geometries, area.crs or stored.crs, crs))
-        )
-        side = size / crs_tools.metres_in_unit(crs)
-        frame = lay_cells(whole, crs, side, census)
+        census = Census.of(stored)
+        frame = lay_cells(area.geometries, area.crs or stored.crs, size, census)
+        vector_file.check_output(target, frame.crs, (), overwrite=overwrite, layer=CELLS_LAYER)
         if (total := int(frame.found.sum())) < len(census.rows):
             if not total:
                 raise InputError(
@@ -119,7 +119,7 @@ def sample(
 
         chances = survey.inclusion_chances(frame.found, frame.shares, min(cells, len(frame.cells)))
         drawn = survey.draw(frame.cells, chances, np.random.default_rng(seed))
-        shapes = repair(shapely.intersection(squares(frame.cells[drawn], side), whole))
+        shapes = frame.shapes(drawn)
         count = len(drawn)
         columns = (
             range(1, count + 1),
@@ -128,8 +128,9 @@ def sample(
             chances[drawn],
             [count] * count,
             [total] * count,
+            [len(census.rows)] * count,
         )
-        written = Layer(CELLS_LAYER, crs, CELL_FIELDS, describe_layer(), multi=True)
+        written = Layer(CELLS_LAYER, frame.crs, CELL_FIELDS, describe_layer(), multi=True)
         workspace = stack.enter_context(Workspace(target))
         write_layer(
             workspace.staged, written, [FeatureBatch(shapes, table_of(CELL_FIELDS, columns))]

@@ -121,7 +121,8 @@ def test_intervals_hold_the_truth_in_most_draws_even_where_errors_are_rare():
 
 def test_doubtful_checking_is_named():
     cells = bldgx.sample(FOUND, aoi=AREA).to_geodataframe()
-    assert "seem unchecked" in bldgx.count(FOUND, sample=cells, truth=FOUND).warnings[0]
+    with pytest.raises(bldgx.InputError, match="seem unchecked"):
+        bldgx.count(FOUND, sample=cells, truth=FOUND)
     assert not bldgx.count(FOUND, sample=cells.assign(checked=True), truth=FOUND).warnings
     few = bldgx.count(FOUND, sample=cells.assign(checked=cells.cell <= 8), truth=TRUE)
     assert few.cells == 8 and "too few" in few.warnings[1]
