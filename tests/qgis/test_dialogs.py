@@ -30,6 +30,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     plots = [f"plot {number}" for number in range(len(houses) - 2)]
     write_polygons(here / "register.gpkg", houses[:1], layer="buildings")
     write_polygons(here / "register.gpkg", houses[:-2], layer="houses", plot=plots)
+    write_polygons(here / "checked.gpkg", found.geometry, checked=[True] * len(found))
     # The value 1 is a road, which would count as a building without MASK_VALUE.
     classes = rasterize(houses, (SIDE, SIDE), transform=TRANSFORM, dtype="uint8") * np.uint8(6)
     classes[:12][classes[:12] == 0] = 1
@@ -39,6 +40,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     bldgx.install_plugin()
 
     layers = {
+        "checked": str(here / "checked.gpkg"),
         "classes": str(here / "classes.tif"),
         "opened": f"{scene}|option:GEOREF_SOURCES=INTERNAL",
         "scene": str(scene),
@@ -95,7 +97,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "count": ["count", {"INPUT": "predict", "GRID": 50, "OUTPUT": TEMPORARY}],
         "statement": [
             "statement",
-            {"INPUT": "predict", "SAMPLE": "sample", "TRUTH": "register", "OUTPUT": "s.html"},
+            {"INPUT": "predict", "SAMPLE": "sample", "TRUTH": "checked", "OUTPUT": "s.html"},
         ],
         "setup": ["setup", {"PROGRAM": str(Path(sys.executable).with_name("bldgx"))}],
     }
