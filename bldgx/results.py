@@ -92,6 +92,7 @@ class Correction:
     """``buildings`` counts those in the output, and ``followed`` the marks that worked."""
 
     output: Path
+    layer: str
     buildings: int
     followed: int
     failed: list[FailedMark]
@@ -101,7 +102,7 @@ class Correction:
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """The buildings, read from ``output``."""
-        return read_frame(self.output, LAYER)
+        return read_frame(self.output, self.layer)
 
 
 @dataclass(frozen=True)
@@ -115,11 +116,12 @@ class UnsettledChange:
 
 @dataclass(frozen=True, kw_only=True)
 class Update:
-    """``log`` is the GeoPackage whose layer ``edits`` lists each edit, with the old outline."""
+    """``log`` is the GeoPackage whose ``log_layer`` lists each edit, with the old outline."""
 
     output: Path
     layer: str
     log: Path
+    log_layer: str
     buildings: int
     added: int
     removed: int
@@ -139,6 +141,7 @@ class Measurement:
     """``squared`` counts the outlines that were redrawn, and ``too_low`` those left out."""
 
     output: Path
+    layer: str
     buildings: int
     area_m2: float
     squared: int
@@ -149,7 +152,7 @@ class Measurement:
 
     def to_geodataframe(self) -> "GeoDataFrame":
         """The buildings, read from ``output``."""
-        return read_frame(self.output, LAYER)
+        return read_frame(self.output, self.layer)
 
 
 @dataclass(frozen=True, kw_only=True)

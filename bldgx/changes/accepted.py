@@ -13,15 +13,17 @@ from bldgx.changes.fields import CHANGED_STATUSES, SHIFT_FIELDS
 from bldgx.changes.plane import Plane
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.frames import FULL_NAMES
+from bldgx.core.locations import VectorSource
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading import wkb as wkb_tools
-from bldgx.reading.vectors.features import rows_where
+from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.fields import id_text
-from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX, fingerprint, keys_of
+from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX, fingerprint
 from bldgx.reading.vectors.polygons import repair
+from bldgx.reading.vectors.reader import examined, read_layer
 from bldgx.reading.vectors.stored import StoredLayer
 
 _NEEDED = ("status", "detail", "confidence", "area_now_m2", "area_before_m2", "register_id")
@@ -32,7 +34,7 @@ class Change(NamedTuple):
     """One accepted row. Its ``outline``, if any, is in the register's CRS and alignment.
 
     ``number`` counts the rows from 1, and ``members`` are the rows of its buildings in the
-    register.
+    register. ``obstacle`` says why the row must not be applied to them.
     """
 
     number: int
@@ -43,6 +45,7 @@ class Change(NamedTuple):
     outline: shapely.Geometry | None
     members: list[int]
     area_before: float
+    obstacle: str | None
 
 
 class ChangeLayer:
@@ -77,6 +80,30 @@ class ChangeLayer:
 
     def account(self) -> InputAccount:
         return self._stored.account("changes")
+
+    def register(
+        self, source: VectorSource, layer: str | None, encoding: str | None
+    ) -> StoredLayer:
+        """Read the register as ``compare`` did, which has settled any doubts about it."""
+        state = self._states[0] if self._states else {}
+        selection = Selection(
+            layer,
+            state.get("where"),
+            encoding=encoding or state.get("encoding"),
+            usual_layer=state.get("layer", LAYER).lower(),
+        )
+        register = examined(read_layer(source, selection), selection)
+        selection.refuse_unused()
+        return register
+
+    def named_id_field(self, register: StoredLayer) -> str | None:
+        """Return the field that the user named for ``compare``, if the register has it."""
+        is_named = self._states and self._states[0].get("is_named")
+        return (
+            self.id_field
+            if is_named and self.id_field in register.attributes.column_names
+            else None
+        )
 
     def accepted(self, least_confidence: float | None) -> Array:
         """Return the rows that count. A row that says nothing has changed never does."""
@@ -121,6 +148,7 @@ class ChangeLayer:
         outlines = repair(
             plane.from_metres(shapely.transform(outlines, lambda xy: xy - moves), register.crs)
         )
+        standing = [[row for row in group if register.is_building[row]] for group in members]
         confidences = [
             None if np.isnan(own) else own for own in self._numbers("confidence")[rows].tolist()
         ]
@@ -129,27 +157,16 @@ class ChangeLayer:
                 Change, (rows + 1).tolist(), self._words("status")[rows].tolist(),
                 table["detail"].to_pylist(), confidences,
                 [id_text(own) or None for own in table["register_id"].to_pylist()],
-                outlines, members, self._numbers("area_before_m2")[rows].tolist(),
+                outlines, standing,
+                self._numbers("area_before_m2")[rows].tolist(),
+                _obstacles(members, register),
             )
         )  # fmt: skip
 
     def _by_key(self, rows: Array, register: StoredLayer) -> list[list[int]]:
-        parsed = (wkb_tools.parse(register.straight[part]) for part in register.chunks())
-        parts = [
-            (np.empty(0, np.uint64), np.empty((0, 4))),
-            *((keys_of(own), shapely.bounds(own)) for own in parsed),
-        ]
-        keys, bounds = map(np.concatenate, zip(*parts, strict=True))
-        chosen = np.ones(len(keys), bool)
+        keys, chosen = register.hashes, register.chosen
         for state in self._states:
-            if state["where"]:
-                shapes = (
-                    wkb_tools.parse(register.straight)
-                    if "ogr_geom" in state["where"].lower()
-                    else np.full(len(keys), None)
-                )
-                chosen = rows_where(register.name, shapes, register.attributes, state["where"])
-            own = fingerprint(keys[chosen], bounds[chosen], state["bounds"])
+            own = fingerprint(keys[chosen], register.bounds[chosen], state["bounds"])
             if (own.features, own.total) != (state["features"], state["total"]):
                 cause = f"it has {own.features:,} features there instead of {state['features']:,}"
                 raise self._differs(
@@ -177,7 +194,9 @@ class ChangeLayer:
             members.append([own for start, stop in spans for own in order[start:stop].tolist()])
             if self.id_field in register.attributes.column_names and self.id_field != "fid":
                 found = {
-                    id_text(register.attributes[self.id_field][own].as_py()) for own in members[-1]
+                    id_text(register.attributes[self.id_field][member].as_py())
+                    for member in members[-1]
+                    if register.is_building[member]
                 }
                 if not all(own in id_text(named) for own in found):
                     raise self._differs(register, f"the building {named} has another id")
@@ -187,7 +206,7 @@ class ChangeLayer:
         self, rows: Array, register: StoredLayer, id_field: str | None, plane: Plane
     ) -> tuple[list[list[int]], Array]:
         """Match the rows of a layer that has no keys. The shift comes from its unchanged rows."""
-        field, by_id = id_field or register.key, defaultdict(list)
+        field, by_id = id_field or register.features.key, defaultdict(list)
         for row, own in enumerate(
             register.attributes[field].to_pylist() if field else range(len(register))
         ):
@@ -240,3 +259,23 @@ class ChangeLayer:
             raise InputError(
                 f"The field {name} of {self.name} is missing or holds text; compare again."
             ) from error
+
+
+def _obstacles(members: list[list[int]], register: StoredLayer) -> list[str | None]:
+    """Say for each row's records why they must be left alone, if they must."""
+    hashes, is_building = register.hashes, register.is_building
+    redrawn = {
+        row
+        for pair in register.originals.items()
+        for row in pair
+        if hashes[pair[0]] != hashes[pair[1]]
+    }
+
+    def obstacle(rows: list[int]) -> str | None:
+        if redrawn.intersection(rows):
+            return "the register has its building twice, with outlines that differ"
+        if {*hashes[rows]} - {hashes[row] for row in rows if is_building[row]}:
+            return "the register does not list its building as one that stands"
+        return None
+
+    return list(map(obstacle, members))

@@ -13,7 +13,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.measures import ground_matrices
 from bldgx.footprints.outlines.fitting import clear_of, fit_between
-from bldgx.reading.vectors.stored import StoredLayer
+from bldgx.reading.vectors.stored import Role, StoredLayer
 
 _NEAR = 1.5  # metres within which a neighbour may come to share a wall
 _SMALLEST_PART = 8.0  # m2
@@ -23,6 +23,10 @@ _LEAST_FREE = 0.5
 _MOSTLY_LOST = 0.7
 # An added part belongs to the building that it adjoins this many times as much as any other.
 _CLEARLY = 2.0
+# A new outline is cut around a record that `--where` left out only if it loses less than this.
+_MOST_CUT_IN_DOUBT = 0.1
+# A record that is this many times as large as the outline within it is a parcel or a block.
+_PARCEL = 3
 
 
 class Step(NamedTuple):
@@ -75,9 +79,11 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
     margins = _NEAR / np.abs(matrices).max(axis=1)
     tree = shapely.STRtree(shapely.box(*(bounds + np.hstack([-margins, margins])).T))
     stored, rivals = defaultdict(list), defaultdict(list)
-    for rows in register.chunks():
-        for row, index in tree.query(shapely.box(*register.bounds[rows].T)).T.tolist():
-            stored[index].append(rows.start + row)
+    may_stand = (register.roles == Role.BY_THE_FILTER) & (register.areas > 0) & ~register.is_former
+    for chunk in register.chunks():
+        rows = chunk.start + np.flatnonzero(register.is_building[chunk] | may_stand[chunk])
+        for found, index in tree.query(shapely.box(*register.bounds[rows].T)).T.tolist():
+            stored[index].append(int(rows[found]))
     for first, second in tree.query(tree.geometries).T.tolist():
         rivals[first].append(second)
     current: dict[int, shapely.Geometry | None] = {}
@@ -91,12 +97,14 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
 
     for index, change in enumerate(changes):
         near = {*stored[index], *(row for other in rivals[index] for row in changes[other].members)}
+        near -= {*change.members}
         others = [
-            *shapes_of(sorted(near - {*change.members})),
+            *shapes_of(sorted(row for row in near if not may_stand[row])),
             *(s for i in rivals[index] for s in added.get(i, ())),
         ]
         members, place = shapes_of(change.members), _Place(bounds[index, :2], matrices[index])
         try:
+            others += _in_the_way(change, shapes_of(sorted(row for row in near if may_stand[row])))
             steps = _steps(change, members, np.array([own for own in others if own], object), place)
         except _Unsettled as error:
             steps = [
@@ -117,7 +125,22 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
         yield from steps
 
 
+def _in_the_way(change: Change, left_out: Array) -> list[shapely.Geometry]:
+    """Return those records that ``--where`` left out which a new outline must keep clear of."""
+    outline = change.outline
+    if outline is None or change.status == "gone" or not len(left_out):
+        return []
+    is_parcel = shapely.covers(left_out, outline) & (
+        shapely.area(left_out) > _PARCEL * outline.area
+    )
+    if (outline & shapely.union_all(left_out[~is_parcel])).area > _MOST_CUT_IN_DOUBT * outline.area:
+        raise _Unsettled("it lies on a record that was left out of the comparison, and may stand")
+    return list(left_out[~is_parcel])
+
+
 def _steps(change: Change, members: Array, others: Array, place: _Place) -> list[Step]:
+    if change.obstacle:
+        raise _Unsettled(change.obstacle)
     if change.status not in ("new", "gone", "changed"):
         raise _Unsettled("its status is not new, gone or changed")
     if (change.status == "new") != (not len(members)):

@@ -12,10 +12,12 @@ from bldgx.changes.sources import RasterSide
 from bldgx.core.arrays import Array, by_cell
 from bldgx.core.box import Box
 from bldgx.reading.grid import box_around
+from bldgx.reading.vectors.polygons import shares_within
 
 _CELL = 1024
 # A shape's rim may lie on a neighbour, since no alignment is exact.
 _RIM = 0.75  # metres
+_SURROUNDING, _NEAREST, _WIDEST_GAP = 16, 4, np.radians(120)
 
 
 class Sighting(NamedTuple):
@@ -36,13 +38,34 @@ class Coverage:
     area: shapely.Geometry | None
 
     def look(self, shapes: Array) -> Sighting:
-        seen = np.ones(len(shapes))
-        if self.area is not None:
-            shapely.prepare(self.area)
-            cut = ~shapely.contains(self.area, shapes)
-            inside = shapely.area(shapely.intersection(shapes[cut], self.area))
-            seen[cut] = inside / shapely.area(shapes[cut])
+        seen = np.ones(len(shapes)) if self.area is None else shares_within(shapes, self.area)
         return Sighting(seen, np.zeros(len(shapes)))
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Buildings that bldgx found, in a layer that does not record where it looked.
+
+    The imagery may end anywhere within their ``hull``. So a place counts as seen only if they stand
+    on all sides of it, and the imagery's edge cuts none of the nearest.
+    """
+
+    hull: shapely.Geometry
+    centres: Array
+    is_cut: Array
+
+    def look(self, shapes: Array) -> Sighting:
+        from scipy.spatial import KDTree
+
+        sighting = Coverage(self.hull).look(shapes)
+        points = shapely.bounds(shapes).reshape(-1, 2, 2).mean(axis=1)
+        ranks = list(range(1, min(_SURROUNDING, len(self.centres)) + 1))
+        near = KDTree(self.centres, balanced_tree=False).query(points, ranks)[1]
+        bearings = np.sort(np.arctan2(*(self.centres[near] - points[:, None]).T).T, axis=1)
+        gaps = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * np.pi)
+        is_open = (gaps.max(axis=1) > _WIDEST_GAP) | self.is_cut[near[:, :_NEAREST]].any(axis=1)
+        sighting.seen[is_open & (sighting.seen == 1)] = 0
+        return sighting
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -17,6 +16,7 @@ from bldgx.changes.linking import Groups
 from bldgx.changes.sides import Side
 from bldgx.changes.verdicts import Verdicts
 from bldgx.core.arrays import Array
+from bldgx.core.frames import FULL_NAMES
 from bldgx.core.tables import FeatureBatch, table_of
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.fingerprints import KEY_FIELD
@@ -25,7 +25,10 @@ from bldgx.reading.vectors.polygons import repair
 
 @dataclass(frozen=True)
 class ChangeRows:
-    """``to_output`` converts shapes from the plane, and ``longest_text`` is the format's limit."""
+    """``to_output`` converts shapes from the plane, and ``longest_text`` is the format's limit.
+
+    ``carried`` holds the register's attributes, under the names that they get in the output.
+    """
 
     groups: Groups
     verdicts: Verdicts
@@ -34,24 +37,11 @@ class ChangeRows:
     shift: Shift | None
     to_output: Callable[[Array], Array]
     longest_text: float
-
-    @cached_property
-    def _carried(self) -> dict[str, str]:
-        """The output's name for each of the register's attributes."""
-        taken, names = {*FIELDS, *WORKING_FIELDS}, {}
-        for name in self.before.attributes.column_names:
-            if name not in ("fid", KEY_FIELD):
-                own = name
-                while own.lower() in taken:
-                    own = f"register_{own}"
-                taken.add(own.lower())
-                names[name] = own
-        return names
+    carried: pyarrow.Table
 
     @property
     def schema(self) -> pyarrow.Schema:
-        carried = {own: self.before.attributes[name].type for name, own in self._carried.items()}
-        return pyarrow.schema({**FIELDS, **carried, **WORKING_FIELDS})
+        return pyarrow.schema([*FIELDS.items(), *self.carried.schema, *WORKING_FIELDS.items()])
 
     def batches(self, chosen: Array) -> Iterator[FeatureBatch]:
         """A row has the outline of ``now`` where there is one, else that of ``before``."""
@@ -76,10 +66,7 @@ class ChangeRows:
                 *(column[own].round(3) for column in verdicts[1:]),
                 _joined(before.ids, members, id_text),
                 [None] * len(own),
-                *(
-                    table[name].take(pyarrow.array(largest, "int64")).combine_chunks()
-                    for name in self._carried
-                ),
+                *(column.take(pyarrow.array(largest, "int64")) for column in self.carried.columns),
                 self._old_outlines(own, np.array(statuses) == "changed"),
                 *(self.shift.at(centres).round(3) if self.shift else np.zeros_like(centres)).T,
                 _joined(table[KEY_FIELD] if before.state else None, members, "{:016x}".format),
@@ -98,6 +85,22 @@ class ChangeRows:
             shapely.set_precision(repair(shapes), 10.0**-digits), digits
         )
         return [text if text and len(text) <= self.longest_text else None for text in texts]
+
+
+def carried_fields(register: pyarrow.Table) -> pyarrow.Table:
+    """Return the register's attributes. A name that the changes have gets a word in front."""
+    taken = {*FIELDS, *WORKING_FIELDS}
+    taken |= {short for short, name in FULL_NAMES.items() if name in taken}
+    fields, columns = [], []
+    for field, column in zip(register.schema, register.columns, strict=True):
+        if field.name not in ("fid", KEY_FIELD):
+            name = field.name
+            while name.lower() in taken:
+                name = f"register_{name}"
+            taken.add(name.lower())
+            fields.append(field.with_name(name).with_nullable(True))
+            columns.append(column)
+    return pyarrow.table(columns, schema=pyarrow.schema(fields))
 
 
 def _joined(

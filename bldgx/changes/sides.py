@@ -12,15 +12,17 @@ import shapely
 
 from bldgx.changes.alignment import Shift
 from bldgx.changes.building_set import BuildingSet
-from bldgx.changes.evidence import Coverage, Evidence, Probabilities
+from bldgx.changes.evidence import Coverage, Evidence, Probabilities, Surroundings
 from bldgx.changes.plane import Plane
 from bldgx.changes.sources import PolygonSource, Source
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import is_location
 from bldgx.errors import InputError
+from bldgx.footprints.seen_area import SEEN_KEY, seen_area
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.columns import as_numbers
 from bldgx.reading.vectors.features import Bounds
 from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
 from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX
@@ -48,6 +50,7 @@ class Side:
     """``is_cut`` marks the buildings that the edge of the side's own imagery cuts.
 
     A register also has ``attributes``, and a ``state`` by which ``update`` knows it again.
+    ``is_recorded`` says that the side's own metadata tells where its maker looked.
     """
 
     buildings: BuildingSet
@@ -59,6 +62,7 @@ class Side:
     evidence: Evidence
     attributes: pyarrow.Table
     state: str | None
+    is_recorded: bool
 
     def moved(self, shift: Shift) -> "Side":
         evidence = self.evidence
@@ -109,12 +113,9 @@ class SideReader:
                 self._selection.refuse_unused()
                 polygons = _with_crs_of(extent, source.read())
             assert polygons is not None
-            complete_in = looked if source is lead else None
-            is_open_ended = source is now and isinstance(now, PolygonSource) and area is None
-            if is_open_ended and len(polygons.geometries):
-                complete_in = _covered_by(polygons, plane)
             role = "now" if source is now else "before"
-            return self._side(source, polygons, plane, kept, complete_in, role)
+            evidence = _coverage(polygons, plane, role, looked, is_lead=source is lead, area=area)
+            return self._side(source, polygons, plane, kept, evidence, role)
 
         first = side(lead, leading) if leading else None
         del leading
@@ -163,7 +164,7 @@ class SideReader:
         polygons: Polygons,
         plane: Plane,
         kept: shapely.Geometry,
-        looked: shapely.Geometry | None,
+        evidence: Evidence,
         role: str,
     ) -> Side:
         self._feedback.warn(*polygons.warnings)
@@ -179,18 +180,18 @@ class SideReader:
 
         buildings = BuildingSet.pack(polygons.geometries, convert)
         table = polygons.take(np.concatenate(is_kept)).attributes
-        ours, is_cut = our_fields(table.schema), _is_cut(polygons)[np.concatenate(is_kept)]
+        ours, is_cut = (
+            our_fields(table.schema, polygons.metadata),
+            _is_cut(polygons)[np.concatenate(is_kept)],
+        )
         confidence, quality = (
-            np.nan_to_num(table[name].to_numpy().astype(float), nan=1)
+            np.nan_to_num(as_numbers(table[ours[name]]), nan=1)
             if name in ours
             else np.ones(len(buildings))
             for name in ("confidence", "quality")
         )
         if "corrected" in ours:
-            confidence = np.where(
-                table["corrected"].cast("bool").fill_null(False).to_numpy(), 1, confidence
-            )
-        evidence: Evidence = Coverage(looked)
+            confidence = np.where(as_numbers(table[ours["corrected"]]) > 0, 1, confidence)
         ids = state = None
         attributes = pyarrow.table({})
         if not isinstance(source, PolygonSource):
@@ -201,10 +202,7 @@ class SideReader:
             if role == "before":
                 named = table.select([name for name in table.column_names if name != KEY_FIELD])
                 field, attributes = choose_id_field(named, source.name, self._id_field), table
-                if (own := polygons.fingerprint) is not None:
-                    state = STATE_PREFIX + json.dumps(
-                        {**own._asdict(), "id": field, "where": source.selection.where}
-                    )
+                state = self._state(source, polygons, field)
             if field is not None:
                 ids, account = table[field], replace(account, id_field=field)
                 self._check_ids(ids, field, source.name)
@@ -214,7 +212,30 @@ class SideReader:
                 )
             self._feedback.account(account)
         return Side(
-            buildings, polygons.crs, confidence, quality, is_cut, ids, evidence, attributes, state
+            buildings,
+            polygons.crs,
+            confidence,
+            quality,
+            is_cut,
+            ids,
+            evidence,
+            attributes,
+            state,
+            SEEN_KEY in polygons.metadata,
+        )
+
+    def _state(self, source: PolygonSource, polygons: Polygons, id_field: str | None) -> str:
+        """Return what ``update`` needs in order to read the register as it was read here."""
+        assert source.fingerprint is not None
+        selection = source.selection
+        state = {**source.fingerprint._asdict(), "id": id_field, "where": selection.where}
+        given = {
+            "is_named": bool(self._id_field),
+            "layer": polygons.layer,
+            "encoding": selection.encoding,
+        }
+        return STATE_PREFIX + json.dumps(
+            state | {key: value for key, value in given.items() if value}
         )
 
     def _check_ids(self, ids: pyarrow.ChunkedArray, field: str, name: str) -> None:
@@ -250,29 +271,54 @@ def _placed(first: Polygons, second: Polygons) -> tuple[Polygons, Polygons]:
 
 
 def _extent(polygons: Polygons, fallback: Polygons | None) -> Polygons:
-    if not len(polygons.geometries):
+    shapes = polygons.geometries
+    if (seen := seen_area(polygons.metadata)) is not None:
+        shapes = np.append(shapes, crs_tools.reproject(seen.geometries, seen.crs, polygons.crs))
+    if not len(shapes):
         if fallback is None or not len(fallback.geometries):
             raise InputError(f"Neither {polygons.name} nor the other side holds a building.")
-        polygons = fallback
-    box = shapely.box(*shapely.total_bounds(polygons.geometries))
+        polygons, shapes = fallback, fallback.geometries
+    box = shapely.box(*shapely.total_bounds(shapes))
     return Polygons(polygons.name, np.array([box.segmentize(box.length / 64)]), polygons.crs)
 
 
 def _is_cut(polygons: Polygons) -> Array:
     """Mark the buildings that bldgx found cut by the edge of their imagery."""
-    if "truncated" not in our_fields(polygons.attributes.schema):
+    field = our_fields(polygons.attributes.schema, polygons.metadata).get("truncated")
+    if field is None:
         return np.zeros(len(polygons.geometries), bool)
-    return np.asarray(polygons.attributes["truncated"].cast("bool").fill_null(False).to_numpy())
+    return as_numbers(polygons.attributes[field]) > 0
 
 
-def _covered_by(polygons: Polygons, plane: Plane) -> shapely.Geometry:
-    """Return the part of the plane in which the maker of the polygons is taken to have looked."""
-    if _is_cut(polygons).any() and (own := hull_of(polygons)):
-        hull = own.geometries[0]
-        shapes, margin = np.array([hull.segmentize(hull.length / 64)]), _LOOKED_BEYOND_FOUND
-    else:
-        shapes, margin = _extent(polygons, None).geometries, _LOOKED_BEYOND
-    return plane.to_metres(shapes, polygons.crs)[0].buffer(margin, join_style="mitre")
+def _coverage(
+    polygons: Polygons,
+    plane: Plane,
+    role: str,
+    looked: shapely.Geometry,
+    *,
+    is_lead: bool,
+    area: Polygons | None,
+) -> Evidence:
+    """Return where the maker of the polygons looked. ``looked`` is the area that is compared."""
+    seen = seen_area(polygons.metadata)
+    # With an area, the user says that a register is complete there.
+    if seen is not None and (role == "now" or area is None):
+        recorded = shapely.union_all(
+            repair(plane.to_metres(seen.geometries, seen.crs or polygons.crs))
+        )
+        return Coverage(recorded if area is None else recorded & looked)
+    if role != "now" or area is not None or not len(polygons.geometries):
+        return Coverage(looked if is_lead else None)
+    is_cut = _is_cut(polygons)
+    if not (is_cut.any() and (hull := hull_of(polygons))):
+        box = plane.to_metres(_extent(polygons, None).geometries, polygons.crs)[0]
+        return Coverage(box.buffer(_LOOKED_BEYOND, join_style="mitre"))
+    rim = plane.to_metres(
+        shapely.segmentize(hull.geometries, hull.geometries[0].length / 64), hull.crs
+    )[0]
+    middles = shapely.points(shapely.bounds(polygons.geometries).reshape(-1, 2, 2).mean(axis=1))
+    centres = shapely.get_coordinates(plane.to_metres(middles, polygons.crs))
+    return Surroundings(rim.buffer(_LOOKED_BEYOND_FOUND, join_style="mitre"), centres, is_cut)
 
 
 def _is_near(polygons: Polygons, extent: Polygons, plane: Plane) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bldgx.core.box import Box
@@ -13,26 +13,45 @@ from bldgx.inference.run import PreparedRun
 from bldgx.inference.saved_run import SavedRun
 from bldgx.reading.grid import Grid
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.checks import checked
+from bldgx.reading.vectors.columns import with_column
 from bldgx.reading.vectors.features import Window
-from bldgx.reading.vectors.polygons import Polygons, read_polygons
+from bldgx.reading.vectors.fingerprints import KEY_FIELD, Fingerprint, fingerprint
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.reader import read_buildings
 
 
-@dataclass(frozen=True)
+@dataclass
 class PolygonSource:
-    """A vector file, or polygons in memory. ``keyed`` lets ``update`` find them again."""
+    """A vector file, or polygons in memory.
+
+    A register's ``fingerprint`` is set by reading it, and lets ``update`` know it again.
+    """
 
     source: VectorSource
     selection: Selection
-    keyed: bool
+    is_register: bool
+    fingerprint: Fingerprint | None = None
 
     @property
     def name(self) -> str:
         return name_of(self.source)
 
     def read(self, window: Window | None = None) -> Polygons:
-        polygons = read_polygons(self.source, self.selection, window, keyed=self.keyed)
-        return checked(polygons, is_filtered=bool(self.selection.where))
+        layer = read_buildings(self.source, self.selection, window)
+        if self.is_register:
+            layer.check_text()
+            features, chosen = layer.features, layer.chosen
+            bounds = window(features.crs) if window else None
+            self.fingerprint = fingerprint(layer.hashes[chosen], layer.bounds[chosen], bounds)
+            table = with_column(layer.attributes, KEY_FIELD, layer.hashes)
+            if (
+                features.numbers is not None
+                and features.key is None
+                and "fid" not in table.column_names
+            ):
+                table = with_column(table, "fid", features.numbers)
+            layer = replace(layer, features=features._replace(attributes=table))
+        return layer.separated().polygons()
 
 
 class MaskSource:

@@ -33,6 +33,7 @@ def compare(
     min_area: o.MinArea = None,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     mask_value: o.MaskValue = None,
     now_is: Annotated[Kind | None, Option(help="What NOW holds, instead of a guess.")] = None,
     before_is: Annotated[Kind | None, Option(help="The same for BEFORE.")] = None,
@@ -73,6 +74,7 @@ def compare(
     load_writers_without_pandas()
     result = bldgx.compare(
         now, before, output, aoi=aoi, align=align, min_area=min_area or 0, layer=layer,
+        encoding=encoding,
         where=where, mask_value=o.parse_mask_value(mask_value), now_is=now_is, before_is=before_is,
         id_field=id_field, model=model, model_card=model_card, overwrite=overwrite,
         restart=restart,
@@ -107,6 +109,7 @@ def evaluate(
     aoi: o.Aoi = None,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     mask_value: o.MaskValue = None,
     gsd: Annotated[
         float | None, Option(metavar="M", help="Ground size of a pixel, where no raster tells it.")
@@ -132,6 +135,7 @@ def evaluate(
         merge_splits=merge_splits,
         aoi=aoi,
         layer=layer,
+        encoding=encoding,
         where=where,
         mask_value=o.parse_mask_value(mask_value),
         gsd=gsd,
@@ -161,6 +165,7 @@ def report(
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     mask_value: o.MaskValue = None,
     gsd: o.Gsd = None,
     crs: o.Crs = None,
@@ -176,6 +181,7 @@ def report(
         truth=truth,
         aoi=aoi,
         layer=layer,
+        encoding=encoding,
         where=where,
         mask_value=o.parse_mask_value(mask_value),
         reading=bldgx.Reading(gsd=gsd, crs=crs, bands=o.parse_bands(bands)),

@@ -31,6 +31,7 @@ def sample(
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     crs: o.Crs = None,
     json: o.Json = False,
 ) -> None:
@@ -39,6 +40,7 @@ def sample(
     result = bldgx.sample(
         buildings, output, image=image or None, aoi=aoi, cells=cells, size=size, seed=seed,
         layer=layer, where=where, overwrite=overwrite, reading=Reading(crs=crs), progress=True,
+        encoding=encoding,
     )  # fmt: skip
     show(result, summaries.sample, json)
 
@@ -50,6 +52,9 @@ def count(
         Option("--output", "-o", help="A vector file or .csv of the zones, or an .html statement."),
     ] = None,
     zones: Annotated[str | None, Option(metavar="FILE", help="Polygons to count in.")] = None,
+    zones_layer: Annotated[
+        str | None, Option(metavar="NAME", help="Their layer, if that file has several.")
+    ] = None,
     grid: Annotated[
         float | None, Option(metavar="M", help="Count in squares of this side.")
     ] = None,
@@ -60,12 +65,14 @@ def count(
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     json: o.Json = False,
 ) -> None:
     """Count buildings by zone, and estimate the true number from a checked sample."""
     load_writers_without_pandas()
     result = bldgx.count(
         buildings, output, zones=zones, grid=grid, sample=sample, truth=truth, layer=layer,
+        zones_layer=zones_layer, encoding=encoding,
         where=where, overwrite=overwrite, progress=True,
     )  # fmt: skip
     show(result, summaries.count, json)

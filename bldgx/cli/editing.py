@@ -32,6 +32,8 @@ def correct(
     output: _Output = None,
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
+    where: o.Where = None,
+    encoding: o.Encoding = None,
     id_field: _IdField = None,
     model: o.Model = DEFAULT_MODEL,
     model_card: o.ModelCard = None,
@@ -54,6 +56,7 @@ def correct(
     load_writers_without_pandas()
     result = bldgx.correct(
         buildings, output, image=image, marks=marks, layer=layer, id_field=id_field, model=model,
+        where=where, encoding=encoding,
         model_card=model_card, overwrite=overwrite,
         reading=Reading(
             ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit,
@@ -77,6 +80,7 @@ def update(
     ] = None,
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
+    encoding: o.Encoding = None,
     id_field: _IdField = None,
     json: o.Json = False,
 ) -> None:
@@ -84,6 +88,7 @@ def update(
     load_writers_without_pandas()
     result = bldgx.update(
         register, changes, output, accept=accept, layer=layer, id_field=id_field,
+        encoding=encoding,
         overwrite=overwrite, progress=True,
     )  # fmt: skip
     show(result, summaries.update, json)
@@ -103,6 +108,7 @@ def measure(
     overwrite: o.Overwrite = False,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     crs: o.Crs = None,
     json: o.Json = False,
 ) -> None:
@@ -110,6 +116,7 @@ def measure(
     load_writers_without_pandas()
     result = bldgx.measure(
         polygons, output, outline=outline, min_height=min_height, layer=layer, where=where,
+        encoding=encoding,
         reading=Reading(ndsm=ndsm, dsm=dsm, dtm=dtm, height_unit=height_unit, crs=crs),
         overwrite=overwrite, progress=True,
     )  # fmt: skip

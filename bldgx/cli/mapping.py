@@ -137,6 +137,7 @@ def info(
     overlap: o.Overlap = Running.overlap,
     layer: o.Layer = None,
     where: o.Where = None,
+    encoding: o.Encoding = None,
     json: o.Json = False,
 ) -> None:
     """Say what bldgx makes of a scene or of a file of polygons, without running a model."""
@@ -149,6 +150,7 @@ def info(
     result = bldgx.info(
         scenes, model=model, model_card=model_card, aoi=aoi, reading=reading, running=running,
         layer=layer, where=where,
+        encoding=encoding,
     )  # fmt: skip
     show(result, summaries.info, json)
 

@@ -40,6 +40,9 @@ Where = Annotated[
     str | None,
     Option(metavar="SQL", help="Read only the polygons for which this holds."),
 ]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="The code page of text that is not UTF-8, as cp1252.")
+]
 MaskValue = Annotated[
     str | None, Option(metavar="N|R,G,B", help="The value or colour of the buildings in a mask.")
 ]

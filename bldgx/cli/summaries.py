@@ -63,7 +63,7 @@ def update(result: results.Update) -> str:
         f"{result.added:,} added, {result.removed:,} removed, {result.changed:,} changed, "
         f"{len(result.unsettled):,} left unsettled; {result.buildings:,} buildings in "
         f"{result.output}\n"
-        f"The layer edits of {result.log} lists each of these."
+        f"The layer {result.log_layer} of {result.log} lists each of these."
     )
 
 

@@ -1,7 +1,8 @@
 """One row of the output."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 LAYER = "buildings"
 CHANGES_LAYER = "changes"
@@ -9,12 +10,23 @@ EDITS_LAYER = "edits"
 CELLS_LAYER = "cells"
 COUNTS_LAYER = "counts"
 MATCHES_LAYER = "matches"
+AREA_LAYER = "aoi"
+ZONES_LAYER = "zones"
+STYLE_NAME = "bldgx"
 CORRECTED = "corrected"
 # A class or a layer whose name matches this is taken to hold the buildings.
 BUILDING_NAME = re.compile(r"(?i)build|bldg|house|roof|b[aâ]ti|geb[aä]e?ude|gebouw|edific")
 STATUSES = ("new", "gone", "changed", "same", "unseen")
+SHAPE_FIELDS = ("area_m2", "perimeter_m", "orientation_deg")
 # The last needs a surface model; the others, any height.
 HEIGHT_FIELDS = ("height_m", "height_max_m", "volume_m3", "ground_m")
+
+
+class Drawn(NamedTuple):
+    """A new shapely outline in a layer's CRS, and values for those of our fields that it has."""
+
+    shape: Any
+    values: Mapping[str, Any] = {}
 
 
 class Building(NamedTuple):

@@ -1,7 +1,10 @@
 """bldgx's vector outputs as GeoDataFrames."""
 
+import json
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bldgx.core.locations import plain_path, suffix
 from bldgx.core.machine import require
@@ -40,7 +43,33 @@ def read_frame(path: Path | None, layer: str) -> "GeoDataFrame":
     if path.name.lower().endswith((".city.json", ".osm", ".glb", ".csv", ".html")):
         raise InputError(f"{path} is not a table of polygons; write a .gpkg instead.")
     if suffix(path) in (".parquet", ".geoparquet"):
-        return geopandas.read_parquet(path)
+        from pyarrow.parquet import read_metadata
+
+        frame, entries = geopandas.read_parquet(path), read_metadata(path).metadata
+        frame.attrs = our_metadata(
+            {
+                key.decode(): value.decode()
+                for key, value in entries.items()
+                if key.startswith(b"bldgx_")
+            }
+        )
+        return frame
+    from pyogrio import read_info
+
     with plain_path(path) as plain:
-        frame = geopandas.read_file(plain, layer=layer if suffix(path) == ".gpkg" else None)
-    return frame.rename(columns=FULL_NAMES)
+        name = layer if suffix(path) == ".gpkg" else None
+        frame, entries = (
+            geopandas.read_file(plain, layer=name),
+            read_info(plain, name)["layer_metadata"],
+        )
+    frame = frame.rename(columns=FULL_NAMES)
+    # With these, the frame tells compare and count what its file would.
+    frame.attrs = our_metadata(entries or {})
+    return frame
+
+
+def our_metadata(entries: Mapping[Any, Any]) -> dict[str, str]:
+    """Return what bldgx recorded in a layer. Some formats keep it as JSON in their description."""
+    with suppress(KeyError, ValueError, TypeError):
+        entries = {**json.loads(entries["DESCRIPTION"]), **entries}
+    return {key: str(value) for key, value in entries.items() if str(key).startswith("bldgx_")}

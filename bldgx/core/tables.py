@@ -23,8 +23,9 @@ class FeatureBatch(NamedTuple):
 class Layer:
     """What all the batches of an output layer share. ``schema`` lists its attributes.
 
-    With a ``stored_type``, the batches hold WKB of that geometry type, which is written unchanged.
+    A ``stored_type`` is that of a user's own geometries, which keep their order and every digit.
     ``key`` names the attribute that is the primary key. ``style`` is QML, instead of the usual.
+    ``is_appended`` adds the features to the layer of that name in a GeoPackage.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Layer:
     stored_type: str | None = None
     key: str | None = None
     style: str | None = None
+    is_appended: bool = False
 
     @property
     def geometry_type(self) -> str:
@@ -43,7 +45,11 @@ class Layer:
 
 def table_of(schema: pyarrow.Schema, columns: Iterable[Any]) -> pyarrow.Table:
     """Builds a table from one sequence of values for each field. Further columns are ignored."""
-    return pyarrow.table(list(map(pyarrow.array, columns, schema.types)), schema=schema)
+    arrays = [
+        values if isinstance(values, pyarrow.ChunkedArray) else pyarrow.array(values, kind)
+        for values, kind in zip(columns, schema.types, strict=False)
+    ]
+    return pyarrow.table(arrays, schema=schema)
 
 
 def values_of(column: pyarrow.ChunkedArray) -> Array:

@@ -8,7 +8,7 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.buildings import HEIGHT_FIELDS
+from bldgx.core.buildings import HEIGHT_FIELDS, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, web_map_kind
 from bldgx.correcting import actions
@@ -41,13 +41,6 @@ _SHAPES = {
 
 Near = Callable[[Bounds], tuple[Array, Array, Array]]
 """Gives the keys and shapes of the buildings within bounds, and which the user has corrected."""
-
-
-class Drawn(NamedTuple):
-    """A new outline in the layer's CRS, and the values of our fields for it."""
-
-    shape: shapely.Geometry
-    values: dict[str, Any]
 
 
 class Edit(NamedTuple):
@@ -243,9 +236,7 @@ def _measured(run: PreparedRun, outline: Array) -> dict[str, Any]:
     values: dict[str, Any] = {
         name: column[0] for name, column in shape_fields(ground, is_placed=grid.is_placed).items()
     }
-    values |= {"confidence": None, "quality": None, "truncated": True} | dict.fromkeys(
-        HEIGHT_FIELDS
-    )
+    values |= {"confidence": None, "quality": None, "truncated": True}
     if not inside.area:
         return values
     seen, own = run.probabilities(inside), Shapes(outline).burn(inside)
@@ -254,5 +245,6 @@ def _measured(run: PreparedRun, outline: Array) -> dict[str, Any]:
         heights = measure_heights(seen, own, 1, Box(0, 0, *inside.shape))
         values["confidence"] = round(float(seen.building[own > 0].mean()) / 255, 4)
         values["truncated"] = bool(inside != box or seen.missing[rim].any())
-        values |= zip(HEIGHT_FIELDS, height_fields(heights, values["area_m2"]), strict=True)
+        measured = zip(HEIGHT_FIELDS, height_fields(heights, values["area_m2"]), strict=True)
+        values |= {name: value for name, value in measured if value is not None}
     return values

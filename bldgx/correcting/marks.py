@@ -8,13 +8,13 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import VectorSource, is_location
+from bldgx.core.locations import VectorSource, is_location, shown
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Features, from_object
-from bldgx.reading.vectors.files import from_file
-from bldgx.reading.vectors.gdal_layers import layer_names
+from bldgx.reading.vectors.files import from_location, layer_names
 from bldgx.reading.vectors.polygons import usable_crs
 
 
@@ -42,23 +42,22 @@ class Marks(NamedTuple):
 def read_marks(source: VectorSource) -> Marks:
     """Read every layer that has a field ``action``, since a layer often holds one geometry type."""
     if is_location(source):
-        name, path = str(source), Path(source)
+        name, path = shown(source), Path(source)
         layers = [
-            from_file(path, Selection(own or None), None) for own in layer_names(path) or [""]
+            from_location(source, Selection(layer or None), None)
+            for layer in layer_names(path) or [""]
         ]
     else:
         name, layers = f"the {type(source).__name__}", [from_object(source)]
     marked = [(layer, field) for layer in layers if (field := _action_field(layer))]
-    if not marked and any(len(layer.geometries) for layer in layers):
+    if not marked and any(len(layer.wkb) for layer in layers):
         raise InputError(
             f"{name} has no field action; add one that holds add, remove, split or merge."
         )
     marks = Marks([], [], [])
     for layer, field in marked:
-        placed = layer.geometries[
-            ~shapely.is_missing(layer.geometries) & ~shapely.is_empty(layer.geometries)
-        ]
-        marks.layers.append((layer.geometries, usable_crs(placed, layer.crs)))
+        geometries = wkb_tools.parse(layer.wkb)
+        marks.layers.append((geometries, usable_crs(shapely.bounds(geometries), layer.crs)))
         marks.actions.extend(
             str(own or "").strip().lower() for own in layer.attributes[field].to_pylist()
         )

@@ -7,12 +7,15 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.footprints.measures import ground_matrices
+from bldgx.footprints.seen_area import seen_area
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.polygons import repair
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.writing.blocks import metric_code
 
 # Points move this many metres east and north, so that none lies exactly on a border.
 _NUDGE = np.array([1.3e-3, 1.1e-3])
+_MOST_BEYOND = 0.02
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,25 @@ class Census:
     def of(cls, layer: StoredLayer) -> "Census":
         parts = [(np.empty(0, int), np.empty((0, 2)), np.empty(0))]
         for chunk in layer.chunks():
-            shapes = layer.shapes(chunk)
-            rows = np.flatnonzero(~shapely.is_missing(shapes) & layer.chosen[chunk])
-            points = shapely.get_coordinates(inner_points(shapes[rows]))
+            rows = chunk.start + np.flatnonzero(layer.is_building[chunk])
+            points = shapely.get_coordinates(inner_points(layer.shapes(rows)))
             unit_areas = np.abs(np.linalg.det(ground_matrices(points, layer.crs)))
             points += _NUDGE / np.sqrt(unit_areas)[:, None]
-            parts.append((chunk.start + rows, points, shapely.area(shapes[rows]) * unit_areas))
+            parts.append((rows, points, layer.areas[rows] * unit_areas))
         return cls(layer, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def seen_area(self) -> shapely.Geometry | None:
+        """Return where the buildings were looked for, in their CRS, if the layer records that.
+
+        The record is void once the buildings of another run have been added to the layer.
+        """
+        if (seen := seen_area(self.layer.metadata)) is None:
+            return None
+        crs = seen.crs and self.layer.crs
+        area = shapely.union_all(repair(crs_tools.reproject(seen.geometries, seen.crs, crs)))
+        shapely.prepare(area)
+        beyond = (~shapely.intersects_xy(area, self.points)).sum()
+        return None if area.is_empty or beyond > _MOST_BEYOND * len(self.points) + 1 else area
 
     def points_in(self, crs: str | None) -> Array:
         x, y = self.points.T

@@ -131,6 +131,8 @@ def _zone_table(table: pyarrow.Table) -> str:
     rows = table.select(names).sort_by([("buildings", "descending")])[:_MOST_ROWS].to_pylist()
 
     def cell(name: str, value: object) -> str:
+        if name in _HEADINGS and value is None:
+            return '<td class="number">not seen</td>'
         if name in _HEADINGS:
             return f'<td class="number">{value:,.{3 if name == "zone_km2" else 0}f}</td>'
         text = "(no name)" if value is None else shown_value(name, str(value))

@@ -13,13 +13,14 @@ from bldgx.counting.census import Census, metric_crs, squares
 from bldgx.errors import InputError
 from bldgx.footprints.measures import ground_matrices
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.vectors.polygons import repair
+from bldgx.reading.vectors.columns import taken, unused_name, with_column
+from bldgx.reading.vectors.polygons import repair, shares_within
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.writing.blocks import utm_codes
-from bldgx.writing.tables import unused_name
 
-DENSITY = "per_km2"
+DENSITY, SEEN_SHARE = "per_km2", "seen_share"
 _POINTS_AT_ONCE = 200_000
+_WHOLLY_SEEN = 0.98
 
 
 class Zones(NamedTuple):
@@ -51,8 +52,13 @@ def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
             f"{twice:,} buildings lie in several zones, and count in each of them, but only once "
             "in the total."
         )
-    own = zones.attributes.take(rows) if zones.attributes.num_columns else zones.attributes
-    table = _figures(own, zone, census.areas[building], _ground_areas(shapes, zones.crs))
+    zones.check_text()
+    table = _figures(
+        taken(zones.attributes, rows),
+        zone,
+        census.areas[building],
+        _ground_areas(shapes, zones.crs),
+    )
     return Zones(shapes, zones.crs, table, outside)
 
 
@@ -73,6 +79,26 @@ def by_grid(census: Census, size: float) -> Zones:
         grids.append((planes.in_degrees(shapes, plane), table))
     cells, tables = zip(*grids, strict=True)
     return Zones(np.concatenate(cells), crs_tools.WGS84, pyarrow.concat_tables(tables), 0)
+
+
+def as_far_as_seen(zones: Zones, census: Census, feedback: Feedback) -> Zones:
+    """Give the densities of the ground that was looked at, and no figures where none was."""
+    if (area := census.seen_area()) is None:
+        return zones
+    area = repair(crs_tools.reproject(np.array([area]), census.layer.crs, zones.crs))[0]
+    shares, table = shares_within(zones.shapes, area).round(4), zones.table
+    is_counted = (shares > 0) | (table["buildings"].to_numpy() > 0)
+    for name in ("buildings", "area_m2"):
+        table = with_column(table, name, pyarrow.array(table[name].to_numpy(), mask=~is_counted))
+    for name, digits in ((DENSITY, 1), ("built_share", 4)):
+        values = (table[name].to_numpy() / np.where(shares > 0, shares, 1)).round(digits)
+        table = with_column(table, name, pyarrow.array(values, mask=shares == 0))
+    if partial := int((shares < _WHOLLY_SEEN).sum()):
+        feedback.warn(
+            f"{partial:,} of the {len(shares):,} zones reach beyond the imagery, and are counted "
+            f"only as far as it goes; the field {SEEN_SHARE} says how far."
+        )
+    return zones._replace(table=with_column(table, SEEN_SHARE, shares))
 
 
 def _grid(
@@ -108,11 +134,17 @@ def _figures(own: pyarrow.Table, zone: Array, roofs: Array, areas: Array) -> pya
         DENSITY: (counts / areas * 1e6).round(1),
         "built_share": (built / areas).round(4),
     }
-    names = [
-        unused_name(f"zone_{n}", own.schema) if n.lower() in figures else n
-        for n in own.column_names
+    figure_names = {*figures, SEEN_SHARE}
+    fields = [
+        field.with_name(unused_name(f"zone_{field.name}", [*own.column_names, *figure_names]))
+        if field.name.lower() in figure_names
+        else field
+        for field in own.schema
     ]
-    return pyarrow.table([*own.columns, *figures.values()], names=[*names, *figures])
+    table = pyarrow.table(own.columns, schema=pyarrow.schema(fields))
+    for name, values in figures.items():
+        table = with_column(table, name, values)
+    return table
 
 
 def _ground_areas(shapes: Array, crs: str | None) -> Array:

@@ -7,10 +7,9 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import SHAPE_FIELDS
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.reading import crs as crs_tools
-
-SHAPE_FIELDS = ("area_m2", "perimeter_m", "orientation_deg")
 
 
 def shape_fields(ground: Array, *, is_placed: bool = True) -> dict[str, list[float]]:

@@ -1,5 +1,6 @@
 """Tells by its content whether an input is imagery, probabilities, a mask or polygons."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,10 @@ from bldgx.reading.rasters.stac import is_stac
 from bldgx.reading.scene import sheet_names
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.annotations import annotation_format, read_annotations
-from bldgx.reading.vectors.checks import checked
-from bldgx.reading.vectors.files import has_features, is_folder_of_files
-from bldgx.reading.vectors.polygons import Polygons, read_polygons, vector_files_in
+from bldgx.reading.vectors.files import has_features, is_folder_of_files, vector_files_in
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.reader import read_buildings, read_found
+from bldgx.reading.vectors.stored import StoredLayer
 
 # These hold rasters, vectors or both.
 _CONTAINERS = ("GPKG", "OpenFileGDB", "SQLite", "MBTiles", "netCDF")
@@ -74,21 +76,23 @@ def is_raster(location: Location) -> bool:
 
 
 def read_side(
-    source: VectorSource | Polygons, selection: Selection, image: Raster | None = None
+    source: VectorSource | Polygons,
+    selection: Selection,
+    image: Raster | None = None,
+    read: Callable[[VectorSource, Selection], StoredLayer] = read_found,
 ) -> Side:
     """Reads buildings in any form. A labelling tool's file needs the ``image`` it was drawn on."""
-    if not is_location(source):
-        return read_polygons(source, selection)
-    if annotation_format(Path(source)) and image is not None:
+    if isinstance(source, Polygons):
+        return source
+    if is_location(source) and annotation_format(Path(source)) and image is not None:
         return read_annotations(Path(source), image, selection)
-    return (
-        Mask(Raster(source), selection) if is_raster(source) else read_polygons(source, selection)
-    )
+    if is_location(source) and is_raster(source):
+        return Mask(Raster(source), selection)
+    return read(source, selection).separated().polygons()
 
 
 def read_truth(
     source: VectorSource | Polygons, selection: Selection, image: Raster | None = None
 ) -> Side:
-    """Reads labels or a register as ``read_side`` does, and checks that they are buildings."""
-    side = read_side(source, selection, image)
-    return checked(side, is_filtered=bool(selection.where)) if isinstance(side, Polygons) else side
+    """Reads labels or a register as ``read_side`` does, with each building once."""
+    return read_side(source, selection, image, read_buildings)

@@ -15,7 +15,7 @@ import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
 from bldgx.changes.linking import link
-from bldgx.changes.rows import ChangeRows
+from bldgx.changes.rows import ChangeRows, carried_fields
 from bldgx.changes.sides import Side, SideReader
 from bldgx.changes.sources import ImagerySource, MaskSource, PolygonSource, Source, name_of
 from bldgx.changes.verdicts import Verdict, judge
@@ -58,8 +58,9 @@ from bldgx.settings import (
     check_range,
 )
 from bldgx.writing import vector_file
+from bldgx.writing.fitting import SHAPEFILE_TEXT, fitted, named_losses
 from bldgx.writing.osm import write_osm
-from bldgx.writing.tables import SHAPEFILE_TEXT, write_layer
+from bldgx.writing.tables import choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
 _FORMAT_VERSION = 2
@@ -81,6 +82,7 @@ def compare(
     id_field: str | None = None,
     model: ModelSource = DEFAULT_MODEL,
     model_card: CardSource | None = None,
+    encoding: str | None = None,
     overwrite: bool = False,
     restart: bool = False,
     reading: Reading = Reading(),
@@ -111,6 +113,7 @@ def compare(
             name says that it is an id.
         model: The model for a side that is imagery.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         overwrite: Replace an output that exists.
         restart: Discard the work of an interrupted run.
         reading: How imagery is read. Heights go with ``now`` alone.
@@ -133,7 +136,7 @@ def compare(
     check_choice("--align", align, get_args(Alignment))
     check_choice("--now-is", now_is, get_args(Kind))
     check_choice("--before-is", before_is, get_args(Kind))
-    selection = Selection.of(layer, where, mask_value)
+    selection = Selection.of(layer, where, mask_value, encoding)
     check_range("--min-area", min_area, 0)
     started, feedback = time.monotonic(), Feedback(progress)
     with ExitStack() as stack:
@@ -148,7 +151,10 @@ def compare(
             Running(),
         ):
             feedback.warn("Neither side is imagery, so --model and its options change nothing.")
-        if now_kind == before_kind == "polygons" and outlining != Outlining():
+        if now_kind == before_kind == "polygons" and outlining not in (
+            Outlining(),
+            Outlining(outline="regular"),
+        ):
             raise InputError(
                 "--low, --high, --edge, --gap and --outline need a side that is a raster."
             )
@@ -164,7 +170,7 @@ def compare(
             if kind == "polygons":
                 is_filtered = key == "before" or before_kind != "polygons"
                 chosen = selection if is_filtered else selection.unfiltered
-                return PolygonSource(places[0], chosen, keyed=key == "before")
+                return PolygonSource(places[0], chosen, is_register=key == "before")
             name, told = name_of(places[0]), now_is if key == "now" else before_is
             if kind != "imagery":
                 mask = MaskRun(places[0], own, outlining, feedback, selection, role=key, kind=told)
@@ -199,13 +205,14 @@ def compare(
         if (
             isinstance(sources[0], PolygonSource)
             and area is None
+            and not new.is_recorded
             and Verdict.OUTSIDE in verdicts.verdict
         ):
             feedback.warn(
                 f"Buildings beyond those of {sources[0].name} are unseen, not gone; "
                 "say what area it covers with --aoi."
             )
-        if isinstance(sources[1], PolygonSource) and area is None:
+        if isinstance(sources[1], PolygonSource) and area is None and not old.is_recorded:
             centres, names = (
                 (new.buildings.centres, old.buildings.centres),
                 (sources[0].name, sources[1].name),
@@ -225,8 +232,14 @@ def compare(
                 "bldgx_settings": json.dumps(settings),
             }
             longest_text = SHAPEFILE_TEXT if suffix(target) == ".shp" else math.inf
+            if len(old.state or "") > longest_text:
+                raise InputError(
+                    "A Shapefile cannot hold --where, which update needs; write a .gpkg."
+                )
+            carried, losses = fitted(carried_fields(old.attributes), choose_driver(target))
+            feedback.warn(*named_losses(target, losses))
             to_output = partial(plane.from_metres, crs=crs)
-            rows = ChangeRows(groups, verdicts, new, old, shift, to_output, longest_text)
+            rows = ChangeRows(groups, verdicts, new, old, shift, to_output, longest_text, carried)
             changes = Layer(CHANGES_LAYER, crs, rows.schema, metadata, multi=True)
             write_layer(workspace.staged, changes, rows.batches(chosen))
             vector_file.publish(workspace, changes)

@@ -6,13 +6,13 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
-from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS, LAYER
+from bldgx.core.buildings import CORRECTED, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     CardSource,
@@ -22,24 +22,22 @@ from bldgx.core.locations import (
     VectorSource,
     is_location,
 )
-from bldgx.core.tables import FLAG
-from bldgx.correcting.follower import Action, Drawn, MarkFollower
+from bldgx.correcting.follower import Action, MarkFollower
 from bldgx.correcting.marks import read_marks
+from bldgx.editing import saving
+from bldgx.editing.edit_list import EditList
 from bldgx.errors import InputError
-from bldgx.footprints.metadata import describe_layer
 from bldgx.networks.opening import open_model
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.features import Bounds
-from bldgx.reading.vectors.fields import choose_id_field, our_fields
 from bldgx.reading.vectors.polygons import meets
+from bldgx.reading.vectors.reader import read_buildings
 from bldgx.reading.vectors.shapes import extent_of
-from bldgx.reading.vectors.stored import read_stored
 from bldgx.results import Correction, Edit, FailedMark
 from bldgx.settings import DEFAULT_MODEL, Outlining, Reading, Running
 from bldgx.writing import vector_file
-from bldgx.writing.edited_layer import EditedLayer
 from bldgx.writing.workspace import Workspace
 
 
@@ -53,7 +51,10 @@ class Corrector:
         buildings: Any polygons: a file or a GeoDataFrame.
         image: The imagery, in any form that ``predict`` reads.
         layer: The layer to read from a file that has several.
-        id_field: The field whose values must stay unique. By default, one that is named like an id.
+        where: An OGR SQL condition that says which of the polygons are buildings. The others stay.
+        id_field: The field in which new buildings get an id. By default, one whose name says that
+            it holds the ids of buildings.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         model: The model that sees the imagery.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         reading: How the imagery and its heights are read.
@@ -78,7 +79,9 @@ class Corrector:
         *,
         image: RasterSource | Sequence[RasterSource],
         layer: str | None = None,
+        where: str | None = None,
         id_field: str | None = None,
+        encoding: str | None = None,
         model: ModelSource = DEFAULT_MODEL,
         model_card: CardSource | None = None,
         reading: Reading = Reading(),
@@ -89,8 +92,8 @@ class Corrector:
         self._started, self._feedback = time.monotonic(), Feedback(progress)
         with ExitStack() as stack:
             stack.enter_context(reading_session())
-            selection, scenes = Selection(layer), as_locations(image)
-            stored = read_stored(buildings, selection)
+            selection, scenes = Selection(layer, where, encoding=encoding), as_locations(image)
+            stored = read_buildings(buildings, selection)
             selection.refuse_unused()
             self._feedback.warn(*stored.warnings)
             self._feedback.account(stored.account("buildings"))
@@ -113,20 +116,18 @@ class Corrector:
                         f"No building of {stored.name} lies on {run.scene.name}; check that they "
                         "belong together, and their CRS."
                     )
-            self._layer = EditedLayer(
-                stored, choose_id_field(stored.attributes, stored.name, id_field)
-            )
+            self._edits = edits = EditList(stored, id_field)
             self._stack = stack.pop_all()
-        self._fields = our_fields(stored.attributes.schema)
-        if CORRECTED not in self._fields:
-            self._fields[CORRECTED] = self._layer.add_field(CORRECTED, FLAG, False)
-        self._has_heights = bool(reading.ndsm or reading.dsm)
-        self._edits: list[Edit] = []
+        if CORRECTED not in edits.ours:
+            edits.fill(CORRECTED, pyarrow.array(np.zeros(len(stored), bool)))
+        # These are the number and the action of the mark behind each step of the edits.
+        self._followed: list[tuple[int, str]] = []
+        self._marks = 0
 
     @property
     def crs(self) -> str | None:
         """The CRS of the buildings, in which marks are given."""
-        return self._layer.stored.crs
+        return self._edits.stored.crs
 
     def mark(self, action: Action, geometry: shapely.Geometry) -> Edit:
         """Follow one mark.
@@ -142,28 +143,28 @@ class Corrector:
             InputError: The mark cannot be followed. Nothing has changed then.
         """
         shapes: dict[int, shapely.Geometry] = {}
+        edits, self._marks = self._edits, self._marks + 1
 
         def near(bounds: Bounds) -> tuple[Array, Array, Array]:
-            rows, found = self._layer.near(bounds)
+            rows, found = edits.near(bounds)
             shapes.update(zip(rows.tolist(), found, strict=True))
-            return rows, found, self._layer.flags(rows, self._fields[CORRECTED])
+            flags = [bool(edits.value(row, edits.ours[CORRECTED])) for row in rows.tolist()]
+            return rows, found, np.array(flags, bool)
 
         edit = self._follower.follow(action, geometry, near)
-        for drawn, parent in edit.added:
-            self._layer.add(drawn.shape, self._values(drawn), parent)
-        for row, drawn in edit.changed.items():
-            self._layer.change(row, drawn.shape, self._values(drawn))
-        for row in edit.removed:
-            self._layer.remove(row)
-        done = Edit(
-            before=[shapes[row] for row in (*edit.changed, *edit.removed)],
-            after=[own.shape for own in (*edit.changed.values(), *(own for own, _ in edit.added))],
+        changed = {row: _as_corrected(drawn) for row, drawn in edit.changed.items()}
+        added = [(_as_corrected(drawn), parent) for drawn, parent in edit.added]
+        edits.edit(edit.removed, changed, added)
+        self._followed.append((self._marks, action))
+        return Edit(
+            before=[shapes[row] for row in (*changed, *edit.removed)],
+            after=[drawn.shape for drawn in (*changed.values(), *(drawn for drawn, _ in added))],
         )
-        self._edits.append(done)
-        return done
 
     def save(self, output: Location, *, overwrite: bool = False) -> Correction:
         """Write every building, corrected or not, to a new file.
+
+        A mark that breaks a constraint of the layer's file is left out, and listed as failed.
 
         Args:
             output: A vector file, whose extension names the format.
@@ -175,21 +176,9 @@ class Corrector:
         Raises:
             InputError: The output exists, or is one of the inputs.
         """
-        target = Path(output)
-        self._check_output(target, overwrite=overwrite)
+        self._check_output(target := Path(output), overwrite=overwrite)
         with Workspace(target) as workspace:
-            layer = self._layer.layer(LAYER, {**self._layer.stored.metadata, **describe_layer()})
-            self._layer.write(workspace.staged, layer, self._feedback)
-            vector_file.publish(workspace, layer)
-        return Correction(
-            output=target,
-            buildings=len(self._layer),
-            followed=len(self._edits),
-            failed=[],
-            seconds=time.monotonic() - self._started,
-            warnings=list(self._feedback.warnings),
-            inputs=self._feedback.inputs,
-        )
+            return self._save(target, workspace, [])
 
     def close(self) -> None:
         """Let go of the imagery and the model."""
@@ -202,16 +191,34 @@ class Corrector:
         self.close()
 
     def _check_output(self, target: Path, *, overwrite: bool) -> None:
-        has_height = "height_m" in self._fields
-        vector_file.check_output(
-            target, self.crs, self._inputs, overwrite=overwrite, has_height=has_height
+        saving.check_output(target, self._edits.stored, self._inputs, overwrite=overwrite)
+
+    def _save(self, target: Path, workspace: Workspace, failed: list[FailedMark]) -> Correction:
+        staged = saving.stage(self._edits, workspace, self._feedback)
+        staged.publish()
+        refused = [
+            FailedMark(*self._followed[place], f"{reason[0].upper()}{reason[1:]}.")
+            for place, reason in staged.refused.items()
+        ]
+        self._feedback.warn(*map(_not_followed, refused))
+        return Correction(
+            output=target,
+            layer=staged.layer,
+            buildings=staged.buildings,
+            followed=len(self._followed) - len(refused),
+            failed=sorted(failed + refused, key=lambda mark: mark.number),
+            seconds=time.monotonic() - self._started,
+            warnings=list(self._feedback.warnings),
+            inputs=self._feedback.inputs,
         )
 
-    def _values(self, drawn: Drawn) -> dict[str, Any]:
-        if not self._has_heights and self._fields.keys() & HEIGHT_FIELDS:
-            self._feedback.warn("Corrected buildings have no heights; give --ndsm or --dsm.")
-        values = drawn.values | {CORRECTED: True}
-        return {stored: values[name] for name, stored in self._fields.items() if name in values}
+
+def _as_corrected(drawn: Drawn) -> Drawn:
+    return Drawn(drawn.shape, {**drawn.values, CORRECTED: True})
+
+
+def _not_followed(mark: FailedMark) -> str:
+    return f"Mark {mark.number} ({mark.action}) was not followed: {mark.reason}"
 
 
 def correct(
@@ -221,7 +228,9 @@ def correct(
     image: RasterSource | Sequence[RasterSource],
     marks: VectorSource,
     layer: str | None = None,
+    where: str | None = None,
     id_field: str | None = None,
+    encoding: str | None = None,
     model: ModelSource = DEFAULT_MODEL,
     model_card: CardSource | None = None,
     overwrite: bool = False,
@@ -240,7 +249,10 @@ def correct(
         image: The imagery, in any form that ``predict`` reads.
         marks: Points, boxes and lines with a field ``action``, which are followed in their order.
         layer: The layer of ``buildings`` to read, if that file has several.
-        id_field: The field whose values must stay unique. By default, one that is named like an id.
+        where: An OGR SQL condition that says which of the polygons are buildings. The others stay.
+        id_field: The field in which new buildings get an id. By default, one whose name says that
+            it holds the ids of buildings.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         model: The model that sees the imagery.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         overwrite: Replace an output that exists.
@@ -265,13 +277,24 @@ def correct(
     )
     wanted = read_marks(marks)
     corrector = Corrector(
-        buildings, image=image, layer=layer, id_field=id_field, model=model, model_card=model_card,
-        reading=reading, running=running, outlining=outlining, progress=progress,
-    )  # fmt: skip
-    with closing(corrector):
+        buildings,
+        image=image,
+        layer=layer,
+        where=where,
+        id_field=id_field,
+        encoding=encoding,
+        model=model,
+        model_card=model_card,
+        reading=reading,
+        running=running,
+        outlining=outlining,
+        progress=progress,
+    )
+    with closing(corrector), ExitStack() as stack:
         feedback, failed = corrector._feedback, []
         corrector._inputs.append(marks)
         corrector._check_output(target, overwrite=overwrite)
+        workspace = stack.enter_context(Workspace(target))
         feedback.warn(*wanted.warnings)
         with np.errstate(invalid="ignore"):
             geometries = wanted.in_crs(corrector.crs, feedback)
@@ -283,6 +306,6 @@ def correct(
                     corrector.mark(action, geometry)  # type: ignore[arg-type]
                 except InputError as error:
                     failed.append(FailedMark(number, action, error.message))
-                    feedback.warn(f"Mark {number} ({action}) was not followed: {error.message}")
+                    feedback.warn(_not_followed(failed[-1]))
                 bar.update()
-        return replace(corrector.save(target, overwrite=overwrite), failed=failed)
+        return corrector._save(target, workspace, failed)

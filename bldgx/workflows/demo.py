@@ -7,7 +7,7 @@ from bldgx.reading.rasters.finding import find_rasters
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.polygons import read_polygons
+from bldgx.reading.vectors.reader import read_polygons
 from bldgx.results import Demo
 from bldgx.review import backdrop
 from bldgx.review.demo_scene import write_neighbourhood

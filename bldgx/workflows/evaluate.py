@@ -56,6 +56,7 @@ def evaluate(
     with_height: bool = False,
     model_card: CardSource | None = None,
     matches: Location | None = None,
+    encoding: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Evaluation:
@@ -78,6 +79,7 @@ def evaluate(
         with_height: Give a model the dataset's ``ndsm`` folder.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         matches: A vector file to write each building to, as matched, missed or false.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         overwrite: Replace ``matches`` if it exists.
         progress: Show progress and warnings on standard error.
 
@@ -95,7 +97,7 @@ def evaluate(
     check_range("--iou", iou, 0, 0.999)
     check_range("--min-area", min_area, 0)
     reading, feedback, totals = Reading(gsd=gsd), Feedback(progress), ScoreTotals(iou, min_area)
-    selection = Selection.of(layer, where, mask_value)
+    selection = Selection.of(layer, where, mask_value, encoding)
     target = None if matches is None else Path(matches)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
@@ -113,7 +115,7 @@ def evaluate(
         if target is not None:
             choose_driver(target)
             check_destination(target, [*files, aoi], overwrite=overwrite)
-            vector_file.check_replaceable(target, MATCHES_LAYER, overwrite=overwrite)
+            vector_file.check_replaceable(target, MATCHES_LAYER, [*files, aoi], overwrite=overwrite)
             workspace = stack.enter_context(Workspace(target))
         batches: list[FeatureBatch] = []
         crs, count, names = None, 0, "The two sides"

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
 from bldgx.core.locations import (
     AreaSource,
@@ -28,8 +27,8 @@ from bldgx.reading.rasters.mosaic import sample_boxes
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.checks import checked, ground_areas
-from bldgx.reading.vectors.polygons import read_polygons
+from bldgx.reading.vectors.checks import ground_areas
+from bldgx.reading.vectors.reader import examined, read_layer
 from bldgx.results import SceneInfo, VectorInfo
 from bldgx.settings import DEFAULT_MODEL, Reading, Running
 
@@ -44,6 +43,7 @@ def info(
     running: Running = Running(),
     layer: str | None = None,
     where: str | None = None,
+    encoding: str | None = None,
 ) -> SceneInfo | VectorInfo:
     """Say what bldgx would make of a scene or of a layer of polygons, without running a model.
 
@@ -58,6 +58,7 @@ def info(
         running: How the network would be run.
         layer: The layer to read from a vector file that has several.
         where: An OGR SQL condition that chooses among the polygons.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
 
     Returns:
         The scene's size, bands and pixels, the work that it takes, and any warnings; or the
@@ -71,7 +72,7 @@ def info(
         print(bldgx.info("town.tif").warnings)
         ```
     """
-    selection = Selection(layer, where)
+    selection = Selection(layer, where, encoding=encoding)
     source: Any = scenes[0] if isinstance(scenes, list) and len(scenes) == 1 else scenes
     if is_location(source) and suffix(source) == SUFFIX:
         raise InputError(f"{shown(source)} is a model; describe it with bldgx models.")
@@ -79,7 +80,7 @@ def info(
         defaults = DEFAULT_MODEL, None, None, Reading(), Running()
         if (model, model_card, None if aoi is None else "given", reading, running) != defaults:
             raise InputError(
-                "Of polygons, info takes only --layer and --where; leave the rest out."
+                "Of polygons, info takes only --layer, --where and --encoding; leave the rest out."
             )
         with reading_session():
             return _of_polygons(source, selection)
@@ -119,17 +120,27 @@ def info(
 
 
 def _of_polygons(source: VectorSource, selection: Selection) -> VectorInfo:
-    polygons = checked(read_polygons(source, selection), is_filtered=bool(selection.where))
+    layer = examined(read_layer(source, selection), selection).separated()
     selection.refuse_unused()
-    count, areas = len(polygons.geometries), ground_areas(polygons)
-    if polygons.crs is None:
-        polygons = polygons.warn("no CRS is named, so it is placed by the input that it goes with.")
+    bounds, areas = layer.bounds[layer.is_building], ground_areas(layer)
+    if layer.crs is None:
+        layer = layer.warn("no CRS is named, so it is placed by the input that it goes with.")
+    # What other commands would refuse the layer for is shown, with the fields that can settle it.
+    refusals = list(layer.doubts)
+    try:
+        layer.check_text()
+    except InputError as error:
+        refusals.append(error.message)
     return VectorInfo(
-        buildings=count,
-        crs=crs.describe(polygons.crs),
-        bounds=tuple(shapely.total_bounds(polygons.geometries).tolist()) if count else None,
-        median_area_m2=None if areas is None else round(float(np.median(areas)), 1),
-        fields={field.name: str(field.type) for field in polygons.attributes.schema},
-        warnings=list(polygons.warnings),
-        inputs=[polygons.account("polygons")],
+        buildings=len(bounds),
+        crs=crs.describe(layer.crs),
+        bounds=(*bounds[:, :2].min(0).tolist(), *bounds[:, 2:].max(0).tolist())
+        if len(bounds)
+        else None,
+        median_area_m2=None
+        if areas is None
+        else round(float(np.median(areas[layer.is_building])), 1),
+        fields={field.name: str(field.type) for field in layer.attributes.schema},
+        warnings=[*layer.warnings, *refusals],
+        inputs=[layer.account("polygons")],
     )

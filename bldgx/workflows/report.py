@@ -38,10 +38,9 @@ from bldgx.reading.vectors.polygons import (
     hull_of,
     meets,
     place_near,
-    read_polygons,
     repair,
-    separated,
 )
+from bldgx.reading.vectors.reader import read_found
 from bldgx.reading.vectors.shapes import extent_of, read_area
 from bldgx.results import Written
 from bldgx.review import report_data
@@ -74,6 +73,7 @@ def report(
     where: str | None = None,
     mask_value: MaskValue | None = None,
     reading: Reading = Reading(),
+    encoding: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Written:
@@ -93,6 +93,7 @@ def report(
             among ``buildings``.
         mask_value: The value of a mask's buildings, several such values, or their colour.
         reading: How the imagery is read.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         overwrite: Replace an output that exists.
         progress: Show warnings on standard error.
 
@@ -117,15 +118,17 @@ def report(
         images, earlier = as_locations(image), [] if before is None else as_locations(before)
         check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
-        selection = Selection.of(layer, where, mask_value)
+        selection = Selection.of(layer, where, mask_value, encoding)
         own = selection if truth is None else selection.unfiltered
-        found = read_polygons(buildings, own, separate=False)
+        stored = read_found(buildings, own)
+        stored.check_text()
         true = None if truth is None else read_truth(truth, selection)
         selection.refuse_unused()
         areas = [] if aoi is None else [read_area(aoi)]
-        names = [FULL_NAMES.get(name, name) for name in found.attributes.column_names]
+        names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
+        is_changes = _holds_changes(names)
+        found = (stored if is_changes else stored.separated()).polygons()
         found = replace(found, attributes=found.attributes.rename_columns(names))
-        is_changes = _holds_changes(found)
         if earlier and not is_changes:
             raise InputError(
                 f"--before goes with the output of bldgx compare, which {found.name} is not."
@@ -134,7 +137,6 @@ def report(
             raise InputError(
                 f"{found.name} holds changes, which --truth cannot score; leave it out."
             )
-        found = found if is_changes else separated(found)
         in_view = found.take(_fields(found)["detail"] != "outside") if is_changes else found
         area = areas[0] if areas else hull_of(in_view)
         detail = open_backdrop(images, reading, math.inf, area=area)
@@ -198,18 +200,12 @@ def _fields(polygons: Polygons) -> dict[str, Array]:
 def _ranking_field(polygons: Polygons) -> str | None:
     """Return the field that orders the buildings for review, if there is one."""
     schema = polygons.attributes.schema
-    names = ("confidence",) if _holds_changes(polygons) else ("quality", "confidence")
+    names = ("confidence",) if _holds_changes(schema.names) else ("quality", "confidence")
     return next((n for n in names if n in schema.names and is_floating(schema.field(n).type)), None)
 
 
-def _holds_changes(found: Polygons) -> bool:
-    return {
-        "status",
-        "detail",
-        "area_now_m2",
-        "area_before_m2",
-        "confidence",
-    } <= set(found.attributes.column_names)
+def _holds_changes(names: list[str]) -> bool:
+    return {"status", "detail", "area_now_m2", "area_before_m2", "confidence"} <= set(names)
 
 
 def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:

@@ -18,15 +18,16 @@ import shapely
 
 import bldgx
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import Drawn
 from bldgx.core.feedback import Feedback
-from bldgx.correcting.follower import Drawn, MarkFollower
+from bldgx.correcting.follower import MarkFollower
 from bldgx.errors import BldgxError, InputError
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.features import Bounds
-from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
+from bldgx.reading.vectors.fields import choose_id_field, id_text, is_building_id, our_fields
 from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.settings import Reading, Running
 
@@ -149,9 +150,12 @@ def _fields(request: Message) -> tuple[dict[str, str], str | None]:
         for n, own in described.items()
         if own["type"] != "bool"
     }
-    return our_fields(schema), choose_id_field(pyarrow.table(texts), "the layer", None)
+    id_field = choose_id_field(pyarrow.table(texts), "the layer", None)
+    return our_fields(schema, {}), id_field if is_building_id(id_field or "") else None
 
 
 def _packed(drawn: Drawn, fields: dict[str, str]) -> list[Any]:
-    values = {stored: drawn.values[name] for name, stored in fields.items() if name in drawn.values}
+    # A part keeps the heights of its building, but not its volume.
+    known = {"volume_m3": None, **drawn.values}
+    values = {stored: known[name] for name, stored in fields.items() if name in known}
     return [drawn.shape.wkb_hex, values]

@@ -29,7 +29,8 @@ from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.polygons import Polygons, read_polygons
+from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.reader import read_buildings
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
@@ -134,9 +135,7 @@ def train(
     }
     in_memory: dict[str, Polygons] = {}
     labelling = {
-        "labels": _named(
-            "labels", labels, partial(read_polygons, selection=Selection(where=where)), in_memory
-        ),
+        "labels": _named("labels", labels, partial(_read_labels, where=where), in_memory),
         "layer": layer,
         "where": None if labels is not None and not is_location(labels) else where,
         "mask_value": Selection.of(None, None, mask_value).mask_value,
@@ -264,6 +263,12 @@ def _check_same_input(model: Path, card: Card) -> None:
             f"{model.name} has other bands or pixels than the model being trained; "
             "learn from one that matches."
         )
+
+
+def _read_labels(source: VectorSource | Polygons, where: str | None) -> Polygons:
+    if isinstance(source, Polygons):
+        return source
+    return read_buildings(source, Selection(where=where)).separated().polygons()
 
 
 def _named(

@@ -2,47 +2,36 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import pyarrow
-import shapely
-
-from bldgx.changes.accepted import ChangeLayer
+from bldgx.changes.accepted import Change, ChangeLayer
 from bldgx.changes.applying import Step, apply_changes
-from bldgx.core.buildings import CHANGES_LAYER, EDITS_LAYER, LAYER
+from bldgx.core.buildings import CHANGES_LAYER, EDITS_LAYER, HEIGHT_FIELDS, LAYER, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, VectorSource, ending, is_location, suffix
-from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, Layer, table_of
+from bldgx.editing import saving
+from bldgx.editing.edit_list import EditList
+from bldgx.editing.log import log_name, write_log
 from bldgx.errors import InputError
-from bldgx.footprints.metadata import describe_layer
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.fields import choose_id_field, id_text
+from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.files import is_folder_of_files
-from bldgx.reading.vectors.stored import CHUNK, StoredLayer, read_stored
+from bldgx.reading.vectors.reader import read_layer
+from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.results import UnsettledChange, Update
 from bldgx.settings import check_range
 from bldgx.writing import vector_file
-from bldgx.writing.edited_layer import EditedLayer
 from bldgx.writing.osm_edits import OsmEdits
-from bldgx.writing.tables import write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
-_LOG = pyarrow.schema(
-    {
-        "edit": TEXT,
-        "register_id": TEXT,
-        "row": "int64",
-        "status": TEXT,
-        "detail": TEXT,
-        "confidence": NUMBER,
-        "reason": TEXT,
-    }
-)
 _MOST_LISTED = 10
+# What the model once said of an outline does not hold for the one that takes its place.
+_UNSCORED = {"confidence": None, "quality": None, "truncated": False}
 
 
 def update(
@@ -53,12 +42,13 @@ def update(
     accept: float | None = None,
     layer: str | None = None,
     id_field: str | None = None,
+    encoding: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Update:
     """Apply the accepted rows of ``compare`` to a register, and write the result to a new file.
 
-    A building that no accepted row concerns keeps every attribute and vertex.
+    An output in the register's format is a copy of it, in which only the edited rows differ.
 
     Args:
         register: The polygons that ``compare`` took as ``before``.
@@ -66,8 +56,11 @@ def update(
         output: A vector file, or ``.osm`` for a register in that format. By default
             ``<register>_updated.gpkg`` in the working folder.
         accept: Also accept the rows without a decision whose confidence is at least this.
-        layer: The layer of ``register`` to read, if that file has several.
-        id_field: The field in which new buildings get an id. By default, that of ``compare``.
+        layer: The layer of ``register`` to read, if that file has several. By default, that of
+            ``compare``.
+        id_field: The field in which new buildings get an id. By default, the one that was named
+            for ``compare``, or one whose name says that it holds the ids of buildings.
+        encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         overwrite: Replace outputs that exist.
         progress: Show progress and warnings on standard error.
 
@@ -87,12 +80,9 @@ def update(
     target = vector_file.output_path(
         output, register if is_location(register) else "register", "updated"
     )
-    is_one_file, is_osm = suffix(target) == ".gpkg", suffix(target) == ".osm"
-    log = (
-        target
-        if is_one_file
-        else target.with_name(f"{target.name[: -len(ending(target))]}_{EDITS_LAYER}.gpkg")
-    )
+    is_one_file, inputs = suffix(target) == ".gpkg", [register, changes]
+    stem = target.name[: len(target.name) - len(ending(target))]
+    log = target if is_one_file else target.with_name(f"{stem}_{EDITS_LAYER}.gpkg")
     if is_location(register) and is_folder_of_files(Path(register)):
         raise InputError(
             f"{register} is a folder; merge its files into one, and compare with that."
@@ -100,96 +90,126 @@ def update(
     with ExitStack() as stack:
         stack.enter_context(reading_session())
         for path in (target, log):
-            check_destination(path, [register, changes], overwrite=overwrite)
-        decided = ChangeLayer(read_stored(changes, Selection(CHANGES_LAYER)))
-        rows, selection = decided.accepted(accept), Selection(layer)
-        stored = read_stored(register, selection)
-        selection.refuse_unused()
-        feedback.warn(*stored.warnings)
-        feedback.account(stored.account("register"), decided.account())
-        name = stored.layer or LAYER
-        if not is_osm:
-            has_height = "height_m" in stored.attributes.column_names
-            vector_file.check_output(
-                target, stored.crs, (), overwrite=overwrite, layer=name, has_height=has_height
-            )
-        osm = OsmEdits(Path(register if is_location(register) else "")) if is_osm else None
-        known = decided.id_field if decided.id_field in stored.attributes.column_names else None
-        field = choose_id_field(stored.attributes, stored.name, id_field or known)
-        accepted = decided.changes(rows, stored, field, feedback)
-        del decided
+            check_destination(path, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         log_space = workspace if is_one_file else stack.enter_context(Workspace(log))
+        decided = ChangeLayer(read_layer(changes, Selection.named(CHANGES_LAYER, encoding)))
+        rows = decided.accepted(accept)
+        stored = decided.register(register, layer, encoding)
+        feedback.warn(*stored.warnings)
+        feedback.account(stored.account("register"), decided.account())
+        osm = None
+        if suffix(target) == ".osm":
+            osm = OsmEdits(Path(register if is_location(register) else ""))
+        else:
+            saving.check_output(target, stored, inputs, overwrite=overwrite)
+        edits = EditList(stored, id_field or decided.named_id_field(stored))
+        accepted = decided.changes(rows, stored, edits.id_field, feedback)
+        del decided
 
-        edited, steps, ids = EditedLayer(stored, field), [], []
-        with feedback.bar("updating", len(accepted), " changes") as bar:
-            for step in apply_changes(accepted, stored):
-                steps.append(step := _edit_osm(osm, stored, step) if osm else step)
-                ids.append(_edit(edited, step))
-                bar.update(bar.n < len(accepted))
-        updated = edited.layer(name, describe_layer())
-        edits = Layer(EDITS_LAYER, stored.crs, _LOG, describe_layer(), multi=True)
+        steps = _planned(accepted, stored, osm, feedback)
+        ids = [_edit(edits, group) for group in steps]
+        log_layer = log_name(stored) if is_one_file else EDITS_LAYER
         if osm:
             osm.write(workspace.staged)
-        else:
-            edited.write(workspace.staged, updated, feedback)
-        write_layer(log_space.staged, edits, _log(steps, ids))
+        staged = None if osm else saving.stage(edits, workspace, feedback, [log_layer])
+        for place, reason in staged.refused.items() if staged else ():
+            first = steps[place][0]
+            steps[place] = [
+                Step("unsettled", first.change, None, first.change.outline, None, reason)
+            ]
+            ids[place] = [first.change.register_id]
+        logged = write_log(log_space.staged, log_layer, stored.crs, _entries(steps, ids))
         if not is_one_file:
-            vector_file.publish(log_space, edits)
-        if osm:
+            vector_file.publish(log_space, logged)
+        if staged:
+            staged.publish(*[logged] * is_one_file)
+        else:
             workspace.publish()
-        else:
-            vector_file.publish(workspace, updated, *[edits] * is_one_file)
     unsettled = [
-        UnsettledChange(s.change.number, s.change.register_id, s.reason) for s in steps if s.reason
+        UnsettledChange(step.change.number, step.change.register_id, step.reason)
+        for step, *_ in steps
+        if step.reason
     ]
+    counts = Counter(step.edit for group in steps for step in group)
     feedback.warn(
-        *(f"Row {own.row} was left as it was: {own.reason}." for own in unsettled[:_MOST_LISTED])
+        *(
+            f"Row {left.row} was left as it was: {left.reason}."
+            for left in unsettled[:_MOST_LISTED]
+        ),
     )
-    counts = Counter(step.edit for step in steps)
+    standing = int(stored.counts.sum()) + counts["added"] - counts["removed"]
     return Update(
-        output=target, log=log, layer=name, buildings=len(edited), added=counts["added"],
-        removed=counts["removed"], changed=counts["changed"], unsettled=unsettled,
-        seconds=time.monotonic() - started, warnings=feedback.warnings, inputs=feedback.inputs,
-    )  # fmt: skip
+        output=target,
+        layer=staged.layer if staged else LAYER,
+        log=log,
+        log_layer=log_layer,
+        buildings=staged.buildings if staged else standing,
+        added=counts["added"],
+        removed=counts["removed"],
+        changed=counts["changed"],
+        unsettled=unsettled,
+        seconds=time.monotonic() - started,
+        warnings=feedback.warnings,
+        inputs=feedback.inputs,
+    )
 
 
-def _edit(edited: EditedLayer, step: Step) -> str | None:
-    """Make one edit, and return the id of the building that it concerns."""
-    if step.edit == "unsettled":
-        return step.change.register_id
-    if step.edit == "added":
-        return id_text(edited.id_of(edited.add(step.after, {}, step.row))) or None
-    assert step.row is not None
-    if step.edit == "removed":
-        edited.remove(step.row)
-    else:
-        edited.change(step.row, step.after, {})
-    return id_text(edited.id_of(step.row)) or step.change.register_id
+def _planned(
+    accepted: list[Change], register: StoredLayer, osm: OsmEdits | None, feedback: Feedback
+) -> list[list[Step]]:
+    """Return the steps of each change. Those of OpenStreetMap's data are made at once."""
+    steps = []
+    with feedback.bar("updating", len(accepted), " changes") as bar:
+        for _, group in groupby(apply_changes(accepted, register), lambda step: step.change.number):
+            planned = list(group)
+            steps.append(_edit_osm(osm, register, planned) if osm else planned)
+            bar.update()
+    return steps
 
 
-def _edit_osm(osm: OsmEdits, stored: StoredLayer, step: Step) -> Step:
-    """Make one edit, and return the step, which is unsettled if it would harm other map data."""
-    if step.edit == "added":
-        osm.add(step.after)
-    elif step.row is not None:
-        name = stored.attributes["id"][step.row].as_py()
-        if reason := osm.obstacle(name, step.after):
-            return step._replace(edit="unsettled", row=None, after=None, reason=reason)
-        if step.after is None:
-            osm.remove(name)
-        else:
-            osm.change(name, step.after)
-    return step
-
-
-def _log(steps: list[Step], ids: list[str | None]) -> Iterator[FeatureBatch]:
-    """Yield a row for each edit, with the old outline, or for an added building the new one."""
-    logged = [
-        (step, own) for step, own in zip(steps, ids, strict=True) if step.before or step.after
+def _edit(edits: EditList, steps: list[Step]) -> list[str | None]:
+    """Note one change's edits, and return the id of the building that each step concerns."""
+    change = steps[0].change
+    values = _UNSCORED | dict.fromkeys(HEIGHT_FIELDS if change.detail == "rebuilt" else ())
+    made = edits.edit(
+        [step.row for step in steps if step.edit == "removed" and step.row is not None],
+        {s.row: Drawn(s.after, values) for s in steps if s.edit == "changed" and s.row is not None},
+        [(Drawn(step.after, values), step.row) for step in steps if step.edit == "added"],
+    )
+    added = (edit.row for edit in made if edit.row >= len(edits.stored))
+    rows = [next(added) if step.edit == "added" else step.row for step in steps]
+    return [
+        (None if row is None else id_text(edits.id_of(row)))
+        or (None if step.edit == "added" else change.register_id)
+        for step, row in zip(steps, rows, strict=True)
     ]
-    for start in range(0, len(logged), CHUNK):
-        part = logged[start : start + CHUNK]
-        rows = [(step.edit, own, *step.change[:4], step.reason) for step, own in part]
-        shapes = np.array([step.before or step.after for step, _ in part], shapely.Geometry)
-        yield FeatureBatch(shapes, table_of(_LOG, zip(*rows, strict=True)))
+
+
+def _edit_osm(osm: OsmEdits, stored: StoredLayer, steps: list[Step]) -> list[Step]:
+    """Make one change's edits, or leave it unsettled if it would harm other map data."""
+    ways: dict[int | None, str] = {
+        s.row: stored.attributes["id"][s.row].as_py() for s in steps if s.row is not None
+    }
+    for step in steps:
+        is_old = step.edit in ("removed", "changed") and step.row is not None
+        if is_old and (reason := osm.obstacle(ways[step.row], step.after)):
+            return [step._replace(edit="unsettled", row=None, after=None, reason=reason)]
+    for step in steps:
+        if step.edit == "added":
+            osm.add(step.after)
+        elif step.edit == "removed":
+            osm.remove(ways[step.row])
+        elif step.edit == "changed":
+            osm.change(ways[step.row], step.after)
+    return steps
+
+
+def _entries(steps: list[list[Step]], ids: Iterable[list[str | None]]) -> list[tuple[Any, ...]]:
+    """Return a row for each edit, with the old outline, or for an added building the new one."""
+    return [
+        (step.before or step.after, step.edit, register_id, *step.change[:4], step.reason)
+        for group, group_ids in zip(steps, ids, strict=True)
+        for step, register_id in zip(group, group_ids, strict=True)
+        if step.before or step.after
+    ]

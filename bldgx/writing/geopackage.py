@@ -1,18 +1,26 @@
 """What a GeoPackage needs beyond its features: a style, and care for the user's other layers."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from importlib.resources import files
 from pathlib import Path
 
 import pyarrow
-import shapely
 
-from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, LAYER, MATCHES_LAYER
+from bldgx.core.arrays import Array
+from bldgx.core.buildings import CELLS_LAYER, CHANGES_LAYER, LAYER, MATCHES_LAYER, STYLE_NAME
 from bldgx.core.locations import plain_path
-from bldgx.core.tables import FeatureBatch, Layer
+from bldgx.core.tables import Layer
 from bldgx.errors import InputError
+from bldgx.reading.vectors.geopackage import (
+    has_user_style,
+    identifier,
+    is_content,
+    open_unchanged,
+    table_names,
+)
+from bldgx.writing.fitting import field_names
 from bldgx.writing.workspace import held_elsewhere
 
 # A layer's style is the first of these whose field the layer has. Each is a file, FIELD.qml.
@@ -22,7 +30,6 @@ _STYLED_FIELDS = {
     CELLS_LAYER: ("cell",),
     MATCHES_LAYER: ("iou",),
 }
-_STYLE_NAME = "bldgx"
 _STYLE_TABLE = """
 CREATE TABLE IF NOT EXISTS layer_styles (
     id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT(256),
@@ -50,7 +57,7 @@ def add_style(path: Path, layer: Layer) -> None:
         # An earlier style of ours may name a field that the layer no longer has.
         database.execute(
             "UPDATE layer_styles SET styleQML = ? WHERE f_table_name = ? AND styleName = ?",
-            [style, layer.name, _STYLE_NAME],
+            [style, layer.name, STYLE_NAME],
         )
         if not database.execute(
             "SELECT 1 FROM layer_styles WHERE f_table_name = ?", [layer.name]
@@ -59,7 +66,7 @@ def add_style(path: Path, layer: Layer) -> None:
                 "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "
                 "f_geometry_column, styleName, styleQML, styleSLD, useAsDefault, description) "
                 "VALUES ('', '', ?, 'geom', ?, ?, '', 1, ?)",
-                [layer.name, _STYLE_NAME, style, "The style that bldgx suggests"],
+                [layer.name, STYLE_NAME, style, "The style that bldgx suggests"],
             )
 
 
@@ -72,18 +79,7 @@ def has_other_layers(path: Path, layer: str, *further: str) -> bool:
             # In WAL mode, which QGIS uses, only this mode notices a program that merely reads.
             database.execute("PRAGMA locking_mode = EXCLUSIVE")
             database.execute("BEGIN EXCLUSIVE")
-            tables = {
-                name
-                for (name,) in database.execute(
-                    "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
-                )
-            }
-            styled = (
-                "layer_styles" in tables
-                and database.execute(
-                    "SELECT 1 FROM layer_styles WHERE styleName IS NOT ?", [_STYLE_NAME]
-                ).fetchone()
-            )
+            tables, styled = table_names(database), has_user_style(database)
             database.execute("ROLLBACK")
     except sqlite3.DatabaseError as error:
         if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
@@ -100,31 +96,44 @@ def has_other_layers(path: Path, layer: str, *further: str) -> bool:
             f"{path} has a layer named {twin}, which the layer {layer} would replace; "
             "rename that layer, or choose another file."
         )
-    own = ("gpkg_", "sqlite_", *(f"rtree_{name}_geom" for name in (layer, *further)))
-    return bool(styled) or any(
-        name not in (layer, *further, "layer_styles") and not name.startswith(own)
-        for name in tables
-    )
+    return styled or any(map(is_content, tables - {layer, *further}))
+
+
+def tables_beyond(path: Path, source: Path, replaced: Collection[str]) -> list[str]:
+    """Return the tables that would lose something if a copy of ``source`` took the file's place."""
+    with closing(open_unchanged(path)) as database, closing(open_unchanged(source)) as other:
+        names = list(filter(is_content, table_names(database) - {*replaced}))
+        names += ["layer_styles"] * has_user_style(database)
+        database.text_factory = other.text_factory = bytes
+        return [
+            name for name in sorted(names) if _row_hashes(database, name) - _row_hashes(other, name)
+        ]
+
+
+def _row_hashes(database: sqlite3.Connection, table: str) -> set[int]:
+    """A view counts as its definition alone, since its rows are those of other tables."""
+    query = "SELECT sql, type = 'table' FROM sqlite_master WHERE name = ?"
+    definition, is_table = database.execute(query, [table]).fetchone() or (None, False)
+    rows = database.execute(f"SELECT * FROM {identifier(table)}") if is_table else ()
+    return {hash(definition), *map(hash, rows)}
 
 
 def copy_database(source: Path, target: Path) -> None:
-    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+    with closing(open_unchanged(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
         new.execute("PRAGMA journal_mode = DELETE")
 
 
-def read_batches(path: Path, layer: Layer) -> Iterator[FeatureBatch]:
+def read_records(path: Path, layer: Layer) -> Iterator[tuple[Array, pyarrow.Table]]:
     """Streams a layer that bldgx has just written."""
     from pyogrio.raw import open_arrow
 
     with (
         plain_path(path) as plain,
         open_arrow(
-            str(plain), layer.name, batch_size=10_000, use_pyarrow=True, return_fids=True
+            str(plain), layer.name, use_pyarrow=True, return_fids=True, datetime_as_string=True
         ) as (about, reader),
     ):
         for batch in reader:
             wkb = batch[about["geometry_name"]].to_numpy(zero_copy_only=False)
-            shapes = wkb if layer.stored_type else shapely.from_wkb(wkb)
-            attributes = pyarrow.table(batch.select(layer.schema.names))
-            yield FeatureBatch(shapes, attributes)
+            yield wkb, pyarrow.table(batch.select(field_names(layer.schema.names, "GPKG")))

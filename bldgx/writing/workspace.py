@@ -1,6 +1,7 @@
 """A hidden folder beside an output, where it is built before it takes its name."""
 
 import errno
+import glob
 import os
 import re
 import shutil
@@ -13,6 +14,8 @@ from filelock import FileLock, Timeout
 
 from bldgx.core.locations import ending, is_location, is_remote
 from bldgx.errors import BldgxError, InputError
+from bldgx.reading.kinds import holds_polygons
+from bldgx.reading.vectors.files import vector_files_in
 
 _STAGE = "stage"
 # Windows stops at 260 characters unless a path says otherwise, and a workspace adds to it.
@@ -25,7 +28,7 @@ def check_destination(path: Path, inputs: Iterable[object], *, overwrite: bool) 
         raise InputError(f"{path} is a folder; name a file for the output.")
     if path.exists():
         for source in filter(is_location, inputs):
-            if not is_remote(source) and os.path.exists(source) and path.samefile(source):
+            if not is_remote(source) and os.path.exists(source) and _is_part_of(path, Path(source)):
                 raise InputError(f"{path} is also an input; choose another name for the output.")
         if not overwrite:
             raise InputError(f"{path} exists; replace it with --overwrite, or choose another name.")
@@ -35,8 +38,14 @@ def check_destination(path: Path, inputs: Iterable[object], *, overwrite: bool) 
         raise InputError(f"The folder {path.parent} does not exist; create it, or choose another.")
 
 
+def _is_part_of(path: Path, source: Path) -> bool:
+    if not source.is_dir():
+        return path.samefile(source)
+    return any(map(path.samefile, vector_files_in(source))) and holds_polygons(source)
+
+
 class Workspace:
-    """Holds a lock on the destination while open.
+    """Holds a lock on the destination while open. Open it as soon as the destination is checked.
 
     Files in ``folder`` outlive a failure if ``keep`` is set; ``stage`` is always cleared.
     """
@@ -48,7 +57,7 @@ class Workspace:
         self.stage = self.folder / _STAGE
         self.keep = False
         self._lock = FileLock(self.folder / "lock", timeout=0)
-        self._before: tuple[int, int] | None = None
+        self._existing: set[Path] = set()
 
     def __enter__(self) -> "Workspace":
         try:
@@ -65,6 +74,11 @@ class Workspace:
             raise InputError(
                 f"Cannot write beside {self._shown}: {error.strerror}; choose another folder."
             ) from error
+        stem = glob.escape(self.destination.name.partition(".")[0])
+        self._existing = {
+            *self.destination.parent.glob(f"{stem}*"),
+            *filter(Path.exists, [self.destination]),
+        }
         self.keep = any(path.name not in ("lock", _STAGE) for path in self.folder.iterdir())
         return self
 
@@ -96,11 +110,20 @@ class Workspace:
         with staged.open("rb+") as file:
             os.fsync(file.fileno())
         if destination.exists():
+            self.refuse_newcomer(destination)
             shutil.copymode(destination, staged)
         try:
             os.replace(staged, destination)
         except PermissionError as error:
             raise held_elsewhere(destination) from error
+
+    def refuse_newcomer(self, path: Path) -> None:
+        """A file that has appeared since the destination was checked is someone else's work."""
+        if path.exists() and not any(map(path.samefile, filter(Path.exists, self._existing))):
+            raise InputError(
+                f"{path.name} exists now, and did not when this run began; move it away, or choose "
+                "another name."
+            )
 
     def remove_companions(self, *tails: str) -> None:
         """Files that belonged to an earlier output, and would be read with this one."""

@@ -309,11 +309,10 @@ def test_a_field_with_a_coded_domain_keeps_its_codes():
         assert read(result.output).storeys.fillna(0).tolist()[: len(STANDING)] == expected
 
 
-def test_a_folder_whose_files_disagree_on_the_id_says_what_it_loses():
+def test_a_folder_whose_files_spell_the_id_in_other_capitals_keeps_it():
     whole = read(register())
     Path("sheets").mkdir()
     whole[:20].to_file("sheets/a.gpkg")
     whole[20:].rename(columns={"bldg_id": "BLDG_ID"}).to_file("sheets/b.gpkg")
-    warnings = " ".join(bldgx.compare(NOW, "sheets", "changes.gpkg").warnings)
-    assert "the fields BLDG_ID, bldg_id are left out" in warnings
-    assert "register_id is empty" in warnings
+    result = bldgx.compare(NOW, "sheets", "changes.gpkg")
+    assert {"B000", "B034"} <= set(result.to_geodataframe().register_id) and not result.warnings

@@ -142,16 +142,16 @@ def test_cells_lie_only_where_there_is_imagery():
     assert "lie outside half.tif" in result.warnings[0]
 
 
-def test_a_filter_that_drops_buildings_drawn_by_hand_gets_a_warning():
+def test_a_filter_that_drops_buildings_drawn_by_hand_is_refused():
     found = geopandas.GeoDataFrame({"area_m2": FOUND.area}, geometry=FOUND)
     true = geopandas.GeoDataFrame({"area_m2": TRUE.area}, geometry=TRUE)
     cells = bldgx.sample(found, "cells.gpkg", aoi=AREA).output
 
-    def warnings():
-        result = bldgx.count(found, sample=cells, truth=true, where="area_m2 > 20")
-        return [own for own in result.warnings if "area_m2 is empty" in own]
-
     true.loc[:4, "area_m2"] = 10
-    assert not warnings()
+    assert bldgx.count(found, sample=cells, truth=true, where="area_m2 > 20").checked
     true.loc[5:11, "area_m2"] = None
-    assert "leaves out 7 buildings" in warnings()[0]
+    with pytest.raises(bldgx.InputError, match="leaves out 7 buildings"):
+        bldgx.count(found, sample=cells, truth=true, where="area_m2 > 20")
+    assert bldgx.count(
+        found, sample=cells, truth=true, where="area_m2 > 20 OR area_m2 IS NULL"
+    ).checked

@@ -165,37 +165,24 @@ def test_every_form_gives_the_same_houses_and_is_left_as_it_was(form):
 
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.parquet", "a.geojson", None])
-def test_former_buildings_are_warned_of_and_where_leaves_them_out(name):
+def test_former_buildings_are_left_out_unless_where_names_their_field(name):
     states = ["in use"] * len(HOUSES) + ["Demolished"] * len(SHEDS)
     register = geopandas.GeoDataFrame({"status": states}, geometry=[*HOUSES, *SHEDS], crs=CRS)
     if name is not None:
         register = write_polygons(name, register.geometry, status=states)
-    doubted = compared(register)
-    assert (doubted.gone, "20.0% of the features have the status" in said(doubted)) == (5, True)
-    (advice,) = (
-        warning.split("condition: ")[1] for warning in doubted.warnings if "20.0%" in warning
-    )
-    filtered = compared(register, where=advice)
+    plain = compared(register)
+    assert (plain.gone, plain.same, plain.inputs[1].skipped) == (0, 20, {"not standing": 5})
+    assert compared(register, where="OGR_GEOM_AREA > 0").gone == 0
+    filtered = compared(register, where="status = 'in use'")
     assert (filtered.gone, filtered.same, "status" in said(filtered)) == (0, len(HOUSES), False)
     assert filtered.inputs[1].skipped == {"by the filter": 5}
-    assert compared(register, where="OGR_GEOM_AREA > 0 AND status <> 'in use'").same == 0
+    former = compared(register, where="OGR_GEOM_AREA > 0 AND status <> 'in use'")
+    assert (former.same, former.gone) == (0, 5)
     with pytest.raises(bldgx.InputError, match=r"`where` does not fit.*status"):
         compared(register, where="state = 'in use'")
 
 
-def test_an_end_date_is_warned_of_unless_it_lies_far_ahead():
-    ends = ["9999-12-31"] * len(HOUSES)
-    assert "valid_to" not in said(compared(write_polygons("a.gpkg", HOUSES, valid_to=ends)))
-    ends[0] = "2011-04-01"
-    assert "5.0% of the features have a value in valid_to" in said(
-        compared(write_polygons("b.gpkg", HOUSES, valid_to=ends))
-    )
-
-
-def test_repeats_districts_and_parcels_are_warned_of():
-    twice = write_polygons("a.gpkg", [*HOUSES, *HOUSES[:5].translate(0.3, 0)])
-    assert "20.0% of the polygons repeat" in said(compared(twice))
-    assert "repeat" in said(bldgx.evaluate(HOUSES, twice))
+def test_districts_are_left_out_and_parcels_warned_of():
     district = write_polygons("b.gpkg", [*HOUSES[3:], HOUSES.union_all().envelope.buffer(60)])
     result = compared(district)
     assert (result.new, result.inputs[1].skipped) == (3, {"districts": 1})
@@ -227,9 +214,11 @@ def test_a_side_that_ends_far_short_is_warned_of_and_an_area_settles_it():
     assert not bldgx.evaluate(town, HOUSES, aoi=HOUSES.union_all().envelope).warnings
 
 
-def test_an_incomplete_download_from_overpass_is_warned_of():
+def test_an_incomplete_download_from_overpass_is_refused():
     register = saved("a.osm", osm(tail="<remark> runtime error: out of memory </remark>"))
-    assert "may be incomplete, since the server remarked: runtime error" in said(compared(register))
+    with pytest.raises(bldgx.InputError, match="incomplete, since the server remarked: runtime"):
+        compared(register)
+    assert compared(register, where="1 = 1").same == len(HOUSES)
     with pytest.raises(bldgx.InputError, match="cut short"):
         compared(saved("b.osm", osm()[:900]))
 

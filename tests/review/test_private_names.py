@@ -45,10 +45,11 @@ def test_warnings_name_files_without_their_folders(here, is_absolute):
     assert "hidden client" not in report and "(old)" not in report
 
 
-def test_a_file_within_a_folder_of_polygons_is_named_alone():
-    write_polygons("parts/secret sub/secret two/east.gpkg", [*HOUSES, HOUSES[0].centroid])
-    report = text_of(bldgx.report("parts", "r.html", image=write_raster("a.tif", PIXELS)))
-    assert '"east.gpkg: ' in report and "secret" not in report
+def test_a_folder_of_polygons_is_named_alone():
+    write_polygons("secret sub/parts/secret two/east.gpkg", [*HOUSES, HOUSES[0].centroid])
+    image = write_raster("a.tif", PIXELS)
+    report = text_of(bldgx.report("secret sub/parts", "r.html", image=image))
+    assert '"parts: skipped 1 ' in report and "secret" not in report
 
 
 @pytest.mark.parametrize(

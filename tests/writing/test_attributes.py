@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow
 import pytest
 import shapely
+from pyarrow import parquet
 
 import bldgx
 from bldgx.core.tables import FeatureBatch, Layer
-from bldgx.reading.vectors.polygons import read_polygons
 from bldgx.writing.tables import write_layer
 from tests.support import CRS, on_map
 
@@ -43,9 +43,9 @@ def written(name, table):
 @pytest.mark.parametrize(("suffix", "columns"), [("gpkg", PLAIN), ("parquet", PLAIN | NESTED)])
 def test_values_and_types_survive_reading_and_writing(suffix, columns):
     table = pyarrow.table(columns)
-    read = read_polygons(written(f"a.{suffix}", table)).attributes.select(table.column_names)
-    again = read_polygons(written(f"b.{suffix}", read)).attributes.select(table.column_names)
-    assert again.to_pydict() == table.to_pydict()
+    between = bldgx.measure(written("a.parquet", table), f"b.{suffix}").output
+    again = parquet.read_table(bldgx.measure(between, "c.parquet").output)
+    assert again.select(table.column_names).to_pydict() == table.to_pydict()
     assert all(again[name].type == PLAIN[name].type for name in PLAIN)
 
 

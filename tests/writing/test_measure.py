@@ -57,7 +57,11 @@ def test_fields_and_heights_are_added_and_the_user_s_own_are_kept(drawn):
     after = geopandas.read_file(result["output"])
     assert (result["buildings"], result["too_low"]) == (2, 1)
     assert after.geometry.to_wkb().equals(drawn.geometry[:2].to_wkb())
-    assert (after.height_m.tolist(), after.old_height_m.tolist()) == (HEIGHTS[:2], ["tall", "low"])
+    assert after.bldgx_height_m.tolist() == HEIGHTS[:2] and after.Height_m.tolist() == [
+        "tall",
+        "low",
+    ]
+    assert "bldgx writes to bldgx_height_m" in result["warnings"][-1]
     assert after.area_m2.tolist() == pytest.approx(
         [own.area / 0.9996**2 for own in SHAPES[:2]], rel=1e-4
     )
@@ -118,6 +122,7 @@ def test_kml_is_extruded_and_keeps_text_as_text(drawn):
 def test_glb_holds_closed_blocks_around_a_local_origin(drawn):
     scene = trimesh.load(measured(drawn, "b.glb"))
     (mesh,) = scene.geometry.values()
+    mesh.merge_vertices(merge_norm=True)
     assert mesh.is_watertight and mesh.is_winding_consistent
     assert mesh.volume == pytest.approx(np.dot(shapely.area(SHAPES), HEIGHTS), rel=1e-4)
     assert mesh.bounds[:, 1].tolist() == [0, 9] and np.abs(mesh.bounds).max() < 30
@@ -164,4 +169,4 @@ def test_buildings_in_an_image_s_own_pixels_keep_their_size(red_roofs):
 
 def test_what_a_shapefile_cannot_hold_is_named(drawn):
     (warning,) = bldgx.measure(drawn.assign(building_height=1, note="x" * 300), "a.shp").warnings
-    assert "building_height is shortened" in warning and "texts in note are cut" in warning
+    assert "building_height becomes building_h" in warning and "texts in note are cut" in warning

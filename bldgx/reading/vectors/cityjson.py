@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.vectors.features import Features, as_column
+from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.columns import table_of_rows
+from bldgx.reading.vectors.features import Features
 
 _BUILDINGS = ("Building", "BuildingPart")
 
@@ -35,12 +36,12 @@ def read_cityjson(path: Path, name: str) -> Features:
             f"{name} is not one whole CityJSON document ({error}); get it again, or join a "
             "sequence of features into one file."
         ) from error
-    keys = dict.fromkeys(key for row in rows for key in row)
-    table = pyarrow.table({key: as_column([row.get(key) for row in rows]) for key in keys})
     crs = system and crs_tools.parse(system.replace("https:", "http:")).to_2d().to_wkt()
     others = sum(own["type"] not in _BUILDINGS for own in objects.values())
     skipped = {"other city objects": others} if others else {}
-    return Features(np.array(shapes, object), crs, table, None, skipped)
+    return Features(
+        wkb_tools.dump(np.array(shapes, object)), crs, table_of_rows(rows), skipped=skipped
+    )
 
 
 def _footprint(building: dict[str, Any], objects: dict[str, Any], vertices: Array) -> Any:

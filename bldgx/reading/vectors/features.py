@@ -1,11 +1,8 @@
 """Features as a file or an object in memory stores them, before they are made into buildings."""
 
-import io
-import json
-import re
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -14,87 +11,110 @@ import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.frames import our_metadata
+from bldgx.core.locations import file_version
 from bldgx.errors import InputError
+from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.columns import text_column
 
+BATCH = 20_000
 Bounds = tuple[float, float, float, float]
 Window = Callable[[str | None], Bounds | None]
 """Gives the bounds to read within, in the CRS that a file turns out to have; None is everywhere."""
 
 
+class Origin(NamedTuple):
+    """A file of which a copy can be edited, and the state in which it was read."""
+
+    path: Path
+    driver: str
+    versions: tuple[tuple[int, int, int], ...]
+
+    @classmethod
+    def of(cls, path: Path, driver: str) -> "Origin":
+        parts = [path, *map(path.with_suffix, (".dbf", ".DBF")), Path(f"{path}-wal")]
+        written = [part for part in parts if part.is_file() and part.stat().st_size]
+        return cls(path.absolute(), driver, tuple(map(file_version, written)))
+
+
 class Features(NamedTuple):
-    """Shapely geometries of any type, or None, and an Arrow table of their attributes.
+    """What the reader of each format gives.
 
-    ``skipped`` counts, for each reason, the features that the reader has already left out.
-
-    A reader that is asked for WKB may give that as ``geometries``. ``straight`` then holds the
-    same without arcs, if there are any, and ``key`` names the file's primary key.
+    Attributes:
+        wkb: Each feature's geometry, of any type, or None.
+        layer: The layer's name in its file. ``has_siblings`` says that there are other layers.
+        numbers: The number by which the file knows each feature, where it has such numbers.
+        key: The field that is the file's primary key.
+        unique: The fields in which the file allows no value twice.
+        spent_keys: Values of the key that the file has given out before.
+        labels: What the codes of a field stand for, as texts.
+        metadata: What bldgx once recorded in the layer.
+        extras: What else the file holds, which only a copy of it can keep.
+        skipped: The number of features that the reader has left out, for each reason.
+        incomplete: How the file itself says that it lacks features.
+        is_garbled: Whether some text is not in the file's encoding. It is then held byte by byte.
     """
 
-    geometries: Array
+    wkb: Array
     crs: str | None
     attributes: pyarrow.Table
     layer: str | None = None
+    has_siblings: bool = False
+    numbers: Array | None = None
+    key: str | None = None
+    unique: tuple[str, ...] = ()
+    spent_keys: tuple[int, ...] = ()
+    labels: Mapping[str, Mapping[str, str]] = MappingProxyType({})
+    metadata: Mapping[str, str] = MappingProxyType({})
+    extras: tuple[str, ...] = ()
+    origin: Origin | None = None
     skipped: Mapping[str, int] = MappingProxyType({})
     warnings: tuple[str, ...] = ()
-    key: str | None = None
-    straight: Array | None = None
-    metadata: Mapping[str, str] = MappingProxyType({})
+    incomplete: str | None = None
+    is_garbled: bool = False
 
 
-def our_metadata(entries: Mapping[str, str]) -> dict[str, str]:
-    """Return what bldgx recorded in a layer. Some formats keep it as JSON in their description."""
-    with suppress(KeyError, ValueError, TypeError):
-        entries = dict(json.loads(entries["DESCRIPTION"]))
-    return {key: str(value) for key, value in entries.items() if key.startswith("bldgx_")}
+class Decoder:
+    """Reads UTF-8, or else the encoding that the user has named. It notes what is neither."""
+
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding, self.has_failed = encoding or "utf-8", False
+
+    def __call__(self, data: bytes) -> str:
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            return self.as_named(data)
+
+    def as_named(self, data: bytes) -> str:
+        try:
+            return data.decode(self._encoding)
+        except UnicodeDecodeError:
+            self.has_failed = True
+            return data.decode("latin-1")
 
 
 def from_object(source: Any) -> Features:
     """The features of a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if isinstance(source, shapely.Geometry):
-        return Features(shapely.get_parts(source), None, pyarrow.table({}))
+        return Features(wkb_tools.dump(shapely.get_parts(source)), None, pyarrow.table({}))
     if not hasattr(source, "geometry"):
         raise InputError(
             f"A {type(source).__name__} is not polygons; "
             "give a path, a GeoDataFrame or a shapely geometry."
         )
     names = [name for name in getattr(source, "columns", ()) if name != source.geometry.name]
-    attributes = pyarrow.table({str(name): as_column(source[name]) for name in names})
-    crs = source.crs.to_wkt() if source.crs else None
-    return Features(np.array(source.geometry.values, object), crs, attributes)
+    return Features(
+        wkb_tools.dump(np.array(source.geometry.values, object)),
+        source.crs.to_wkt() if source.crs else None,
+        pyarrow.table({str(name): _from_series(source[name]) for name in names}),
+        metadata=our_metadata(source.attrs),
+    )
 
 
-def as_column(values: Any) -> pyarrow.Array:
-    """Values as an Arrow column. Those of mixed or unknown types become text."""
-    try:
-        return pyarrow.array(values, from_pandas=True)
-    except (pyarrow.ArrowException, OverflowError):
-        return pyarrow.array([None if v is None or v != v else str(v) for v in values])
-
-
-def rows_where(name: str, geometries: Array, attributes: pyarrow.Table, where: str) -> Array:
-    """A mask of the features that an OGR SQL condition holds for, whatever file they came from."""
-    import pyogrio
-
-    if not len(geometries):
-        return np.zeros(0, bool)
-    named = [own for own in attributes.column_names if own.lower() in where.lower()]
-    # GDAL evaluates the condition on a copy in memory that holds only what the condition names.
-    shapes = geometries if re.search("(?i)ogr_geom", where) else np.full(len(geometries), None)
-    shapes = np.where(shapely.is_missing(shapes), shapely.Point(0, 0), shapes)
-    table = {own: attributes[own] for own in named} | {"_shape": shapely.to_wkb(shapes).tolist()}
-    copy = io.BytesIO()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pyogrio.raw.write_arrow(
-                pyarrow.table(table), copy, driver="FlatGeobuf", geometry_name="_shape",
-                geometry_type="Unknown", spatial_index=False,
-            )  # fmt: skip
-            numbers = pyogrio.raw.read(copy, where=where, return_fids=True)[1]
-    except (ValueError, RuntimeError) as error:
-        fields = ", ".join(attributes.column_names) or "none"
-        raise InputError(
-            f"--where does not fit {name}, whose fields are {fields}; write an OGR SQL condition "
-            "with text in single quotes, such as status = 'in use'."
-        ) from error
-    return np.isin(np.arange(len(geometries)), numbers)
+def _from_series(series: Any) -> pyarrow.Array:
+    with suppress(pyarrow.ArrowException, OverflowError):
+        if series.dtype != object or series.dropna().map(type).nunique() < 2:
+            column = pyarrow.array(series, from_pandas=True)
+            return column.dictionary_decode() if series.dtype == "category" else column
+    return text_column(series.astype(object).where(series.notna(), None))

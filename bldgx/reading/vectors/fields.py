@@ -1,28 +1,38 @@
 """Recognises fields by their names: a layer's ids, and the fields that bldgx writes."""
 
+import json
 import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow
 
-from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS
+from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS, SHAPE_FIELDS
 from bldgx.core.frames import FULL_NAMES
 from bldgx.errors import InputError
+from bldgx.reading.vectors.columns import is_number
 
+OUR_FIELDS = "bldgx_fields"
+# A field of ours has one of these before its name if the user has a field of that name.
+PREFIX, SHORT_PREFIX = "bldgx_", "bx_"
+# Only a field with one of the first two kinds of name surely identifies the building itself. Any
+# other may hold the key of another table, such as that of the parcels.
 _ID_NAMES = (
-    r"@?id|full_id|osm_id",
-    r"(building|bldg|register|object|global)_?id|uuid|guid|ref",
+    r"@?id|full_id",
+    r"(build(ing)?|bldg?|bat|geb|gebaeude|pand|reg(ister)?|obj(ect)?|global|feature|structure)"
+    r"[_ ]?(id|no|nr|num(ber)?|code|ref)|house_?id|[gu]?u?id|ref|identificatie|egid|toid|cleabs",
+    r"osm_id",
     r"(?!fid$).*(_id|ident.*)|id_.*",
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
     r"fid",
 )
-_NUMBER, _FLAG = ("double", "float"), ("bool", "int", "uint")
-_MEASURED = ("area_m2", "perimeter_m", "orientation_deg")
+_SAMPLE = 1000
 
 
 def choose_id_field(table: pyarrow.Table, name: str, asked: str | None) -> str | None:
-    """Return the field that was asked for, or else the first whose name says that it holds ids."""
+    """Return the field that was asked for, or else the first whose name and values suit an id."""
     if asked is not None:
         if asked not in table.column_names:
             raise InputError(
@@ -30,14 +40,44 @@ def choose_id_field(table: pyarrow.Table, name: str, asked: str | None) -> str |
                 f"its fields for --id-field are {', '.join(table.column_names) or 'none'}."
             )
         return asked
-    for rank, pattern in enumerate(_ID_NAMES):
-        for field in table.column_names:
-            if re.fullmatch(pattern, field, re.IGNORECASE):
-                values = table[field][:1000].to_pylist()
-                sample = set(filter(None, map(id_text, values)))
-                if (sample or not values) and (rank < 2 or len(sample) > 0.9 * len(values)):
-                    return field
-    return None
+    named = (
+        field
+        for pattern in _ID_NAMES
+        for field in table.column_names
+        if re.fullmatch(pattern, field, re.IGNORECASE)
+    )
+    found = [field for field in named if holds_ids(table, field)]
+    # The id that `measure` adds gives way to one that the register had already.
+    earlier = [field for field in found if is_building_id(field) and not is_our_id(table, field)]
+    return next(iter(earlier or found), None)
+
+
+def holds_ids(table: pyarrow.Table, field: str) -> bool:
+    """Whether the values seldom repeat. A building's own id may be missing from many rows."""
+    texts = list(map(id_text, table[field][:_SAMPLE].to_pylist()))
+    filled = list(filter(None, texts))
+    least = 0.5 * len(filled) if is_building_id(field) else 0.9 * len(texts)
+    return not texts or len(set(filled)) > least
+
+
+def is_building_id(field: str) -> bool:
+    return bool(re.fullmatch("|".join(_ID_NAMES[:2]), field, re.IGNORECASE))
+
+
+def is_our_id(table: pyarrow.Table, field: str) -> bool:
+    return (
+        field == "id"
+        and field in table.column_names
+        and is_random_id(table[field][:100].to_pylist())
+    )
+
+
+def is_random_id(values: Sequence[Any]) -> bool:
+    """Whether most of them are 16 hexadecimal digits, as bldgx's own ids are."""
+    texts = list(map(str, filter(None, values)))
+    return 2 * sum(bool(re.fullmatch(r"(?=.*[a-f])[0-9a-f]{16}", text)) for text in texts) > len(
+        texts
+    )
 
 
 def id_text(value: Any) -> str:
@@ -47,23 +87,32 @@ def id_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def our_fields(schema: pyarrow.Schema) -> dict[str, str]:
+def our_fields(schema: pyarrow.Schema, metadata: Mapping[str, str]) -> dict[str, str]:
     """Map each of our fields that a layer has to the name that it is stored under.
 
-    Another maker's ``confidence``, ``quality`` or ``height_m`` may mean anything, so those count
-    only in a layer that has the other fields of ours too.
+    ``measure``, ``correct`` and ``update`` record that. Without the record, a name counts only
+    beside the others that bldgx writes with it, since anyone's ``height_m`` may mean anything.
     """
-    stored = {FULL_NAMES.get(field.name, field.name): field for field in schema}
+    usable = {
+        field.name: field.type
+        for field in schema
+        if is_number(field.type) or field.type in ("bool", "null")
+    }
+    stored = {FULL_NAMES.get(name, name): name for name in usable}
+    stored |= {name.removeprefix(PREFIX): name for name in usable if name.startswith(PREFIX)}
 
-    def present(names: tuple[str, ...], kinds: tuple[str, ...]) -> dict[str, str]:
-        return {
-            n: stored[n].name
-            for n in names
-            if n in stored and str(stored[n].type).startswith(kinds)
+    def together(names: tuple[str, ...], *more: str) -> dict[str, str]:
+        is_whole = all(name in stored for name in names)
+        return {name: stored[name] for name in (*names, *more) if is_whole and name in stored}
+
+    # The panel adds this field, and cannot record that.
+    fields = together((CORRECTED,))
+    with suppress(KeyError, ValueError, AttributeError):
+        recorded = json.loads(metadata[OUR_FIELDS]).items()
+        # A Shapefile's short names are given back whole in a GeoDataFrame.
+        found = {
+            name: field if field in usable else FULL_NAMES.get(field) for name, field in recorded
         }
-
-    fields = present(_MEASURED, _NUMBER) | present((CORRECTED,), _FLAG)
-    if fields.keys() >= set(_MEASURED):
-        fields |= present(HEIGHT_FIELDS, _NUMBER)
-    predicted = present(("truncated",), _FLAG) | present(("confidence",), _NUMBER)
-    return fields | predicted | present(("quality",), _NUMBER) if len(predicted) == 2 else fields
+        return fields | {name: field for name, field in found.items() if field and field in usable}
+    fields |= together(("truncated", "confidence"), "quality") | together(SHAPE_FIELDS)
+    return fields | together((*SHAPE_FIELDS, *HEIGHT_FIELDS[:3]), "ground_m")

@@ -1,111 +1,124 @@
-"""Vector files that GDAL reads: which layer to take, and the features in it."""
+"""Vector files that GDAL reads: which layers they have, and the features in one of them."""
 
 import json
-import mmap
 import re
 import shutil
+import sqlite3
 import tempfile
 import warnings
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow
+from pyarrow import compute
 
-from bldgx.core.buildings import BUILDING_NAME, EDITS_LAYER, LAYER
-from bldgx.core.locations import COMPANION_SUFFIXES, plain_path, suffix
+from bldgx.core.buildings import BUILDING_NAME
+from bldgx.core.frames import our_metadata
+from bldgx.core.locations import plain_path, suffix
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
-from bldgx.reading import wkb as wkb_tools
-from bldgx.reading.rasters.finding import archive_members
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.features import Features, Window, our_metadata
+from bldgx.reading.vectors import delimited, geopackage, shapefile
+from bldgx.reading.vectors.columns import is_text, with_column
+from bldgx.reading.vectors.features import Decoder, Features, Origin, Window
+from bldgx.reading.vectors.shapefile import SHAPEFILE
 
-AREA_LAYER = "aoi"
-_FEATURE_TYPE = re.compile(r'"type"\s*:\s*"Feature"')
-_CSV_OPTIONS = {
-    "GEOM_POSSIBLE_NAMES": "geom*,*wkt*,the_geom,shape,polygon*,footprint*",
-    "KEEP_GEOM_COLUMNS": "NO",
-    "MAX_LINE_SIZE": "-1",
-}
 _GDAL_OPTIONS = {
     "OGR_GEOJSON_MAX_OBJ_SIZE": "0",
+    "OGR_GEOJSON_DATE_AS_STRING": "YES",
     # This lets GDAL read OpenStreetMap ids that are negative or unsorted.
     "OSM_USE_CUSTOM_INDEXING": "NO",
     # Otherwise GDAL keeps a feature's last geometry alone, which is often the point of its label.
     "GML_FETCH_ALL_GEOMETRIES": "YES",
     "GML_DOWNLOAD_SCHEMA": "NO",
 }
+_SHAPEFILE_PARTS = (".shp", ".dbf", ".shx")
 _OSM_OPTIONS = {"layer": "multipolygons", "where": "building IS NOT NULL AND building <> 'no'"}
-_NOT_POLYGONS = ("Point", "MultiPoint", "LineString", "MultiLineString")
+# Windows's western code page has letters where Latin-1, which files often claim, has controls.
+_WESTERN = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
 
 
-def read_layer(
-    path: Path, name: str, selection: Selection, window: Window | None, *, as_wkb: bool
-) -> Features:
-    """Reads one layer of any file that GDAL knows. Messages call the file ``name``."""
-    from pyogrio.errors import DataLayerError, DataSourceError
+class Dataset:
+    """A file as GDAL is to open it. Use ``opened`` to get one."""
 
-    try:
-        with _opened(path) as sources:
-            source, layer, others = _choose_layer(name, sources, selection)
-            features = _read(source, layer, window, as_wkb=as_wkb)
-            features = features._replace(layer=layer if others or as_wkb else None)
-    except (DataLayerError, DataSourceError, UnicodeDecodeError) as error:
-        if suffix(path) == ".dwg":
-            raise InputError(f"{name} is in AutoCAD's own format; save it as DXF.") from error
-        cause = " ".join(str(error).split(";")[0].split()).rstrip(".")
-        cause = re.sub(r"'/vsimem/\S+ ", "", cause)
-        raise InputError(
-            f"Cannot read {name} ({cause}); check that it is a whole vector file."
-        ) from error
-    is_drawing = layer == "entities" and "Layer" in features.attributes.column_names
-    return _of_one_cad_layer(features, selection) if is_drawing else features
+    def __init__(self, path: Path, source: str | bytes, options: dict[str, Any]) -> None:
+        self._path, self._source, self._options = path, source, options
 
+    def layers(self) -> dict[str, str]:
+        """Return the geometry type of each layer that has one, by its name."""
+        import pyogrio
 
-def layer_names(path: Path) -> list[str]:
-    """Return the layers with geometries that GDAL finds there, if any."""
-    with suppress(RuntimeError, InputError), _opened(path) as sources:
-        return [name for source in sources for name in _layers(source)]
-    return []
+        if self._options:
+            return {self._path.stem: "Unknown"}
+        kinds = dict(pyogrio.list_layers(self._source).tolist())
+        if "multipolygons" in kinds and "other_relations" in kinds:
+            return {"multipolygons": "MultiPolygon"}
+        return {name: kind for name, kind in kinds.items() if kind is not None}
+
+    def read(self, layer: str, selection: Selection, window: Window | None) -> Features:
+        import pyogrio
+
+        path, source = self._path, self._source
+        options = {"layer": layer if isinstance(source, str) else None, **self._options}
+        # A Shapefile's field names may be in any code page, and Latin-1 never fails.
+        encoding = "latin1" if suffix(path) in _SHAPEFILE_PARTS else None
+        about = pyogrio.read_info(source, **options, encoding=encoding)
+        bounds = window(about["crs"]) if window else None
+        entries = about["layer_metadata"] or {}
+        if about["driver"] == "GPKG":
+            features = geopackage.read_table(path, layer, about["crs"], bounds, selection.encoding)
+            return features._replace(metadata=our_metadata(entries))
+        options |= {"bbox": bounds, **(_OSM_OPTIONS if about["driver"] == "OSM" else {})}
+        if about["driver"] == SHAPEFILE:
+            return _read_shapefile(path, source, about, options, selection.encoding)
+        features = _decoded(_read(source, about, options), selection.encoding)
+        features = features._replace(metadata=our_metadata(entries), incomplete=_shortfall(path))
+        if about["driver"] == "OSM":
+            return features._replace(attributes=_with_osm_ids(features.attributes))
+        return _of_one_cad_layer(features, selection) if about["driver"] == "DXF" else features
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[list[str | bytes]]:
-    """What to hand to GDAL: the file, its text in UTF-8, or the files in an archive."""
+def opened(path: Path, name: str) -> Iterator[Dataset]:
+    """Any failure of GDAL's meanwhile is refused as one of the file ``name``."""
     import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
 
+    if suffix(path) in _SHAPEFILE_PARTS and (cut := shapefile.cut_part(path)):
+        raise InputError(f"{cut.name} is cut short; get it again.")
     with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
         # GDAL remarks on open rings, measures and the like, all of which are repaired later.
-        warnings.simplefilter("ignore")
-        usual = {name: pyogrio.get_gdal_config_option(name) for name in _GDAL_OPTIONS}
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        usual = {option: pyogrio.get_gdal_config_option(option) for option in _GDAL_OPTIONS}
         stack.callback(pyogrio.set_gdal_config_options, usual)
         pyogrio.set_gdal_config_options(_GDAL_OPTIONS)
-        head = _head(path)
-        if suffix(path) in (".geojson", ".json", ".csv", ".txt") and head[:1] == b"{":
-            yield [_with_feature_types(read_text(path)).strip().encode()]
-            return
-        holds_nul = suffix(path) == ".csv" and head and _holds_nul(path)
+        start, readable = head(path), path
+        options: dict[str, str] = {}
         has_schema = any(path.with_suffix(kind).exists() for kind in (".xsd", ".gfs"))
-        if holds_nul or (head[:1] == b"<" and b"opengis.net/gml" in head and not has_schema):
-            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
-            if holds_nul:
-                # GDAL would end the row at that character, and lose its building.
-                copy.write_bytes(read_text(path).replace("\0", "").encode())
-            else:
+        try:
+            if start[:1] == b"{":
+                yield Dataset(path, read_text(path).strip().encode(), options)
+                return
+            if suffix(path) in (".csv", ".tsv", ".txt"):
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                readable, options = delimited.plain_copy(path, name, folder)
+            elif start[:1] == b"<" and b"opengis.net/gml" in start and not has_schema:
                 # GDAL would leave a .gfs file in the user's folder.
-                shutil.copyfile(path, copy)
-                _describe_gml(copy)
-            path = copy
-        plain = stack.enter_context(plain_path(path))
-        if suffix(path) not in (".xlsx", ".ods") and zipfile.is_zipfile(plain):
-            yield list(_datasets_in(plain))
-        else:
-            yield [str(plain)]
+                readable = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+                shutil.copyfile(path, readable)
+                _describe_gml(readable)
+            yield Dataset(path, str(stack.enter_context(plain_path(readable))), options)
+        except (DataLayerError, DataSourceError, UnicodeDecodeError, sqlite3.Error) as error:
+            if suffix(path) == ".dwg":
+                raise InputError(f"{name} is in AutoCAD's own format; save it as DXF.") from error
+            cause = " ".join(str(error).split(";")[0].split()).rstrip(".")
+            cause = re.sub(r"'/\S+ ", "", cause)
+            raise InputError(
+                f"Cannot read {name} ({cause}); check that it is a whole vector file."
+            ) from error
 
 
 def _describe_gml(path: Path) -> None:
@@ -119,7 +132,7 @@ def _describe_gml(path: Path) -> None:
         schema.write_bytes(re.sub(solids, b"", schema.read_bytes()))
 
 
-def _head(path: Path) -> bytes:
+def head(path: Path) -> bytes:
     """The file's first bytes, after any byte-order mark and white space."""
     if not path.is_file():
         return b""
@@ -127,53 +140,133 @@ def _head(path: Path) -> bytes:
         return file.read(8192).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
 
 
-def _holds_nul(path: Path) -> bool:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        return content.find(b"\0") >= 0
+def _shortfall(path: Path) -> str | None:
+    """Say how the answer of a WFS or of an ArcGIS service tells that it is only a first page."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        ends = file.read(8192)
+        file.seek(max(path.stat().st_size - 256, 0))
+        ends += file.read()
+    if re.search(rb'"exceededTransferLimit"\s*:\s*true', ends):
+        return "it says exceededTransferLimit"
+    counts = [re.search(rb'number%s="(\d+)"' % word, ends) for word in (b"Returned", b"Matched")]
+    if counts[0] and counts[1]:
+        returned, matched = int(counts[0][1]), int(counts[1][1])
+        return f"it has {returned:,} of {matched:,} features" if returned < matched else None
+    has_next = re.search(rb'FeatureCollection\s[^>]*\snext="', ends)
+    return "it links to a next page" if has_next else None
 
 
-def _datasets_in(archive: Path) -> Iterator[str]:
-    members = [re.sub(r"(?i)(?<=\.gdb)/.*", "", member) for member in archive_members(archive)]
-    for member in dict.fromkeys(members):
-        with suppress(RuntimeError):
-            if Path(member).suffix.lower() not in COMPANION_SUFFIXES and _layers(member):
-                yield member
+def _read(source: str | bytes, about: dict[str, Any], options: dict[str, Any]) -> Features:
+    from pyogrio.raw import read_arrow
+
+    # GDAL gives the features' numbers under this name, in place of a field that has it.
+    is_taken = "OGC_FID" in about["fields"]
+    described, table = read_arrow(
+        source, return_fids=not is_taken, datetime_as_string=True, **options
+    )
+    numbered = read_arrow(source, columns=[], return_fids=True, **options)[1] if is_taken else table
+    shape = table.column_names[::-1].index(described["geometry_name"] or "wkb_geometry") + 1
+    wkb, table = table[-shape].to_numpy(), table.remove_column(table.num_columns - shape)
+    key = None if about["fid_column"] in ("", "OGC_FID") else about["fid_column"]
+    table, labels = table if key or is_taken else table.remove_column(0), {}
+    for field in table.schema:
+        # GDAL gives a field with a coded domain as labels, whose indices are the stored codes.
+        if pyarrow.types.is_dictionary(field.type):
+            coded = table[field.name].combine_chunks()
+            labels[field.name] = {
+                str(n): v for n, v in enumerate(coded.dictionary.to_pylist()) if v
+            }
+            table = with_column(table, field.name, coded.indices)
+    return Features(
+        wkb,
+        about["crs"],
+        table,
+        numbers=numbered[0].to_numpy(),
+        key=key if key in table.column_names else None,
+        labels=labels,
+        extras=("the labels of coded values",) * bool(labels),
+    )
 
 
-def _layers(source: str | bytes) -> dict[str, str]:
-    """The geometry type of each layer that has one, by its name."""
+def _read_shapefile(
+    path: Path,
+    source: str | bytes,
+    about: dict[str, Any],
+    options: dict[str, Any],
+    encoding: str | None,
+) -> Features:
+    """Unless the file names a code page and the user none, the text is taken as bytes."""
     import pyogrio
 
-    kinds = dict(pyogrio.list_layers(source).tolist())
-    if list(kinds.values()) == [None] and pyogrio.read_info(source)["driver"] == "CSV":
-        kinds = dict.fromkeys(kinds, pyogrio.read_info(source, **_CSV_OPTIONS)["geometry_type"])
-    if "multipolygons" in kinds and "other_relations" in kinds:
-        return {"multipolygons": "MultiPolygon"}
-    return {name: kind for name, kind in kinds.items() if kind is not None}
-
-
-def _choose_layer(
-    name: str, sources: list[str | bytes], selection: Selection
-) -> tuple[str | bytes, str, bool]:
-    """The dataset and the layer to read, and whether there are other layers beside it."""
-    layers = [(source, *layer) for source in sources for layer in _layers(source).items()]
-    if not layers:
-        raise InputError(
-            f"{name} holds no vector layer; give a vector file, or a CSV with a WKT column."
+    origin, code_page = (
+        Origin.of(shapefile.part(path, ".shp"), SHAPEFILE),
+        shapefile.part(path, ".cpg"),
+    )
+    is_utf8 = code_page.exists() and re.search(rb"(?i)utf-?8|65001", code_page.read_bytes())
+    is_recoded = not (encoding or is_utf8) and pyogrio.read_info(source)["encoding"] == "UTF-8"
+    options = options if is_recoded else {**options, "encoding": "latin1"}
+    with warnings.catch_warnings(record=True, action="always") as remarks:
+        features = _read(source, about, options)
+    floats = [column for column in features.attributes.columns if column.type == "float64"]
+    if any((compute.max(compute.abs(column)).as_py() or 0) >= 2**53 for column in floats):
+        # GDAL takes a wide field of whole numbers for floats, which would round them.
+        features = _read(source, about, {**options, "ADJUST_TYPE": "YES"})
+    if is_recoded:
+        features = features._replace(
+            attributes=_with_texts(features.attributes, lambda text: text.translate(_WESTERN)),
+            is_garbled=any("converted correctly" in str(remark.message) for remark in remarks),
         )
-    asked, names = selection.layer, [own for _, own, _ in layers]
-    selection.layers.extend(names)
-    if len(layers) > 1 and asked != EDITS_LAYER:
-        layers = [layer for layer in layers if layer[1] != EDITS_LAYER]
-    named = [layer for layer in layers if layer[1].lower() == (asked or LAYER).lower()]
-    if named or (asked or "").lower() == Path(name).stem.lower():
-        selection.applied.add("layer")
-    polygonal = [layer for layer in layers if not layer[2].startswith(_NOT_POLYGONS)]
-    for choice in (named[:1], layers, [] if asked not in (None, AREA_LAYER) else polygonal):
-        if len(choice) == 1:
-            return *choice[0][:2], len(layers) > 1
-    fix = f"name the area's layer {asked}" if asked == AREA_LAYER else "choose one with --layer"
-    raise InputError(f"{name} has the layers {', '.join(names)}; {fix}.")
+    else:
+        features = _decoded(features, encoding, is_latin=True)
+    with suppress(InputError, ValueError, AttributeError):
+        recorded = json.loads(read_text(shapefile.part(path, ".bldgx.json")))
+        features = features._replace(metadata=our_metadata(recorded))
+    return features._replace(origin=origin)
+
+
+def _decoded(features: Features, encoding: str | None, *, is_latin: bool = False) -> Features:
+    """Read all the text in the named encoding, unless all of it is UTF-8.
+
+    With ``is_latin``, each character of the table stands for one byte of the file.
+    """
+    table = features.attributes
+    if is_latin:
+        utf8 = Decoder(None)
+        attempt = _with_texts(table, lambda text: utf8(text.encode("latin-1")))
+        if not utf8.has_failed:
+            return features._replace(attributes=attempt)
+    else:
+        with suppress(pyarrow.ArrowInvalid):
+            table.validate(full=True)
+            return features
+        for field in filter(lambda field: is_text(field.type), table.schema):
+            stored = table[field.name].cast(pyarrow.binary()).to_pylist()
+            texts = [value and value.decode("latin-1") for value in stored]
+            table = with_column(table, field, pyarrow.array(texts, field.type))
+    decode = Decoder(encoding)
+    table = _with_texts(table, lambda text: decode.as_named(text.encode("latin-1")))
+    return features._replace(attributes=table, is_garbled=decode.has_failed)
+
+
+def _with_texts(table: pyarrow.Table, convert: Callable[[str], str]) -> pyarrow.Table:
+    """Convert the fields' names, and each text that is not plain ASCII."""
+    columns = list(table.columns)
+    for place, column in enumerate(columns):
+        if is_text(column.type) and compute.all(compute.string_is_ascii(column)).as_py() is False:
+            texts = [text and convert(text) for text in column.to_pylist()]
+            columns[place] = pyarrow.array(texts, column.type)
+    fields = [field.with_name(convert(field.name)) for field in table.schema]
+    return pyarrow.table(columns, schema=pyarrow.schema(fields))
+
+
+def _with_osm_ids(table: pyarrow.Table) -> pyarrow.Table:
+    ways, relations = (table[name].to_pylist() for name in ("osm_way_id", "osm_id"))
+    ids = [f"way/{w}" if w else f"relation/{r}" for w, r in zip(ways, relations, strict=True)]
+    table = table.drop_columns(["osm_way_id", "osm_id"])
+    tags = {name: table[name] for name in table.column_names if table[name].null_count < len(ids)}
+    return pyarrow.table({"id": pyarrow.array(ids, "string"), **tags})
 
 
 def _of_one_cad_layer(features: Features, selection: Selection) -> Features:
@@ -190,95 +283,10 @@ def _of_one_cad_layer(features: Features, selection: Selection) -> Features:
         remarks = (f"of its layers ({', '.join(names)}), {taken} read; choose with --layer.",)
     kept = np.isin(layers, chosen or names)
     return features._replace(
-        geometries=features.geometries[kept],
-        straight=None if features.straight is None else features.straight[kept],
+        wkb=features.wkb[kept],
+        numbers=None if features.numbers is None else features.numbers[kept],
+        has_siblings=bool(chosen),
         attributes=features.attributes.filter(kept),
         layer=", ".join(chosen) or None,
         warnings=remarks,
     )
-
-
-def _read(source: str | bytes, layer: str, window: Window | None, *, as_wkb: bool) -> Features:
-    import pyogrio
-
-    options: dict[str, Any] = {"layer": layer if isinstance(source, str) else None}
-    driver = key = straight = None
-    metadata: dict[str, str] = {}
-    if isinstance(source, str):
-        about = pyogrio.read_info(source, layer)
-        driver, key = about["driver"], about["fid_column"]
-        metadata = about["layer_metadata"] or {}
-        options.update({"CSV": _CSV_OPTIONS, "OSM": _OSM_OPTIONS}.get(driver, {}))
-        options["bbox"] = window and window(about["crs"])
-    try:
-        about, table = pyogrio.raw.read_arrow(source, return_fids=True, **options)
-        columns = dict(zip(table.column_names, map(_with_valid_text, table.columns), strict=True))
-    except UnicodeDecodeError:
-        # The file names the wrong encoding. In Latin-1 every byte is a character.
-        options["encoding"] = "latin1"
-        about, table = pyogrio.raw.read_arrow(source, return_fids=True, **options)
-        columns = dict(zip(table.column_names, table.columns, strict=True))
-    # GDAL gives a field with a coded domain as labels, whose indices are the stored codes.
-    coded = [name for name, own in columns.items() if pyarrow.types.is_dictionary(own.type)]
-    columns |= {
-        name: pyarrow.chunked_array([columns[name].combine_chunks().indices]) for name in coded
-    }
-    wkb = columns.pop(about["geometry_name"] or "wkb_geometry").to_numpy()
-    if any("Curve" in kind for kind in wkb_tools.kinds(wkb)):
-        # Only pyogrio's slower reader turns arcs into straight segments.
-        _, numbers, shapes, _ = pyogrio.raw.read(source, return_fids=True, **options)
-        by_number = dict(zip(numbers.tolist(), shapes, strict=True))
-        straight = np.array(list(map(by_number.get, table.column(0).to_pylist())), object)
-    columns.pop("OGC_FID", None)
-    if (
-        isinstance(source, bytes)
-        and "id" not in columns
-        and not np.array_equal(table.column(0), np.arange(len(wkb)))
-    ):
-        # GDAL takes the whole-number ids of GeoJSON's features for their numbers.
-        columns[key := "id"] = table.column(0)
-    if driver == "OSM":
-        ways, relations = (columns.pop(name).to_pylist() for name in ("osm_way_id", "osm_id"))
-        names = [f"way/{w}" if w else f"relation/{r}" for w, r in zip(ways, relations, strict=True)]
-        tags = {name: tag for name, tag in columns.items() if tag.null_count < len(tag)}
-        columns = {"id": pyarrow.array(names, pyarrow.string()), **tags}
-    if as_wkb:
-        # The stored fields also say how wide a text is, and what kind of text it holds.
-        stored = {field.name: field for field in table.schema if field.name not in coded}
-        fields = [stored.get(name, (name, column.type)) for name, column in columns.items()]
-        if isinstance(source, bytes) and b"bldgx_" in source[:4096]:
-            metadata = pyogrio.read_info(source)["layer_metadata"] or {}
-        attributes = pyarrow.table(list(columns.values()), schema=pyarrow.schema(fields))
-        return Features(
-            wkb,
-            about["crs"],
-            attributes,
-            key=key if key in columns else None,
-            straight=straight,
-            metadata=our_metadata(metadata),
-        )
-    columns["fid"] = columns.pop("fid", table.column(0))
-    geometries = wkb_tools.parse(wkb if straight is None else straight)
-    return Features(geometries, about["crs"], pyarrow.table(columns))
-
-
-def _with_valid_text(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
-    """Text that is not the UTF-8 that it claims to be is read as Latin-1, which never fails."""
-    try:
-        column.validate(full=True)
-    except pyarrow.ArrowInvalid:
-        stored = column.cast(pyarrow.binary()).to_pylist()
-        return pyarrow.chunked_array([[own and own.decode("latin1") for own in stored]], "string")
-    return column
-
-
-def _with_feature_types(text: str) -> str:
-    """GDAL passes over a feature in silence unless its type is spelt exactly as it should be."""
-    if len(_FEATURE_TYPE.findall(text)) == text.count('"geometry"'):
-        return text
-    try:
-        collection = json.loads(text)
-        features = [{**feature, "type": "Feature"} for feature in collection["features"]]
-    except (ValueError, TypeError, KeyError, RecursionError):
-        return text  # GDAL says what is wrong with it.
-    return json.dumps({**collection, "features": features})

@@ -14,9 +14,11 @@ import shapely
 
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.columns import as_text, unused_name
 from bldgx.reading.vectors.features import Features
 
-# Only this many of the commonest tags become fields.
+# Only this many of the commonest tags get a field each. The others share one, as JSON.
 _MOST_TAGS = 64
 
 Point = tuple[float, float]
@@ -29,13 +31,12 @@ def read_osm(path: Path, name: str) -> Features:
     nodes: dict[str, Point] = {}
     ways: dict[str, Way] = {}
     buildings: dict[str, tuple[list[str | Way], dict[str, str]]] = {}
-    skipped, remarks = Counter[str](), []
+    skipped, incomplete = Counter[str](), None
     try:
         with path.open("rb") as file:
             for _, element in iterparse(file):
                 if element.tag == "remark":
-                    said = " ".join((element.text or "").split())
-                    remarks.append(f"it may be incomplete, since the server remarked: {said}")
+                    incomplete = f"the server remarked: {' '.join((element.text or '').split())}"
                 if element.tag not in ("node", "way", "relation"):
                     continue
                 number = element.get("id", "")
@@ -69,10 +70,17 @@ def read_osm(path: Path, name: str) -> Features:
             rows.append({**tags, "id": key})
         else:
             skipped["whose nodes are missing"] += 1
-    keys = Counter(key for row in rows for key in row).most_common(_MOST_TAGS)
-    columns = {key: pyarrow.array([row.get(key) for row in rows]) for key, _ in keys}
-    table = pyarrow.table({"id": pyarrow.array([], "string"), **columns})
-    return Features(np.array(shapes, object), crs_tools.WGS84, table, None, skipped, tuple(remarks))
+    wkb = wkb_tools.dump(np.array(shapes, object))
+    return Features(wkb, crs_tools.WGS84, _table(rows), skipped=+skipped, incomplete=incomplete)
+
+
+def _table(rows: list[dict[str, str]]) -> pyarrow.Table:
+    common = dict(Counter(key for row in rows for key in row).most_common(_MOST_TAGS))
+    columns = {key: [row.get(key) for row in rows] for key in common}
+    others = [{key: value for key, value in row.items() if key not in common} for row in rows]
+    if any(others):
+        columns[unused_name("other_tags", common)] = [as_text(tags or None) for tags in others]
+    return pyarrow.table({"id": pyarrow.array([], "string"), **columns})
 
 
 def _point(element: Element) -> Point | None:

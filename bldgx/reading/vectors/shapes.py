@@ -12,13 +12,14 @@ from rasterio.features import rasterize
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.core.buildings import AREA_LAYER
 from bldgx.core.locations import AreaSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid, box_around
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.gdal_layers import AREA_LAYER
-from bldgx.reading.vectors.polygons import Polygons, place_near, read_polygons, repair
+from bldgx.reading.vectors.polygons import Polygons, place_near, repair
+from bldgx.reading.vectors.reader import read_polygons
 
 
 class Shapes:
@@ -63,7 +64,7 @@ def box_polygon(box: Box) -> shapely.Polygon:
 
 def read_area(source: AreaSource | Polygons) -> Polygons:
     """An area of interest, with its long sides divided so that they bend when reprojected."""
-    area = _box_in_degrees(source) or read_polygons(source, Selection(AREA_LAYER))  # type: ignore[arg-type]
+    area = _box_in_degrees(source) or read_polygons(source, Selection.named(AREA_LAYER))  # type: ignore[arg-type]
     if not len(area.geometries):
         raise InputError(f"{area.name} holds no polygon; draw the area for --aoi as a polygon.")
     divided = shapely.segmentize(area.geometries, shapely.length(area.geometries) / 64)

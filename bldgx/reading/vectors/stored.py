@@ -1,14 +1,14 @@
-"""A layer exactly as it is stored, for commands that change a few features and keep the rest.
+"""A layer as it is stored, and which of its features are buildings.
 
-Geometries stay WKB and are parsed only when needed, so a million features take little memory.
+Geometries are WKB, and are parsed a chunk at a time, so a million features take little memory.
 """
 
-import json
+import operator
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pyarrow
@@ -16,167 +16,234 @@ import shapely
 
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
-from bldgx.core.feedback import Feedback
-from bldgx.core.locations import VectorSource, is_location, suffix
 from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
 from bldgx.reading import wkb as wkb_tools
-from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.features import Bounds, Features, from_object, rows_where
-from bldgx.reading.vectors.files import from_file, is_folder_of_files
-from bldgx.reading.vectors.polygons import (
-    Polygons,
-    fill_closed_lines,
-    read_polygons,
-    repair,
-    usable_crs,
-)
+from bldgx.reading.vectors.columns import taken
+from bldgx.reading.vectors.features import BATCH, Bounds, Features
+from bldgx.reading.vectors.fingerprints import keys_of
+from bldgx.reading.vectors.polygons import POLYGONAL, Polygons, fill_closed_lines, repair
 
-CHUNK = 20_000
 _SAMPLE = 2000
-_SMALLEST_IN_METRES = 1e-3
+# A building may be cut in two by the edge of a map sheet; more parts are several buildings.
+_MOST_PARTS = 2
+
+
+class Role(IntEnum):
+    """What a feature is taken for. The names, in lower case, are the words of the account."""
+
+    BUILDING = 0
+    BY_THE_FILTER = 1
+    WITHOUT_A_GEOMETRY = 2
+    POINTS = 3
+    OPEN_LINES = 4
+    WITHOUT_AN_AREA = 5
+    NOT_STANDING = 6
+    REPEATS = 7
+    DISTRICTS = 8
 
 
 @dataclass(frozen=True)
 class StoredLayer:
-    """Every feature of a layer, in the file's order.
+    """Every feature of a layer, in the file's order. Each array has a row for each.
 
-    ``straight`` is ``wkb`` with any arcs replaced by straight segments. ``key`` names the field
-    that is the file's primary key. ``chosen`` marks the features that ``--where`` selects.
-    ``metadata`` holds what bldgx once recorded in the layer.
+    Attributes:
+        features: The features exactly as they were read.
+        outlines: A valid 2-D polygon or multipolygon as WKB, or None if the feature has no area.
+        areas: Its area, in the units of the CRS.
+        parts: The number of separate polygons that it was stored with.
+        hashes: A hash of its stored vertices.
+        roles: Its ``Role``.
+        is_former: Whether it is known not to stand, even if ``--where`` leaves it out.
+        originals: For the row of each repeat, that of the building which it repeats.
+        doubts: Why it is unclear which features are buildings, with the remedy.
     """
 
     name: str
-    layer: str | None
+    features: Features
     crs: str | None
-    wkb: Array
-    straight: Array
-    attributes: pyarrow.Table
-    key: str | None
-    chosen: Array
+    outlines: Array
+    bounds: Array
+    areas: Array
+    parts: Array
+    hashes: Array
+    roles: Array
+    is_former: Array
     warnings: tuple[str, ...]
-    metadata: Mapping[str, str]
+    originals: Mapping[int, int] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, features: Features) -> "StoredLayer":
+        chunks = np.array_split(features.wkb, len(features.wkb) // BATCH + 1)
+        *arrays, is_line = map(np.concatenate, zip(*map(_examined, chunks), strict=True))
+        outlines, bounds, areas, parts, hashes, roles = arrays
+        remarks = [*features.warnings]
+        remarks += [f"took {is_line.sum()} closed lines as outlines."] * bool(is_line.any())
+        warnings = tuple(f"{name}: {remark}" for remark in remarks)
+        bounds = np.asfortranarray(bounds)
+        is_former = np.zeros(len(roles), bool)
+        measures = outlines, bounds, areas, parts, hashes
+        return cls(name, features, features.crs, *measures, roles, is_former, warnings)
 
     def __len__(self) -> int:
-        return len(self.wkb)
+        return len(self.outlines)
+
+    @property
+    def attributes(self) -> pyarrow.Table:
+        return self.features.attributes
+
+    @property
+    def metadata(self) -> Mapping[str, str]:
+        return self.features.metadata
+
+    @cached_property
+    def is_building(self) -> Array:
+        return np.asarray(self.roles == Role.BUILDING)
+
+    @property
+    def chosen(self) -> Array:
+        """Whether ``--where`` takes each feature."""
+        return np.asarray(self.roles != Role.BY_THE_FILTER)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of buildings in each feature, which may be dissolved from many."""
+        is_all_multipart = (self.parts[self.is_building] > 1).all()
+        is_dissolved = self.parts > (1 if is_all_multipart else _MOST_PARTS)
+        return np.asarray(np.where(is_dissolved, self.parts, 1) * self.is_building)
+
+    def with_role(self, rows: Array, role: Role) -> "StoredLayer":
+        roles = self.roles.copy()
+        roles[rows] = role
+        return replace(self, roles=roles)
+
+    def warn(self, warning: str) -> "StoredLayer":
+        return replace(self, warnings=(*self.warnings, f"{self.name}: {warning}"))
+
+    def doubt(self, doubt: str) -> "StoredLayer":
+        return replace(self, doubts=(*self.doubts, f"{self.name}: {doubt}"))
+
+    def check_text(self) -> None:
+        """Call this before any of the layer's text is compared, shown or written elsewhere."""
+        if self.features.is_garbled:
+            raise InputError(
+                f"The text of {self.name} is not UTF-8, nor in any encoding that the file or "
+                "--encoding names; give its code page, as in --encoding cp1252, or save it as "
+                "UTF-8."
+            )
 
     def shapes(self, rows: Array | slice) -> Array:
         """Return the rows as valid 2-D polygons, with None for a feature that has no area."""
-        shapes = repair(fill_closed_lines(wkb_tools.parse(self.straight[rows]))[0])
-        shapes[shapely.is_empty(shapes)] = None
-        return shapes
-
-    def take(self, kept: Array) -> "StoredLayer":
-        """Return the features that a boolean mask picks."""
-        if kept.all():
-            return self
-        table = self.attributes.filter(kept) if self.attributes.num_columns else self.attributes
-        return replace(
-            self,
-            wkb=self.wkb[kept],
-            straight=self.straight[kept],
-            attributes=table,
-            chosen=self.chosen[kept],
-        )
+        return np.asarray(shapely.from_wkb(self.outlines[rows]))
 
     def chunks(self) -> Iterator[slice]:
-        return (slice(start, min(start + CHUNK, len(self))) for start in range(0, len(self), CHUNK))
-
-    @cached_property
-    def bounds(self) -> Array:
-        """West, south, east and north of each building, or NaN where a feature is none."""
-        parts = [np.empty((0, 4))]
-        for rows in self.chunks():
-            shapes = fill_closed_lines(wkb_tools.parse(self.straight[rows]))[0]
-            shapes[shapely.get_dimensions(shapes) != 2] = None
-            parts.append(shapely.bounds(shapes))
-        return np.asfortranarray(np.where(self.chosen[:, None], np.concatenate(parts), np.nan))
-
-    @property
-    def is_building(self) -> Array:
-        return np.asarray(np.isfinite(self.bounds).all(axis=1))
+        return (slice(start, min(start + BATCH, len(self))) for start in range(0, len(self), BATCH))
 
     def meeting(self, bounds: Bounds) -> Array:
         """Return the rows of the buildings whose bounds meet these."""
         west, south, east, north = self.bounds.T
+        meets = (west <= bounds[2]) & (east >= bounds[0])
         return np.flatnonzero(
-            (west <= bounds[2]) & (east >= bounds[0]) & (south <= bounds[3]) & (north >= bounds[1])
+            meets & (south <= bounds[3]) & (north >= bounds[1]) & self.is_building
         )
 
     def sample(self) -> Polygons:
         """Return some of the buildings, spread over the layer, for checks of its place."""
         rows = np.flatnonzero(self.is_building)
-        shapes = self.shapes(rows[:: len(rows) // _SAMPLE + 1])
-        return Polygons(self.name, shapes[~shapely.is_missing(shapes)], self.crs)
+        return Polygons(self.name, self.shapes(rows[:: len(rows) // _SAMPLE + 1]), self.crs)
+
+    def separated(self) -> "StoredLayer":
+        """Return the layer with a row for each of the buildings in a dissolved feature."""
+        if not (is_dissolved := self.counts > 1).any():
+            return self
+        stored = wkb_tools.parse(self.features.wkb[is_dissolved])
+        wholes = np.where(_is_flat(stored), stored, self.shapes(is_dissolved))
+        rows = np.arange(len(self)).repeat(np.maximum(self.counts, 1))
+        is_part, pieces = is_dissolved[rows], _parts_with_area(wholes)[0]
+        outlines, bounds, areas = self.outlines[rows], self.bounds[rows], self.areas[rows]
+        outlines[is_part], bounds[is_part] = wkb_tools.dump(pieces), shapely.bounds(pieces)
+        areas[is_part], numbers = shapely.area(pieces), self.features.numbers
+        features = self.features._replace(
+            wkb=outlines,
+            attributes=taken(self.attributes, rows),
+            numbers=None if numbers is None else numbers[rows],
+            origin=None,
+        )
+        return replace(
+            self,
+            features=features,
+            outlines=outlines,
+            bounds=bounds,
+            areas=areas,
+            parts=np.ones(len(rows), int),
+            hashes=self.hashes[rows],
+            roles=self.roles[rows],
+            is_former=self.is_former[rows],
+            originals={},
+        ).warn(f"took each part of {is_dissolved.sum()} multipolygons as a building.")
+
+    def polygons(self) -> Polygons:
+        """Return the rows that are buildings, as shapely geometries."""
+        rows, account = np.flatnonzero(self.is_building), self.account("")
+        table = self.attributes if self.is_building.all() else taken(self.attributes, rows)
+        return Polygons(
+            self.name,
+            self.shapes(rows),
+            self.crs,
+            table,
+            self.warnings,
+            account.layer,
+            account.skipped,
+            self.metadata,
+        )
+
+    def skipped(self, *roles: Role) -> dict[str, int]:
+        """Return the number of features in each of these roles that has any."""
+        counts = np.bincount(self.roles, minlength=len(Role)).tolist()
+        return {role.name.lower().replace("_", " "): counts[role] for role in roles if counts[role]}
 
     def account(self, role: str) -> InputAccount:
-        counts = {
-            "by the filter": int((~self.chosen).sum()),
-            "that are not polygons": int((self.chosen & ~self.is_building).sum()),
-        }
         return InputAccount(
-            role=role, name=self.name, kind="polygons", layer=self.layer,
-            features=int(self.is_building.sum()), skipped={k: v for k, v in counts.items() if v},
-        )  # fmt: skip
-
-
-def read_stored(source: VectorSource, selection: Selection) -> StoredLayer:
-    """Read one layer whole. The files of a folder are joined, and their polygons repaired."""
-    name = str(source) if is_location(source) else f"the {type(source).__name__}"
-    if not is_location(source):
-        features = from_object(source)
-    elif is_folder_of_files(Path(source)):
-        joined = read_polygons(source, selection.unfiltered)
-        features = Features(joined.geometries, joined.crs, joined.attributes)
-    else:
-        features = from_file(Path(source), selection, None, as_wkb=True)
-    wkb = features.geometries
-    if len(wkb) and not any(isinstance(own, bytes) for own in wkb):
-        wkb = shapely.to_wkb(wkb)
-    straight = wkb if features.straight is None else features.straight
-    chosen = np.ones(len(wkb), bool)
-    if selection.where is not None:
-        selection.applied.add("where")
-        by_shape = "ogr_geom" in selection.where.lower()
-        shapes = wkb_tools.parse(straight) if by_shape else np.full(len(wkb), None)
-        chosen = rows_where(name, shapes, features.attributes, selection.where)
-    is_named = is_location(source) and suffix(source) == ".gpkg"
-    layer = StoredLayer(
-        name, features.layer if is_named else None, features.crs, wkb, straight,
-        features.attributes, features.key, chosen,
-        tuple(f"{name}: {warning}" for warning in features.warnings),
-        features.metadata,
-    )  # fmt: skip
-    if chosen.any() and not layer.is_building.any():
-        raise InputError(f"{name} holds no polygon; give the outlines of buildings.")
-    if (crs := usable_crs(layer.sample().geometries, layer.crs)) != layer.crs:
-        return replace(layer, crs=crs)
-    return layer
-
-
-def with_crs(
-    layer: StoredLayer, crs: str | None, feedback: Feedback, *, is_guess: bool = False
-) -> StoredLayer:
-    """Return the layer in the CRS that is named for it, if any, and pass on its warnings.
-
-    A layer that is left without a CRS is taken to be in metres, or in degrees if it must be.
-    """
-    feedback.warn(*layer.warnings)
-    if crs is None and layer.crs is not None:
-        return layer
-    with suppress(KeyError, ValueError, TypeError):
-        # Buildings from an image without a georeference are in its pixels, whose size was recorded.
-        if (
-            crs is None
-            and (unit := float(json.loads(layer.metadata["bldgx_settings"])["ground_scale"])) != 1
-        ):
-            return replace(layer, crs=crs_tools.placeholder(unit))
-    areas = shapely.area(layer.sample().geometries)
-    if (crs is None or is_guess) and len(areas) and np.median(areas) < _SMALLEST_IN_METRES:
-        crs, is_guess = crs_tools.WGS84, True
-    if crs is None or (is_guess and not crs_tools.is_placeholder(crs)):
-        feedback.warn(
-            f"{layer.name} names no CRS, so it is taken to be in "
-            f"{crs_tools.describe(crs) or 'metres'}."
+            role=role,
+            name=self.name,
+            kind="polygons",
+            layer=self.features.layer if self.features.has_siblings else None,
+            features=int(self.counts.sum()),
+            skipped=dict(Counter(self.features.skipped) + Counter(self.skipped(*list(Role)[1:]))),
         )
-    return replace(layer, crs=crs and crs_tools.parse(crs).to_wkt())
+
+
+def _examined(wkb: Array) -> tuple[Array, ...]:
+    """Return the arrays of a layer for some of its features, and which of them are closed lines."""
+    stored = wkb_tools.parse(wkb)
+    filled = fill_closed_lines(stored)
+    shapes = repair(filled)
+    has_area = shapely.area(shapes) > 0
+    # Most features are sound as they are stored, and share their bytes with their outline.
+    is_sound = np.fromiter(map(operator.is_, shapes, stored), bool, len(wkb))
+    if any(kind.number not in POLYGONAL for kind in wkb_tools.kinds(wkb)):
+        is_sound[:] = False
+    outlines = wkb.copy()
+    outlines[~has_area] = None
+    outlines[has_area & ~is_sound] = wkb_tools.dump(shapes[has_area & ~is_sound])
+    parts = np.ones(len(wkb), np.int32)
+    wholes = np.where(_is_flat(stored), stored, shapes)
+    several = np.flatnonzero(shapely.get_num_geometries(wholes) > 1)
+    parts[several] = np.bincount(_parts_with_area(wholes[several])[1], minlength=len(several))
+    dimensions = np.where(shapely.is_empty(stored), -1, shapely.get_dimensions(stored))
+    roles = np.where(has_area, Role.BUILDING, Role.POINTS + dimensions).astype(np.uint8)
+    is_line = has_area & (dimensions == 1)
+    areas = np.nan_to_num(shapely.area(shapes))
+    return outlines, shapely.bounds(stored), areas, parts, keys_of(stored), roles, is_line
+
+
+def _is_flat(shapes: Array) -> Array:
+    """The parts of a 3D model are its faces, and a collection may hold the point of a label."""
+    return np.asarray(~shapely.has_z(shapes) & np.isin(shapely.get_type_id(shapes), POLYGONAL))
+
+
+def _parts_with_area(shapes: Array) -> tuple[Array, Array]:
+    parts, owners = shapely.get_parts(shapes, return_index=True)
+    parts = repair(parts)
+    has_area = shapely.area(parts) > 0
+    return parts[has_area], owners[has_area]

@@ -22,7 +22,8 @@ from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.scene import Scene, sheet_names
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.annotations import annotation_format, read_annotations
-from bldgx.reading.vectors.polygons import Polygons, hull_of, read_polygons
+from bldgx.reading.vectors.polygons import Polygons, hull_of
+from bldgx.reading.vectors.reader import read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
 from bldgx.training.data.example import ChunkReader, Example, Site, Source, chunks_of
