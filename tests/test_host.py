@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import bldgx
 from tests.support import write_raster
@@ -33,6 +34,7 @@ def test_it_runs_without_stderr_and_leaves_the_host_as_it_was(suburb, suburb_res
     assert done.stdout.split() == [str(suburb_result.buildings), "True"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows allows no control character in a name")
 def test_a_warning_cannot_steer_the_terminal(capsys):
     path = write_raster("\x1b[2Jgone.tif", np.ones((9, 9), "uint8"), None, None)
     bldgx.vectorize(path, "out.gpkg", progress=True)

@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import bldgx
@@ -30,14 +31,18 @@ from tests.support import (
 WORK = Path(".out.gpkg.bldgx")
 
 
+def heed_ctrl_c():
+    """A shell's background job ignores Ctrl-C, and its children would inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start(scene):
     arguments = ["predict", scene, "-o", "out.gpkg", "--model", "fast", "--threads", "1"]
     return subprocess.Popen(
         [*COMMAND, *arguments],
         stderr=subprocess.PIPE,
         text=True,
-        # A shell's background job ignores Ctrl-C, and its children would inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=None if os.name == "nt" else heed_ctrl_c,
     )
 
 
@@ -77,12 +82,17 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(town, town_buildin
 def test_a_second_run_at_the_same_output_is_refused(town, town_buildings):
     with start(town) as process:
         wait_for_more_blocks(process)
-        process.send_signal(signal.SIGSTOP)
+        # On Windows, a virtual environment's python.exe only starts the real one as its child.
+        first = psutil.Process(process.pid)
+        family = [first, *first.children(recursive=True)]
+        for member in family:
+            member.suspend()
         try:
             with pytest.raises(bldgx.InputError, match="Another run"):
                 bldgx.predict(town, "out.gpkg", model="fast", overwrite=True)
         finally:
-            process.send_signal(signal.SIGCONT)
+            for member in family:
+                member.resume()
         process.communicate()
     assert process.returncode == 0
     assert bldgx.evaluate("out.gpkg", town.with_suffix(".gpkg"), instance_f1=True).instances.f1 == 1

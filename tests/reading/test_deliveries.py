@@ -113,7 +113,9 @@ def test_a_coarse_sheet_or_a_mask_in_the_folder_does_not_hide_the_photo(red_roof
     assert (result.buildings, account.sheets) == (len(HOUSES), 2)
     assert [Path(name).name for name in account.hidden + account.left_out] == ["a.tif", "b.tif"]
     assert "50% of the sheets lie mostly under others" in said(result)
-    assert bldgx.info(["in/a.tif", "in/c.tif"]).inputs[0].hidden == ["in/c.tif"]
+    assert bldgx.info([Path("in/a.tif"), Path("in/c.tif")]).inputs[0].hidden == [
+        str(Path("in/c.tif"))
+    ]
 
 
 def test_the_share_of_the_area_without_imagery_is_given(red_roofs):
