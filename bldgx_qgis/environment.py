@@ -34,7 +34,7 @@ _LINUX_REMEDY = "Install one, with its venv module (python3-venv on Debian and U
 
 def make_environment(variables: dict[str, str], feedback: Any) -> None:
     """Keep the environment if it works. Otherwise try each Python until one makes one that does."""
-    folder, own = str(program.own_folder()), str(program.own_python())
+    folder, made = str(program.own_folder()), str(program.own_python())
 
     def succeeds(*command: str) -> bool:
         try:
@@ -45,13 +45,13 @@ def make_environment(variables: dict[str, str], feedback: Any) -> None:
             raise QgsProcessingException("Setting up was cancelled.")
         return status == 0
 
-    if succeeds(own, "-c", _IS_USABLE):
+    if succeeds(made, "-c", _IS_USABLE):
         return
     for python in find_pythons(variables.get("PATH", "")):
         if (
             succeeds(python, "-c", _IS_RECENT)
             and succeeds(python, "-m", "venv", "--clear", folder)
-            and succeeds(own, "-c", _IS_USABLE)
+            and succeeds(made, "-c", _IS_USABLE)
         ):
             feedback.pushInfo(f"bldgx will run on {python}.")
             return

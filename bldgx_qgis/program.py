@@ -48,7 +48,10 @@ def find_command() -> list[str] | None:
     with suppress(OSError, ValueError):
         commands.append(json.loads(Path(__file__).with_name("command.json").read_bytes()))
     chosen = QgsSettings().value(_SETTING, "")
-    commands.append([chosen, "-P", "-m", "bldgx"] if Path(chosen) == own_python() else [chosen])
+    is_python = re.fullmatch(r"(?i)python[\d.]*w?(\.exe)?", Path(chosen).name)
+    # A copied or renamed profile has an environment of its own, but still names the first one's.
+    pythons = [[python, "-P", "-m", "bldgx"] for python in (chosen, str(own_python()))]
+    commands += pythons if is_python else [[chosen]]
     commands.append([shutil.which("bldgx") or ""])
     return next((command for command in commands if os.path.isfile(command[0])), None)
 
