@@ -99,8 +99,13 @@ class TorchEngine:
                 pixels = lane.buffer("pixels", (len(batch), *batch[0].shape))
                 np.stack(batch, out=pixels.numpy())
                 probabilities, is_finite = self._pass(lane, pixels, self._dtype)
-                if self._dtype == torch.float16 and not is_finite:
-                    probabilities, _ = self._pass(lane, pixels, torch.float32)
+                if self._dtype != torch.float32 and not is_finite:
+                    probabilities, is_finite = self._pass(lane, pixels, torch.float32)
+            if not is_finite:
+                raise BldgxError(
+                    f"The network gives NaN or infinity on the {self.device} device, even in fp32; "
+                    "use --device cpu, or another --model."
+                )
             return probabilities
         except BaseException:
             # A copy may still be reading the buffer that the next batch would fill.

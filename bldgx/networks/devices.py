@@ -11,6 +11,13 @@ from bldgx.errors import InputError
 from bldgx.settings import Device, Precision
 
 _TYPES = {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}
+# MPS, cuDNN, cuBLAS, oneDNN and the processor's allocator raise plain RuntimeErrors, whose words
+# differ between systems. Some of them say only that no algorithm fitted into the memory.
+_OUT_OF_MEMORY = re.compile(
+    r"(?i)(out.of|not enough|insufficient).(\w+.)?memory|(can't|cannot|failed to|unable to) alloc"
+    r"|alloc(ation)?.failed|bad.alloc|invalid buffer size|could not create a primitive$"
+    r"|unable to find (an engine|a valid cudnn algorithm)"
+)
 
 
 def choose_device(asked: Device) -> torch.device:
@@ -112,10 +119,8 @@ def without_tf32() -> Iterator[None]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    # MPS, cuDNN and the processor's allocator raise plain RuntimeErrors.
-    phrases = ("out of memory", "can't allocate memory", "alloc_failed")
     by_type = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return by_type or any(phrase in str(error).lower() for phrase in phrases)
+    return by_type or bool(_OUT_OF_MEMORY.search(str(error)))
 
 
 def release_memory(device: torch.device) -> None:

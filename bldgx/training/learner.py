@@ -53,6 +53,7 @@ class Learner:
         self.pieces = 1
         self._plateaus = 0
         self._stalled = 0
+        self.warnings: list[str] = []
 
     @property
     def network(self) -> Network:
@@ -65,6 +66,7 @@ class Learner:
 
     def step(self, batch: Batch, progress: float, *, settling: bool) -> float:
         """Train on one batch. While ``settling``, batch statistics are frozen, as in prediction."""
+        self._check_scale()
         for norm in self._norms:
             norm.train(not settling)
         share = _schedule(self._recipe, progress, self._plateaus)
@@ -73,11 +75,14 @@ class Learner:
         for group in self._optimiser.param_groups:
             group["lr"] = group["peak"] * share
         loss = self._gradients(batch, progress)
+        if not math.isfinite(loss) and self._leave_half_precision():
+            loss = self._gradients(batch, progress)
         self._descend()
         return loss
 
     def echo(self, batch: Batch, progress: float) -> float:
         """Encode one batch, then train the decoder alone on several batches of recent crops."""
+        self._check_scale()
         network = cast(EncoderDecoder, self._live.network)
         self._live.eval()
         with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
@@ -97,11 +102,36 @@ class Learner:
             with devices.arithmetic(self._device, self._dtype):
                 logits = network.decode(stages)
             loss = segmentation_loss(logits, targets, self._recipe)
+            if not loss.isfinite() and self._leave_half_precision():
+                return self.echo(batch, progress)
             self._scaler.scale(loss).backward()
             self._descend()
             self._decoder_steps += 1
             losses.append(loss.item())
         return sum(losses) / len(losses)
+
+    def _check_scale(self) -> None:
+        """The scaler halves its scale, and skips the step, each time that a gradient is NaN."""
+        if self._scaler.get_scale() < 1:
+            self._leave_half_precision()
+
+    def _leave_half_precision(self) -> bool:
+        """Go on in fp32, without what the NaNs have spoilt. Return False if it is in fp32 already.
+
+        Some cards, such as the GTX 16 series, give NaN for every half-precision convolution.
+        """
+        if self._dtype == torch.float32:
+            return False
+        self._dtype = torch.float32
+        self._scaler = torch.amp.GradScaler(self._device.type, enabled=False)
+        self._features = decoder_stage.FeatureBuffer()
+        self._optimiser.zero_grad()
+        for live, averaged in zip(
+            self._live.buffers(), self._averaged.module.buffers(), strict=True
+        ):
+            live.copy_(averaged)
+        self.warnings.append("Half precision gave NaN, so training went on in fp32, more slowly.")
+        return True
 
     def _descend(self) -> None:
         self._scaler.unscale_(self._optimiser)
@@ -167,6 +197,8 @@ class Learner:
         """Building and edge probabilities ``(2, rows, columns)``, by the averaged weights."""
         with devices.arithmetic(self._device, self._dtype):
             logits = self._averaged(self._to_device(bands[None]))[0, :2]
+        if not logits.isfinite().all() and self._leave_half_precision():
+            return self.see(bands)
         return logits.float().sigmoid().cpu().numpy()
 
     def state(self) -> dict[str, Any]:

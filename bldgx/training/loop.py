@@ -133,7 +133,7 @@ class TrainingLoop:
                     (n, *self._batch_shape(n, budget)) for n in itertools.count(learner.steps)
                 )
                 self._train(self._loader.batches(recipe, orders), step, 1, budget, bar)
-        feedback.warn(*self._loader.warnings)
+        feedback.warn(*self._loader.warnings, *learner.warnings)
         return history
 
     def _train(

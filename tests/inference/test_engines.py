@@ -13,19 +13,27 @@ import torch
 
 import bldgx
 from bldgx.inference.torch_engine import TorchEngine
+from bldgx.networks.build import Normalised
 from bldgx.networks.devices import arithmetic, choose_device
 from bldgx.networks.onnx import runtime
 from tests.support import overlap, read_buildings, read_raster, write_raster
 
 SHIPPED = [model.name for model in bldgx.models().models]
 
+
+def has_usable_mps():
+    """A virtual Mac reports MPS, but cannot allocate on it."""
+    try:
+        return torch.backends.mps.is_available() and bool(torch.ones(2**22, device="mps").sum())
+    except RuntimeError:
+        return False
+
+
 GPUS = [
     pytest.param(
         "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
     ),
-    pytest.param(
-        "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs MPS")
-    ),
+    pytest.param("mps", marks=pytest.mark.skipif(not has_usable_mps(), reason="needs MPS")),
 ]
 
 
@@ -209,3 +217,33 @@ def test_fp32_on_cuda_is_not_tf32():
     with arithmetic(torch.device("cuda"), torch.float32):
         assert [own.fp32_precision for own in settings] == ["ieee", "ieee"]
     assert [own.fp32_precision for own in settings] == before
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "DefaultCPUAllocator: not enough memory: you tried to allocate 1024 bytes.",
+        "FIND was unable to find an engine to execute this computation",
+        "Unable to find a valid cuDNN algorithm to run convolution",
+        "cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED",
+        "Invalid buffer size: 9.00 GB",
+        "bad allocation",
+    ],
+)
+def test_each_wording_of_a_lack_of_memory_lowers_the_batch(crop, monkeypatch, words):
+    def one_tile_only(_, pixels):
+        if len(pixels) > 1:
+            raise RuntimeError(words)
+        return torch.full((1, 2, 64, 64), 9.0)
+
+    monkeypatch.setattr(Normalised, "forward", one_tile_only)
+    result = predicted(crop, precision="bf16", batch_size=4, tile=64, overlap=0, block=2, threads=1)
+    assert result.warnings == ["Memory ran out, so the batch size was lowered to 1."]
+    assert read_raster("seen.tif").min() == 255
+
+
+def test_a_network_that_gives_nan_in_fp32_too_gives_no_result(crop, monkeypatch):
+    monkeypatch.setattr(Normalised, "forward", lambda *_: torch.full((1, 2, 256, 256), torch.nan))
+    with pytest.raises(bldgx.BldgxError, match="NaN"):
+        predicted(crop, precision="bf16")
+    assert not Path("out.gpkg").exists()

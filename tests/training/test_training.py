@@ -641,3 +641,27 @@ def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):
         read_recipe(Path("r.toml"))
     monkeypatch.setenv("TOWNS", "towns")
     assert Path(read_recipe(Path("r.toml")).data[0].path) == here / "towns/a"
+
+
+@pytest.mark.parametrize(
+    ("options", "recipe"),
+    [({}, "settling = 0"), ({"start": "fast"}, "decoder_share = 1")],
+    ids=["whole", "decoder"],
+)
+def test_half_precision_that_gives_nan_is_left_for_fp32(data, monkeypatch, options, recipe):
+    convolve = torch.nn.Conv2d.forward
+
+    def faulty(layer, features):
+        is_spoilt = torch.is_autocast_enabled("cpu") and torch.is_grad_enabled()
+        with torch.autocast("cpu", enabled=False):
+            return convolve(layer, features.float()) * (torch.nan if is_spoilt else 1)
+
+    monkeypatch.setattr(torch.nn.Conv2d, "forward", faulty)
+    monkeypatch.setattr("bldgx.networks.devices.choose_type", lambda *_, **__: torch.float16)
+    result = trained(recipe=recipe + "\ntune_thresholds = false", **options)
+    assert sum("went on in fp32" in warning for warning in result.warnings) == 1
+    assert np.isfinite(weights(result.output)).all()
+    with result.curves[0].open() as file:
+        losses = [float(row["loss"]) for row in csv.DictReader(file) if row["loss"]]
+    assert losses
+    assert np.isfinite(losses).all()
