@@ -15,6 +15,12 @@ BUILDING_NAME = re.compile(r"(?i)build|bldg|house|roof|b[aâ]ti|geb[aä]e?ude|ge
 STATUSES = ("new", "gone", "changed", "same", "unseen")
 # The last needs a surface model; the others, any height.
 HEIGHT_FIELDS = ("height_m", "height_max_m", "volume_m3", "ground_m")
+_NEGATION = re.compile(r"(?i)(?<![a-z])(no|non|not)(\b|_|build)")
+
+
+def is_building_class(name: str) -> bool:
+    """Whether a class is named like buildings, which "non-building" is not."""
+    return bool(BUILDING_NAME.search(name)) and not _NEGATION.search(name)
 
 
 class Building(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from bldgx.core import limits
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 
@@ -26,6 +27,11 @@ _WORDS = {
 
 def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
     """Parses a TOML file of ours, and refuses one whose ``format_version`` is too new."""
+    if path.is_file() and path.stat().st_size > limits.CARD_BYTES:
+        raise InputError(
+            f"{path} is larger than {limits.CARD_BYTES // 2**20} MB, too large for a card or a "
+            "recipe; check that it is the right file."
+        )
     text = read_text(path)
     try:
         mapping = tomllib.loads(text)

@@ -120,7 +120,8 @@ def plan_prediction(
                 f"{polygons.name} misses the scene; check that both have the right CRS."
             )
     tile = model.tile or running.tile
-    tiling = Tiling(scene.grid.box, tile, min(running.overlap, tile // 2))
+    overlap = min(running.overlap, tile // 2 - model.margin)
+    tiling = Tiling(scene.grid.box, tile, overlap, model.margin)
     return PredictionPlan(scene, area, covered, tiling, warnings, polygons)
 
 

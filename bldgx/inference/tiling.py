@@ -68,15 +68,17 @@ class Axis:
 
 
 class Tiling:
-    def __init__(self, extent: Box, tile: int, overlap: int) -> None:
+    """The network gives nothing for ``margin`` pixels at each side of a tile."""
+
+    def __init__(self, extent: Box, tile: int, overlap: int, margin: int = 0) -> None:
         self.extent = extent
-        self.tile = tile
-        self.rows, self.columns = (Axis(length, tile, overlap) for length in extent.shape)
+        self.tile, self._margin = tile, margin
+        self.rows, self.columns = (Axis(n, tile - 2 * margin, overlap) for n in extent.shape)
 
     def box(self, index: Index) -> Box:
         """What the network sees."""
         top, left = self.rows.start(index[0]), self.columns.start(index[1])
-        return Box(top, left, top + self.tile, left + self.tile)
+        return Box(top, left, top + self.tile, left + self.tile).moved(-self._margin, -self._margin)
 
     def support(self, index: Index) -> Box:
         """What the tile contributes to."""

@@ -43,7 +43,7 @@ class Model:
     files: tuple[Path, ...] = ()
 
     # Our networks take tiles of any size, and their cards leave nothing to guess or to record.
-    tile = None
+    tile, margin = None, 0
     warnings = hints_for_nothing_found = ()
     settings = MappingProxyType[str, object]({})
 

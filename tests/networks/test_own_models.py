@@ -27,6 +27,7 @@ from tests.support import (
     red_roofs_picture,
     run,
     run_json,
+    smooth_noise,
     write_polygons,
     write_raster,
 )
@@ -129,12 +130,38 @@ def channels_last(network):
     return Around(network, lambda x: x.permute(0, 3, 1, 2), lambda x: x.permute(0, 2, 3, 1))
 
 
+def middle(margin):
+    return Around(redness(), after=lambda x: x[..., margin:-margin, margin:-margin])
+
+
+def with_metadata(**texts):
+    graph = onnx.load(exported(Around(redness(3), after=lambda x: x.softmax(1))))
+    onnx.helper.set_model_props(graph, {"resolution": "30", **texts})
+    onnx.save(graph, "m.onnx")
+    return "m.onnx"
+
+
+def large_card():
+    Path("card.toml").write_text("pixel_size = 0.3" + "\n" * 2**22)
+    return exported(redness())
+
+
 KINDS = {
+    "classes in Python": lambda: (
+        with_metadata(class_names="{0: 'non-building', 1: 'road', 2: 'roof'}"),
+        None,
+    ),
+    "classes encoded twice": lambda: (
+        with_metadata(class_names=json.dumps('{"0": "ground", "2": "Gebäude"}')),
+        None,
+    ),
     "probabilities": lambda: (exported(Around(redness(), after=torch.sigmoid)), PLAIN),
     "channels last": lambda: (exported(channels_last(redness()), (1, 100, 100, 3)), PLAIN),
     "a fixed batch": lambda: (exported(redness(), (4, 3, 64, 64)), PLAIN),
     "no channel axis": lambda: (exported(Around(redness(), after=lambda x: x[:, 0])), PLAIN),
     "half size": lambda: (exported(Around(redness(), nn.AvgPool2d(2))), PLAIN),
+    "the middle": lambda: (exported(middle(15)), PLAIN),
+    "a middle of half the size": lambda: (exported(middle(32)), PLAIN),
     "blue first": lambda: (
         exported(redness(red=2)),
         {**PLAIN, "bands": ["blue", "green", "red"]},
@@ -269,6 +296,15 @@ def cut_short():
         (lambda: redness(bands=5), PLAIN, r"does not run on float32 of shape \(1, 3, 512"),
         (with_external_data, PLAIN, "weights in other files"),
         (with_external_data_in_a_branch, PLAIN, "weights in other files"),
+        (large_card, "card.toml", "larger than 4 MB"),
+        (lambda: with_metadata(class_names=" " * 2**22), None, "larger than 4 MB"),
+        (lambda: exported(redness(), class_names=["ground", "road"]), PLAIN, "one class.* is road"),
+        (lambda: KINDS["labels"]()[0], PLAIN, "gives the label 2.*building_class"),
+        (
+            lambda: exported(Around(redness(), nn.Upsample(96, mode="bilinear"))),
+            PLAIN,
+            "gives 96 pixels for a tile of 128",
+        ),
         (cut_short, PLAIN, "not a whole ONNX file"),
         (lambda: "fast", PLAIN, "holds its own card"),
     ],
@@ -322,3 +358,12 @@ def test_an_added_architecture_trains_predicts_and_exports_without_a_graph(here,
     in_torch = read_buildings(found_with("m.safetensors", running=bldgx.Running(precision="fp32")))
     in_onnx = read_buildings(found_with(bldgx.export("m.safetensors", "m.onnx").output))
     assert overlap(in_torch, in_onnx) > 0.999
+
+
+def test_the_middles_of_the_tiles_cover_the_scene_to_its_edges():
+    write_raster("noise.tif", red_roofs_picture(smooth_noise(1, (SIDE, SIDE))))
+    options = {"model_card": {**PLAIN, "activation": "sigmoid", "tile": 128}, "overwrite": True}
+    bldgx.predict("noise.tif", model=redness(), probability="whole.tif", **options)
+    running = bldgx.Running(overlap=0, block=1)
+    bldgx.predict("noise.tif", model=middle(20), probability="cut.tif", running=running, **options)
+    assert np.array_equal(read_raster("cut.tif"), read_raster("whole.tif"))

@@ -24,6 +24,8 @@ class ExternalModel:
     """``card`` says how to read a scene for it, and ``keys`` how to feed and interpret it.
 
     ``is_export`` marks a file from ``bldgx export``, which takes our bands as they are read.
+    ``margin`` is the number of pixels at each side of a tile for which the network gives nothing.
+    ``guesses_label`` says that the label 1 is taken as building only for want of another.
     """
 
     name: str
@@ -35,6 +37,8 @@ class ExternalModel:
     warnings: tuple[str, ...] = ()
     is_export: bool = False
     calibration: Calibration | None = None
+    margin: int = 0
+    guesses_label: bool = False
 
     @property
     def tile(self) -> int | None:
@@ -92,6 +96,11 @@ class ExternalModel:
                 f"{self.name} gives values from {classes.min():.3g} to {classes.max():.3g}, which "
                 'are no probabilities; set activation to "sigmoid" or "softmax" in --model-card.'
             )
+        if self.guesses_label and classes.max() > 1:
+            raise InputError(
+                f"{self.name} gives the label {classes.max():g}, and not only 0 and 1; say which "
+                "is building with building_class in --model-card."
+            )
         if keys.activation == "sigmoid":
             classes = (1 + np.tanh(classes / 2)) / 2
         elif keys.activation == "softmax":
@@ -99,26 +108,24 @@ class ExternalModel:
             classes /= classes.sum(axis=0)
         result = np.zeros((2, side, side), np.uint8)
         edge_classes = () if keys.edge_class is None else (keys.edge_class,)
-        for plane, numbers in zip(result, (keys.building_classes, edge_classes), strict=True):
+        middle = result[:, self.margin : side - self.margin, self.margin : side - self.margin]
+        for plane, numbers in zip(middle, (keys.building_classes, edge_classes), strict=True):
             if keys.activation == "labels":
                 share = np.isin(classes[0], numbers).astype(np.float32)
             else:
                 share = classes[list(numbers)].sum(axis=0)
-            plane[:] = cv2.resize(share, (side, side)).clip(0, 1) * 255 + 0.5
+            plane[:] = cv2.resize(share, plane.shape).clip(0, 1) * 255 + 0.5
         return result
 
 
 def class_planes(name: str, output: Array, side: int) -> Array:
-    """One tile's output as float32 ``(classes, rows, columns)``, however it was laid out.
-
-    It may be smaller than the tile by a whole factor, as SegFormer's is.
-    """
+    """One tile's output as float32 ``(classes, rows, columns)``, however it was laid out."""
     planes = output[0] if output.ndim > 2 and len(output) == 1 else output
     planes = planes[None] if planes.ndim == 2 else planes
     if planes.ndim == 3 and planes.shape[1] != planes.shape[2]:
         planes = planes.transpose(2, 0, 1)
     is_map = planes.ndim == 3 and planes.shape[1] == planes.shape[2] >= side / 32
-    if not is_map or side % planes.shape[1] or planes.dtype.kind not in "biuf":
+    if not is_map or planes.shape[1] > side or planes.dtype.kind not in "biuf":
         raise InputError(
             f"{name} gives an output of shape {output.shape} for a tile of {side} pixels, which "
             "is no map of classes; use a segmentation model whose output covers its input."

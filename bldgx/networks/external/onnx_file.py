@@ -1,5 +1,6 @@
 """What an ONNX file says of itself: in its graph, or in our metadata or Deepness's."""
 
+import ast
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,8 @@ import onnx
 from google.protobuf.message import DecodeError, Message
 from onnx import TensorProto
 
+from bldgx.core import limits
+from bldgx.core.buildings import is_building_class
 from bldgx.core.records import from_mapping
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
@@ -28,7 +31,6 @@ _OUTPUT_KINDS = {
     **dict.fromkeys(("Conv", "ConvTranspose", "QLinearConv", "BatchNormalization"), "logits"),
     **dict.fromkeys(("Gemm", "MatMul", "LogSoftmax"), "logits"),
 }
-_BUILDING = re.compile(r"(?i)^(?!.*\b(no|non|not)(\b|_|build)).*(building|house|roof)")
 
 
 @dataclass(frozen=True)
@@ -141,22 +143,29 @@ def _with_our_card(facts: Facts, card: Card) -> Facts:
     return replace(facts, card=own.over(facts.card), own_card=card)
 
 
+def _parsed(text: str) -> Any:
+    """The value that a text spells in JSON or in Python, also if it was encoded twice."""
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            value = parse(text)
+            return _parsed(value) if isinstance(value, str) else value
+    return text
+
+
 def _with_deepness(facts: Facts, metadata: Mapping[str, str]) -> Facts:
     """Deepness, a QGIS plugin, stores JSON values and feeds its models colours from 0 to 1."""
-    values: dict[str, Any] = {}
-    for key, text in metadata.items():
-        values[key] = text
-        with suppress(ValueError, RecursionError):
-            values[key] = json.loads(text)
-    if not values.keys() & {"model_type", "class_names"}:
+    if not metadata.keys() & {"model_type", "class_names"}:
         return facts
+    if sum(map(len, metadata.values())) > limits.CARD_BYTES:
+        raise InputError(f"it is larger than {limits.CARD_BYTES // 2**20} MB.")
+    values = {key: _parsed(text) for key, text in metadata.items()}
     if re.match("(?i)detect|regress|superres|recogni", kind := str(values.get("model_type"))):
         raise InputError(f"it is a {kind}, and only a segmentation model can outline buildings.")
     try:
         names = values.get("class_names", {})
         # A model with several outputs lists the classes of each.
         names = names[0] if isinstance(names, list) and isinstance(names[0], dict) else names
-        pairs = enumerate(names) if isinstance(names, list) else names.items()
+        pairs = enumerate(names) if isinstance(names, list | tuple) else names.items()
         class_names = {int(number): str(name) for number, name in pairs}
         keys = {
             "pixel_size": float(values.get("resolution", 0)) / 100 or None,
@@ -165,7 +174,7 @@ def _with_deepness(facts: Facts, metadata: Mapping[str, str]) -> Facts:
         }
     except (ValueError, TypeError, AttributeError, IndexError, OverflowError) as error:
         raise InputError("class_names, resolution, tiles_size or seg_thresh is damaged.") from error
-    buildings = [number for number, name in class_names.items() if _BUILDING.match(name)]
+    buildings = [number for number, name in class_names.items() if is_building_class(name)]
     given = {
         **keys,
         "scaling": facts.card.scaling or "0-1",

@@ -20,6 +20,8 @@ from bldgx.networks.external.onnx_file import Facts, inspect
 from bldgx.settings import Outlining, Running
 
 _USUAL_BANDS: dict[int, tuple[Band, ...]] = {1: ("grey",), 3: ("red", "green", "blue")}
+# The trial's tile is moved by this many pixels, which is a multiple of the usual strides.
+_SHIFT = 32
 _CHOICES = {
     "layout": '"NCHW" or "NHWC"',
     "bands": 'such as ["red", "green", "blue", "nir"]',
@@ -49,6 +51,7 @@ class _Resolver:
     def __init__(self, name: str, network: Network, facts: Facts, running: Running) -> None:
         self._name, self._network, self._facts, self._running = name, network, facts, running
         self._warnings: list[str] = []
+        self._margin, self._guesses_label = 0, False
 
     def resolve(self, given: ExternalCard) -> ExternalModel:
         keys = self._input_keys(given)
@@ -98,7 +101,8 @@ class _Resolver:
         """The class planes that the network gives for one tile of noise."""
         side, spec = keys.tile or self._running.tile, ModelSpec(bands=BAND_SETS[2])
         noise = np.random.default_rng(0).integers(60, 200, (side, side, len(spec.bands)), np.uint8)
-        batch = ExternalModel(self._name, "", spec, keys, self._network).to_input(noise)
+        to_input = ExternalModel(self._name, "", spec, keys, self._network).to_input
+        batch = to_input(noise)
         # The trial stays on this machine's processor, even when a cluster's GPUs do the work.
         running = Running(device="cpu") if self._running.scheduler else self._running
         try:
@@ -115,7 +119,33 @@ class _Resolver:
         outputs = list(self._facts.output_kinds or forward.output_names)
         if len(outputs) > 1 and keys.output is None:
             self._guess(f"the first of its outputs ({', '.join(outputs)}) is used", "output")
-        return class_planes(self._name, output, side)
+        planes = class_planes(self._name, output, side)
+        if planes.shape[1] < side:
+            moved = forward(to_input(np.roll(noise, _SHIFT, axis=1)))
+            self._margin = self._find_margin(planes, class_planes(self._name, moved, side), side)
+        return planes
+
+    def _find_margin(self, planes: Array, moved: Array, side: int) -> int:
+        """Tells the middle of a tile, as without padding, from all of it at a smaller size.
+
+        ``moved`` is the output for the same tile, moved sideways. The middle moves as far as the
+        tile did, and a shrunk output less far. If neither fits clearly, the sizes decide.
+        """
+        size = planes.shape[1]
+        is_middle = size > side / 2
+        if size > _SHIFT:
+            as_middle, as_shrunk = (
+                np.abs(moved[..., step:] - planes[..., :-step]).mean()
+                for step in (_SHIFT, round(_SHIFT * size / side))
+            )
+            if max(as_middle, as_shrunk) > 2 * min(as_middle, as_shrunk):
+                is_middle = as_middle < as_shrunk
+        if (side - size) % 2 if is_middle else side % size:
+            raise InputError(
+                f"{self._name} gives {size} pixels for a tile of {side}, which are neither its "
+                "middle nor smaller by a whole factor; export it with an output of the tile's size."
+            )
+        return (side - size) // 2 if is_middle else 0
 
     def _output_keys(self, keys: ExternalCard, given: ExternalCard, planes: Array) -> ExternalCard:
         kinds, count = self._facts.output_kinds or {}, len(planes)
@@ -133,11 +163,13 @@ class _Resolver:
         classes, names = keys.building_class, self._facts.class_names or {}
         if count == 1 and activation != "labels" and given.building_class is None:
             if names and classes is None:
-                only = list(names.values())[-1]
-                self._guess(f"its one class, {only}, is taken as building", "building_class")
+                raise InputError(
+                    f"The one class of {self._name} is {list(names.values())[-1]}; if that means "
+                    "buildings, give --model-card with building_class = 0."
+                )
             classes = 0
         elif classes is None and not names and (count == 2 or activation == "labels"):
-            classes = 1
+            classes, self._guesses_label = 1, activation == "labels"
             self._guess("class 1 is taken as building", "building_class")
         keys = replace(keys, activation=activation, building_class=classes)
         highest = max([*keys.building_classes, keys.edge_class or 0])
@@ -158,9 +190,9 @@ class _Resolver:
         return "softmax" if len(planes) > 1 else "sigmoid"
 
     def _model(self, keys: ExternalCard) -> ExternalModel:
-        own = self._facts.own_card
+        exported = self._facts.own_card
         usual = WITHOUT_EDGE if keys.edge_class is None else Thresholds()
-        usual = own.thresholds if own else replace(usual, min_area=Thresholds.min_area)
+        usual = exported.thresholds if exported else replace(usual, min_area=Thresholds.min_area)
         asked = Outlining(low=keys.low, high=keys.high, edge=keys.edge, min_area=keys.min_area)
         bands = next(s for s in BAND_SETS if set(keys.bands or ()) <= {*s, "grey"})
         assert keys.pixel_size is not None
@@ -171,10 +203,17 @@ class _Resolver:
             thresholds=usual.overridden(asked),
         )
         return ExternalModel(
-            self._name, uuid.uuid4().hex, spec, keys, self._network,
-            warnings=tuple(self._warnings), is_export=own is not None,
-            calibration=own.calibration if own else None,
-        )  # fmt: skip
+            self._name,
+            uuid.uuid4().hex,
+            spec,
+            keys,
+            self._network,
+            warnings=tuple(self._warnings),
+            is_export=exported is not None,
+            calibration=exported.calibration if exported else None,
+            margin=self._margin,
+            guesses_label=self._guesses_label,
+        )
 
     def _guess(self, what: str, key: str) -> None:
         self._warnings.append(f"{self._name}: {what}; {key} in --model-card overrules this.")
