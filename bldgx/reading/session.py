@@ -5,7 +5,7 @@ import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -50,6 +50,12 @@ def scratch_folder() -> Path:
         assert _users, "needs a reading session"
         folder = tempfile.TemporaryDirectory(prefix="bldgx-", ignore_cleanup_errors=True)
         return Path(_changes.enter_context(folder))
+
+
+def at_session_end(callback: Callable[[], object]) -> None:
+    """Has the function called when the last session ends, such as to forget what was read."""
+    with _lock:
+        _changes.callback(callback)
 
 
 def _prepare() -> None:

@@ -1,5 +1,6 @@
 """Outlines in an image's pixels, as labelling tools export them: COCO, CVAT, labelme, YOLO."""
 
+import base64
 import json
 import math
 import re
@@ -11,18 +12,20 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, Literal
 from xml.etree import ElementTree
 
+import cv2
 import numpy as np
 import rasterio.features
 import shapely
-from shapely.affinity import affine_transform, rotate
+from shapely.affinity import affine_transform, rotate, scale, translate
 
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import BUILDING_NAME
-from bldgx.core.locations import suffix
+from bldgx.core.buildings import is_building_class
+from bldgx.core.locations import files_in, suffix
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
+from bldgx.reading.session import at_session_end
 from bldgx.reading.vectors.polygons import Polygons, repair
 
 _YOLO_LINE = re.compile(r"\d+(\s+[-+.\deE]+){4,}")
@@ -40,8 +43,13 @@ _TURNS = {
     "8": (True, True, False),
 }
 
-Outlines = list[tuple[str, shapely.Geometry]]
-"""The name of each outline's class, and its shape in pixels."""
+Outlines = list[tuple[str, shapely.Geometry | None]]
+"""The name of each outline's class, and its shape in pixels.
+
+The shape is empty for a point or an open line, and None for a detector's box.
+"""
+Size = tuple[int | None, int | None]
+"""The width and the height of the picture that was drawn on, if the file gives them."""
 
 
 def annotation_format(path: Path) -> Literal["coco", "cvat", "labelme", "yolo"] | None:
@@ -68,17 +76,12 @@ def listed_images(path: Path) -> Collection[str]:
 
 
 def read_annotations(path: Path, image: Raster, selection: Selection | None = None) -> Polygons:
-    """The buildings in ``image``, in its CRS. The selection's layer names a class."""
+    """The buildings in ``image``, in its CRS. The selection's layer names their classes."""
     kind = annotation_format(path)
     assert kind is not None
-    try:
-        readers = {"coco": _coco, "cvat": _cvat, "labelme": _labelme, "yolo": _yolo}
-        outlines, size = readers[kind](path, image)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"{path} is damaged as {kind} labels ({error}); export it again."
-        ) from error
+    outlines, stated = _read(path, kind, Path(image.name).name)
     stored = np.array([image.grid.width, image.grid.height])
+    size = stated[0] or image.grid.width, stated[1] or image.grid.height
     # Labelling tools show a photo turned as its EXIF tag says, and GDAL reads it as it is stored.
     turn = _TURNS.get(image.tags.get("EXIF_Orientation", "1")[:1], _UPRIGHT)
     if kind != "yolo" and not _is_same_shape(stored[::-1] if turn[0] else stored, size):
@@ -91,15 +94,18 @@ def read_annotations(path: Path, image: Raster, selection: Selection | None = No
         return np.where(turn[1:], 1 - shares, shares) * stored
 
     classes = sorted({name for name, _ in outlines})
-    known, asked = _class_names(path, kind) + classes, selection and selection.layer
-    wanted = [name for name in classes if BUILDING_NAME.search(name)]
+    asked = selection and selection.layer
     if selection and asked:
+        known = [*_declared_classes(path, kind), *_drawn_classes(path, kind)]
+        lowered = set(map(str.lower, known))
+        chosen = {asked.lower()} & lowered or set(map(str.strip, asked.lower().split(",")))
         selection.layers.extend(known)
-        selection.applied.update(["layer"] * (asked.lower() in map(str.lower, known)))
-        wanted = [name for name in classes if name.lower() == asked.lower()]
-    elif not any(map(BUILDING_NAME.search, known)):
-        # Only where the project has a class for buildings does an image without it have none.
-        wanted = classes
+        selection.applied.update(["layer"] * (chosen <= lowered))
+        wanted = [name for name in classes if name.lower() in chosen]
+    else:
+        wanted = _building_classes(path, kind, classes)
+    if any(shape is None and name in wanted for name, shape in outlines):
+        raise InputError(f"{path} holds boxes, not outlines; export polygons (segmentation).")
     shapes = np.array([shape for name, shape in outlines if name in wanted], object)
     shapes = repair(image.grid.to_map(shapely.transform(shapes, as_stored)))
     others = {"of other classes": count} if (count := len(outlines) - len(shapes)) else {}
@@ -122,13 +128,65 @@ def _is_same_shape(first: Array, second: tuple[int, int]) -> bool:
     return bool(abs(first[0] * second[1] / (first[1] * second[0]) - 1) <= 0.02)
 
 
-def _class_names(path: Path, kind: str) -> list[str]:
+def _read(path: Path, kind: str, image: str) -> tuple[Outlines, Size]:
+    """What is drawn on the image of that name. Only COCO's and CVAT's files need the name."""
+    if kind in ("coco", "cvat") and image.lower() not in listed_images(path):
+        raise InputError(f"{path} does not list {image}; add it, or move the image away.")
+    readers = {"coco": _coco, "cvat": _cvat, "labelme": _labelme, "yolo": _yolo}
+    try:
+        return readers[kind](path, image.lower())
+    except (KeyError, TypeError, ValueError, IndexError, cv2.error) as error:
+        raise InputError(
+            f"{path} is damaged as {kind} labels ({error}); export it again."
+        ) from error
+
+
+def _building_classes(path: Path, kind: str, classes: list[str]) -> list[str]:
+    """Which of one image's classes are buildings. That depends on the classes of the whole set."""
+    named = list(filter(is_building_class, classes))
+    if named or not classes or any(map(is_building_class, _declared_classes(path, kind))):
+        return named
+    drawn = _drawn_classes(path, kind)
+    if any(map(is_building_class, drawn)):
+        return []
+    outlined = sorted(name for name, has_outline in drawn.items() if has_outline)
+    if len(outlined) > 1:
+        raise InputError(
+            f"The set of {path} has the classes {', '.join(outlined)}, and none is named like "
+            "buildings; give --layer those that are, with commas between."
+        )
+    return [name for name in classes if name in outlined or not outlined]
+
+
+def _drawn_classes(path: Path, kind: str) -> dict[str, bool]:
+    """Each class that is used in the file's set, and whether it has any outline."""
+    return _classes_in((path if kind in ("coco", "cvat") else path.parent).absolute(), kind)
+
+
+@lru_cache(8)
+def _classes_in(place: Path, kind: str) -> dict[str, bool]:
+    at_session_end(_classes_in.cache_clear)
+    if place.is_file():
+        images = [(place, image) for image in listed_images(place)]
+    else:
+        files = files_in(place, [".txt" if kind == "yolo" else ".json"])
+        images = [(path, "") for path in files if annotation_format(path) == kind]
+    drawn: dict[str, bool] = defaultdict(bool)
+    for path, image in images:
+        for name, shape in _read(path, kind, image)[0]:
+            drawn[name] |= bool(shape)
+    return drawn
+
+
+def _declared_classes(path: Path, kind: str) -> list[str]:
     if kind == "yolo":
         return list(_yolo_classes(path.parent.absolute()).values())
-    if kind == "cvat":
-        images = _cvat_images(path.absolute(), path.stat().st_mtime_ns).values()
-        return list({shape.get("label", "") for image in images for shape in image})
-    return [str(category.get("name")) for category in _load(path).get("categories", ())]
+    categories = _load(path).get("categories", ()) if kind == "coco" else ()
+    # Roboflow puts the classes under a parent that is named after the project.
+    parents = {
+        c.get("supercategory") for c in categories if c.get("supercategory") != c.get("name")
+    }
+    return [str(c.get("name")) for c in categories if c.get("name") not in parents]
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -160,23 +218,23 @@ def _ring(points: Any) -> shapely.Polygon:
     return shapely.Polygon(points if len(points) > 2 else None)
 
 
-def _no_outlines(path: Path) -> InputError:
-    return InputError(f"{path} holds boxes, not outlines; export polygons (segmentation).")
+def _line(points: Any) -> shapely.Polygon:
+    """A line that ends where it began is an outline."""
+    points = np.array(points, float).reshape(-1, 2)
+    return _ring(points if len(points) > 3 and math.dist(points[0], points[-1]) < 2 else [])
 
 
-def _coco(path: Path, image: Raster) -> tuple[Outlines, tuple[int, int]]:
-    content, name = _load(path), Path(image.name).name
-    if name.lower() not in content["by_image"]:
-        raise InputError(f"{path} does not list {name}; add it, or move the image away.")
-    about, annotations = content["by_image"][name.lower()]
+def _coco(path: Path, image: str) -> tuple[Outlines, Size]:
+    content = _load(path)
+    about, annotations = content["by_image"][image]
     names = {category["id"]: str(category["name"]) for category in content.get("categories", ())}
     outlines: Outlines = []
     for annotation in annotations:
-        if not (drawn := annotation.get("segmentation")):
-            raise _no_outlines(path)
+        drawn, number = annotation.get("segmentation") or [], annotation.get("category_id", "")
         parts = _from_runs(drawn) if isinstance(drawn, dict) else list(map(_ring, drawn))
-        outlines.append((names.get(annotation.get("category_id"), ""), shapely.MultiPolygon(parts)))
-    return outlines, (about.get("width", image.grid.width), about.get("height", image.grid.height))
+        shape = shapely.MultiPolygon(parts) if any(drawn) else None
+        outlines.append((names.get(number, str(number)), shape))
+    return outlines, (about.get("width"), about.get("height"))
 
 
 def _from_runs(encoded: dict[str, Any]) -> list[shapely.Polygon]:
@@ -186,6 +244,10 @@ def _from_runs(encoded: dict[str, Any]) -> list[shapely.Polygon]:
     if sum(runs) != math.prod(encoded["size"]):
         raise ValueError("run lengths do not fill the image")
     mask = (np.arange(len(runs)) % 2).astype(np.uint8).repeat(runs).reshape(encoded["size"][::-1]).T
+    return _patches(mask)
+
+
+def _patches(mask: Array) -> list[shapely.Polygon]:
     return [shapely.geometry.shape(found) for found, _ in rasterio.features.shapes(mask, mask > 0)]
 
 
@@ -212,51 +274,63 @@ def _cvat_images(path: Path, _modified: int) -> dict[str, ElementTree.Element]:
     return {}
 
 
-def _cvat(path: Path, image: Raster) -> tuple[Outlines, tuple[int, int]]:
-    name, images = Path(image.name).name, _cvat_images(path.absolute(), path.stat().st_mtime_ns)
-    if name.lower() not in images:
-        raise InputError(f"{path} does not list {name}; add it, or move the image away.")
-    about = images[name.lower()]
-    outlines: Outlines = []
-    for shape in about:
-        own = shape.attrib
-        if shape.tag == "polygon":
-            outlines.append((own["label"], _ring(re.split("[,;]", own["points"]))))
-        elif shape.tag == "box":
-            box = shapely.box(*(float(own[key]) for key in ("xtl", "ytl", "xbr", "ybr")))
-            outlines.append((own["label"], rotate(box, float(own.get("rotation", 0)))))
-        elif shape.tag == "mask":
-            # These runs go along the rows, and so are COCO's with the axes swapped.
-            runs = list(map(int, own["rle"].split(",")))
-            parts = _from_runs({"counts": runs, "size": [int(own["width"]), int(own["height"])]})
-            place = [0, 1, 1, 0, int(own["left"]), int(own["top"])]
-            outlines.append((own["label"], affine_transform(shapely.MultiPolygon(parts), place)))
+def _cvat(path: Path, image: str) -> tuple[Outlines, Size]:
+    about = _cvat_images(path.absolute(), path.stat().st_mtime_ns)[image]
+    outlines: Outlines = [
+        (shape.attrib["label"], _cvat_shape(shape.tag, shape.attrib))
+        for shape in about
+        if shape.tag != "tag" and "label" in shape.attrib
+    ]
     return outlines, (int(about.attrib["width"]), int(about.attrib["height"]))
 
 
-def _labelme(path: Path, image: Raster) -> tuple[Outlines, tuple[int, int]]:
+def _cvat_shape(kind: str, values: dict[str, str]) -> shapely.Geometry | None:
+    angle = float(values.get("rotation", 0))
+    if kind in ("polygon", "polyline"):
+        return (_ring if kind == "polygon" else _line)(re.split("[,;]", values["points"]))
+    if kind == "box":
+        corners = (float(values[key]) for key in ("xtl", "ytl", "xbr", "ybr"))
+        return rotate(shapely.box(*corners), angle)
+    if kind == "ellipse":
+        x, y, across, down = (float(values[key]) for key in ("cx", "cy", "rx", "ry"))
+        return rotate(scale(shapely.Point(x, y).buffer(1), across, down), angle)
+    if kind == "mask":
+        # These runs go along the rows, and so are COCO's with the axes swapped.
+        runs = list(map(int, values["rle"].split(",")))
+        parts = _from_runs({"counts": runs, "size": [int(values["width"]), int(values["height"])]})
+        place = [0, 1, 1, 0, int(values["left"]), int(values["top"])]
+        return affine_transform(shapely.MultiPolygon(parts), place)
+    return None if kind == "cuboid" else shapely.Polygon()
+
+
+def _labelme(path: Path, _image: str) -> tuple[Outlines, Size]:
     content = _load(path)
-    outlines: Outlines = []
-    for shape in content["shapes"]:
-        points, kind = shape["points"], shape.get("shape_type") or "polygon"
-        if kind == "rectangle":
-            outlines.append((shape["label"], shapely.multipoints(points).envelope))
-        elif kind == "circle":
-            outlines.append((shape["label"], shapely.Point(points[0]).buffer(math.dist(*points))))
-        elif kind in ("polygon", "rotation", "oriented_rectangle"):
-            outlines.append((shape["label"], _ring(points)))
-    width, height = content.get("imageWidth"), content.get("imageHeight")
-    return outlines, (width or image.grid.width, height or image.grid.height)
+    outlines: Outlines = [(shape["label"], _labelme_shape(shape)) for shape in content["shapes"]]
+    return outlines, (content.get("imageWidth"), content.get("imageHeight"))
 
 
-def _yolo(path: Path, _image: Raster) -> tuple[Outlines, tuple[int, int]]:
+def _labelme_shape(shape: dict[str, Any]) -> shapely.Geometry:
+    points, kind = shape["points"], shape.get("shape_type") or "polygon"
+    if kind == "rectangle":
+        return shapely.multipoints(points).envelope
+    if kind == "circle":
+        return shapely.Point(points[0]).buffer(math.dist(*points))
+    if kind == "mask":
+        picture = np.frombuffer(base64.b64decode(shape["mask"]), np.uint8)
+        if (mask := cv2.imdecode(picture, cv2.IMREAD_GRAYSCALE)) is None:
+            raise ValueError("a mask is no picture")
+        left, top = np.min(points, axis=0).astype(int)
+        return translate(shapely.MultiPolygon(_patches(np.minimum(mask, 1))), left, top)
+    return _line(points) if kind in ("point", "points", "line", "linestrip") else _ring(points)
+
+
+def _yolo(path: Path, _image: str) -> tuple[Outlines, Size]:
     names = _yolo_classes(path.parent.absolute())
     outlines: Outlines = []
     for number, *values in filter(None, map(str.split, read_text(path).splitlines())):
-        if len(values) < 6:
-            raise _no_outlines(path)
         # An odd value at the end is a confidence.
-        outlines.append((names.get(int(number), number), _ring(values[: len(values) // 2 * 2])))
+        shape = _ring(values[: len(values) // 2 * 2]) if len(values) >= 6 else None
+        outlines.append((names.get(int(number), number), shape))
     return outlines, (1, 1)
 
 
