@@ -1,14 +1,15 @@
 """Which prediction is scored against which truth."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bldgx.core.locations import RASTER_SUFFIXES, Location, VectorSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import datasets
-from bldgx.reading.kinds import Side, read_side, read_truth
-from bldgx.reading.rasters.masks import place_like
+from bldgx.reading.kinds import Side, is_raster, read_side, read_truth
+from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.files import is_folder_of_files
@@ -30,8 +31,14 @@ class Pairing:
     """Two folders pair by stem. A file is scored against the whole of a folder."""
 
     def __init__(self, predicted: VectorSource, truth: VectorSource, selection: Selection) -> None:
-        self._selection = selection
         self._predicted, self._truth = _list(predicted), _list(truth)
+        self._for_predicted, self._for_truth = selection.unfiltered, selection
+        # A map of classes is often scored against a plain mask, which the value is not meant for.
+        has_value = [_has_mask_value(side, selection) for side in (self._predicted, self._truth)]
+        if has_value == [False, True]:
+            self._for_predicted = replace(self._for_predicted, mask_value=None)
+        elif has_value == [True, False]:
+            self._for_truth = replace(selection, mask_value=None)
         folder = _as_folder(truth)
         images = folder and datasets.image_folder(folder)
         self._images = datasets.by_key(images, RASTER_SUFFIXES) if images else {}
@@ -58,15 +65,15 @@ class Pairing:
     def __iter__(self) -> Iterator[Paired]:
         if self._by_stem:
             for key, path in self._truth.items():
-                found = read_side(self._predicted[key], self._selection.unfiltered)
-                truth, extent = read_labels(path, self._images.get(key), self._selection)
+                found = read_side(self._predicted[key], self._for_predicted)
+                truth, extent = read_labels(path, self._images.get(key), self._for_truth)
                 yield Paired(path.stem, found, truth, extent=extent)
             return
         predicted = _joined(
-            [read_side(path, self._selection.unfiltered) for path in self._predicted.values()]
+            [read_side(path, self._for_predicted) for path in self._predicted.values()]
         )
         read = [
-            read_labels(p, self._images.get(key), self._selection) for key, p in self._truth.items()
+            read_labels(p, self._images.get(key), self._for_truth) for key, p in self._truth.items()
         ]
         truths, extents = _joined([side for side, _ in read]), [e for _, e in read if e]
         extent = _merged(extents) if len(extents) == len(read) else None
@@ -89,6 +96,13 @@ def read_labels(
     if not truth.raster.grid.is_placed:
         place_like(truth.raster, Raster(image).grid, str(image))
     return truth, None
+
+
+def _has_mask_value(sources: dict[str, Any], selection: Selection) -> bool:
+    masks = (path for path in sources.values() if is_location(path) and is_raster(path))
+    return bool(selection.mask_value) and any(
+        Mask(Raster(path), selection).has_wanted for path in masks
+    )
 
 
 def _as_folder(source: VectorSource) -> Path | None:

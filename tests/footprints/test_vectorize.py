@@ -247,25 +247,10 @@ def test_quality_is_the_same_from_stored_probabilities_and_low_for_a_vague_blob(
     assert "quality" not in read_buildings(bldgx.vectorize(write_raster("plain.tif", seen[0])))
 
 
-@pytest.mark.parametrize(
-    ("ground", "roof", "strip", "count", "warning"),
-    [
-        (0, 1, 255, 7, "every class but 0"),
-        (255, 0, 255, 1, "most of it is building"),
-    ],
-)
-def test_a_doubtful_reading_of_a_raster_gets_a_warning(ground, roof, strip, count, warning):
-    pixels = np.full((100, 200), ground, "uint8")
-    for x in range(10, 190, 30):
-        pixels[15:35, x : x + 16] = roof
-    pixels[70:] = strip
-    result = bldgx.vectorize(write_raster("p.tif", pixels))
-    assert result.buildings == count
-    assert any(warning in own for own in result.warnings)
-
-
-def test_percentages_in_which_nothing_is_found_get_a_warning():
-    percent = 100 * blurred([shapely.box(10, 10, 40, 30)], (60, 60))
-    result = bldgx.vectorize(write_raster("p.tif", percent.astype("uint8")))
+def test_percentages_are_read_and_faint_bytes_get_a_warning():
+    roof = blurred([shapely.box(10, 10, 40, 30)], (60, 60))
+    result = bldgx.vectorize(write_raster("p.tif", (100 * roof).astype("uint8")))
+    assert result.area_m2 == pytest.approx(600 * 0.09, rel=0.05)
+    result = bldgx.vectorize(write_raster("faint.tif", (70 * roof).astype("uint8")))
     assert result.buildings == 0
-    assert any("from 0 to 255" in own for own in result.warnings)
+    assert any("from 0 to 255" in warning for warning in result.warnings)

@@ -41,6 +41,9 @@ MASKS = {
     "classes 1 and 2": lambda: mask(2, 1),
     "classes 2 and 1": lambda: mask(1, 2),
     "classes in a collar": lambda: with_collar(2, 1),
+    "a few stray pixels": lambda: write_raster(
+        "t.tif", ROOF * np.where(np.eye(110, 120, 7) * (NUMBERS == 1), 254, 255).astype("uint8")
+    ),
     "0/100": lambda: mask(100, 0),
     "0/128": lambda: mask(128, 0),
     "red on white": lambda: mask((255, 0, 0), (255, 255, 255)),
@@ -85,6 +88,70 @@ def test_a_guess_about_the_background_is_said():
 def test_numbered_buildings_that_touch_stay_apart():
     row = np.pad(np.arange(1, 4, dtype="uint16").repeat(20)[None].repeat(30, 0), 10)
     assert bldgx.vectorize(write_raster("t.tif", row)).buildings == 3
+
+
+def land_cover(values=(0, 1, 2, 3), dtype="uint8"):
+    """The values are those of the ground, the houses, a road and a pond."""
+    classes = ROOF.astype(int)
+    classes[24:32], classes[102:108, 30:60] = 2, 3
+    pixels = np.array(values, dtype)[classes]
+    return np.moveaxis(pixels, 2, 0) if pixels.ndim == 3 else pixels
+
+
+def speckled():
+    chance = np.random.default_rng(0)
+    is_noise = (chance.random(ROOF.shape) < 0.1) & ~ROOF
+    return np.where(is_noise, chance.integers(2, 6, ROOF.shape, "uint8"), land_cover())
+
+
+COLOURS = [(0, 0, 0), (255, 0, 0), (250, 250, 250), (0, 0, 255)]
+CLASSES = {
+    "from 0": (land_cover, {}, 1),
+    "without 0": (lambda: land_cover((10, 50, 60, 80)), {}, 50),
+    "as greys": (lambda: land_cover((0, 255, 170, 85)), {}, 255),
+    "as floats": (lambda: land_cover(dtype="float32"), {}, 1),
+    "with a value to ignore": (lambda: land_cover((0, 1, 255, 255)), {}, 1),
+    "speckled": (speckled, {}, 1),
+    "in colour": (lambda: land_cover(COLOURS), {}, COLOURS[1]),
+    "in JPEG": (lambda: land_cover(COLOURS), {"compress": "jpeg", "jpeg_quality": 95}, COLOURS[1]),
+    "in bands": (lambda: land_cover(np.eye(4)[[0, 2, 1, 3]], "float32"), {}, 3),
+    "inverted": (lambda: land_cover((255, 0, 255, 255)), {}, 0),
+}
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_a_map_of_classes_is_refused_until_the_buildings_are_named(kind):
+    pixels, options, value = CLASSES[kind]
+    path = write_raster("classes.tif", pixels(), **options)
+    image = write_raster("a.tif", land_cover(COLOURS))
+    for command in (
+        lambda: bldgx.vectorize(path),
+        lambda: bldgx.evaluate(PLACED, path),
+        lambda: bldgx.compare(PLACED, path, "c.gpkg", before_is="mask"),
+        lambda: bldgx.train(image, "m.safetensors", labels=path, start="fast"),
+    ):
+        with pytest.raises(bldgx.InputError, match="`mask_value`"):
+            command()
+    assert_is_the_truth(PLACED, bldgx.vectorize(path, mask_value=value).to_geodataframe())
+
+
+def test_a_class_outside_the_sample_is_refused_too():
+    pixels = np.tile(ROOF, (4, 60)).astype("uint8")
+    pixels[-10:, 600:700] = 2
+    with pytest.raises(bldgx.InputError, match=r"several classes \(0; 1; 2\)"):
+        bldgx.vectorize(write_raster("t.tif", pixels), "out.gpkg")
+    assert not Path("out.gpkg").exists()
+
+
+def test_numbers_that_start_again_in_each_part_of_a_mosaic_are_not_classes():
+    mosaic = write_raster("t.tif", np.tile(NUMBERS, (2, 2)))
+    assert bldgx.vectorize(mosaic).buildings == 4 * len(HOUSES)
+
+
+def test_a_mask_value_is_for_the_side_that_has_it():
+    sides = mask(255, 0), write_raster("classes.tif", land_cover((1, 6, 2, 3)))
+    for predicted, truth in (sides, sides[::-1]):
+        assert bldgx.evaluate(predicted, truth, mask_value=6).pixels.iou == 1
 
 
 def test_a_mask_with_no_data_gives_no_score():

@@ -18,6 +18,11 @@ _SOFT_SHARE = 0.25
 _FEW_CLASSES = 8
 # A value looks like buildings if it forms at least this many patches away from the border.
 _SEVERAL_ISLANDS = 5
+# Instance numbers have one patch each, or a few where they start again in each part of a mosaic. A
+# class has at least this many, and at least half as many as there are values.
+_REPEATED = 3
+_MOST_CLASSES = 16
+_MASK_VALUE = "--mask-value, as in `--mask-value N`"
 # This code stands for nodata pixels.
 _GAP = -(2**40)
 
@@ -29,12 +34,14 @@ class Legend:
     If ``full_scale`` is set, the difference from the background divided by it is a probability.
     Otherwise each value identifies one building or one class. ``nodata`` says how to treat the
     pixels that the file declares as missing. ``warning`` tells the user about a doubtful guess.
+    ``only`` is the code of the one value that all the sampled buildings have.
     """
 
     background: tuple[float, ...]
     full_scale: float | None = None
     nodata: Literal["gap", "background", "building"] = "gap"
     warning: str | None = None
+    only: int | None = None
 
 
 def codes_of(values: Array) -> Array:
@@ -55,26 +62,33 @@ def find_legend(name: str, patch: Pixels, *, graded: bool, kind: Kind | None = N
     known = values[valid]
     if kind == "probabilities":
         return Legend((0,), _full_scale(name, known))
+    codes = np.where(valid, codes_of(values), _GAP)
     if kind == "mask":
-        return _find_background(values, np.where(valid, codes_of(values), _GAP))
+        return _with_one_class(name, _find_background(values, codes), values, codes)
     if values.dtype.kind == "f" and (known.max(initial=0) <= _SLACK or (known % 1).any()):
         only_roofs = len(known) and known.min() > 0.5 and not valid.all()
         if only_roofs:
             return Legend((0,), 1.0, "background", "nodata is taken as the background")
         return Legend((0,), _full_scale(name, known))
-    codes = np.where(valid, codes_of(values), _GAP)
     legend = _find_background(values, codes)
     distance = np.abs(values - np.array(legend.background, np.float32)).max(axis=2) * valid
     top, levels = float(distance.max()), np.unique(distance[distance > 0])
     if values.shape[2] == 3:
-        if len(levels) > 2 and _share_of_changes(codes, distance > 0) > _SOFT_SHARE:
+        is_rough = _share_of_changes(codes, distance > 0) > _SOFT_SHARE
+        if len(levels) > 2 and (
+            is_rough or (len(levels) > _MOST_CLASSES and not _is_stepped(distance))
+        ):
             if len(levels) > 64 and np.mean((distance > 0.2 * top) & (distance < 0.6 * top)) > 0.1:
                 raise InputError(
                     f"{name} is a picture, not a mask; give the labels, or use bldgx predict."
                 )
+            if len(colours := _inner_colours(values, distance > top / 3)) > 1:
+                raise several_classes(name, colours)
             return replace(legend, full_scale=float(np.median(distance[distance > top / 2])))
-        return legend
-    is_soft = len(levels) > 2 and not _is_stepped(distance)
+        return _with_one_class(name, legend, values, codes)
+    is_soft = len(levels) > 2 and not _is_stepped(distance) and not _is_speckled(distance, levels)
+    if not is_soft:
+        legend = _with_one_class(name, legend, values, codes)
     # Rule out two other kinds of raster. Instance numbers count up from 1 with few gaps, and a
     # binary mask has a single value, which is seldom just below 255.
     is_numbered = len(levels) > top / 2
@@ -88,10 +102,63 @@ def find_legend(name: str, patch: Pixels, *, graded: bool, kind: Kind | None = N
     return legend
 
 
+def several_classes(name: str, values: Array) -> InputError:
+    """Return the error for a mask whose ``values``, as ``(count, bands)``, are classes."""
+    found = np.unique(values, axis=0)
+    listed = "; ".join(",".join(f"{band:g}" for band in value) for value in found[:_MOST_CLASSES])
+    return InputError(
+        f"{name} holds several classes ({listed}{'; ...' * (len(found) > _MOST_CLASSES)}); say "
+        f"which are buildings with {_MASK_VALUE}."
+    )
+
+
+def _with_one_class(name: str, legend: Legend, values: Array, codes: Array) -> Legend:
+    """Refuse a mask unless all that is not background is one class, or numbered buildings."""
+    is_marked = (codes != _GAP) & (codes != codes_of(np.array(legend.background)))
+    present, counts = np.unique(codes[is_marked], return_counts=True)
+    commonest = present[np.argsort(-counts)[: 2 * _MOST_CLASSES]]
+    patches = [_patches(codes == code) for code in commonest]
+    most, *others = [int((stats[:, 4] >= 9).sum()) for stats in patches] or [0]
+    # Resampling leaves a few stray pixels of other values.
+    if len(present) and not any(others) and counts.max() > 0.95 * counts.sum():
+        is_ground = patches[0][:, 4].max() > 0.6 * codes.size
+        if is_ground and not any(legend.background) and _islands(codes == 0) >= _SEVERAL_ISLANDS:
+            raise InputError(
+                f"{name} has patches of 0 in one wide area of another value; say which of the two "
+                f"is building with {_MASK_VALUE}."
+            )
+        return replace(legend, only=int(commonest[0])) if most >= _REPEATED else legend
+    most = max([most, *others])
+    if 1 < len(present) <= _FEW_CLASSES:
+        # Roads and fields run from one side of the sample to the other, or leave little background.
+        spans = any((stats[:, 2:4] == codes.shape[::-1]).any() for stats in patches)
+        if spans and (most > 1 or (any(legend.background) and is_marked.mean() > 0.5)):
+            most = _FEW_CLASSES
+    if most >= max(_REPEATED, len(present) / 2):
+        raise several_classes(name, values[codes != _GAP])
+    return legend
+
+
+def _inner_colours(values: Array, marked: Array) -> Array:
+    """Return the clearly different colours within the patches of a mask that has soft edges."""
+    inner = values[cv2.erode(marked.view(np.uint8), np.ones((7, 7), np.uint8)) > 0].astype(int)
+    colours: list[Array] = []
+    least = max(len(inner) / 20, 1)
+    while len(inner) >= least:
+        coarse = codes_of(inner // 16)
+        levels, counts = np.unique(coarse, return_counts=True)
+        colours.append(np.median(inner[coarse == levels[counts.argmax()]], axis=0).round())
+        inner = inner[np.abs(inner - colours[-1]).max(axis=1) > 96]
+    return np.array(colours)
+
+
 def _full_scale(name: str, known: Array) -> float:
     low, high = float(known.min(initial=0)), float(known.max(initial=0))
     if known.dtype == np.uint16 and high > 2**15:
         return 65535.0
+    # Percentages level off just under 100, which faint probabilities out of 255 do not.
+    if low >= 0 and 95 <= high <= 100 and np.median(known[known > 50]) > 80:
+        return 100.0
     if low < 1 - _SLACK or high > 255 * _SLACK or (known.dtype.kind == "f" and _SLACK < high < 128):
         raise out_of_range(name, low, high)
     return 1.0 if high <= _SLACK else 255.0
@@ -116,6 +183,15 @@ def _is_stepped(distance: Array) -> bool:
     return bool((changes[:, 1:] & changes[:, :-1]).sum() < 0.25 * changes.sum())
 
 
+def _is_speckled(distance: Array, levels: Array) -> bool:
+    """Return whether a few values jump between flat areas, as a noisy classification's do."""
+    steps = np.abs(np.diff(np.searchsorted(levels, distance, "right"), axis=1))
+    is_flat = (steps[distance[:, 1:] > 0] == 0).mean() > 0.5
+    return bool(
+        len(levels) <= _MOST_CLASSES and is_flat and (steps > 1).sum() > (steps == 1).sum() / 3
+    )
+
+
 def _find_background(values: Array, codes: Array) -> Legend:
     zero, gaps = (0.0,) * values.shape[2], codes == _GAP
     present, counts = np.unique(codes[~gaps], return_counts=True)
@@ -129,11 +205,6 @@ def _find_background(values: Array, codes: Array) -> Legend:
             return Legend((255.0,) * 3, None, "background", "nodata is taken as the background")
         return Legend(zero)
     if 0 in present and not is_colour:
-        inverted = np.mean(codes > 0) > 0.6 and _islands(codes == 0) >= _SEVERAL_ISLANDS
-        if len(present) == 2 and inverted:
-            return Legend(zero, warning="most of it is building; check that 0 is the background")
-        if 2 < len(present) <= _FEW_CLASSES and _islands(codes == present[1]) >= _SEVERAL_ISLANDS:
-            return Legend(zero, warning="every class but 0 is taken as building")
         return Legend(zero)
     if 0 not in present and gaps.any() and _borders_mostly_on(gaps, codes):
         return Legend(zero, None, "background", "nodata is taken as the background")

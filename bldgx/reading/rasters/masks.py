@@ -13,9 +13,16 @@ from rasterio.features import shapes
 from bldgx.core.account import InputAccount, Kind
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.core.buildings import is_building_class
 from bldgx.errors import InputError
 from bldgx.reading.grid import Grid
-from bldgx.reading.rasters.legend import Legend, codes_of, find_legend, out_of_range
+from bldgx.reading.rasters.legend import (
+    Legend,
+    codes_of,
+    find_legend,
+    out_of_range,
+    several_classes,
+)
 from bldgx.reading.rasters.mosaic import Pixels
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
@@ -34,6 +41,7 @@ class Mask:
 
     ``graded`` says that probabilities are likelier than labels, where the values allow both.
     ``kind`` settles that question, and the selection's mask value says which values are building.
+    ``has_wanted`` says that a patch of that value was seen.
     """
 
     def __init__(
@@ -50,6 +58,7 @@ class Mask:
         count = raster.count - bool(self._alpha)
         self._bands, self._edge_band = [1], 2 if count == 2 else None
         self._wanted = selection.mask_value if selection else None
+        self.has_wanted = False
         is_ours = "bldgx_format" in raster.tags and raster.dtype == np.uint8
         if is_ours or kind == "probabilities":
             self._wanted = None
@@ -59,7 +68,7 @@ class Mask:
         if count >= 3 and raster.dtype.kind != "f":
             self._bands = [1, 2, 3]
         elif count >= 2:
-            self._choose_band(count)
+            self._choose_band(count, selection)
         if selection and self._wanted:
             selection.applied.add("mask_value")
             self._legend = Legend((0,))
@@ -77,7 +86,7 @@ class Mask:
             values = f"{','.join(map(str, self._wanted))} is building"
         elif self.is_graded:
             values = f"{self._legend.full_scale:g} is certainly building"
-        kind: Kind = "probabilities" if self.is_graded else "mask"
+        kind: Kind = "probabilities" if self.is_graded and len(self._bands) == 1 else "mask"
         return InputAccount(role=role, name=self.name, kind=kind, values=values)
 
     def _check_wanted(self) -> None:
@@ -85,7 +94,9 @@ class Mask:
         if len(self._bands) == 3 and len(self._wanted) not in (1, 3):
             raise InputError(f"{self.name} is in colour; give --mask-value as R,G,B.")
         values, valid = self._sample()
-        if not self._is_wanted(values).any() and np.ptp(values):
+        wanted = self._is_wanted(values)
+        self.has_wanted = bool(cv2.erode(wanted.view(np.uint8), np.ones((3, 3), np.uint8)).any())
+        if not wanted.any() and np.ptp(values):
             found = np.unique(values[valid], axis=0)[:8].tolist()
             listed = "; ".join(",".join(f"{band:g}" for band in value) for value in found)
             self.warnings.append(
@@ -115,7 +126,16 @@ class Mask:
             wanted = self._is_wanted(raw)
             return Pixels(wanted[..., None].astype(np.float32), valid | wanted)
         codes, background = codes_of(raw), codes_of(np.array(self._legend.background))
-        numbers = np.where(valid & (codes != background), codes % (_MOST_NUMBERS - 1) + 1, 0)
+        is_marked, only = valid & (codes != background), self._legend.only
+        if only is not None and overview is None:
+            # A class may lie outside the sample. A few stray pixels are not one.
+            others = (is_marked & (codes != only)).view(np.uint8)
+            if others.any() and cv2.erode(others, np.ones((5, 5), np.uint8), borderValue=0).any():
+                seen = (
+                    pixels.values[pixels.valid] for pixels in (self._sample(), Pixels(raw, valid))
+                )
+                raise several_classes(self.name, np.concatenate(list(seen)))
+        numbers = np.where(is_marked, codes % (_MOST_NUMBERS - 1) + 1 if only is None else 1, 0)
         if self._legend.nodata == "building":
             numbers[~valid] = 1
         return Pixels(numbers[..., None].astype(np.float32), valid | (self._legend.nodata != "gap"))
@@ -191,19 +211,36 @@ class Mask:
     def _sample(self, bands: list[int] | None = None) -> Pixels:
         return varied_patches(self.raster, partial(self._raw, bands or self._bands), bool(bands))
 
-    def _choose_band(self, count: int) -> None:
-        """Bands that add up to one are a softmax, in which buildings are the rarer class."""
+    def _choose_band(self, count: int, selection: Selection | None) -> None:
+        """Bands that add up to one are a softmax, in which the commonest class is the ground."""
         values, valid = self._sample(list(range(1, count + 1)))
         known = values[valid].astype(np.float32)
         totals = known.sum(axis=1)
         is_softmax = len(known) and totals.min() > 0.97 * totals.max() > 0
-        named = [n for n, text in enumerate(self.raster.descriptions, 1) if "build" in text]
-        if is_softmax:
-            shares = known.mean(axis=0)
-            rarer = int(shares.argmin()) if count == 2 else int(shares.argmax() == 0)
-            self._bands, self._edge_band = named[:1] or [rarer + 1], None
-        if is_softmax or count > 2:
-            self.warnings.append(f"{self.name}: band {self._bands[0]} is taken as the buildings.")
+        if not len(known) or (count == 2 and not is_softmax):
+            return
+        self._edge_band = None
+        if selection and self._wanted:
+            if len(self._wanted) > 1 or not 1 <= self._wanted[0] <= count:
+                raise InputError(
+                    f"{self.name} has a band for each class; give --mask-value the number of the "
+                    f"buildings' band, from 1 to {count}."
+                )
+            selection.applied.add("mask_value")
+            self._bands, self._wanted, self.has_wanted = [self._wanted[0]], None, True
+            return
+        named = [n for n, text in enumerate(self.raster.descriptions, 1) if is_building_class(text)]
+        ground = int(known.mean(axis=0).argmax()) + 1 if is_softmax else None
+        others = [band for band in range(1, count + 1) if band != ground]
+        marked = {band: known[:, band - 1] > max(known.max() / 2, 0.5) for band in others}
+        present = [band for band in others if marked[band].any()] or others[:1]
+        if not named and any((marked[band] != marked[present[0]]).any() for band in present):
+            raise InputError(
+                f"{self.name} holds several classes, one in each band; give --mask-value the "
+                f"number of the buildings' band, from 1 to {count}."
+            )
+        self._bands = (named or present)[:1]
+        self.warnings.append(f"{self.name}: band {self._bands[0]} is taken as the buildings.")
 
 
 def varied_patches(raster: Raster, read: Callable[[Box], Pixels], one_pass: bool = False) -> Pixels:
@@ -223,7 +260,9 @@ def varied_patches(raster: Raster, read: Callable[[Box], Pixels], one_pass: bool
     def widened(part: Array) -> Array:
         return part.take(np.arange(width), axis=1, mode="clip")
 
-    return Pixels(*(np.concatenate(list(map(widened, own))) for own in zip(*patches, strict=True)))
+    return Pixels(
+        *(np.concatenate(list(map(widened, part))) for part in zip(*patches, strict=True))
+    )
 
 
 def _as_uint8(values: Array, full_scale: float) -> Array:
