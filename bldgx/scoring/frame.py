@@ -18,7 +18,7 @@ from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.mosaic import Mosaic
 from bldgx.reading.vectors.polygons import Polygons, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of
-from bldgx.scoring.overlaps import find_overlaps, groups_of, reach_warning, unite
+from bldgx.scoring.overlaps import find_overlaps, groups_of, reach_warning, share_beyond, unite
 from bldgx.scoring.pixels import confusion
 
 _BLOCK = 2048
@@ -76,14 +76,25 @@ class ScoringFrame:
 
     def reach_warnings(self) -> list[str]:
         """Warns if one side reaches far beyond the other, as beside labels for a sample only."""
-        sides = self.in_metres(
-            *(shapely.centroid(s.polygons) for s in (self.predicted, self.truth))
-        )
-        (found, true), names = map(shapely.get_coordinates, sides), [s.name for s in self._sides]
+        (found, true), names = self._centres(), [side.name for side in self._sides]
         return [
             *reach_warning(found, true, names[0], names[1], "count as false"),
             *reach_warning(true, found, names[1], names[0], "count as missed"),
         ]
+
+    def check_reach(self) -> None:
+        """Refuses sides that plainly cover different areas, whose scores would mean nothing."""
+        centres, names = self._centres(), [side.name for side in self._sides]
+        for wide, narrow in ((0, 1), (1, 0)):
+            if share := share_beyond(centres[wide], centres[narrow]):
+                raise InputError(
+                    f"{share:.0%} of the buildings of {names[wide]} lie far outside the area of "
+                    f"{names[narrow]}; check the CRS of both, and give the area to score as --aoi."
+                )
+
+    def _centres(self) -> list[Array]:
+        sides = (shapely.centroid(side.polygons) for side in (self.predicted, self.truth))
+        return list(map(shapely.get_coordinates, self.in_metres(*sides)))
 
     def merge_splits(self) -> None:
         """Unite the predicted buildings that lie mostly within one true building."""

@@ -72,6 +72,15 @@ def unite(polygons: Array, groups: Array) -> Array:
     return np.array(united, object)
 
 
+def share_beyond(centres: Array, others: Array) -> float:
+    """The share of one side's buildings that lie far outside the other's hull, or 0 if few do."""
+    if not (len(centres) and len(others)):
+        return 0.0
+    reach = shapely.multipoints(others).convex_hull.buffer(_FAR)
+    far = ~shapely.contains_xy(reach, centres)
+    return float(far.mean()) if far.sum() >= _FEWEST_FAR and far.mean() > _FAR_SHARE else 0.0
+
+
 def reach_warning(own: Array, other: Array, name: str, other_name: str, outcome: str) -> list[str]:
     """A warning if many of one side's buildings lie far from all of the other's, or else nothing.
 

@@ -126,6 +126,9 @@ def evaluate(
             if not _check_meeting(pair, frame, has_area=aoi is not None, feedback=feedback):
                 continue
             if frame.region is None and not pair.shared:
+                # The files of two folders are pieces of one area, in which a side may find little.
+                if len(files) <= 2:
+                    frame.check_reach()
                 feedback.warn(*frame.reach_warnings())
             if merge_splits and isinstance(pair.truth, Polygons):
                 feedback.warn("--merge-splits is for masks: polygons show their shared walls.")

@@ -261,3 +261,13 @@ def test_merge_splits_counts_the_buildings_in_one_patch_of_a_mask_as_one():
     assert "--merge-splits" in walled.warnings[0]
     nothing = bldgx.evaluate(polygons("e.gpkg", []), patch, instance_f1=True, merge_splits=True)
     assert counts(nothing) == (0, 0, 1)
+
+
+def test_a_side_that_covers_only_a_part_is_refused_until_the_area_is_given():
+    street = [on_map(shapely.box(100 * n, 0, 100 * n + 40, 40)) for n in range(30)]
+    whole, part = write_polygons("whole.gpkg", street), write_polygons("part.gpkg", street[:10])
+    area = on_map(shapely.box(-10, -10, 980, 50))
+    for sides in ((whole, part), (part, whole)):
+        with pytest.raises(bldgx.InputError, match=r"of whole.gpkg lie far outside.*`aoi`"):
+            bldgx.evaluate(*sides)
+        assert bldgx.evaluate(*sides, aoi=area).pixels.iou == pytest.approx(1)
