@@ -6,7 +6,8 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol, TypeGuard
@@ -71,6 +72,9 @@ _ONE_TILE = re.compile(r"(?i)/\d\d?/\d+/\d+(@\dx)?(\.(png|jpe?g|webp))?(?=$|[?#]
 _SECRETS = re.compile(
     r"""[?#][^\s}'"<]+|(?<=://)[^/\s]*@|\b(password|pwd)=('[^']*'|\S+)""", re.IGNORECASE
 )
+# A URL that was taken for a path has lost one of its slashes, and on Windows has backslashes.
+_ADDRESS = re.compile(r"""(?i)\b(?P<scheme>https?|ftp):[/\\]+(?P<rest>[^\s}'"<>/\\][^\s}'"<>]*)""")
+_FILE_NAME = re.compile(r"(?i)[^=]+\.([a-z][a-z0-9]{1,4}|geojsonl?|(geo)?parquet|safetensors)\W*")
 
 
 def is_location(source: object) -> TypeGuard[Location]:
@@ -103,25 +107,57 @@ def server_name(url: str) -> str:
 
 
 def shown(location: Location) -> str:
-    """The location without the parts of a URL or a connection that can hold a secret."""
+    """The location without the parts of a URL or a connection that can hold a secret.
+
+    Of a web address, only the server and the file's name are left, so two may look the same.
+    """
     text = os.fspath(location)
     if web_map_kind(text):
         return server_name(text)
     if address := re.search("(?i)https?://.*", text):
-        if any(kind == "XYZ" and re.search(own, address[0].lower()) for kind, own in _WEB_MAPS):
+        if any(kind == "XYZ" and re.search(form, address[0].lower()) for kind, form in _WEB_MAPS):
             return server_name(text)
         if tile := _ONE_TILE.search(address[0].partition("?")[0]):
             return f"{server_name(text)}/...{tile[0]}"
-    return (
-        without_secrets(text.replace(" ", "%20") if is_remote(text) else text)
-        if is_gdal_name(text)
-        else text
-    )
+    if not is_gdal_name(text):
+        return text
+    text = text.replace(" ", "%20") if _ADDRESS.search(text) or is_remote(text) else text
+    return without_secrets(text.replace("{" + os.path.join(os.getcwd(), ""), "{"))
+
+
+def short_name(location: Location) -> str:
+    """The name without any folder, as an output may record it."""
+    text = shown(location)
+    return Path(text if is_gdal_name(location) else os.path.abspath(text)).name
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """The names, with a number in brackets after each one that occurs several times."""
+    totals, seen, result = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        result.append(name if totals[name] == 1 else f"{name} ({seen[name]})")
+    return result
+
+
+def without_login(location: Location) -> str:
+    """What stays the same when a URL is signed again. Its path may hold a key: never show it."""
+    text = os.fspath(location)
+    return _SECRETS.sub("", text.replace(" ", "%20")) if is_remote(text) else shown(text)
 
 
 def without_secrets(message: str) -> str:
     """A library's message about a URL or a connection, safe to print."""
-    return _SECRETS.sub("", message)
+    return _ADDRESS.sub(_without_folders, _SECRETS.sub("", message))
+
+
+def _without_folders(address: re.Match[str]) -> str:
+    """A download link may have its token in any folder, or in place of the file's name."""
+    server, *parts = filter(None, re.split(r"[/\\]", address["rest"]))
+    last = re.split("[;&]", parts[-1])[0] if parts else ""
+    is_name = parts[-2:-1] == ["items"] or _FILE_NAME.fullmatch(last)
+    path = "/..." * (len(parts) > 1) + f"/{last}" if is_name else ""
+    return f"{address['scheme']}://{server.rpartition('@')[2]}{path}"
 
 
 def files_behind(name: str) -> list[str]:

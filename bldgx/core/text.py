@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from bldgx.core.locations import shown
 from bldgx.errors import InputError
 
 
@@ -12,7 +13,7 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
         text = data.decode(json.detect_encoding(data))
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}; check the path.") from error
+        raise InputError(f"Cannot read {shown(path)}: {error.strerror}; check the path.") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"Line {line} of {path} is not Unicode; save it as UTF-8.") from error

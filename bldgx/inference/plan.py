@@ -14,7 +14,7 @@ from bldgx.core.locations import (
     AreaSource,
     Location,
     file_version,
-    shown,
+    without_login,
 )
 from bldgx.core.machine import free_memory, usable_cores
 from bldgx.errors import InputError
@@ -72,7 +72,9 @@ class PredictionPlan:
 
     def fingerprint(self) -> str:
         """Changes when a source file, its georeference or the area does."""
-        facts: list[object] = [(shown(r.location), r.grid, r.version()) for r in self.rasters]
+        facts: list[object] = [
+            (without_login(r.location), r.grid, r.version()) for r in self.rasters
+        ]
         paths = (Path(file + sidecar) for file in self.files() for sidecar in ("", *GDAL_SIDECARS))
         facts += [file_version(path) for path in paths if path.is_file()]
         if self.area is not None:

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import load, save
 
 from bldgx.core.arrays import Array
-from bldgx.core.locations import Location, suffix
+from bldgx.core.locations import Location, shown, suffix
 from bldgx.errors import InputError
 from bldgx.networks.card import Calibration, Card, Thresholds
 from bldgx.networks.rounding import round_weights
@@ -89,7 +89,7 @@ def find_model(model: Location) -> Path:
         return shipped[model]
     if not os.path.isfile(model):
         raise InputError(
-            f"{os.fspath(model)} is neither a model file nor a shipped model; "
+            f"{shown(model)} is neither a model file nor a shipped model; "
             f"choose from {', '.join(shipped)}."
         )
     return Path(model)

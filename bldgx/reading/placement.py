@@ -1,6 +1,7 @@
 """Where a scene lies and how large its pixels are, from what its sheets say or leave out."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
@@ -9,6 +10,7 @@ import numpy as np
 import shapely
 
 from bldgx.core import limits
+from bldgx.core.locations import without_login
 from bldgx.errors import InputError
 from bldgx.reading.grid import Grid
 from bldgx.reading.rasters.appearance import is_photograph
@@ -19,14 +21,35 @@ from bldgx.reading.rasters.sheet import Sheet
 _PLAUSIBLE_PIXEL_SIZES = (0.005, 100.0)
 # A sheet counts as finer than another if its pixels are smaller by this factor.
 _FINER = 1.4
+_METRES_IN_A_DEGREE = 111_200
+_ACQUIRED = re.compile(r"(?i)acqui|flight|capture|DateTimeOriginal|image_?date|IDATIM|^date$")
+_DAY = re.compile(r"\s*((?:19|20)\d\d)[-:/.]?(0[1-9]|1[0-2])[-:/.]?(0[1-9]|[12]\d|3[01])")
+_YEAR_OR_DAY = re.compile(r"(?<!\d)(?:19[3-9]|20[0-4])\d(?:[-_]?[01]\d[-_]?[0-3]\d)?(?!\d)")
 
 
-def finest_first(sheets: list[Sheet]) -> list[Sheet]:
-    """Reorders the sheets of one folder if a coarse one would hide a much finer one."""
-    pairs = [(sheets[a].grid, sheets[b].grid) for a, b in _covering(sheets).items()]
-    if not any(top.mean_pixel_size > _FINER * own.mean_pixel_size for own, top in pairs):
+def flight_date(sheet: Sheet) -> str | None:
+    """The day on which the sheet's metadata says that it was taken, as YYYY-MM-DD."""
+    tags = sheet.tags if isinstance(sheet, Raster) else {}
+    days = (_DAY.match(value) for name, value in tags.items() if _ACQUIRED.search(name))
+    return next(("-".join(day.groups()) for day in days if day), None)
+
+
+def _dates(sheet: Sheet) -> list[str]:
+    """The digits of the day of the flight, or else of each year and day in the sheet's path."""
+    found = _YEAR_OR_DAY.findall(flight_date(sheet) or without_login(sheet.location))
+    return [re.sub(r"\D", "", date) for date in found]
+
+
+def best_first(sheets: list[Sheet]) -> list[Sheet]:
+    """Reorders the sheets of one folder if one would hide a newer or a much finer one."""
+    pairs = [(sheets[a], sheets[b]) for a, b in _covering(sheets).items()]
+    if not pairs:
         return sheets
+    if any([] < _dates(top) < _dates(hidden) for hidden, top in pairs):
+        sheets = sorted(sheets, key=_dates, reverse=True)
     sizes = {sheet: sheet.grid.mean_pixel_size for sheet in sheets}
+    if all(max(sizes[a] / sizes[b], sizes[b] / sizes[a]) <= _FINER for a, b in pairs):
+        return sheets
     finest = min(sizes.values())
     return sorted(sheets, key=lambda sheet: int(math.log(sizes[sheet] / finest, _FINER)))
 
@@ -113,12 +136,23 @@ def native_grid(
         gsd = gsd or usual_size
     elif grid.crs is None:
         if gsd is None and not _PLAUSIBLE_PIXEL_SIZES[0] <= size <= _PLAUSIBLE_PIXEL_SIZES[1]:
-            gsd = usual_size
+            gsd = _metres_from_degrees(grid, name)
         warnings.append(
             f"{name} has no CRS, so outputs have none (--crs); "
             f"pixels are taken as {gsd or size:.3g} m (--gsd)."
         )
     return (grid.with_pixel_size(gsd) if gsd else grid), warnings
+
+
+def _metres_from_degrees(grid: Grid, name: str) -> float:
+    """The ground size of the pixels of a grid that has no CRS and cannot be in metres."""
+    longitude, latitude = grid.transform @ (grid.width / 2, grid.height / 2)
+    if grid.mean_pixel_size > 1 or abs(longitude) > 360 or abs(latitude) >= 90:
+        raise InputError(
+            f"{name} has no CRS, and its pixels of {grid.mean_pixel_size:.3g} are neither metres "
+            "nor degrees; name the CRS with --crs, or their size with --gsd."
+        )
+    return grid.mean_pixel_size * _METRES_IN_A_DEGREE * math.sqrt(math.cos(math.radians(latitude)))
 
 
 def working_grid(native: Grid, mosaics: Sequence[Mosaic], pixel_size: float) -> Grid:

@@ -69,11 +69,10 @@ class Scene:
         groups = [sheet_names(scene) for scene in scenes]
         sheets = self._open(list(dict.fromkeys(chain(*groups))), reading, area, usual_size)
         # The user's own order stands, but that of the files in a folder means nothing.
-        ordered = (
-            placement.finest_first([sheets[n] for n in own if n in sheets]) for own in groups
-        )
+        ordered = (placement.best_first([sheets[n] for n in own if n in sheets]) for own in groups)
         opened = list(dict.fromkeys(chain(*ordered)))
         self.name = shown(scenes[0])
+        self.folders = [os.path.abspath(scene) for scene in scenes if os.path.isdir(scene)]
         self.web_maps = [raster for raster in opened if isinstance(raster, WebMap)]
         self.rasters, self._left_out = placement.only_imagery(opened)
         placement.check_sheets(self.rasters)
@@ -126,7 +125,7 @@ class Scene:
         if pixels is None:
             return None
         inner = box.within(around)
-        valid = gaps.find_valid(pixels, self.imagery.collars)[inner]
+        valid = gaps.find_valid(pixels, self.imagery.collars, self.layer, around)[inner]
         if not valid.any():
             return None
         height = self.height.read(box) if self.height else None
@@ -196,6 +195,7 @@ class Scene:
         if size > _COARSE_PIXEL_SIZE * 0.97:
             warnings.append(f"Pixels are {size:.2g} m across: expect small buildings to be missed.")
         for collar in self.imagery.collars[1:]:
-            colour = "pure white" if collar == gaps.WHITE else f"the colour {collar.colour}"
-            warnings.append(f"Large patches of {colour} are taken as a collar with no data.")
+            colour = "pure white" if min(collar.colour) == 255 else f"the colour {collar.colour}"
+            where = " at the border" * collar.may_be_roof
+            warnings.append(f"Large patches of {colour}{where} are taken as a collar with no data.")
         return warnings

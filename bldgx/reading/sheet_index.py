@@ -1,6 +1,6 @@
 """Tells which sheet of a scene each building was seen on, and the date of that imagery."""
 
-import re
+from collections import Counter
 from pathlib import PurePath
 
 import numpy as np
@@ -8,16 +8,14 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.core.locations import numbered, short_name
+from bldgx.reading.placement import flight_date
 from bldgx.reading.rasters.raster import Raster
-from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.scene import Scene
 from bldgx.reading.vectors.shapes import box_polygon
 
-_ACQUIRED = re.compile(r"(?i)acqui|flight|capture|DateTimeOriginal|image_?date|IDATIM|^date$")
-# This is often the day on which the file was processed, so it is the last resort.
 _WRITTEN = "TIFFTAG_DATETIME"
-_DAY = re.compile(r"\s*((?:19|20)\d\d)[-:/.]?(0[1-9]|1[0-2])[-:/.]?(0[1-9]|[12]\d|3[01])")
 
 
 class SheetIndex:
@@ -26,22 +24,17 @@ class SheetIndex:
     def __init__(self, scene: Scene, date: str | None) -> None:
         self._scene, sheets = scene, scene.rasters
         self._tree = shapely.STRtree([box_polygon(scene.grid.locate(own.grid)) for own in sheets])
-        self._names = [
-            PurePath(own.name).name if isinstance(own, Raster) else own.name for own in sheets
-        ]
-        if len(set(self._names)) < len(sheets):
-            self._names = ["/".join(PurePath(own.name).parts[-2:]) for own in sheets]
-        stated = [date or _date(own, _ACQUIRED) for own in sheets]
-        self._dates = [
-            own or _date(sheet, re.compile(_WRITTEN))
-            for own, sheet in zip(stated, sheets, strict=True)
-        ]
+        self._names = _names(scene)
+        self._dates = [date or flight_date(sheet) for sheet in sheets]
         self.fields = ("source", "image_date") if any(self._dates) else ("source",)
+        is_passed_over = any(
+            day is None and isinstance(sheet, Raster) and _WRITTEN in sheet.tags
+            for day, sheet in zip(self._dates, sheets, strict=True)
+        )
         self.warnings = [
-            f"The field image_date is taken from {_WRITTEN}, which may be the day of processing "
-            "and "
-            "not that of the flight; to overrule it, give --date."
-        ] * (stated != self._dates)
+            f"{_WRITTEN} is the day on which a file was written, so it is not taken as image_date; "
+            "give the day of the flight with --date."
+        ] * is_passed_over
 
     def of(self, shapes: Array) -> dict[str, list[str | None]]:
         """Return the sheet and the date at the middle of each shape, in the scene's CRS."""
@@ -73,7 +66,14 @@ class SheetIndex:
         return bool((valid & ~imagery.is_blank(values)).any())
 
 
-def _date(sheet: Sheet, key: re.Pattern[str]) -> str | None:
-    tags = sheet.tags if isinstance(sheet, Raster) else {}
-    days = (_DAY.match(value) for name, value in tags.items() if key.search(name))
-    return next(("-".join(day.groups()) for day in days if day), None)
+def _names(scene: Scene) -> list[str]:
+    """Sheets of one name are told apart by their place in the scene's folder, or by a number."""
+    names = [short_name(sheet.location) for sheet in scene.rasters]
+    totals = Counter(names)
+    for number, sheet in enumerate(scene.rasters):
+        path = PurePath(sheet.location)
+        if totals[names[number]] > 1 and (
+            folder := next(filter(path.is_relative_to, scene.folders), None)
+        ):
+            names[number] = path.relative_to(folder).as_posix()
+    return numbered(names)

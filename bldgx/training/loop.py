@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import is_location, shown
+from bldgx.core.locations import is_location, without_login
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
@@ -278,5 +278,5 @@ def _resolved(value: object) -> object:
     if isinstance(value, list | tuple):
         return list(map(_resolved, value))
     if is_location(value):
-        return os.path.realpath(value) if os.path.exists(value) else shown(value)
+        return os.path.realpath(value) if os.path.exists(value) else without_login(value)
     return value

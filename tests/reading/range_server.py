@@ -17,6 +17,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         if not self.path.split("?")[0].endswith("/scene.tif"):
             return self.send_error(404)
+        if self.command == "HEAD" and "/only-get/" in self.path:
+            return self.send_error(501)
         failure, turn = divmod(next(REQUESTS), FAIL_EVERY)
         if turn == 0:
             return self.send_error(503) if failure % 2 else self.connection.close()

@@ -112,6 +112,23 @@ SAME = {
     "eight bands": lambda rgb: write_raster(
         "a.tif", rgb[[0, 2, 1, 1, 0, 2, 1, 2]], photometric="MINISBLACK"
     ),
+    "wavelengths in the descriptions": lambda rgb: write_raster(
+        "a.tif",
+        rgb[[0, 2, 0, 1, 0, 2, 1]],
+        edit=lambda file: setattr(
+            file,
+            "descriptions",
+            ("443 nm", "0.45-0.51 µm", "B3 (520)", "560 Nanometers", "665nm", "705", "842 nm"),
+        ),
+    ),
+    "wavelengths in the tags": lambda rgb: write_raster(
+        "a.tif",
+        rgb[::-1],
+        edit=lambda file: [
+            file.update_tags(band, wavelength=length, wavelength_units="Micrometers")
+            for band, length in enumerate((0.48, 0.56, 0.65), 1)
+        ],
+    ),
     "near-infrared tagged alpha": lambda rgb: write_raster(
         "a.tif", stacked(rgb, rgb[1] * (rgb[2] > 70))
     ),

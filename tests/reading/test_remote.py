@@ -6,6 +6,7 @@ import traceback
 from contextlib import ExitStack
 from pathlib import Path
 
+import geopandas
 import pytest
 import rasterio.shutil
 import shapely
@@ -125,3 +126,32 @@ def test_a_region_alone_leaves_s3_unsigned(serve, monkeypatch, here):
     # Should this fail, GDAL must look for credentials on the test's own server only.
     monkeypatch.setenv("CPL_AWS_EC2_API_ROOT_URL", f"http://{settings['S3_ENDPOINT']}")
     assert bldgx.info("s3://open-bucket/scene.tif").width == 2850
+
+
+def test_a_token_in_the_path_reaches_no_field_and_no_message(serve, here):
+    host, area = serve(), write_polygons("aoi.gpkg", [on_map(shapely.box(100, 100, 300, 300))])
+    links = [f"http://{host}/{TOKEN}{number}/scene.tif" for number in (1, 2)]
+    done = run("predict", *links, "--model", "fast", "--aoi", area, "--json")
+    assert done.returncode == 0, done.stderr
+    assert set(geopandas.read_file("scene_buildings.gpkg", layer="buildings").source) == {
+        "scene.tif (1)"
+    }
+    assert TOKEN not in done.stdout + done.stderr
+    assert not any(TOKEN.encode() in content for content in snapshot(here).values())
+
+
+@pytest.mark.parametrize("path", ["{}/a.tif", "files/{}", "a.tif/{}", "a.tif;session={}"])
+@pytest.mark.parametrize("role", ["scene", "model", "model_card"])
+def test_a_refusal_shows_no_token_from_the_path(serve, cog, caplog, monkeypatch, path, role):
+    monkeypatch.setattr("bldgx.reading.rasters.raster._RETRY_WAITS", ())
+    caplog.set_level("DEBUG")
+    host = serve()
+    given = {"scene": cog, "model": abs if role == "model_card" else "fast"}
+    given[role] = f"http://{host}/{path.format(TOKEN)}"
+    with pytest.raises(bldgx.InputError, match=host) as caught:
+        bldgx.predict(given.pop("scene"), "out.gpkg", **given)
+    assert TOKEN not in "".join(traceback.format_exception(caught.value)) + caplog.text
+
+
+def test_a_server_that_answers_only_get(serve):
+    assert bldgx.info(f"http://{serve()}/only-get/scene.tif").width == 2850

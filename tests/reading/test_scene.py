@@ -305,3 +305,44 @@ def test_the_working_pixel_size(red_roofs, house, pixel_range, own, asked, worki
 def test_a_pixel_size_far_from_the_trained_ones_gets_a_warning(house):
     (warning,) = bldgx.info("scene.tif", running=bldgx.Running(pixel_size=1)).warnings
     assert "--pixel-size" in warning
+
+
+def test_bands_that_cannot_be_told_to_be_the_colours_are_refused(house):
+    def false_colours(file):
+        file.descriptions = "840 nm", "660 nm", "550 nm"
+
+    picture = red_roofs_picture(house)
+    with pytest.raises(bldgx.InputError, match=r"no blue band.*`bands`"):
+        bldgx.info(write_raster("a.tif", picture, edit=false_colours))
+    with pytest.raises(bldgx.InputError, match=r"does not name its 12 bands.*`bands`"):
+        bldgx.info(write_raster("a.tif", np.tile(picture, (4, 1, 1))))
+
+
+def gaps_of(pixels):
+    """Where a run finds no data, once that is shown not to depend on the size of its blocks."""
+    write_raster("a.tif", pixels)
+    masks = []
+    for block in (1, 8):
+        running = bldgx.Running(tile=256, block=block)
+        bldgx.predict("a.tif", model="fast", running=running, probability="p.tif", overwrite=True)
+        with rasterio.open("p.tif") as seen:
+            masks.append(seen.dataset_mask() == 0)
+    assert np.array_equal(*masks)
+    return masks[0]
+
+
+def test_a_white_hall_is_no_gap_beside_a_white_collar(red_roofs):
+    pixels = np.random.default_rng(0).integers(70, 130, (1, 900, 1300), np.uint8).repeat(3, 0)
+    collar = np.zeros((900, 1300), bool)
+    # A bay of the collar reaches far into the scene, and a long strip has no imagery either.
+    collar[:120, :800] = collar[:500, 600:800] = collar[740:860, 60:1200] = True
+    pixels[:, collar] = pixels[:, 200:620, 150:450] = 255
+    missing = gaps_of(pixels)
+    assert missing[collar].all()
+    assert not missing[200:620, 150:450].any()
+
+
+def test_a_white_hall_at_the_edge_is_no_collar(red_roofs):
+    pixels = np.random.default_rng(0).integers(70, 130, (1, 500, 500), np.uint8).repeat(3, 0)
+    pixels[:, :130, 170:330] = 255
+    assert not gaps_of(pixels).any()

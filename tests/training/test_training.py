@@ -665,3 +665,9 @@ def test_half_precision_that_gives_nan_is_left_for_fp32(data, monkeypatch, optio
         losses = [float(row["loss"]) for row in csv.DictReader(file) if row["loss"]]
     assert losses
     assert np.isfinite(losses).all()
+
+
+def test_a_model_file_names_no_folder_above_its_data(data, here):
+    model = load_model(trained(here / "data", epochs=0.2).output)
+    assert here.name.encode() not in model.data
+    assert list(model.card.scores) == ["data"]

@@ -12,6 +12,15 @@ from bldgx.reading.rasters.raster import Raster
 
 _COLOURS = ("red", "green", "blue")
 _NEAR_INFRARED = re.compile(r"\bnir|near.?(infra|ir)")
+# The least, the best and the greatest wavelength for each band, in nanometres.
+_LIGHT = {
+    "red": (600, 660, 700),
+    "green": (510, 555, 590),
+    "blue": (440, 480, 509),
+    "nir": (750, 840, 1000),
+}
+# With more bands than this, the first three are seldom red, green and blue.
+_MOST_UNNAMED = 8
 
 
 @dataclass(frozen=True)
@@ -41,9 +50,18 @@ def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) 
         return BandChoice((1, 1, 1), alpha=alpha)
     if len(usable) < 3:
         return BandChoice((1, 1, 1), None, alpha, "is read as grey, on which models do less well")
-    _refuse_other_bands(raster, usable)
-    named, warning = _named_colours(raster), None
+    named, warning = _named_colours(raster.descriptions), None
+    # GDAL tags any three bytes as red, green and blue unasked, so those tags come last.
+    named = named or _measured_colours(raster, usable)
     if named is None:
+        _refuse_other_bands(raster, usable)
+        named = _named_colours(raster.colours)
+    if named is None:
+        if len(usable) > _MOST_UNNAMED:
+            raise InputError(
+                f"{raster.name} does not name its {len(usable)} bands; say which are red, green "
+                "and blue with --bands."
+            )
         named = (5, 3, 2) if len(usable) == 8 else (1, 2, 3)
         if len(usable) > 3:
             listed = ",".join(map(str, named))
@@ -51,7 +69,7 @@ def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) 
     spare = [band for band in usable if band not in named]
     labels = {band: f"{raster.colours[band - 1]} {raster.descriptions[band - 1]}" for band in spare}
     nir = [band for band in spare if _NEAR_INFRARED.search(labels[band])]
-    nir = nir or (spare if len(spare) == 1 else [])
+    nir = nir or _nearest_first(raster, spare, "nir") or (spare if len(spare) == 1 else [])
     return BandChoice(named, nir[0] if nir else None, alpha, warning)
 
 
@@ -67,17 +85,32 @@ def _refuse_other_bands(raster: Raster, usable: list[int]) -> None:
         )
 
 
-def _named_colours(raster: Raster) -> tuple[int, ...] | None:
-    # Descriptions come first: GDAL tags any three bytes as red, green and blue unasked.
-    for labels in (raster.descriptions, raster.colours):
-        words = [set(re.findall("[a-z]+", label)) for label in labels]
-        found = [
-            next((i + 1 for i, own in enumerate(words) if _means(own, colour)), 0)
-            for colour in _COLOURS
-        ]
-        if all(found) and len(set(found)) == 3:
-            return tuple(found)
-    return None
+def _named_colours(labels: tuple[str, ...]) -> tuple[int, ...] | None:
+    words = [set(re.findall("[a-z]+", label)) for label in labels]
+    found = [
+        next((band for band, named in enumerate(words, 1) if _means(named, colour)), 0)
+        for colour in _COLOURS
+    ]
+    return tuple(found) if all(found) and len(set(found)) == 3 else None
+
+
+def _measured_colours(raster: Raster, usable: list[int]) -> tuple[int, ...] | None:
+    """The bands whose wavelengths are nearest to red, green and blue, if the raster gives them."""
+    found = {colour: _nearest_first(raster, usable, colour) for colour in _COLOURS}
+    lacking = [colour for colour, bands in found.items() if not bands]
+    if lacking and all(raster.wavelengths[band - 1] for band in usable):
+        raise InputError(
+            f"By its wavelengths, {raster.name} has no {' and no '.join(lacking)} band; use a "
+            "colour image, or choose stand-ins with --bands, such as green for blue."
+        )
+    return None if lacking else tuple(bands[0] for bands in found.values())
+
+
+def _nearest_first(raster: Raster, bands: list[int], light: str) -> list[int]:
+    least, best, greatest = _LIGHT[light]
+    lengths = {band: raster.wavelengths[band - 1] or 0 for band in bands}
+    fitting = (band for band in bands if least <= lengths[band] <= greatest)
+    return sorted(fitting, key=lambda band: abs(lengths[band] - best))
 
 
 def _means(words: set[str], colour: str) -> bool:

@@ -44,8 +44,8 @@ class Imagery:
         self.renderings = {kind: self._fit(sheets, bands) for kind, sheets in kinds.items()}
         self._web_bands = BandChoice((bands * 3)[:3] if bands else (1, 2, 3))
         self.collars = find_collars(rasters, self)
-        if WHITE not in self.collars and any(r.stretch.clouds for r in self.renderings.values()):
-            self.collars.append(WHITE)
+        if any(rendering.stretch.clouds for rendering in self.renderings.values()):
+            self.collars = [*(c for c in self.collars if c.colour != WHITE.colour), WHITE]
 
     def is_blank(self, values: Array) -> Array:
         return looks_like_collar(values, self.collars)
@@ -115,4 +115,4 @@ class Imagery:
 
 
 def _kind(raster: Raster) -> Hashable:
-    return raster.dtype.str, raster.colours, raster.descriptions
+    return raster.dtype.str, raster.colours, raster.descriptions, raster.wavelengths

@@ -15,6 +15,7 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.mosaic import Decoder, Pixels
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.rasters.sheet import Sheet
@@ -35,18 +36,27 @@ _FRINGE = 20
 _PROBED_SHEETS = 8
 _PROBES_ALONG = 9
 _PROBE_SIDE = 12
+# A white patch that is longer than this many pixels is no roof.
+_LONGEST_ROOF = 1024
+# If imagery fills a sheet's corners, white must run along its edge for about this many pixels.
+_SHORTEST_RIM = 300
 
 
 class Collar(NamedTuple):
-    """A colour that means nodata wherever it fills a square with sides of ``side`` pixels."""
+    """A colour that means nodata wherever it fills a square with sides of ``side`` pixels.
+
+    If roofs may have the colour too, a patch that imagery encloses is kept as imagery.
+    """
 
     colour: tuple[int, ...]
     side: int
     tolerance: int = _TOLERANCE
+    may_be_roof: bool = False
 
 
 # White must fill a larger square than black, because large white roofs are common.
 BLACK, WHITE = Collar((0, 0, 0), 25), Collar((255, 255, 255), 97)
+BORDER_WHITE = WHITE._replace(may_be_roof=True)
 
 
 def margin(collars: Sequence[Collar]) -> int:
@@ -54,8 +64,8 @@ def margin(collars: Sequence[Collar]) -> int:
     return max(collar.side for collar in collars) + _FRINGE + _RIM
 
 
-def find_valid(pixels: Pixels, collars: Sequence[Collar]) -> Array:
-    """Return the mask of the pixels that hold imagery.
+def find_valid(pixels: Pixels, collars: Sequence[Collar], layer: GridReader, box: Box) -> Array:
+    """Return the mask of the pixels that hold imagery, among those of ``layer`` over ``box``.
 
     It is unreliable within ``margin(collars)`` pixels of the array's border.
     """
@@ -66,6 +76,8 @@ def find_valid(pixels: Pixels, collars: Sequence[Collar]) -> Array:
         if not plain.any():
             continue
         found: Array = _large(reduce(or_, plains, declared), collar.side) & plain
+        if collar.may_be_roof and found.any():
+            found[_enclosed(found, pixels, collars, layer, box)] = 0
         if found.any():
             if collar.tolerance == _TOLERANCE:
                 fringe = _near(pixels.values, collar.colour, _FRINGE_TOLERANCE) & valid
@@ -73,6 +85,43 @@ def find_valid(pixels: Pixels, collars: Sequence[Collar]) -> Array:
                     found = cv2.bitwise_and(fringe, cv2.dilate(found, np.ones((3, 3), np.uint8)))
             gaps = gaps | cv2.dilate(found, np.ones((2 * _RIM + 1,) * 2, np.uint8))
     return gaps == 0
+
+
+def _enclosed(
+    found: Array, pixels: Pixels, collars: Sequence[Collar], layer: GridReader, box: Box
+) -> Array:
+    """Return the mask of the patches that are small enough for roofs, and lie amid imagery.
+
+    A patch that leaves the box is followed as far as a roof can reach, so every box agrees on it.
+    """
+    labels, is_collar = _patches(pixels, collars, layer, box)
+    rim = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+    inner = box.grown(-WHITE.side).within(box)
+    if np.isin(labels[inner][found[inner] > 0], rim[~is_collar[rim]]).any():
+        wide = box.grown(_LONGEST_ROOF + 2 * _DECLARED_SIDE)
+        labels, is_collar = _patches(layer.read(wide) or pixels, collars, layer, wide)
+        labels = labels[box.within(wide)]
+    return ~is_collar[labels]
+
+
+def _patches(
+    pixels: Pixels, collars: Sequence[Collar], layer: GridReader, box: Box
+) -> tuple[Array, Array]:
+    """Number the patches in the colours of collars, and say for each whether it surely is one.
+
+    It is if it is very long, or if it reaches a gap, the scene's edge or a sheet's corner.
+    """
+    plain = looks_like_collar(pixels.values, collars) & pixels.valid
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(plain.view(np.uint8))
+    is_collar = stats[:, 2:4].max(axis=1) > _LONGEST_ROOF
+    square = np.ones((_DECLARED_SIDE,) * 2, np.uint8)
+    outside = cv2.erode((~pixels.valid).view(np.uint8), square, borderValue=0)
+    for top, left, bottom, right in layer.boxes_meeting(box.grown(1)):
+        for row, column in product((top, bottom), (left, right)):
+            if (corner := Box(row, column, row, column).grown(1) & box).area:
+                outside[corner.within(box)] = 1
+    is_collar[labels[cv2.dilate(outside, square, iterations=2) > 0]] = True
+    return labels, is_collar
 
 
 def looks_like_collar(values: Array, collars: Sequence[Collar]) -> Array:
@@ -88,16 +137,21 @@ def find_collars(rasters: Sequence[Sheet], decode: Decoder) -> list[Collar]:
     collars = [BLACK]
     for index in np.unique(np.linspace(0, len(rasters) - 1, _PROBED_SHEETS).astype(int)):
         raster, votes, textured = rasters[index], Counter[Collar](), False
-        votes[WHITE] = 2 * has_white_nodata(raster)
+        collars += [WHITE] * has_white_nodata(raster)
+        has_bare_corner = False
         for (values, valid), is_corner in _probes(raster, decode):
             spread = np.ptp(values[..., :3], axis=(0, 1)).max()
             textured |= bool(valid.all() and len(np.unique(values[..., 1])) > 6)
+            has_bare_corner |= is_corner and not (valid.any() and spread > _TOLERANCE)
             if valid.all() and (collar := _as_collar(values[0, 0, :3], spread)):
                 votes[collar] += 1 + is_corner
+        spacing = max(raster.grid.box.shape) / (_PROBES_ALONG - 1)
+        if not has_bare_corner and votes[BORDER_WHITE] * spacing < _SHORTEST_RIM:
+            del votes[BORDER_WHITE]
         # In a drawing or a map, flat colours are content. A colour other than white is therefore a
         # collar only if the sheet is textured like a photograph.
-        collars += [c for c, count in votes.items() if count >= 2 and (textured or c == WHITE)]
-    return list(dict.fromkeys(collars))[:4]
+        collars += [c for c, count in votes.items() if count >= 2 and (textured or c.may_be_roof)]
+    return [c for c in dict.fromkeys(collars) if c != BORDER_WHITE or WHITE not in collars][:4]
 
 
 def _probes(raster: Sheet, decode: Decoder) -> Iterator[tuple[Pixels, bool]]:
@@ -119,7 +173,7 @@ def _probes(raster: Sheet, decode: Decoder) -> Iterator[tuple[Pixels, bool]]:
 def _as_collar(colour: Array, spread: int) -> Collar | None:
     pure = np.where(colour > 127, 255, 0)
     if max(spread, np.abs(colour - pure).max()) <= _TOLERANCE:
-        return WHITE if pure.all() else Collar(tuple(pure.tolist()), BLACK.side)
+        return BORDER_WHITE if pure.all() else Collar(tuple(pure.tolist()), BLACK.side)
     # Any other colour could be a roof's, so it must be perfectly flat, which a roof never is.
     return None if spread else Collar(tuple(colour.tolist()), 41, tolerance=0)
 

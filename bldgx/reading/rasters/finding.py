@@ -84,7 +84,7 @@ def _in_folder(folder: Path) -> list[str]:
         return [str(folder)]
     found = found or files_in(folder, _ARCHIVES, deep=True)
     if not found and (items := list(filter(is_stac, files_in(folder, [".json"])))):
-        return [image for item in items for image in stac_images(str(item))]
+        return stac_images(*map(str, items))
     found = found or list(filter(raster_driver, files_in(folder, deep=True)))
     if not found:
         raise InputError(f"{folder} holds no raster; name the image files themselves.")

@@ -55,6 +55,8 @@ def gdal_settings(*, remote: bool, fresh: bool = False) -> rasterio.Env:
     if fresh:
         # GDAL remembers failures too.
         options["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
+        # Some servers answer only GET.
+        options["CPL_VSIL_CURL_USE_HEAD"] = "NO"
     unset = {name: value for name, value in options.items() if name not in os.environ}
     return rasterio.Env(session=rasterio.session.DummySession(), **unset)
 

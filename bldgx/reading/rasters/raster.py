@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import threading
 import time
 import uuid
@@ -46,6 +47,11 @@ _PROPRIETARY = {".ecw": "ECW", ".sid": "MrSID"}
 _PERMANENT_FAILURES = ("code: 400", "code: 401", "code: 403", "code: 404", "AccessDenied", "NoSuch")
 # Narrower strips stay in GDAL's cache for as long as they are needed.
 _SPOOL_ROW_BYTES = 16 * 2**10
+_WAVELENGTH_TAG = re.compile(r"(?i)(cent(er|re|ral)_?)?wavelength(_[nu]m)?$")
+_WAVELENGTH = re.compile(
+    r"(?i)(\d+(?:\.\d+)?)(?:\s*(?:-|to)\s*(\d+(?:\.\d+)?))?[\s_]*(?:nm|nano|[uµμ]m|micro)"
+    r"|(?<![\d.])([3-9]\d\d(?:\.\d+)?)\)?$"
+)
 _spool_lock = threading.Lock()
 
 
@@ -115,6 +121,7 @@ class Raster(Sheet):
         self.nodata: float | None = dataset.nodata
         self.colours = tuple(colour.name for colour in dataset.colorinterp)
         self.descriptions = tuple((text or "").lower() for text in dataset.descriptions)
+        self.wavelengths = tuple(_wavelength(dataset, band) for band in dataset.indexes)
         self.palette: Any = dataset.colormap(1) if self.colours[0] == "palette" else None
         self.unit: str = dataset.units[0] or ""
         self.scale: float = dataset.scales[0]
@@ -237,7 +244,8 @@ class Raster(Sheet):
                 ):
                     return action(dataset)
             except (RasterioError, CPLE_BaseError) as error:
-                cause = " ".join(str(error.__cause__ or error).split())
+                cause = str(error.__cause__ or error).replace(self.location, self.name)
+                cause = " ".join(cause.split())
                 cause = without_secrets(cause) if has_secrets else cause
                 wait = next(waits, None)
                 if (maker := _PROPRIETARY.get(suffix(self.name))) and "supported" in cause:
@@ -264,6 +272,18 @@ def release_files() -> None:
     """Close the datasets and temporary files that reading keeps for the next window."""
     _spool.cache_clear()
     handles.close_idle()
+
+
+def _wavelength(dataset: DatasetReader, band: int) -> float | None:
+    """The centre of a band in nanometres, from its tags or its description."""
+    tags = dataset.tags(band) | dataset.tags(band, ns="IMAGERY")
+    stated = [f"{value} nm" for key, value in tags.items() if _WAVELENGTH_TAG.match(key)]
+    for text in (*stated, dataset.descriptions[band - 1] or ""):
+        if found := _WAVELENGTH.search(text):
+            centre = float(np.mean([float(number) for number in found.groups() if number]))
+            # No light has a wavelength of a few nanometres, so such a number is in micrometres.
+            return centre * 1000 if centre < 20 else centre
+    return None
 
 
 def _plain(whole: float) -> float:

@@ -18,13 +18,17 @@ _TIMEOUT = 60
 _MOST_BYTES = 64 * 2**20
 
 
-def download(url: str) -> bytes:
+def download(url: str, posted: bytes | None = None) -> bytes:
     """Return the whole body at ``url``, or raise the error of ``urllib`` or ``http.client``.
 
-    Raise ``Refusal`` if the body is too large.
+    ``posted`` is JSON to send. Raise ``Refusal`` if the body is too large.
     """
+    request = _request(url)
+    if posted is not None:
+        request.data = posted
+        request.add_header("Content-Type", "application/json")
     # Build a new opener each time, so that it uses the current proxy settings.
-    with build_opener().open(_request(url), timeout=_TIMEOUT) as response:
+    with build_opener().open(request, timeout=_TIMEOUT) as response:
         _check_size(response.length or 0, url)
         content = response.read(_MOST_BYTES + 1)
         _check_size(len(content), url)

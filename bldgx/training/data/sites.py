@@ -1,6 +1,7 @@
 """From a recipe's datasets to training and validation sites."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -11,7 +12,7 @@ import shapely
 
 from bldgx.core.account import InputAccount
 from bldgx.core.box import Box
-from bldgx.core.locations import shown, web_map_kind
+from bldgx.core.locations import numbered, short_name, shown, web_map_kind
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
 from bldgx.reading import datasets
@@ -30,6 +31,7 @@ from bldgx.training.data.hold_out import hold_out
 from bldgx.training.data.labels import Labels, MaskLabels, PolygonLabels
 from bldgx.training.recipe import Dataset, Recipe
 
+_SPLIT = re.compile(r"(?i)(train(ing)?|val(id(ation)?)?|test)\d*")
 _LABEL_MARGIN = 5.0  # metres
 _LEAST_GROUND = 0.02  # A smaller share of an area is only the rims of its buildings.
 
@@ -77,7 +79,9 @@ class SiteOpener:
                 "The training area holds only buildings, so the model could not learn what is "
                 "not one; give --aoi as an area around the buildings, with the ground between them."
             )
-        return training, validation
+        # The scores are kept by name.
+        names = numbered([site.name for site in validation])
+        return training, [replace(s, name=n) for s, n in zip(validation, names, strict=True)]
 
     def sample(self, datasets: Sequence[Dataset], most: int) -> list[Example]:
         """Open about ``most`` of the training images, spread over the datasets."""
@@ -91,10 +95,11 @@ class SiteOpener:
 
     def open(self, dataset: Dataset, *, split: bool) -> tuple[Site, Site | None]:
         """The dataset and, with ``split``, the validation part that its layout sets aside."""
-        path, (pairs, held) = Path(dataset.path), self._pairs(dataset, split=split)
-        name = (
-            "/".join(path.resolve().parts[-2:]) if path.is_dir() else Path(shown(dataset.path)).name
-        )
+        pairs, held = self._pairs(dataset, split=split)
+        # The name goes into the model file, so the folder above is given only for a split.
+        name = short_name(dataset.path)
+        if _SPLIT.fullmatch(name):
+            name = f"{Path(dataset.path).resolve().parent.name}/{name}"
         site = Site(name, self._examples(pairs, dataset), dataset.weight)
         return site, Site(name, self._examples(held, dataset)) if held else None
 
@@ -112,7 +117,7 @@ class SiteOpener:
         elif path.exists():
             raise InputError(f"{path} needs labels; name their file with --labels.")
         else:
-            raise InputError(f"{path} does not exist; check the path.")
+            raise InputError(f"{shown(dataset.path)} does not exist; check the path.")
         return pairs, held
 
     def _examples(self, pairs: list[Pair], dataset: Dataset) -> tuple[Example, ...]:
