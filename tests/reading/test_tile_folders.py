@@ -146,3 +146,17 @@ def test_other_numbered_folders_are_not_taken_for_tiles(names):
         (FOLDER / name).touch()
     assert not is_tile_folder(FOLDER)
     assert not is_tile_folder(FOLDER / names[0])
+
+
+@pytest.mark.parametrize("from_south", [False, True])
+def test_tiles_named_by_their_row_first_are_put_in_their_place(red_roofs, from_south):
+    write_tiles([19], from_south=from_south)
+    for path in list(FOLDER.glob("19/*/*.png")):
+        (FOLDER / "19" / path.stem).mkdir(exist_ok=True)
+        path.rename(FOLDER / "19" / path.stem / f"{path.parent.name}.png")
+    result = bldgx.predict(FOLDER.absolute(), "out.gpkg", model="fast")
+    found = read_buildings(result).to_crs(3857)
+    roofs = tiles_area(0.35, 0.35, 3.65, 3.65).total_bounds
+    assert found.total_bounds == pytest.approx(roofs, abs=1, rel=0)
+    assert "ZOOM/ROW/COLUMN" in result.warnings[0]
+    assert list(found.source) == ["tiles"] * 16

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice, product
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -38,7 +39,7 @@ from bldgx.settings import Reading
 _TILE_NAME = re.compile(r"(?i)(\d+)(?:@\dx)?\.(?:png|jpe?g|webp)")
 _WORLD_FILES = (".pgw", ".pngw", ".jgw", ".jpgw", ".wld")
 _DEEPEST = 30
-# The order of the rows is tested on up to this many pairs of map tiles. It is reversed if the edges
+# Each order is tested on up to this many pairs of map tiles. The usual one is left if the edges
 # then differ this many times less, and by this many grey levels less.
 _SEAMS = 16
 _CLEARLY = 2
@@ -47,6 +48,28 @@ _HOLES = 64
 
 Listing = dict[Place, str]
 """The path of each map tile of one level."""
+
+
+class _Order(NamedTuple):
+    """How a folder's names differ from ``ZOOM/COLUMN/ROW`` with rows counted from the north."""
+
+    row_first: bool
+    from_south: bool
+
+    def applied(self, zoom: int, listing: Listing) -> Listing:
+        places = (place[::-1] if self.row_first else place for place in listing)
+        return {
+            (2**zoom - 1 - row if self.from_south else row, column): file
+            for (row, column), file in zip(places, listing.values(), strict=True)
+        }
+
+
+_SCHEMES = {
+    "xyz": _Order(row_first=False, from_south=False),
+    "tms": _Order(row_first=False, from_south=True),
+    "zyx": _Order(row_first=True, from_south=False),
+    "zyx-tms": _Order(row_first=True, from_south=True),
+}
 
 
 def is_tile_folder(path: Path) -> bool:
@@ -88,12 +111,8 @@ class TileFolder(WebMap):
             raise InputError(
                 f"{location} holds no tiles named ZOOM/COLUMN/ROW.png; check the path."
             )
-        from_south, warnings = self._row_order(files)
-        if from_south:
-            files = {
-                zoom: {(2**zoom - 1 - row, column): file for (row, column), file in own.items()}
-                for zoom, own in files.items()
-            }
+        order, warnings = self._order(files)
+        files = {zoom: order.applied(zoom, listing) for zoom, listing in files.items()}
         levels = [self._level(zoom, listing) for zoom, listing in files.items()]
         if reading.zoom is not None:
             index = index_of_zoom(levels, reading.zoom, location)
@@ -160,22 +179,22 @@ class TileFolder(WebMap):
         side = max((len(image) for image in islice(images, 4)), default=256)
         return mercator_level(zoom, partial(_path, listing), side)
 
-    def _row_order(self, files: dict[int, Listing]) -> tuple[bool, list[str]]:
-        """Return whether the rows are counted from the south, and a warning if that is a guess."""
-        is_tms = self._has_tms_description()
+    def _order(self, files: dict[int, Listing]) -> tuple[_Order, list[str]]:
+        """Return what the numbers in the names mean, and a warning if that is not the usual."""
+        usual = "tms" if self._has_tms_description() else "xyz"
         with suppress(OSError, ValueError, TypeError, KeyError):
-            scheme = json.loads((self._folder / "metadata.json").read_bytes())["scheme"]
-            if scheme in ("xyz", "tms"):
-                return scheme == "tms", []
-        seams = _seams(files[max(files)])
-        expected, reverse = seams[::-1] if is_tms else seams
-        if expected <= max(_CLEARLY * reverse, reverse + _CLEARLY):
-            return is_tms, []
-        end, usual = ("north", "tms") if is_tms else ("south", "xyz")
-        return not is_tms, [
-            f"The tiles in {self.name} fit together only if their rows are counted from the {end}, "
-            f'so they are read that way; to overrule this, put {{"scheme": "{usual}"}} in a file '
-            "metadata.json in that folder."
+            return _SCHEMES[json.loads((self._folder / "metadata.json").read_bytes())["scheme"]], []
+        zoom = max(files)
+        seams = {name: _seams(order.applied(zoom, files[zoom])) for name, order in _SCHEMES.items()}
+        best = min(seams, key=seams.__getitem__)
+        if seams[usual] <= max(_CLEARLY * seams[best], seams[best] + _CLEARLY):
+            return _SCHEMES[usual], []
+        order = _SCHEMES[best]
+        return order, [
+            f"The tiles in {self.name} fit together only if they are named "
+            f"ZOOM/{'ROW/COLUMN' if order.row_first else 'COLUMN/ROW'} and their rows are counted "
+            f"from the {'south' if order.from_south else 'north'}, so they are read that way; to "
+            f'overrule this, put {{"scheme": "{usual}"}} in a file metadata.json in that folder.'
         ]
 
     def _has_tms_description(self) -> bool:
@@ -250,23 +269,24 @@ def _is_empty(file: str) -> bool:
     return os.path.isfile(file) and not os.path.getsize(file)
 
 
-def _seams(listing: Listing) -> tuple[float, float]:
-    """Return how much the rows' edges differ if counted from the north, and if from the south."""
-    pairs = [
-        (file, listing[row + 1, column])
-        for (row, column), file in listing.items()
-        if (row + 1, column) in listing
-    ]
-    differences = []
-    for files in pairs[:: len(pairs) // _SEAMS + 1]:
-        first, second = map(_image, files)
-        if first is None or second is None or first.shape != second.shape:
-            continue
-        edges = np.array([[first[-1], second[0]], [first[0], second[-1]]], np.float32)
-        edges = edges[..., :3] * (edges[..., 3:] > 0)
-        differences.append(np.abs(edges[:, 0] - edges[:, 1]).mean(axis=(1, 2)))
-    north, south = np.mean(differences, axis=0) if differences else (0, 0)
-    return float(north), float(south)
+def _seams(listing: Listing) -> float:
+    """Return how much the edges of neighbours differ, in the direction in which they fit worse."""
+    worst = 0.0
+    for axis, (down, across) in enumerate(((1, 0), (0, 1))):
+        pairs = [
+            (file, listing[row + down, column + across])
+            for (row, column), file in listing.items()
+            if (row + down, column + across) in listing
+        ]
+        differences = []
+        for files in pairs[:: len(pairs) // _SEAMS + 1]:
+            first, second = map(_image, files)
+            if first is not None and second is not None and first.shape == second.shape:
+                edges = np.array([first.take(-1, axis), second.take(0, axis)], np.float32)
+                edges = edges[..., :3] * (edges[..., 3:] > 0)
+                differences.append(np.abs(edges[0] - edges[1]).mean())
+        worst = max(worst, float(np.mean(differences or 0)))
+    return worst
 
 
 def _around(listing: Listing, level: Level, area: Polygons) -> Listing:
