@@ -9,6 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+import rasterio
 import shapely
 from affine import Affine
 from rasterio.features import rasterize
@@ -118,6 +119,31 @@ def test_a_coarse_sheet_or_a_mask_in_the_folder_does_not_hide_the_photo(red_roof
     ]
 
 
+@pytest.mark.parametrize("is_tagged", [False, True])
+def test_the_newer_of_two_flights_in_a_folder_is_used(red_roofs, is_tagged):
+    for folder, year, pixels in (("a", 2018, PHOTO[[1, 1, 2]]), ("b", 2024, PHOTO)):
+        path = write_raster(f"in/{folder if is_tagged else year}/sheet.tif", pixels)
+        with rasterio.open(path, "r+") as file:
+            file.update_tags(**{"ACQUISITION_DATE": f"{year}-06-01"} if is_tagged else {})
+    found = bldgx.predict("in").to_geodataframe()
+    assert list(found.source) == [f"{'b' if is_tagged else 2024}/sheet.tif"] * len(HOUSES)
+
+
+def test_the_day_on_which_a_file_was_written_is_not_the_date_of_the_imagery(red_roofs):
+    stamp = {"TIFFTAG_DATETIME": "2026:01:02 03:04:05"}
+    result = bldgx.predict(write_raster("a.tif", PHOTO, edit=lambda f: f.update_tags(**stamp)))
+    assert "image_date" not in result.to_geodataframe()
+    assert "--date" in said(result)
+
+
+def test_a_world_file_in_degrees_gives_true_areas(red_roofs):
+    place = Affine(0.5 / 55_800, 0, 10, 0, -0.5 / 111_400, 60)
+    result = bldgx.predict(write_raster("a.tif", PHOTO, place, None))
+    assert result.area_m2 == pytest.approx(MASK.sum() * 0.25, rel=0.05)
+    with pytest.raises(bldgx.InputError, match=r"neither metres nor degrees.*`gsd`"):
+        bldgx.info(write_raster("b.tif", PHOTO, TRANSFORM @ Affine.scale(1000), None))
+
+
 def test_the_share_of_the_area_without_imagery_is_given(red_roofs):
     scene = write_raster("a.tif", PHOTO * (np.arange(320) < 240), nodata=0)
     whole = bldgx.predict(scene)
@@ -180,6 +206,15 @@ def test_heights_that_cannot_be_right_are_refused_or_warned_of(red_roofs):
         with_heights(GROUND, GROUND)
     misplaced = with_heights(GROUND + 6 * np.roll(MASK, 33, axis=0), GROUND)
     assert "100% of the buildings are under 1 m high" in said(misplaced)
+
+
+def test_an_uneven_offset_is_refused_and_a_forest_is_none(red_roofs):
+    slope = 200 + 0.5 * EAST
+    with pytest.raises(bldgx.InputError, match=r"not evenly.*leave out `dtm`"):
+        with_heights((slope + 6 * MASK) / 0.3048, slope)
+    trees = np.where(MASK, 6, 15 * (np.arange(320) > 10))
+    result = with_heights(GROUND + trees, GROUND)
+    assert list(result.to_geodataframe().height_m) == pytest.approx([6] * 12, abs=0.1)
 
 
 def pitted():

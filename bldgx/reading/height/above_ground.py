@@ -120,12 +120,22 @@ class Height:
         ground = np.median(values[values <= np.percentile(values, 20)])
         if abs(ground) <= max(_DATUM_OFFSET, 0.03 * (high - low)):
             return
-        is_even = np.mean(np.abs(values - ground) < 2 * step) > 0.15
-        self._offset = float(ground) if is_even else 0.0
-        fate = "That offset is taken off" if is_even else "The offset is uneven, and is left in"
-        self.warnings.append(
+        # Little of a city centre or a forest is open ground, but what there is lies at 0.
+        at_zero, above_it = (np.mean(np.abs(values - level) < 0.5) for level in (0, 1))
+        if abs(low) <= _DATUM_OFFSET and at_zero > max(2 * above_it, 0.02):
+            return
+        difference = (
             f"On open ground, {surface} differs from {terrain} by {ground:+.1f} instead of 0, as "
-            f"if they had other datums or units. {fate}; to overrule that, give --ndsm."
+            "if they had other datums or units"
+        )
+        if np.mean(np.abs(values - ground) < 2 * step) <= 0.15:
+            raise InputError(
+                f"{difference}, and not evenly; convert one of them, or leave out --dtm to have "
+                "the terrain derived."
+            )
+        self._offset = float(ground)
+        self.warnings.append(
+            f"{difference}. That offset is taken off; to overrule that, give --ndsm."
         )
 
     def _guess_unit(self, values: Array) -> None:
