@@ -222,8 +222,10 @@ def test_the_field_of_the_ids_is_named_and_must_be_unique():
 def test_a_side_that_ends_far_short_is_warned_of_and_an_area_settles_it():
     town = pandas.concat([HOUSES, HOUSES.translate(400, 0)], ignore_index=True)
     assert "50% of the buildings" in said(compared(HOUSES, town))
-    assert "count as false" in said(bldgx.evaluate(town, HOUSES))
-    assert "count as missed" in said(bldgx.evaluate(HOUSES, town))
+    street = pandas.concat([town, HOUSES.translate(800, 0)], ignore_index=True)
+    ends = pandas.concat([HOUSES, HOUSES.translate(800, 0)], ignore_index=True)
+    assert "count as false" in said(bldgx.evaluate(street, ends))
+    assert "count as missed" in said(bldgx.evaluate(ends, street))
     assert not bldgx.evaluate(town, HOUSES, aoi=HOUSES.union_all().envelope).warnings
 
 

@@ -670,4 +670,4 @@ def test_half_precision_that_gives_nan_is_left_for_fp32(data, monkeypatch, optio
 def test_a_model_file_names_no_folder_above_its_data(data, here):
     model = load_model(trained(here / "data", epochs=0.2).output)
     assert here.name.encode() not in model.data
-    assert list(model.card.scores) == ["data"]
+    assert list(model.card.scores) == ["data (held out)"]
