@@ -69,7 +69,9 @@ class Scene:
         groups = [sheet_names(scene) for scene in scenes]
         sheets = self._open(list(dict.fromkeys(chain(*groups))), reading, area, usual_size)
         # The user's own order stands, but that of the files in a folder means nothing.
-        ordered = (placement.best_first([sheets[n] for n in own if n in sheets]) for own in groups)
+        ordered = (
+            placement.best_first([sheets[n] for n in group if n in sheets]) for group in groups
+        )
         opened = list(dict.fromkeys(chain(*ordered)))
         self.name = shown(scenes[0])
         self.folders = [os.path.abspath(scene) for scene in scenes if os.path.isdir(scene)]

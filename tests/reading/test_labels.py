@@ -258,3 +258,10 @@ def test_scores_agree_with_plain_shapely_in_any_two_crss(first, second, systems)
     assert result.pixels.iou == pytest.approx((a & b).area / (a | b).area, abs=1e-4)
     matched = sum(iou > 0.5 for iou in ious)
     assert result.instances.f1 == pytest.approx(2 * matched / (len(first) + len(second)))
+
+
+def test_a_numbered_building_that_the_border_cuts_to_pieces_is_no_class():
+    pixels = np.zeros((60, 90), "uint8")
+    pixels[:20, 10:20] = pixels[:20, 30:40] = pixels[:20, 50:60] = 1
+    pixels[35:50, 20:50] = 2
+    assert bldgx.vectorize(write_raster("t.tif", pixels)).buildings == 4

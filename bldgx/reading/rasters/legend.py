@@ -118,7 +118,7 @@ def _with_one_class(name: str, legend: Legend, values: Array, codes: Array) -> L
     present, counts = np.unique(codes[is_marked], return_counts=True)
     commonest = present[np.argsort(-counts)[: 2 * _MOST_CLASSES]]
     patches = [_patches(codes == code) for code in commonest]
-    most, *others = [int((stats[:, 4] >= 9).sum()) for stats in patches] or [0]
+    most, *others = [_count(stats, codes.shape) for stats in patches] or [0]
     # Resampling leaves a few stray pixels of other values.
     if len(present) and not any(others) and counts.max() > 0.95 * counts.sum():
         is_ground = patches[0][:, 4].max() > 0.6 * codes.size
@@ -132,7 +132,9 @@ def _with_one_class(name: str, legend: Legend, values: Array, codes: Array) -> L
     if 1 < len(present) <= _FEW_CLASSES:
         # Roads and fields run from one side of the sample to the other, or leave little background.
         spans = any((stats[:, 2:4] == codes.shape[::-1]).any() for stats in patches)
-        if spans and (most > 1 or (any(legend.background) and is_marked.mean() > 0.5)):
+        pieces = max(int((stats[:, 4] >= 9).sum()) for stats in patches)
+        is_covered = any(legend.background) and is_marked.mean() > 0.5
+        if spans and (most > 1 or pieces >= _REPEATED or is_covered):
             most = _FEW_CLASSES
     if most >= max(_REPEATED, len(present) / 2):
         raise several_classes(name, values[codes != _GAP])
@@ -237,8 +239,18 @@ def _largest_patch(mask: Array) -> int:
     return int(_patches(mask)[:, 4].max())
 
 
+def _are_islands(patches: Array, shape: tuple[int, ...]) -> Array:
+    """Return which patches have at least 9 pixels and do not touch the border."""
+    left, top, width, height, area = patches.T
+    inner = (left > 0) & (top > 0) & (left + width < shape[1]) & (top + height < shape[0])
+    return np.asarray(inner & (area >= 9))
+
+
 def _islands(mask: Array) -> int:
-    """Count the connected patches of at least 9 pixels that do not touch the border."""
-    left, top, width, height, area = _patches(mask).T
-    inner = (left > 0) & (top > 0) & (left + width < mask.shape[1]) & (top + height < len(mask))
-    return int((inner & (area >= 9)).sum())
+    return int(_are_islands(_patches(mask), mask.shape).sum())
+
+
+def _count(patches: Array, shape: tuple[int, ...]) -> int:
+    """Count the patches. Those at the border count as one, since it may cut up a building."""
+    islands = _are_islands(patches, shape)
+    return int(islands.sum() + (patches[~islands, 4] >= 9).any())
