@@ -76,6 +76,28 @@ class CommandLine:
             return sources.exported(layer)
         return path
 
+    def own_file(self, layer: Any, *, is_filtered: bool = True) -> str | None:
+        """Return the layer's file, and set the options by which bldgx reads it as QGIS does.
+
+        Return None, and set nothing, if no options can do that. Virtual fields are not read.
+        """
+        if layer is None or sources.is_altered(layer) or not (found := sources.file_of(layer)):
+            return None
+        (path, name), where = found, layer.subsetString() if is_filtered else ""
+        is_taken = any(word.startswith("--where") for word in self.typed)
+        if where and (is_taken or not sources.is_ogr_condition(layer, path, name)):
+            return None
+        if name and self.options.setdefault("layer", name) != name:
+            return None
+        given = {"where": where, "encoding": sources.encoding_of(layer)}
+        self.options.update({option: value for option, value in given.items() if value})
+        return path
+
+    def register(self, layer: Any) -> str:
+        """Return the name of polygons whose own file matters, since a copy of it will be edited."""
+        is_whole = layer is not None and not sources.has_other_fields(layer)
+        return (self.own_file(layer) if is_whole else None) or self.plain_source(layer)
+
     def settle_rasters(self) -> None:
         """Pass on the CRS, the referer and the zoom limits of the imagery."""
         if relabelled := list(filter(sources.is_relabelled, self._files)):

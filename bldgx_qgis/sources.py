@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import json
+import locale
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+from osgeo import gdal, ogr
 from qgis.core import (
     QgsCoordinateTransformContext,
     QgsFeature,
@@ -56,29 +62,80 @@ def stored_as(layer: Any) -> tuple[str, str | None] | None:
 
     Return None if bldgx would not find in the file just what QGIS shows.
     """
-    if layer.providerType() != "ogr" or _differs_from_its_file(layer):
+    is_narrowed = layer.subsetString() or encoding_of(layer)
+    return None if is_narrowed or is_altered(layer) or has_other_fields(layer) else file_of(layer)
+
+
+def file_of(layer: Any) -> tuple[str, str | None] | None:
+    """Return the file and the layer's name there, whatever filter and edits the layer has."""
+    if layer.providerType() != "ogr":
         return None
-    path, *extras = layer.source().split("|")
-    if not os.path.exists(path) or not all(extra.startswith("layername=") for extra in extras):
+    path, *extras = layer.source().partition("|subset=")[0].split("|")
+    if not os.path.exists(path) or not all(
+        e.startswith(("layername=", "layerid=")) for e in extras
+    ):
         return None
     found = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(path)
     if sum(own.wkbType() != QgsWkbTypes.Type.NoGeometry for own in found) == 1:
         return path, None
-    return (path, extras[0].partition("=")[2]) if extras else None
+    # A source without a name means the layer of that number, or else the first.
+    key, _, value = (extras or ["layerid=0"])[0].partition("=")
+    names = {str(own.layerNumber()): own.name() for own in found}
+    name = value if key == "layername" else names.get(value)
+    return (path, name) if name else None
 
 
-def _differs_from_its_file(layer: Any) -> bool:
-    provider = layer.dataProvider()
-    has_other_fields = layer.fields().names() != provider.fields().names()
-    # The user may have chosen this encoding, and bldgx would not know of it.
-    is_recoded = provider.encoding().upper() != "UTF-8"
-    return bool(
-        layer.isModified()
-        or layer.subsetString()
-        or is_relabelled(layer)
-        or has_other_fields
-        or is_recoded
-    )
+def is_altered(layer: Any) -> bool:
+    return bool(layer.isModified() or is_relabelled(layer))
+
+
+def has_other_fields(layer: Any) -> bool:
+    """Return whether the layer has joined or virtual fields."""
+    return bool(layer.fields().names() != layer.dataProvider().fields().names())
+
+
+def encoding_of(layer: Any) -> str | None:
+    """Return the encoding in which QGIS reads the layer, unless that is UTF-8."""
+    name = layer.dataProvider().encoding()
+    name = locale.getpreferredencoding() if name == "System" else name
+    return None if name.upper() in ("UTF-8", "") else name
+
+
+def is_ogr_condition(layer: Any, path: str, name: str | None) -> bool:
+    """Return whether the layer's filter chooses the same features in bldgx's dialect of SQL."""
+    with _opened(path, name) as (dataset, stored), suppress(RuntimeError):
+        table = stored.GetName().replace('"', '""')
+        query = f'SELECT COUNT(*) FROM "{table}" WHERE {layer.subsetString()}'
+        if (rows := dataset.ExecuteSQL(query, dialect="OGRSQL")) is not None:
+            count = rows.GetNextFeature().GetField(0)
+            dataset.ReleaseResultSet(rows)
+            return bool(count == layer.featureCount())
+    return False
+
+
+@contextmanager
+def _opened(path: str, name: str | None, *, is_written: bool = False) -> Iterator[tuple[Any, Any]]:
+    """Yield GDAL's dataset and layer. What fails meanwhile stays out of QGIS's log."""
+    gdal.PushErrorHandler("CPLQuietErrorHandler")
+    try:
+        dataset = ogr.Open(path, is_written)
+        layers = (stored for stored in dataset if stored.GetGeomType() != ogr.wkbNone)
+        yield dataset, dataset.GetLayerByName(name) if name else next(layers)
+    finally:
+        gdal.PopErrorHandler()
+
+
+def _our_metadata(layer: Any) -> dict[str, str]:
+    """Return what bldgx recorded in the layer's file, such as the area that it saw."""
+    entries: dict[str, str] = {}
+    with suppress(RuntimeError, TypeError, ValueError, KeyError, OSError):
+        path, name = file_of(layer)  # type: ignore[misc]
+        with _opened(path, name) as (_, stored):
+            entries = stored.GetMetadata()
+        sidecar = Path(path).with_suffix(".bldgx.json")
+        is_shapefile = path.lower().endswith(".shp")
+        entries = json.loads(sidecar.read_bytes() if is_shapefile else entries["DESCRIPTION"])
+    return {key: value for key, value in dict(entries).items() if key.startswith("bldgx_")}
 
 
 def is_relabelled(layer: Any) -> bool:
@@ -98,12 +155,16 @@ def exported(layer: Any) -> str:
     key = "fid"
     while key in names and [names.index(key)] != keys:
         key += "_"
-    options.layerOptions = [f"FID={key}"]
+    options.layerName, options.layerOptions = "buildings", [f"FID={key}"]
     failure, message, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(
         layer, path, QgsCoordinateTransformContext(), options
     )
     if failure != QgsVectorFileWriter.WriterError.NoError:
         raise QgsProcessingException(f"Cannot copy {layer.name()}: {message}")
+    if entries := _our_metadata(layer):
+        with _opened(path, None, is_written=True) as (dataset, copy):
+            copy.SetMetadata(entries)
+            dataset.FlushCache()
     return path
 
 

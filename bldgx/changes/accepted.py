@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +23,13 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX, fingerprint
-from bldgx.reading.vectors.polygons import repair
+from bldgx.reading.vectors.polygons import Polygons, meets, place_near, repair
 from bldgx.reading.vectors.reader import examined, read_layer
 from bldgx.reading.vectors.stored import StoredLayer
 
 _NEEDED = ("status", "detail", "confidence", "area_now_m2", "area_before_m2", "register_id")
 _ALIGNING_ROWS = 2000
+_FARTHEST = 50_000  # metres
 
 
 class Change(NamedTuple):
@@ -94,6 +96,16 @@ class ChangeLayer:
         )
         register = examined(read_layer(source, selection), selection)
         selection.refuse_unused()
+        extent = self._stored.sample()
+        if register.crs is None and register.is_building.any():
+            # This is the CRS in which `compare` found that it overlaps the other side.
+            crs = place_near(register.sample(), extent).crs or extent.crs
+            register = replace(register, crs=crs)
+        if register.is_building.any() and not _is_near(register, extent):
+            raise InputError(
+                f"{register.name} lies elsewhere than {self.name}, so new buildings would too; "
+                "save it with its right CRS, and with longitude before latitude, and compare again."
+            )
         return register
 
     def named_id_field(self, register: StoredLayer) -> str | None:
@@ -279,3 +291,12 @@ def _obstacles(members: list[list[int]], register: StoredLayer) -> list[str | No
         return None
 
     return list(map(obstacle, members))
+
+
+def _is_near(register: StoredLayer, changes: Polygons) -> bool:
+    """New buildings may lie beyond a small register, but not in another country."""
+    bounds = register.bounds[register.is_building]
+    is_geographic = register.crs is not None and crs_tools.parse(register.crs).is_geographic
+    margin = _FARTHEST / 1e5 if is_geographic else _FARTHEST
+    box = shapely.box(*(bounds[:, :2].min(0) - margin), *(bounds[:, 2:].max(0) + margin))
+    return meets(changes, Polygons(register.name, np.array([box]), register.crs))

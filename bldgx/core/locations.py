@@ -125,12 +125,6 @@ def shown(location: Location) -> str:
     return without_secrets(text.replace("{" + os.path.join(os.getcwd(), ""), "{"))
 
 
-def short_name(location: Location) -> str:
-    """The name without any folder, as an output may record it."""
-    text = shown(location)
-    return Path(text if is_gdal_name(location) else os.path.abspath(text)).name
-
-
 def numbered(names: Sequence[str]) -> list[str]:
     """The names, with a number in brackets after each one that occurs several times."""
     totals, seen, result = Counter(names), Counter[str](), []

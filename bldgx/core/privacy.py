@@ -1,5 +1,6 @@
 """Names of files as they may be shown to others: without their folders, and without any key."""
 
+import os
 import re
 from collections.abc import Iterable
 from urllib.parse import unquote
@@ -7,6 +8,7 @@ from urllib.parse import unquote
 from bldgx.core.locations import (
     RASTER_SUFFIXES,
     VECTOR_SUFFIXES,
+    Location,
     is_remote,
     server_name,
     shown,
@@ -19,9 +21,10 @@ _WORD_WITH_FOLDER = r"[^\s(]*[/\\]\S*[^\s.,;:)]"
 _WITHIN = r"(?:[/\\][^:;,]*?\.\w{2,10}\b(?![^\s]*[/\\]))?"
 
 
-def file_name(location: str) -> str:
+def file_name(source: Location) -> str:
     """The last part of a path of any system. An address that names no file gives its server."""
-    text = shown(location)
+    location = os.fspath(source)
+    text = shown(os.path.abspath(location) if location in (".", "..") else location)
     if is_remote(location):
         text = re.split("[?#]", unquote(text))[0] if text.count("/") > 2 else text
         last = text.rpartition("/")[2].partition(";")[0]

@@ -13,7 +13,7 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import HEIGHT_FIELDS, SHAPE_FIELDS, Drawn
 from bldgx.core.frames import SHAPEFILE_NAMES
-from bldgx.editing.ids import Ids, holds_uuids
+from bldgx.editing.ids import Ids, identifying_fields
 from bldgx.editing.our_fields import carried_heights, measured_shapes, verified_fields
 from bldgx.editing.vertices import as_stored
 from bldgx.footprints.metadata import describe_layer
@@ -25,7 +25,6 @@ from bldgx.reading.vectors.fields import (
     PREFIX,
     SHORT_PREFIX,
     choose_id_field,
-    holds_ids,
     is_building_id,
     is_our_id,
 )
@@ -242,13 +241,7 @@ class EditList:
 
     @cached_property
     def _identifying(self) -> list[str]:
-        return [
-            field
-            for field in self.table.column_names
-            if field in self.stored.features.unique
-            or holds_uuids(self.table[field])
-            or ((is_building_id(field) or field == "osm_id") and holds_ids(self.table, field))
-        ]
+        return [*self.stored.features.unique, *identifying_fields(self.table)]
 
     @cached_property
     def _retired(self) -> dict[str, list[Any]]:

@@ -11,7 +11,7 @@ import pyarrow
 from pyarrow import compute
 
 from bldgx.reading.vectors.columns import WIDTH, is_number, is_text
-from bldgx.reading.vectors.fields import is_random_id
+from bldgx.reading.vectors.fields import holds_ids, is_building_id, is_random_id
 
 Series = tuple[str, str]
 """The texts before and after the running number."""
@@ -83,7 +83,17 @@ def _split(value: Any) -> tuple[Series, str] | None:
     return found and ((found[1], found[3]), found[2])
 
 
-def holds_uuids(column: pyarrow.ChunkedArray) -> bool:
+def identifying_fields(table: pyarrow.Table) -> list[str]:
+    """Return the fields whose value belongs to one building, and not to a part that leaves it."""
+    return [
+        field
+        for field in table.column_names
+        if _holds_uuids(table[field])
+        or ((is_building_id(field) or field == "osm_id") and holds_ids(table, field))
+    ]
+
+
+def _holds_uuids(column: pyarrow.ChunkedArray) -> bool:
     """Whether each row has a UUID of its own."""
     texts = list(filter(None, column[:100].to_pylist())) if is_text(column.type) else []
     return bool(texts) and len(set(texts)) == len(texts) and all(map(_UUID.search, texts))

@@ -8,7 +8,8 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.locations import numbered, short_name
+from bldgx.core.locations import numbered
+from bldgx.core.privacy import file_name
 from bldgx.reading.placement import flight_date
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.remote.web_map import WebMap
@@ -68,7 +69,7 @@ class SheetIndex:
 
 def _names(scene: Scene) -> list[str]:
     """Sheets of one name are told apart by their place in the scene's folder, or by a number."""
-    names = [short_name(sheet.location) for sheet in scene.rasters]
+    names = [file_name(sheet.location) for sheet in scene.rasters]
     totals = Counter(names)
     for number, sheet in enumerate(scene.rasters):
         path = PurePath(sheet.location)

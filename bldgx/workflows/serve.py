@@ -21,6 +21,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.buildings import Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.correcting.follower import MarkFollower
+from bldgx.editing.ids import identifying_fields
 from bldgx.errors import BldgxError, InputError
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
@@ -79,12 +80,12 @@ class _Session:
             return fids[meets], shapes[meets], settled[meets].astype(bool)
 
         edit = self._opened().follow(request["action"], shapely.from_wkb(request["mark"]), near)
-        fields, id_field = _fields(request)
+        fields, ids = _fields(request)
         return {
             "removed": edit.removed,
             "changed": [[fid, *_packed(drawn, fields)] for fid, drawn in edit.changed.items()],
             "added": [[parent, *_packed(drawn, fields)] for drawn, parent in edit.added],
-            "id_field": id_field,
+            "ids": ids,
         }
 
     def learn(self, request: Message) -> Message:
@@ -113,16 +114,16 @@ class _Session:
         ) as run:
             found = run.buildings().gather("the buildings")
         shapes = crs_tools.reproject(found.geometries, found.crs, self._crs)
-        fields, id_field = _fields(request)
+        fields, ids = _fields(request)
         fields |= {name: name for name in ("source", "image_date") if name in request["fields"]}
-        ours = {*fields.values(), id_field, "fid"}
+        ours = {*fields.values(), ids["new"], *ids["others"], "fid"}
         before, after = (next(iter(own.values())) for own in (trained.before or {}, trained.after))
         return {
             "buildings": [
                 _packed(Drawn(*own), fields)
                 for own in zip(shapes, found.attributes.to_pylist(), strict=True)
             ],
-            "id_field": id_field,
+            "ids": ids,
             "other_fields": [name for name in request["fields"] if name not in ours],
             "is_predicted": "confidence" in fields,
             "summary": f"The held-out IoU went from {before['iou']:.2f} to {after['iou']:.2f}.",
@@ -141,8 +142,8 @@ def _polygons(texts: Any) -> Array:
     return repair(shapely.from_wkb(np.array(texts, object), on_invalid="fix"))
 
 
-def _fields(request: Message) -> tuple[dict[str, str], str | None]:
-    """Return the stored name of each of our fields that the layer has, and its field of ids."""
+def _fields(request: Message) -> tuple[dict[str, str], Message]:
+    """Return the stored name of each of our fields that the layer has, and its fields of ids."""
     described = request["fields"]
     schema = pyarrow.schema({name: own["type"] for name, own in described.items()})
     texts = {
@@ -150,8 +151,10 @@ def _fields(request: Message) -> tuple[dict[str, str], str | None]:
         for n, own in described.items()
         if own["type"] != "bool"
     }
-    id_field = choose_id_field(pyarrow.table(texts), "the layer", None)
-    return our_fields(schema, {}), id_field if is_building_id(id_field or "") else None
+    table = pyarrow.table(texts)
+    id_field = choose_id_field(table, "the layer", None)
+    new = id_field if is_building_id(id_field or "") else None
+    return our_fields(schema, {}), {"new": new, "others": identifying_fields(table)}
 
 
 def _packed(drawn: Drawn, fields: dict[str, str]) -> list[Any]:

@@ -90,11 +90,10 @@ class Command(Algorithm):
             raise QgsProcessingException('bldgx is not set up; run "Set up bldgx" in this toolbox.')
         self._program, self._is_written = program, False
         self.line, self.output = CommandLine(self.identifier, feedback), ""
+        self.line.typed = extra_options.parse(self.parameterAsString(parameters, "EXTRA", context))
         try:
             self.describe(parameters, context)
             self.line.settle_rasters()
-            extra = self.parameterAsString(parameters, "EXTRA", context)
-            self.line.typed = extra_options.parse(extra)
         finally:
             self._pending = PendingLayer(self.output, context)
         self._environment = {**child_environment(), **self.line.variables}

@@ -12,6 +12,7 @@ from qgis.core import (
     QgsProcessingParameterMapLayer,
     QgsProcessingParameterNumber,
     QgsProcessingParameterVectorDestination,
+    QgsVectorLayer,
 )
 
 from .base import DECIMAL, Command
@@ -55,8 +56,16 @@ class Compare(Command):
             self.addOutput(QgsProcessingOutputNumber(status.upper(), status.capitalize()))
 
     def describe(self, parameters: Any, context: Any) -> None:
-        layers = [self.parameterAsLayer(parameters, name, context) for name in ("NOW", "BEFORE")]
-        self.line.arguments = list(map(self.line.source, layers))
+        now, before = (self.parameterAsLayer(parameters, n, context) for n in ("NOW", "BEFORE"))
+        # The register comes first, so that it gets the options which `update` reads it by.
+        read = self.line.register if isinstance(before, QgsVectorLayer) else self.line.source
+        self.line.arguments = [read(before), self.line.source(now)][::-1]
+        is_filtered = isinstance(before, QgsVectorLayer) and before.subsetString()
+        if is_filtered and "where" not in self.line.options:
+            self.line.warn(
+                f"These changes are for the features that {before.name()} shows. To update it with "
+                "them, save its edits, remove its joins, simplify its filter, and compare again."
+            )
         self.read_model(parameters, context)
         if not self.parameterAsBool(parameters, "ALIGN", context):
             self.line.options["align"] = "none"

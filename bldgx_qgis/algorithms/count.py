@@ -27,8 +27,9 @@ _FIGURES = {
 class Sample(Command):
     identifier, title, layer_name = "sample", "Draw cells to check", "cells"
     help = (
-        "Draws cells at random over the imagery, or over an area. Correct the buildings in them in "
-        "a copy of your layer, and give that copy to Count buildings as the true buildings."
+        "Draws cells at random where bldgx looked, or over the imagery or area that you give. "
+        "Correct the buildings in them in a copy of your layer, tick each cell's field checked, "
+        "and give that copy to Count buildings as the true buildings."
     )
 
     def add_parameters(self) -> None:
@@ -36,7 +37,7 @@ class Sample(Command):
             QgsProcessingParameterVectorLayer("INPUT", "Buildings as found", POLYGONS)
         )
         self.addParameter(QgsProcessingParameterRasterLayer("IMAGE", "Imagery", optional=True))
-        self.add_area("Or an extent, which a web map needs")
+        self.add_area("Or an extent")
         for name, title, kind, usual, least in (
             ("CELLS", "Number of cells", WHOLE, 30, 2),
             ("SIZE", "Side of a cell, in metres", DECIMAL, 50, 5),

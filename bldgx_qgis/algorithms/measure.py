@@ -38,7 +38,7 @@ class Measure(Command):
 
     def describe(self, parameters: Any, context: Any) -> None:
         layer = self.parameterAsVectorLayer(parameters, "INPUT", context)
-        self.line.command, self.line.arguments = "measure", [self.line.plain_source(layer)]
+        self.line.command, self.line.arguments = "measure", [self.line.register(layer)]
         if self.parameterAsBool(parameters, "SQUARE", context):
             self.line.options["outline"] = "regular"
         self.read_heights(parameters, context)
@@ -46,6 +46,7 @@ class Measure(Command):
         self.output = self.read_output(parameters, context)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
+        self.layer_name = result["layer"]
         return {"BUILDINGS": result["buildings"]}
 
 

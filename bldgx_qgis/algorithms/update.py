@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qgis.core import (
+    QgsProcessingException,
     QgsProcessingOutputNumber,
     QgsProcessingParameterNumber,
     QgsProcessingParameterVectorDestination,
@@ -44,15 +45,27 @@ class Update(Command):
         stored = sources.stored_as(changes)
         is_plain = stored is not None and stored[1] in (None, "changes")
         self.line.arguments = [
-            self.line.plain_source(register),
+            self._register(register),
             stored[0] if stored and is_plain else sources.exported(changes),
         ]
-        if register.subsetString():
-            self.line.warn(
-                f"{register.name()} has a filter, so the output lacks the features that it hides."
-            )
         self.read_numbers(parameters, context, "ACCEPT")
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def _register(self, layer: Any) -> str:
+        """The output is a copy of the whole file. The changes say which features were compared."""
+        if path := self.line.own_file(layer, is_filtered=False):
+            return path
+        if layer is not None and layer.isModified():
+            raise QgsProcessingException(
+                f"{layer.name()} has unsaved edits, and the output is a copy of its file; "
+                "save them."
+            )
+        if layer is not None and layer.subsetString():
+            raise QgsProcessingException(
+                f"The output would lack the features that the filter of {layer.name()} hides; "
+                "clear it, and give its condition to the comparison as --where."
+            )
+        return self.line.plain_source(layer)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         self.layer_name = result["layer"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 from qgis.core import (
     QgsFeatureRequest,
     QgsGeometry,
+    QgsPointXY,
     QgsVectorLayer,
     QgsVectorLayerUtils,
     QgsWkbTypes,
@@ -19,6 +21,10 @@ from .child import Message
 
 CHECKED, CORRECTED, DECISION = "checked", "corrected", "decision"
 _SAMPLE = 200
+_UUID = re.compile(r"(?i)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+# These are bldgx's own ids, and those that only OpenStreetMap can give out.
+_RANDOM = re.compile(r"(?=.*[a-f])[0-9a-f]{16}|(way|relation)/.*")
+_NUMBERED = re.compile(r"(.*?)([0-9]+)([^0-9]*)")
 
 
 class EditError(Exception):
@@ -66,7 +72,7 @@ class Editor:
     def __init__(self, layer: Any, activate: Callable[[Any], object]) -> None:
         """``activate`` makes a layer the one to which QGIS's Undo applies."""
         self.layer, self.is_editing, self._activate = layer, False, activate
-        self._next_id: int | None = None
+        self._numbers: dict[int, dict[tuple[str, str], str]] = {}
 
     @contextmanager
     def step(self, title: str) -> Iterator[None]:
@@ -76,7 +82,7 @@ class Editor:
             raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
         self._activate(layer)
         layer.beginEditCommand(title)
-        self.is_editing, self._next_id = True, None
+        self.is_editing = True
         try:
             yield
             layer.endEditCommand()
@@ -103,33 +109,49 @@ class Editor:
             self._check(self.layer.changeAttributeValue(fid, index, own))
 
     def reshape(self, fid: int, geometry: QgsGeometry) -> None:
-        self._check(self.layer.changeGeometry(fid, self._as_stored(geometry)))
+        stored = self._as_stored(geometry, self.layer.getFeature(fid))
+        self._check(self.layer.changeGeometry(fid, stored))
 
     def remove(self, fid: int) -> None:
         self._check(self.layer.deleteFeature(fid))
 
-    def add(
-        self, geometry: QgsGeometry, values: Message, id_field: str | None, like: Any = None
-    ) -> None:
-        """Add a feature with a new id, and with the other attributes of ``like``."""
-        layer = self.layer
+    def add(self, geometry: QgsGeometry, values: Message, ids: Message, like: Any = None) -> None:
+        """Add a feature with the attributes of ``like``, other than its ids.
+
+        ``ids`` names the field that gets a ``new`` one, and the ``others``, which stay empty.
+        """
+        layer, fields = self.layer, self.layer.fields()
         attributes = dict(enumerate(like.attributes())) if like is not None else {}
         attributes.update(self._by_index(values))
-        if id_field is not None and (index := layer.fields().lookupField(id_field)) >= 0:
-            attributes[index] = self._new_id(index)
-        for index in layer.primaryKeyAttributes():
+        for index in (*layer.primaryKeyAttributes(), *map(fields.lookupField, ids["others"])):
             attributes.pop(index, None)
-        feature = QgsVectorLayerUtils.createFeature(layer, self._as_stored(geometry), attributes)
-        self._check(layer.addFeature(feature))
+        index = fields.lookupField(ids["new"] or "")
+        if index >= 0 and index not in layer.primaryKeyAttributes():
+            attributes[index] = self._new_id(index, like and like.attribute(index))
+        stored = self._as_stored(geometry, like)
+        self._check(layer.addFeature(QgsVectorLayerUtils.createFeature(layer, stored, attributes)))
 
-    def _new_id(self, index: int) -> int | str:
-        field = self.layer.fields()[index]
-        if not field.isNumeric():
+    def _new_id(self, index: int, like: Any) -> int | str:
+        """Return the next number of a series. One that has been deleted since is not used again."""
+        layer, highest = self.layer, self._numbers.setdefault(index, {})
+        field, top = layer.fields()[index], layer.maximumValue(index)
+        if field.isNumeric():
+            known = (top, layer.dataProvider().maximumValue(index), highest.get(("", "")))
+            highest["", ""] = str(max(int(number or 0) for number in known) + 1)
+            return int(highest["", ""])
+        model = str(like or top or "")
+        if _UUID.search(model):
+            fresh = str(uuid.uuid4())
+            return _UUID.sub(fresh.upper() if model.isupper() else fresh, model)
+        if _RANDOM.fullmatch(model) or not (found := _NUMBERED.fullmatch(model)):
             return uuid.uuid4().hex[: min(field.length(), 16) if field.length() > 0 else 16]
-        if self._next_id is None:
-            self._next_id = int(self.layer.maximumValue(index) or 0)
-        self._next_id += 1
-        return self._next_id
+        series = found[1], found[3]
+        texts = {*layer.uniqueValues(index), *layer.dataProvider().uniqueValues(index)}
+        used = filter(None, (_NUMBERED.fullmatch(str(text)) for text in texts))
+        digits = [other[2] for other in used if (other[1], other[3]) == series]
+        last = max([*digits, highest.get(series, "0")], key=int)
+        highest[series] = str(int(last) + 1).zfill(len(last))
+        return highest[series].join(series)
 
     def _by_index(self, values: Message) -> dict[int, Any]:
         fields, indexed = self.layer.fields(), {}
@@ -140,17 +162,35 @@ class Editor:
                 )
         return indexed
 
-    def _as_stored(self, geometry: QgsGeometry) -> QgsGeometry:
-        """Convert to the layer's type. A z is taken from the nearest building."""
-        if QgsWkbTypes.hasZ(self.layer.wkbType()):
-            box = geometry.boundingBox()
-            request = QgsFeatureRequest(box.buffered(10 * box.width()))
-            near = [own.geometry() for own in self.layer.getFeatures(request) if own.hasGeometry()]
-            level = min(near, key=geometry.distance).vertexAt(0).z() if near else 0
-            geometry = QgsGeometry(geometry)
-            geometry.get().addZValue(level)
-        return max(geometry.coerceToType(self.layer.wkbType()), key=QgsGeometry.area)
+    def _as_stored(self, geometry: QgsGeometry, old: Any) -> QgsGeometry:
+        """Convert to the layer's type. Z and M come from the old feature, or from the nearest."""
+        layer = self.layer
+        stored, *rest = geometry.coerceToType(layer.wkbType())
+        if rest:
+            raise EditError(f"{layer.name()} takes no outline in several parts.")
+        if not (QgsWkbTypes.hasZ(layer.wkbType()) or QgsWkbTypes.hasM(layer.wkbType())):
+            return stored
+        box = geometry.boundingBox()
+        near = (
+            [old] if old else layer.getFeatures(QgsFeatureRequest(box.buffered(10 * box.width())))
+        )
+        shapes = [feature.geometry() for feature in near if feature.hasGeometry()]
+        source = min(shapes, key=geometry.distance, default=None)
+        for number, vertex in enumerate(list(stored.vertices())):
+            z, m = _on_wall(source, vertex) if source else (0, 0)
+            vertex.setZ(z)
+            vertex.setM(m if old else 0)
+            stored.moveVertex(vertex, number)
+        return stored
 
     def _check(self, succeeded: bool) -> None:
         if not succeeded:
             raise EditError(f"{self.layer.name()} refused the edit; export it as a GeoPackage.")
+
+
+def _on_wall(shape: QgsGeometry, vertex: Any) -> tuple[float, float]:
+    """Return the z and the m of the point of a shape's walls that is nearest to the vertex."""
+    _, nearest, after, _ = shape.closestSegmentWithContext(QgsPointXY(vertex))
+    start, end = shape.vertexAt(after - 1), shape.vertexAt(after)
+    share = nearest.distance(QgsPointXY(start)) / (start.distance(end) or 1)
+    return start.z() + share * (end.z() - start.z()), start.m() + share * (end.m() - start.m())

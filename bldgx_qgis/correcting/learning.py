@@ -106,7 +106,7 @@ class Lesson:
                     shape = kept.cut_from(shape)
                     if values.get("area_m2") and editor.layer.crs().isValid():
                         values["area_m2"] = round(measure.measureArea(shape), 3)
-                    editor.add(shape, values, answer["id_field"])
+                    editor.add(shape, values, answer["ids"])
                     added += 1
         return len(features) - len(settled), added
 

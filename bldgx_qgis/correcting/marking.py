@@ -61,7 +61,7 @@ class Mark:
                 editor.need_field(CORRECTED, "boolean")
             for parent, shape, values in answer["added"]:
                 like = None if parent is None else editor.layer.getFeature(parent)
-                editor.add(from_hex(shape), {**values, CORRECTED: True}, answer["id_field"], like)
+                editor.add(from_hex(shape), {**values, CORRECTED: True}, answer["ids"], like)
             for fid, shape, values in answer["changed"]:
                 editor.reshape(fid, from_hex(shape))
                 editor.set_values(fid, {**values, CORRECTED: True})

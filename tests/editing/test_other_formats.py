@@ -188,3 +188,17 @@ def test_a_file_that_changes_while_it_is_open_is_not_edited_blindly():
         with pytest.raises(bldgx.InputError, match="has changed since it was read"):
             corrector.save("again.geojson")
         assert corrector.save("again.gpkg").buildings == 7
+
+
+@pytest.mark.parametrize("crs", [4326, CRS])
+def test_new_buildings_lie_among_those_of_a_register_that_names_no_crs(crs):
+    write_polygons("register.shp", placed(HOUSES).to_crs(crs), crs)
+    Path("register.prj").unlink()
+    after = updated("register.shp").to_geodataframe().set_crs(crs).to_crs(CRS)
+    assert shapely.hausdorff_distance(after.geometry, NOW).max() < 0.01
+
+
+def test_a_register_with_latitude_first_is_not_given_buildings_the_other_way_round():
+    swapped = placed(HOUSES).to_crs(4326).transform(lambda xy: xy[:, ::-1])
+    with pytest.raises(bldgx.InputError, match="longitude before latitude"):
+        updated(write_polygons("register.gpkg", swapped, 4326))

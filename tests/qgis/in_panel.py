@@ -159,6 +159,14 @@ def correct():
     note("reopened")
 
 
+def split_a_register():
+    layer = open_layer("register")
+    press("3")
+    draw(plan["split"])
+    note("register")
+    layer.rollBack()
+
+
 def decide():
     layer = open_layer("changes")
     press("n")
@@ -199,6 +207,7 @@ def main():
     model = panel.findChild(QComboBox, "model")
     QTest.keyClick(model, Qt.Key.Key_Down)
     correct()
+    split_a_register()
     decide()
     save_a_shapefile()
     record = sys.modules["bldgx_qgis.correcting.record"].Record(QgsVectorLayer(plan["shapefile"]))

@@ -128,7 +128,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "evaluate": [("OUTPUT.gpkg|layername=matches", "categorizedSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "categorizedSymbol")],
         "update": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
-        "measure": [("OUTPUT.gpkg|layername=buildings", "singleSymbol")],
+        "measure": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
         "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
         "count": [("OUTPUT.gpkg|layername=counts", "graduatedSymbol")],
     }

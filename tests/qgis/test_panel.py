@@ -32,6 +32,14 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     bldgx.compare("all.gpkg", "register.gpkg", "changes.gpkg")
     bldgx.install_plugin()
     x, y = cut.centroid.coords[0]
+    corners = [(east, north, 20 + east - x) for east, north in cut.exterior.coords]
+    write_polygons(
+        "sloping.gpkg",
+        [shapely.Polygon(corners), shapely.force_3d(false)],
+        bldg_id=["MN-00099", "MN-00007"],
+        GlobalID=["a", "b"],
+        parcel_id=[5, 6],
+    )
     # The mouse draws it only to the nearest screen pixel, so no building may just touch its edge.
     done = on_map(shapely.box(10, 10, 340, 340))
     marks = {
@@ -46,6 +54,7 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     layers = {name: f"{here / name}.gpkg|layername={name}" for name in ("buildings", "changes")}
     plan = {
         "scene": scene,
+        "register": here / "sloping.gpkg",
         "shapefile": here / "b.shp",
         **layers,
         **{name: shape.wkt for name, shape in marks.items()},
@@ -93,6 +102,12 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     assert not seen["file was touched"]
     assert seen["reopened"]["progress"] == seen["done"]["progress"]
     assert seen["reopened"]["bands"] == 1
+
+    parts = layer("register").set_index("bldg_id").drop("MN-00007")
+    assert parts.parcel_id.to_dict() == {"MN-00099": 5, "MN-00100": 5}
+    assert parts.GlobalID.count() == 1
+    corners = parts.get_coordinates(include_z=True)
+    assert corners.z.tolist() == pytest.approx((20 + corners.x - x).tolist(), abs=1e-3)
 
     decided = layer("decided").dropna(subset="decision").sort_values("confidence")
     assert decided.decision.tolist() == ["reject", "accept"]

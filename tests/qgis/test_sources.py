@@ -6,6 +6,7 @@ from urllib.parse import parse_qsl, quote, urlsplit
 
 import geopandas
 import numpy as np
+import pyogrio
 import pytest
 import shapely
 
@@ -114,7 +115,8 @@ def test_wms_and_wmts_layers_ask_for_what_qgis_asks_for(prepare, url):
 def test_files_are_read_as_qgis_shows_them(prepare, here):
     boxes = [shapely.box(left, 0, left + 5, 5) for left in range(0, 30, 10)]
     several, single = str(here / "several.gpkg"), str(here / "single.gpkg")
-    write_polygons(several, boxes, layer="first", storeys=[1, 2, 3])
+    frame = geopandas.GeoDataFrame({"storeys": [1, 2, 3]}, geometry=boxes, crs=32633)
+    frame.to_file(several, layer="first", layer_metadata={"bldgx_model": "fast"})
     write_polygons(several, boxes[:1], layer="buildings")
     write_polygons(single, boxes, layer="only")
     Path("t.csv").write_text(f'shape,n\n"{boxes[0].wkt}",1\n')
@@ -132,6 +134,9 @@ def test_files_are_read_as_qgis_shows_them(prepare, here):
     def before(*layer, now=f"{single}|layername=only"):
         return ["compare", {"NOW": ["ogr", now], "BEFORE": ["ogr", *layer]}]
 
+    def update(*layer):
+        return ["update", {"REGISTER": ["ogr", *layer], "CHANGES": ["ogr", single]}]
+
     seen = prepare(
         single=before(single),
         named=before(first),
@@ -139,6 +144,9 @@ def test_files_are_read_as_qgis_shows_them(prepare, here):
         unnamed=before(several),
         numbered=before(f"{several}|layerid=0"),
         subset=before(f"{first}|subset=storeys > 1"),
+        sqlite_only=before(f"{first}|subset=abs(storeys) > 1"),
+        update=update(f"{first}|subset=storeys > 1"),
+        unsaved=update(first, "delete one"),
         option=before(f"{here / 't.csv'}|option:GEOM_POSSIBLE_NAMES=shape"),
         edited=before(first, "delete one"),
         virtual=before(first, "add a field"),
@@ -151,18 +159,25 @@ def test_files_are_read_as_qgis_shows_them(prepare, here):
         mask_crs=["evaluate", {"INPUT": relabelled, "TRUTH": plain}],
     )
     assert (seen["single"]["arguments"], seen["single"]["options"]) == ([single, single], {})
-    assert seen["named"]["arguments"] == [single, several]
-    assert seen["named"]["options"] == {"layer": "first"}
-    assert seen["two_names"]["options"] == {"layer": "buildings"}
-    counts = {
-        "two_names": 3, "unnamed": 3, "numbered": 3, "subset": 2, "option": 1, "edited": 2,
-        "virtual": 3, "recoded": 1, "moved": 3,
-    }  # fmt: skip
+    for name in ("named", "unnamed", "numbered"):
+        assert seen[name]["arguments"] == [single, several]
+        assert seen[name]["options"] == {"layer": "first"}
+    assert seen["subset"]["options"] == {"layer": "first", "where": "storeys > 1"}
+    assert seen["recoded"]["options"] == {"encoding": "windows-1251"}
+    assert (seen["update"]["arguments"][0], seen["update"]["options"]) == (
+        several,
+        {"layer": "first"},
+    )
+    assert "unsaved edits" in seen["unsaved"]["refusal"]
+    assert seen["two_names"]["options"] == {"layer": "first"}
+    assert len(geopandas.read_file(seen["two_names"]["arguments"][0])) == 1
+    counts = {"sqlite_only": 2, "option": 1, "edited": 2, "virtual": 3, "moved": 3}
     assert {Path(seen[name]["arguments"][1]).name for name in counts} == {"mine_copy.gpkg"}
     copies = {name: geopandas.read_file(seen[name]["arguments"][1]) for name in counts}
     assert {name: copy.geometry.count() for name, copy in copies.items()} == counts
+    about = pyogrio.read_info(seen["edited"]["arguments"][1])
+    assert about["layer_metadata"] == {"bldgx_model": "fast"}
     assert list(copies["virtual"].seven) == [7, 7, 7]
-    assert list(copies["recoded"].street) == ["Мира"]
     assert copies["moved"].crs == "EPSG:25833"
     assert "option:GEOREF_SOURCES" in seen["raster_option"]["refusal"]
     assert "25833" in seen["raster_crs"]["options"]["crs"]

@@ -83,7 +83,7 @@ def test_other_fields_and_the_model_s_name_show_no_folder_and_no_key():
     pyogrio.write_dataframe(frame, "town.gpkg", layer_metadata={"bldgx_model": "/secret/m.onnx"})
     statement, report = pages("town.gpkg")
     assert "<td>m.onnx</td>" in statement and "secret" not in statement + report
-    assert all(text in report for text in ('"merged.shp"', '"12/3"', "example.org/house/7"))
+    assert all(text in report for text in ('"merged.shp"', '"12/3"', "https://example.org"))
 
 
 def test_metadata_names_skipped_sheets_and_heights_without_their_folder(red_roofs, here):

@@ -12,7 +12,8 @@ import shapely
 
 from bldgx.core.account import InputAccount
 from bldgx.core.box import Box
-from bldgx.core.locations import numbered, short_name, shown, web_map_kind
+from bldgx.core.locations import numbered, shown, web_map_kind
+from bldgx.core.privacy import file_name
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
 from bldgx.reading import datasets
@@ -98,7 +99,7 @@ class SiteOpener:
         """The dataset and, with ``split``, the validation part that its layout sets aside."""
         pairs, held = self._pairs(dataset, split=split)
         # The name goes into the model file, so the folder above is given only for a split.
-        name = short_name(dataset.path)
+        name = file_name(dataset.path)
         if _SPLIT.fullmatch(name):
             name = f"{Path(dataset.path).resolve().parent.name}/{name}"
         site = Site(name, self._examples(pairs, dataset), dataset.weight)
