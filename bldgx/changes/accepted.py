@@ -28,6 +28,7 @@ from bldgx.reading.vectors.reader import examined, read_layer
 from bldgx.reading.vectors.stored import StoredLayer
 
 _NEEDED = ("status", "detail", "confidence", "area_now_m2", "area_before_m2", "register_id")
+_READ = (*_NEEDED, "decision", *SHIFT_FIELDS, KEY_FIELD)
 _ALIGNING_ROWS = 2000
 _FARTHEST = 50_000  # metres
 
@@ -52,7 +53,11 @@ class Change(NamedTuple):
 
 class ChangeLayer:
     def __init__(self, stored: StoredLayer) -> None:
-        self._stored, self.name = stored, stored.name
+        self.name, self._account, self._extent = (
+            stored.name,
+            stored.account("changes"),
+            stored.sample(),
+        )
         names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
         self._table = stored.attributes.rename_columns(names)
         if missing := [name for name in _NEEDED if name not in names]:
@@ -79,9 +84,14 @@ class ChangeLayer:
             raise InputError(
                 f"The field register_state of {self.name} is damaged; compare again."
             ) from error
+        # The register's own fields and the unchanged outlines would take as much memory as it does.
+        self._table = self._table.select([name for name in _READ if name in names])
+        self._outlines = stored.outlines.copy()
+        if KEY_FIELD in names:
+            self._outlines[self._words("status") == "same"] = None
 
     def account(self) -> InputAccount:
-        return self._stored.account("changes")
+        return self._account
 
     def register(
         self, source: VectorSource, layer: str | None, encoding: str | None
@@ -96,7 +106,7 @@ class ChangeLayer:
         )
         register = examined(read_layer(source, selection), selection)
         selection.refuse_unused()
-        extent = self._stored.sample()
+        extent = self._extent
         if register.crs is None and register.is_building.any():
             # This is the CRS in which `compare` found that it overlaps the other side.
             crs = place_near(register.sample(), extent).crs or extent.crs
@@ -140,7 +150,7 @@ class ChangeLayer:
         self, rows: Array, register: StoredLayer, id_field: str | None, feedback: Feedback
     ) -> list[Change]:
         """Return these rows with their buildings. Refuse a register other than the one compared."""
-        extent, table = self._stored.sample(), self._table.take(rows)
+        extent, table = self._extent, self._table.take(rows)
         plane = Plane.around(extent, None)
         if KEY_FIELD in table.column_names:
             members = self._by_key(rows, register)
@@ -155,7 +165,7 @@ class ChangeLayer:
             )
             members, shift = self._by_id(rows, register, id_field, plane)
             shifts = np.tile(shift, (len(rows), 1))
-        outlines = plane.to_metres(self._stored.shapes(rows), self._stored.crs)
+        outlines = plane.to_metres(shapely.from_wkb(self._outlines[rows]), extent.crs)
         moves = shifts.repeat(shapely.get_num_coordinates(outlines), axis=0)
         outlines = repair(
             plane.from_metres(shapely.transform(outlines, lambda xy: xy - moves), register.crs)
@@ -238,7 +248,7 @@ class ChangeLayer:
             (self._words("status") == "same") & (areas > 0) & (self._numbers("area_now_m2") > 0)
         )
         same = same[:: len(same) // _ALIGNING_ROWS + 1]
-        now = plane.to_metres(self._stored.shapes(same), self._stored.crs)
+        now = plane.to_metres(shapely.from_wkb(self._outlines[same]), self._extent.crs)
         before = np.array([members_of(row)[1] for row in same.tolist()], object)
         moves = shapely.get_coordinates(shapely.centroid(now)) - shapely.get_coordinates(
             shapely.centroid(before)
@@ -259,7 +269,7 @@ class ChangeLayer:
         values: list[Any] = (
             self._table[name].to_pylist()
             if name in self._table.column_names
-            else [None] * len(self._stored)
+            else [None] * len(self._table)
         )
         known = {own: id_text(own).strip().lower() for own in set(values)}
         return np.array([known[own] for own in values], object)

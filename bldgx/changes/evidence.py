@@ -13,10 +13,15 @@ from bldgx.core.arrays import Array, by_cell
 from bldgx.core.box import Box
 from bldgx.reading.grid import box_around
 from bldgx.reading.vectors.polygons import shares_within
+from bldgx.scoring.overlaps import groups_of
 
 _CELL = 1024
 # A shape's rim may lie on a neighbour, since no alignment is exact.
 _RIM = 0.75  # metres
+# Polygons that do not say where their maker looked cover this many metres beyond themselves.
+LOOKED_BEYOND = 100
+# So many buildings, each within so many metres of the next, are a quarter.
+_QUARTER, _NEIGHBOURING = 10, 50
 _SURROUNDING, _NEAREST, _WIDEST_GAP = 16, 4, np.radians(120)
 
 
@@ -44,27 +49,32 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """Buildings that bldgx found, in a layer that does not record where it looked.
+    """Buildings in a layer that does not record where its maker looked.
 
-    The imagery may end anywhere within their ``hull``. So a place counts as seen only if they stand
-    on all sides of it, and the imagery's edge cuts none of the nearest.
+    That may end anywhere within ``area``, so a whole quarter that the layer lacks is unseen. If the
+    edge of some imagery cuts buildings, a place is seen only if uncut ones stand on all its sides.
     """
 
-    hull: shapely.Geometry
+    area: shapely.Geometry
     centres: Array
     is_cut: Array
 
     def look(self, shapes: Array) -> Sighting:
         from scipy.spatial import KDTree
 
-        sighting = Coverage(self.hull).look(shapes)
+        sighting = Coverage(self.area).look(shapes)
         points = shapely.bounds(shapes).reshape(-1, 2, 2).mean(axis=1)
         ranks = list(range(1, min(_SURROUNDING, len(self.centres)) + 1))
-        near = KDTree(self.centres, balanced_tree=False).query(points, ranks)[1]
-        bearings = np.sort(np.arctan2(*(self.centres[near] - points[:, None]).T).T, axis=1)
-        gaps = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * np.pi)
-        is_open = (gaps.max(axis=1) > _WIDEST_GAP) | self.is_cut[near[:, :_NEAREST]].any(axis=1)
-        sighting.seen[is_open & (sighting.seen == 1)] = 0
+        distances, near = KDTree(self.centres, balanced_tree=False).query(points, ranks)
+        pairs = KDTree(points).query_pairs(_NEIGHBOURING, output_type="ndarray")
+        quarters = groups_of(len(points), *pairs.T)
+        is_remote = np.bincount(quarters, distances[:, 0] > LOOKED_BEYOND) > 0
+        is_unseen = (is_remote & (np.bincount(quarters) >= _QUARTER))[quarters]
+        if self.is_cut.any():
+            bearings = np.sort(np.arctan2(*(self.centres[near] - points[:, None]).T).T, axis=1)
+            gaps = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * np.pi)
+            is_unseen |= (gaps.max(axis=1) > _WIDEST_GAP) | self.is_cut[near[:, :_NEAREST]].any(1)
+        sighting.seen[is_unseen & (sighting.seen == 1)] = 0
         return sighting
 
 

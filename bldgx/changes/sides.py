@@ -12,7 +12,7 @@ import shapely
 
 from bldgx.changes.alignment import Shift
 from bldgx.changes.building_set import BuildingSet
-from bldgx.changes.evidence import Coverage, Evidence, Probabilities, Surroundings
+from bldgx.changes.evidence import LOOKED_BEYOND, Coverage, Evidence, Probabilities, Surroundings
 from bldgx.changes.plane import Plane
 from bldgx.changes.sources import PolygonSource, Source
 from bldgx.core.arrays import Array
@@ -38,9 +38,7 @@ from bldgx.reading.vectors.shapes import extent_of
 
 # Metres around a scene within which the other side's buildings are read.
 _MARGIN = 500
-# Polygons do not say where their maker looked: up to this many metres beyond their bounds.
-_LOOKED_BEYOND = 100
-# If the imagery's edge cuts some of them, it ends where they do, so they get only these metres.
+# If the imagery's edge cuts some polygons, it ends where they do, so they get only these metres.
 _LOOKED_BEYOND_FOUND = 2
 _MOST_BYTES_READ_WHOLE = 200e6
 
@@ -105,7 +103,7 @@ class SideReader:
                 raise InputError(f"{area.name} misses {lead.name}; check both CRSs.")
             looked = within
         elif grid is None:
-            looked = looked.buffer(_LOOKED_BEYOND, join_style="mitre")
+            looked = looked.buffer(LOOKED_BEYOND, join_style="mitre")
         kept = looked if area else looked.buffer(_MARGIN)
 
         def side(source: Source, polygons: Polygons | None) -> Side:
@@ -310,20 +308,21 @@ def _coverage(
     if role != "now" or area is not None or not len(polygons.geometries):
         return Coverage(looked if is_lead else None)
     is_cut = _is_cut(polygons)
-    if not (is_cut.any() and (hull := hull_of(polygons))):
-        box = plane.to_metres(_extent(polygons, None).geometries, polygons.crs)[0]
-        return Coverage(box.buffer(_LOOKED_BEYOND, join_style="mitre"))
-    rim = plane.to_metres(
-        shapely.segmentize(hull.geometries, hull.geometries[0].length / 64), hull.crs
-    )[0]
-    middles = shapely.points(shapely.bounds(polygons.geometries).reshape(-1, 2, 2).mean(axis=1))
-    centres = shapely.get_coordinates(plane.to_metres(middles, polygons.crs))
-    return Surroundings(rim.buffer(_LOOKED_BEYOND_FOUND, join_style="mitre"), centres, is_cut)
+    if is_cut.any() and (hull := hull_of(polygons)):
+        rim = shapely.segmentize(hull.geometries, hull.geometries[0].length / 64)
+        margin = _LOOKED_BEYOND_FOUND
+    else:
+        rim, margin = _extent(polygons, None).geometries, LOOKED_BEYOND
+    covered = plane.to_metres(rim, polygons.crs)[0].buffer(margin, join_style="mitre")
+    x, y = shapely.bounds(polygons.geometries).reshape(-1, 2, 2).mean(axis=1).T
+    centres = np.column_stack(crs_tools.convert(x, y, polygons.crs, plane.crs)) * plane.scale
+    is_placed = np.isfinite(centres).all(axis=1)
+    return Surroundings(covered, centres[is_placed], is_cut[is_placed])
 
 
 def _is_near(polygons: Polygons, extent: Polygons, plane: Plane) -> bool:
     """A few buildings beside a few others are one place, though their bounds do not meet."""
-    around = shapely.buffer(plane.to_metres(extent.geometries, extent.crs), _LOOKED_BEYOND)
+    around = shapely.buffer(plane.to_metres(extent.geometries, extent.crs), LOOKED_BEYOND)
     return meets(polygons, replace(extent, geometries=plane.from_metres(around, extent.crs)))
 
 

@@ -25,6 +25,7 @@ from bldgx.reading.vectors.fields import (
     PREFIX,
     SHORT_PREFIX,
     choose_id_field,
+    id_text,
     is_building_id,
     is_our_id,
 )
@@ -129,9 +130,11 @@ class EditList:
         parent = row if row < len(self.stored) or edit is None else edit.parent
         return None if parent is None else self.table[field][parent].as_py()
 
-    def id_of(self, row: int) -> Any:
-        field = self.id_field or self.stored.features.key
-        return field and self.value(row, field)
+    def id_of(self, row: int) -> str:
+        """Return a building's id, and those of the records that repeat it, joined by semicolons."""
+        field, rows = self.id_field or self.stored.features.key, (row, *self._copies.get(row, ()))
+        ids = (id_text(self.value(each, field)) for each in rows) if field else ()
+        return ";".join(dict.fromkeys(filter(None, ids)))
 
     def remarks(self, *, has_added: bool) -> list[str]:
         """Return what the user should know of the fields that the edits fill, or leave empty."""

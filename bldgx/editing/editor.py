@@ -1,7 +1,8 @@
 """What the editors of all formats share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow
@@ -27,6 +28,11 @@ class Editor:
     def source(self) -> Path:
         assert self.stored.features.origin is not None
         return self.stored.features.origin.path
+
+    def number_of(self, row: int) -> int:
+        """Return the number by which the file knows a stored row."""
+        assert self.stored.features.numbers is not None
+        return int(self.stored.features.numbers[row])
 
     def apply(self, step: Sequence[RowEdit]) -> None:
         """Take all of a step's edits, or raise ``Refused`` and take none."""
@@ -54,6 +60,23 @@ class Editor:
         is_kept = np.ones(len(self.stored), bool)
         is_kept[[r for r, edit in self.made.items() if not edit.wkb and r < len(is_kept)]] = False
         return np.append(np.flatnonzero(is_kept), [edit.row for edit in self.added]).astype(int)
+
+    def stored_rows(self) -> Iterator[tuple[int, dict[str, Any], RowEdit | None]]:
+        """Yield each stored row that stays, the values to set in it, and its edit, if any."""
+        filled = self.edits.table.select(self.edits.filled)
+        for chunk in self.stored.chunks():
+            values = filled[chunk].to_pylist() if filled.num_columns else None
+            for place, row in enumerate(range(chunk.start, chunk.stop)):
+                edit, ours = self.made.get(row), values[place] if values else {}
+                if edit is None or edit.wkb is not None:
+                    yield row, {**ours, **edit.values} if edit else ours, edit
+
+    def added_rows(self) -> Iterator[tuple[RowEdit, dict[str, Any]]]:
+        """Yield each added row, and the values in which it differs from its stored parent."""
+        for edit in self.added:
+            names = () if edit.parent is None else self.edits.filled
+            inherited = {name: self.edits.table[name][edit.parent].as_py() for name in names}
+            yield edit, {**inherited, **edit.values}
 
     def grown_box(self, box: Sequence[float]) -> list[float]:
         """Return a bounding box, with or without heights, that also holds the new outlines."""

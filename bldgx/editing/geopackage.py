@@ -15,7 +15,6 @@ import shapely
 from bldgx.editing.edit_list import EditList, RowEdit
 from bldgx.editing.editor import Editor, Refused
 from bldgx.reading import wkb as wkb_tools
-from bldgx.reading.vectors.features import BATCH
 from bldgx.reading.vectors.geopackage import (
     columns_of,
     geometry_column,
@@ -63,9 +62,8 @@ class GeoPackageEditor(Editor):
     def __init__(self, edits: EditList, path: Path) -> None:
         super().__init__(edits, path)
         copy_database(self.source, path)
-        self._name, numbers = self.stored.features.layer or "", self.stored.features.numbers
-        assert numbers is not None
-        self._table, self._numbers = identifier(self._name), numbers
+        self._name = self.stored.features.layer or ""
+        self._table = identifier(self._name)
         self._added: dict[int, int | None] = {}
         self._database = database = sqlite3.connect(path, isolation_level=None)
         # The copy is private until it is whole. What is deleted must not stay in its free pages.
@@ -87,7 +85,7 @@ class GeoPackageEditor(Editor):
         database.execute(
             f"CREATE TEMP TABLE bldgx_parents AS SELECT _rowid_ AS bldgx_row, * FROM {self._table} "
             "WHERE _rowid_ IN (SELECT value FROM json_each(?))",
-            [json.dumps([int(numbers[row]) for row in parents if row is not None])],
+            [json.dumps([self.number_of(row) for row in parents if row is not None])],
         )
         database.execute("CREATE INDEX temp.bldgx_by_row ON bldgx_parents (bldgx_row)")
 
@@ -160,19 +158,17 @@ class GeoPackageEditor(Editor):
                 kind = _DECLARED[str(table[name].type)]
                 database.execute(f"ALTER TABLE {self._table} ADD COLUMN {identifier(name)} {kind}")
         assignments = ", ".join(f"{identifier(name)} = ?" for name in names)
-        for start in range(0, len(self.stored), BATCH):
-            columns = [table[name][start : start + BATCH].to_pylist() for name in names]
-            database.executemany(
-                f"UPDATE {self._table} SET {assignments} WHERE _rowid_ = ?",
-                zip(*columns, self._numbers[start : start + BATCH].tolist(), strict=True),
-            )
+        database.executemany(
+            f"UPDATE {self._table} SET {assignments} WHERE _rowid_ = ?",
+            ((*values.values(), self.number_of(row)) for row, values, _ in self.stored_rows()),
+        )
         for _, definition in triggers:
             database.execute(definition)
         database.execute("COMMIT")
 
     def _make(self, edit: RowEdit) -> None:
         database, is_stored = self._database, edit.row < len(self.stored)
-        number = int(self._numbers[edit.row]) if is_stored else self._added.get(edit.row)
+        number = self.number_of(edit.row) if is_stored else self._added.get(edit.row)
         values = {name: value for name, value in edit.values.items() if name in self._columns}
         if edit.wkb is None:
             cursor = database.execute(f"DELETE FROM {self._table} WHERE _rowid_ = ?", [number])
@@ -206,7 +202,7 @@ class GeoPackageEditor(Editor):
         terms = ", ".join(["?"] * len(given) + list(map(identifier, copied)))
         source = ""
         if edit.parent is not None:
-            source = f"FROM bldgx_parents WHERE bldgx_row = {self._numbers[edit.parent]}"
+            source = f"FROM bldgx_parents WHERE bldgx_row = {self.number_of(edit.parent)}"
         names = ", ".join(map(identifier, [*given, *copied]))
         return self._database.execute(
             f"INSERT INTO {self._table} ({names}) SELECT {terms} {source}", list(given.values())

@@ -5,6 +5,7 @@ import re
 import shutil
 import struct
 import warnings
+from array import array
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -51,21 +52,16 @@ class _Field(NamedTuple):
 class ShapefileEditor(Editor):
     def __init__(self, edits: EditList, path: Path) -> None:
         super().__init__(edits, path)
-        self._shapes = np.memmap(self.source, mode="r").data
         offsets = np.fromfile(part(self.source, ".shx"), ">i4", offset=100).astype(np.int64)
         self._places = 2 * offsets.reshape(-1, 2) + (8, 0)
-        self._type, numbers = (
-            int.from_bytes(self._shapes[32:36], "little"),
-            self.stored.features.numbers,
+        self._shapes, self._records = (
+            part(self.source, end).open("rb") for end in (".shp", ".dbf")
         )
-        assert numbers is not None
-        self._numbers = numbers
-        table = np.memmap(part(self.source, ".dbf"), np.uint8, "r")
-        count, start, width = struct.unpack_from("<IHH", table.data, 4)
-        self._header, self._records = (
-            bytes(table[:start]),
-            table[start : start + count * width].reshape(count, width),
-        )
+        self._shapes_header, self._header = self._shapes.read(100), self._records.read(32)
+        self._type = int.from_bytes(self._shapes_header[32:36], "little")
+        start, width = struct.unpack_from("<HH", self._header, 8)
+        self._header += self._records.read(start - 32)
+        self._stored_width = width
         self._fields: dict[str, _Field] = {}
         place = 1
         for index, name in enumerate(self.stored.attributes.column_names, 1):
@@ -87,20 +83,20 @@ class ShapefileEditor(Editor):
                 raise Refused(f"the field {name} is too narrow for {value}")
 
     def finish(self) -> None:
-        path, boxes, places = self.path, [], []
+        path, boxes, places = self.path, bytearray(), array("i")
         with path.open("wb") as shapes, path.with_suffix(".dbf").open("wb") as table:
             shapes.write(bytes(100))
             table.write(self._table_header(0))
             for number, (shape, record) in enumerate(self._features(), 1):
-                places.append((shapes.tell() // 2, len(shape) // 2))
+                places.extend((shapes.tell() // 2, len(shape) // 2))
                 shapes.write(struct.pack(">2i", number, len(shape) // 2) + shape)
-                boxes.append(shape[4:36] if len(shape) > 36 else struct.pack("<4d", *[np.nan] * 4))
+                boxes.extend(shape[4:36] if len(shape) > 36 else struct.pack("<4d", *[np.nan] * 4))
                 table.write(record)
             table.write(b"\x1a")
-            bounds, size = np.frombuffer(b"".join(boxes), "<f8").reshape(-1, 4), shapes.tell()
+            bounds, size = np.frombuffer(boxes, "<f8").reshape(-1, 4), shapes.tell()
             for file, header in (
                 (shapes, self._header_of(size, bounds)),
-                (table, self._table_header(len(places))),
+                (table, self._table_header(len(bounds))),
             ):
                 file.seek(0)
                 file.write(header)
@@ -116,32 +112,26 @@ class ShapefileEditor(Editor):
             _write_index(path, bounds)
 
     def close(self) -> None:
-        del self._shapes, self._records
+        self._shapes.close()
+        self._records.close()
 
     def _features(self) -> Iterator[tuple[bytes, bytes]]:
         """Yield each shape and record. Those that the table marks as deleted are left out."""
-        filled = self.edits.table.select(self.edits.filled)
-        for chunk in self.stored.chunks():
-            numbers, rows = self._numbers[chunk], range(chunk.start, chunk.stop)
-            values = filled[chunk].to_pylist() if filled.num_columns else [{}] * len(rows)
-            records, places = np.asarray(self._records[numbers]), self._places[numbers].tolist()
-            for row, record, (start, size), ours in zip(rows, records, places, values, strict=True):
-                if (edit := self.made.get(row)) is None:
-                    yield (
-                        bytes(self._shapes[start : start + size]),
-                        self._record(record.tobytes(), ours),
-                    )
-                elif edit.wkb is not None:
-                    yield (
-                        self._shape(edit.wkb),
-                        self._record(record.tobytes(), {**ours, **edit.values}),
-                    )
-        for edit in self.added:
-            stored, ours = b"", {}
-            if edit.parent is not None:
-                stored = self._records[self._numbers[edit.parent]].tobytes()
-                ours = {name: filled[name][edit.parent].as_py() for name in filled.column_names}
-            yield self._shape(edit.wkb), self._record(stored, {**ours, **edit.values})
+        for row, values, edit in self.stored_rows():
+            shape = self._shape(edit.wkb) if edit else self._stored_shape(row)
+            yield shape, self._record(self._stored_record(row), values)
+        for edit, values in self.added_rows():
+            stored = b"" if edit.parent is None else self._stored_record(edit.parent)
+            yield self._shape(edit.wkb), self._record(stored, values)
+
+    def _stored_shape(self, row: int) -> bytes:
+        start, size = self._places[self.number_of(row)].tolist()
+        self._shapes.seek(start)
+        return self._shapes.read(size)
+
+    def _stored_record(self, row: int) -> bytes:
+        self._records.seek(len(self._header) + self.number_of(row) * self._stored_width)
+        return self._records.read(self._stored_width)
 
     def _record(self, stored: bytes, values: dict[str, Any]) -> bytes:
         record = bytearray(stored.ljust(self._width))
@@ -157,10 +147,8 @@ class ShapefileEditor(Editor):
         field = self._fields[name]
         if isinstance(value, str) and not value.isascii():
             row, digits = self._models[name, _NUMBER.sub("", value)], _NUMBER.findall(value)[0]
-            model = self._records[self._numbers[row], field.start : field.start + field.width]
-            value = _NUMBER.sub(digits, model.tobytes().decode("latin-1").rstrip(" \0")).encode(
-                "latin-1"
-            )
+            model = self._stored_record(row)[field.start :][: field.width].decode("latin-1")
+            value = _NUMBER.sub(digits, model.rstrip(" \0")).encode("latin-1")
         return field.packed(value)
 
     @cached_property
@@ -185,7 +173,7 @@ class ShapefileEditor(Editor):
         return b"".join(parts)
 
     def _header_of(self, size: int, bounds: Array) -> bytes:
-        header = bytearray(self._shapes[:100])
+        header = bytearray(self._shapes_header)
         struct.pack_into(">i", header, 24, size // 2)
         if len(known := bounds[np.isfinite(bounds).all(axis=1)]):
             struct.pack_into("<4d", header, 36, *known[:, :2].min(0), *known[:, 2:].max(0))

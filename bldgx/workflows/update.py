@@ -19,7 +19,6 @@ from bldgx.editing.log import log_name, write_log
 from bldgx.errors import InputError
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.files import is_folder_of_files
 from bldgx.reading.vectors.reader import read_layer
 from bldgx.reading.vectors.stored import StoredLayer
@@ -180,7 +179,7 @@ def _edit(edits: EditList, steps: list[Step]) -> list[str | None]:
     added = (edit.row for edit in made if edit.row >= len(edits.stored))
     rows = [next(added) if step.edit == "added" else step.row for step in steps]
     return [
-        (None if row is None else id_text(edits.id_of(row)))
+        (None if row is None else edits.id_of(row))
         or (None if step.edit == "added" else change.register_id)
         for step, row in zip(steps, rows, strict=True)
     ]

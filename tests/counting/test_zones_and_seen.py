@@ -43,6 +43,17 @@ def test_a_frame_is_as_safe_with_or_without_the_record(mask, is_recorded):
     assert [shape.equals(GONE) for shape in result.geometry[result.status == "gone"]] == [True]
 
 
+def test_a_whole_quarter_that_anyone_s_polygons_lack_is_unseen_unless_an_area_says_otherwise():
+    town = placed(
+        shapely.affinity.translate(house(0), 24 * x, -22 * y) for y in range(14) for x in range(14)
+    )
+    now = town[((town.index // 14 > 6) | (town.index % 14 < 7)) & (town.index != 170)]
+    result = bldgx.compare(now, town, align="none")
+    assert (result.gone, result.unseen) == (1, 49) and "--aoi" in result.warnings[0]
+    whole = bldgx.compare(now, town, align="none", aoi=town.buffer(30), overwrite=True)
+    assert (whole.gone, whole.unseen) == (50, 0)
+
+
 def test_a_sample_needs_no_area_and_keeps_to_what_was_seen(mask):
     found = bldgx.vectorize(mask).output
     for options in ({}, {"aoi": placed([shapely.union_all(HALVES)])}):

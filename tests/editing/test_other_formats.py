@@ -202,3 +202,21 @@ def test_a_register_with_latitude_first_is_not_given_buildings_the_other_way_rou
     swapped = placed(HOUSES).to_crs(4326).transform(lambda xy: xy[:, ::-1])
     with pytest.raises(bldgx.InputError, match="longitude before latitude"):
         updated(write_polygons("register.gpkg", swapped, 4326))
+
+
+@pytest.mark.parametrize("piece", [7, 100])
+@pytest.mark.parametrize("count", [0, 1, 8])
+def test_geojson_of_any_length_is_read_in_pieces(piece, count, monkeypatch):
+    monkeypatch.setattr("bldgx.reading.vectors.geojson._PIECE", piece)
+    rows = [{"properties": {"größe": 1e-7 * n}} for n in range(count)]
+    register = collection(
+        rows, shapes=HOUSES[:count], members={"scale": 12345.678}, ensure_ascii=False
+    )
+    before, after = (
+        json.loads(Path(register).read_bytes()),
+        json.loads(updated(register, [*HOUSES[:count], NEW]).output.read_bytes()),
+    )
+    assert after["features"].pop()["geometry"]["type"] == "Polygon" and after == before
+    Path(register).write_bytes(Path(register).read_bytes()[:-30])
+    with pytest.raises(bldgx.InputError, match="whole GeoJSON"):
+        bldgx.count(register)

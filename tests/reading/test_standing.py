@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 import bldgx
-from tests.editing.town import HOUSES, NEW, collection, database, placed, updated
+from tests.editing.town import HOUSES, NEW, collection, database, placed, sql, updated
 from tests.support import write_polygons
 
 
@@ -112,6 +112,7 @@ def test_copies_count_once_and_follow_their_building():
     after = result.to_geodataframe().set_index("ref")
     assert (result.buildings, len(after), result.unsettled) == (8, 15, [])
     assert after.geometry[0].equals(after.geometry[8]) and after.area[0] > 150
+    assert sql(result.log, "SELECT register_id FROM edits WHERE edit = 'removed'") == [("7;15",)]
 
 
 def test_older_versions_are_refused_and_a_stray_one_counts_once():
@@ -176,3 +177,12 @@ def test_a_spreadsheet_gives_its_outlines_its_fields_and_its_heights(above, enco
     after = bldgx.measure("a.csv").to_geodataframe()
     assert after.iloc[:, :4].drop_duplicates().values.tolist() == [["007", "108", "7,5", "survey"]]
     assert Path(bldgx.measure("a.csv", "a.kml").output).read_text().count(",7.50") == 8 * 5
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+def test_a_drawing_whose_layers_do_not_say_which_are_buildings_is_refused():
+    lines = [shapely.LineString(shape.exterior) for shape in (*HOUSES, NEW.buffer(9))]
+    drawing = write_polygons("a.dxf", [*lines, NEW.centroid], None, Layer=[*"A" * 8, "B", "C"])
+    with pytest.raises(bldgx.InputError, match="outlines on the layers A, B; choose one"):
+        bldgx.count(drawing)
+    assert bldgx.count(drawing, layer="A").buildings == 8

@@ -44,6 +44,7 @@ class Features(NamedTuple):
         wkb: Each feature's geometry, of any type, or None.
         layer: The layer's name in its file. ``has_siblings`` says that there are other layers.
         numbers: The number by which the file knows each feature, where it has such numbers.
+        spans: The bytes at which each feature starts and ends, in a file that is text.
         key: The field that is the file's primary key.
         unique: The fields in which the file allows no value twice.
         spent_keys: Values of the key that the file has given out before.
@@ -61,6 +62,7 @@ class Features(NamedTuple):
     layer: str | None = None
     has_siblings: bool = False
     numbers: Array | None = None
+    spans: Array | None = None
     key: str | None = None
     unique: tuple[str, ...] = ()
     spent_keys: tuple[int, ...] = ()

@@ -25,6 +25,7 @@ from bldgx.reading.vectors import delimited, geopackage, shapefile
 from bldgx.reading.vectors.columns import is_text, with_column
 from bldgx.reading.vectors.features import Decoder, Features, Origin, Window
 from bldgx.reading.vectors.shapefile import SHAPEFILE
+from bldgx.reading.wkb import Kind
 
 _GDAL_OPTIONS = {
     "OGR_GEOJSON_MAX_OBJ_SIZE": "0",
@@ -277,10 +278,19 @@ def _of_one_cad_layer(features: Features, selection: Selection) -> Features:
     remarks: tuple[str, ...] = ()
     if chosen := [name for name in names if name.lower() == asked]:
         selection.applied.add("layer")
-    elif len(names) > 1 and not selection.where:
-        chosen = list(filter(BUILDING_NAME.search, names))
-        taken = f"only {', '.join(chosen)} is" if chosen else "all are"
-        remarks = (f"of its layers ({', '.join(names)}), {taken} read; choose with --layer.",)
+    elif len(names) > 1 and not selection.where and selection.layer_option:
+        # The texts and symbols of a drawing are points, and no rivals of its outlines.
+        is_drawn = [bool(wkb) and Kind.of(wkb).number != 1 for wkb in features.wkb]
+        chosen = list(filter(BUILDING_NAME.search, names)) or np.unique(layers[is_drawn]).tolist()
+        if len(chosen) > 1 and not BUILDING_NAME.search(chosen[0]):
+            raise InputError(
+                f"The drawing has outlines on the layers {', '.join(chosen)}; choose one with "
+                f"{selection.layer_option}, or several with --where."
+            )
+        remarks = (
+            f"of its layers ({', '.join(names)}), only {', '.join(chosen)} is read; choose with "
+            f"{selection.layer_option}.",
+        )
     kept = np.isin(layers, chosen or names)
     return features._replace(
         wkb=features.wkb[kept],

@@ -3,13 +3,15 @@
 GDAL takes some texts for dates, merges fields whose names differ only in capitals, and drops ids.
 """
 
+import io
 import json
 import re
+from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import msgspec
 import numpy as np
@@ -32,6 +34,7 @@ from bldgx.reading.vectors.features import BATCH, Decoder, Features, Origin
 
 # The member of a collection in which bldgx records what it has done to the layer.
 OUR_MEMBER = "bldgx"
+_PIECE, _LONGEST_NUMBER = 2**22, 64
 _BETWEEN = re.compile(r"[ \t\r\n,:]*")
 _decode = json.JSONDecoder(strict=False).raw_decode
 
@@ -44,36 +47,70 @@ class Span(NamedTuple):
     end: int
 
 
-class Collection:
-    """A file's text, with one character for each byte, so that any part can be copied exactly.
+class _Scanner:
+    """Reads a collection piece by piece. Its text has one character for each byte of the file.
 
-    ``members`` is complete once ``features`` has been run through.
+    ``members`` has the text of each member other than the features once those have all been read.
     """
 
-    def __init__(self, path: Path) -> None:
-        with path.open("rb") as file:
-            is_utf8 = json.detect_encoding(file.read(4)).startswith("utf-8")
-        self.text = (path.read_bytes() if is_utf8 else read_text(path).encode()).decode("latin-1")
-        self.members: dict[str, Span] = {}
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._text, self._place, self._offset = file, "", 0, 0
+        self.members: dict[str, str] = {}
+        self.spans = array("q")
+        self.has_features = False
 
-    def features(self) -> Iterator[Span]:
-        """Yield one at a time, so that they are never all in memory as Python's objects."""
-        text = self.text
-        place = _next(text, text.index("{") + 1)
-        while text[place] != "}":
-            name, place = _decode(text, place)
-            start = _next(text, place)
-            if name == "features" and text[start] == "[":
-                value, place = None, _next(text, start + 1)
-                while text[place] != "]":
-                    feature, end = _decode(text, place)
-                    yield Span(feature, place, end)
-                    place = _next(text, end)
-                end = place + 1
-            else:
-                value, end = _decode(text, start)
-            self.members[name] = Span(value, start, end)
-            place = _next(text, end)
+    def features(self) -> Iterator[tuple[Any, str]]:
+        """Yield each feature and its text, and note in ``spans`` where it starts and ends."""
+        self._read_on()
+        self._place = self._text.index("{") + 1
+        while self._peek() != "}":
+            name = self._value()[0]
+            if name != "features" or self._peek() != "[":
+                self.members[name] = self._value()[1]
+                continue
+            self._place, self.has_features = self._place + 1, True
+            while self._peek() != "]":
+                feature, text = self._value()
+                end = self._offset + self._place
+                self.spans.extend((end - len(text), end))
+                yield feature, text
+            self._place += 1
+
+    def _peek(self) -> str:
+        """Move to the next character that is no separator, and return it."""
+        while (place := _next(self._text, self._place)) == len(self._text):
+            if not self._read_on():
+                raise ValueError("it ends too soon")
+        self._place = place
+        return self._text[place]
+
+    def _value(self) -> tuple[Any, str]:
+        self._peek()
+        while True:
+            try:
+                value, end = _decode(self._text, self._place)
+            except json.JSONDecodeError as error:
+                if not self._read_on():
+                    raise ValueError(
+                        f"{error.msg}, at byte {self._offset + error.pos:,}"
+                    ) from error
+                continue
+            # A number may go on in the next piece.
+            if end + _LONGEST_NUMBER < len(self._text) or not self._read_on():
+                text, self._place = self._text[self._place : end], end
+                return value, text
+
+    def _read_on(self) -> bool:
+        if more := self._file.read(max(_PIECE, len(self._text) - self._place)):
+            self._text = self._text[self._place :] + more.decode("latin-1")
+            self._offset, self._place = self._offset + self._place, 0
+        return bool(more)
+
+
+def open_utf8(path: Path) -> BinaryIO:
+    with path.open("rb") as file:
+        is_utf8 = json.detect_encoding(file.read(4)).startswith("utf-8")
+    return path.open("rb") if is_utf8 else io.BytesIO(read_text(path).encode())
 
 
 def members_of(text: str) -> dict[str, Span]:
@@ -94,31 +131,34 @@ def _next(text: str, place: int) -> int:
 
 def read_geojson(path: Path, name: str, encoding: str | None) -> Features | None:
     """Return None for any other JSON, such as Esri's, or one feature to a line."""
-    origin, collection, decode = Origin.of(path, "GeoJSON"), Collection(path), Decoder(encoding)
+    origin, decode = Origin.of(path, "GeoJSON"), Decoder(encoding)
 
-    def value_of(span: Span) -> Any:
-        text = collection.text[span.start : span.end]
-        return span.value if text.isascii() else _decode(decode(text.encode("latin-1")))[0]
+    def decoded(text: str) -> Any:
+        return _decode(decode(text.encode("latin-1")))[0]
 
     shapes, tables, ids = [], [], []
+    scanner = _Scanner(file := open_utf8(path))
     try:
-        features = map(value_of, collection.features())
+        features = (
+            value if text.isascii() else decoded(text) for value, text in scanner.features()
+        )
         while batch := list(islice(features, BATCH)):
             if "attributes" in batch[0] and "properties" not in batch[0]:
                 return None
             shapes.append(_as_wkb([feature.get("geometry") for feature in batch]))
             tables.append(table_of_rows([feature.get("properties") or {} for feature in batch]))
             ids += [feature.get("id") for feature in batch]
-        if "features" not in collection.members:
+        if not scanner.has_features:
             return None
-        members = {key: value_of(s) for key, s in collection.members.items() if key != "features"}
+        members = {key: decoded(text) for key, text in scanner.members.items()}
         crs = _crs_of(members.get("crs"))
         entries = {"DESCRIPTION": members.get("description"), **members.get(OUR_MEMBER, {})}
     except (ValueError, IndexError, TypeError, AttributeError, RecursionError) as error:
-        cause = "it ends too soon" if isinstance(error, IndexError) else error
         raise InputError(
-            f"Cannot read {name} ({cause}); check that it is whole GeoJSON."
+            f"Cannot read {name} ({error}); check that it is whole GeoJSON."
         ) from error
+    finally:
+        file.close()
     table, key = stacked(tables, list(map(len, shapes))), None
     if any(value is not None for value in ids):
         has_id = "id" in map(str.lower, table.column_names)
@@ -130,6 +170,7 @@ def read_geojson(path: Path, name: str, encoding: str | None) -> Features | None
         table,
         str(members.get("name", path.stem)),
         numbers=np.arange(len(ids)),
+        spans=np.array(scanner.spans).reshape(-1, 2),
         key=key,
         metadata=our_metadata(entries),
         origin=origin,
