@@ -96,6 +96,12 @@ def test_a_record_that_where_left_out_for_another_reason_is_not_built_on():
     ].reason
 
 
+def test_a_building_that_an_update_added_is_not_added_again_for_lack_of_a_status():
+    options = {"now": [*HOUSES[:6], NEW], "where": "status = 'A'"}
+    first = updated(marked("status", "A", "D"), output="first.gpkg", **options)
+    assert (first.added, updated(first.output, **options).added) == (1, 0)
+
+
 def test_a_record_that_was_marked_after_the_comparison_is_not_deleted():
     bldgx.compare(placed(HOUSES[:-1]), marked("status", "standing", "standing"), "changes.gpkg")
     result = bldgx.update(marked("status", "standing", "demolished"), "changes.gpkg", accept=0)

@@ -20,7 +20,7 @@ _HUGE_AREA = 1_000_000
 # Above the first IoU two polygons are one building, and above the second also one version of it.
 _SAME_BUILDING, _SAME_VERSION = 0.5, 0.9
 # A few buildings that were drawn twice are slips. More than both of these are a history.
-_MOST_SLIPS, _MOST_SLIP_SHARE = 2, 0.02
+_MOST_SLIPS, _MOST_SLIP_SHARE = 5, 0.02
 _NEIGHBOURS = 4
 
 
@@ -76,7 +76,7 @@ def _without_repeats(layer: StoredLayer) -> StoredLayer:
             f"{versions:,} polygons repeat another with a different outline, as older versions do; "
             f"keep one of each with --where, or take all as buildings with {ALL}"
         )
-    return layer.warn(f"{len(originals):,} polygons repeat another, and count once.")
+    return layer.warn(f"polygons that repeat another count once; there are {len(originals):,}.")
 
 
 def _overlapping(layer: StoredLayer, rows: Array) -> tuple[Array, Array, Array]:

@@ -91,7 +91,9 @@ def only_standing(layer: StoredLayer, where: str | None) -> StoredLayer:
         is_former = (meanings == "former")[codes]
         if names_field(where, name):
             # The user has said which values stand, so a record with another one is in no one's way.
-            is_other = ~np.isin(codes, codes[layer.chosen])
+            # One without any value may be a building that an earlier update has added.
+            is_empty = np.array([not id_text(value).strip() for value in values])
+            is_other = ~np.isin(codes, codes[layer.chosen]) & ~is_empty[codes]
             layer = replace(layer, is_former=layer.is_former | is_other)
             continue
         layer = replace(layer, is_former=layer.is_former | is_former)
@@ -101,9 +103,8 @@ def only_standing(layer: StoredLayer, where: str | None) -> StoredLayer:
             meanings[meanings == "former"] = "unclear"
         elif marked.any():
             layer = layer.with_role(marked, Role.NOT_STANDING).warn(
-                f"{marked.sum():,} records do not stand, going by the field {name} "
-                f"({_listed(values, codes[marked])}). To take them as buildings, name that field "
-                "in --where."
+                f"records whose {name} is {_listed(values, codes[marked])} do not stand; there are "
+                f"{marked.sum():,}. To take them as buildings, name that field in --where."
             )
         unclear.append((name, values, codes, meanings))
     for name, values, codes, meanings in unclear:
