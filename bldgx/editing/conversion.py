@@ -16,7 +16,14 @@ from bldgx.editing.editor import Editor, edited_table
 from bldgx.footprints.metadata import describe_layer
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import wkb as wkb_tools
-from bldgx.reading.vectors.columns import as_numbers, is_text, taken, unused_name, with_column
+from bldgx.reading.vectors.columns import (
+    as_numbers,
+    is_text,
+    spelling_of,
+    taken,
+    unused_name,
+    with_column,
+)
 from bldgx.reading.vectors.features import BATCH
 from bldgx.reading.vectors.fields import OUR_FIELDS, PREFIX
 from bldgx.reading.vectors.polygons import repair
@@ -57,7 +64,11 @@ class Conversion(Editor):
         A drawing takes its heights from the usual names, so there the user's fields give way.
         """
         names = {name: name for name in self.edits.table.column_names}
-        for name, field in self.edits.ours.items():
+        wanted = dict(self.edits.ours)
+        for name in ("height_m", "ground_m") if self._driver in OWN_WRITERS else ():
+            if field := spelling_of(name, self.edits.table):
+                wanted.setdefault(name, field)
+        for name, field in wanted.items():
             others = {key: given for key, given in names.items() if key != field}
             rival = next((key for key, given in others.items() if given.lower() == name), None)
             if rival is not None and self._driver in OWN_WRITERS:

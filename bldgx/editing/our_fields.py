@@ -10,7 +10,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS
 from bldgx.footprints.measures import on_ground, shape_fields
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.vectors.columns import as_numbers, is_number
+from bldgx.reading.vectors.columns import as_numbers, is_number, spelling_of
 from bldgx.reading.vectors.fields import OUR_FIELDS, our_fields
 from bldgx.reading.vectors.stored import StoredLayer
 
@@ -42,8 +42,8 @@ def verified_fields(layer: StoredLayer) -> dict[str, str]:
 def stored_heights(layer: StoredLayer) -> Array | None:
     """Return the heights that bldgx has measured, or else the numbers in a field ``height_m``."""
     table = layer.attributes
-    field = our_fields(table.schema, layer.metadata).get("height_m", "height_m")
-    if field not in table.column_names:
+    field = our_fields(table.schema, layer.metadata).get("height_m")
+    if (field := field or spelling_of("height_m", table)) is None:
         return None
     heights = as_numbers(table[field])
     return heights if is_number(table[field].type) or np.isfinite(heights).any() else None

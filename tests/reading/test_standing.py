@@ -178,7 +178,7 @@ def test_esri_s_own_json_says_so_too():
 def test_a_spreadsheet_gives_its_outlines_its_fields_and_its_heights(above, encoding):
     shapes = placed(HOUSES).to_crs(4326).to_wkt(rounding_precision=9)
     rows = "".join(f"007;108;7,5;{shape};survey\r\n" for shape in shapes)
-    text = f"{above}polygon_id;footprint_m2;height_m;Umriß;geometry_source\r\n{rows};;;;\r\n"
+    text = f"{above}polygon_id;footprint_m2;Height_M;Umriß;geometry_source\r\n{rows};;;;\r\n"
     Path("a.csv").write_bytes(text.encode(encoding))
     after = bldgx.measure("a.csv").to_geodataframe()
     assert after.iloc[:, :4].drop_duplicates().values.tolist() == [["007", "108", "7,5", "survey"]]

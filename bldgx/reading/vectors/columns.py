@@ -16,7 +16,7 @@ from bldgx.core.arrays import Array
 WIDTH, TYPE, SUBTYPE = b"GDAL:OGR:width", b"GDAL:OGR:type", b"GDAL:OGR:subtype"
 # Times are held as the text that was stored, since each may have a zone of its own, or none.
 TIME_AS_TEXT, JSON_TEXT = {TYPE: b"DateTime"}, {SUBTYPE: b"JSON"}
-_NUMBER = re.compile(r"\s*(-?\d+([.,]\d+)?)\s*m?\s*")
+_NUMBER = re.compile(r"\s*([-+]?\d+([.,]\d+)?([eE][-+]?\d+)?)\s*m?\s*")
 
 
 def is_text(kind: pyarrow.DataType) -> bool:
@@ -116,6 +116,12 @@ def as_numbers(column: pyarrow.ChunkedArray) -> Array:
         return np.array(column.cast("float64", safe=False).to_numpy())
     matches = (_NUMBER.fullmatch(str(value)) for value in column.to_pylist())
     return np.array([match and float(match[1].replace(",", ".")) for match in matches], float)
+
+
+def spelling_of(name: str, table: pyarrow.Table) -> str | None:
+    """Return the field of this name, which may be written in other capitals or with spaces."""
+    plain = {field.strip().lower().replace(" ", "_"): field for field in table.column_names}
+    return name if name in table.column_names else plain.get(name)
 
 
 def unused_name(name: str, names: Iterable[str], longest: int = 1000) -> str:
