@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from osgeo import gdal, ogr
 from qgis.core import (
     QgsCoordinateTransformContext,
     QgsFeature,
@@ -116,6 +115,8 @@ def is_ogr_condition(layer: Any, path: str, name: str | None) -> bool:
 @contextmanager
 def _opened(path: str, name: str | None, *, is_written: bool = False) -> Iterator[tuple[Any, Any]]:
     """Yield GDAL's dataset and layer. What fails meanwhile stays out of QGIS's log."""
+    from osgeo import gdal, ogr
+
     gdal.PushErrorHandler("CPLQuietErrorHandler")
     try:
         dataset = ogr.Open(path, is_written)
