@@ -93,11 +93,6 @@ class CommandLine:
         self.options.update({option: value for option, value in given.items() if value})
         return path
 
-    def register(self, layer: Any) -> str:
-        """Return the name of polygons whose own file matters, since a copy of it will be edited."""
-        is_whole = layer is not None and not sources.has_other_fields(layer)
-        return (self.own_file(layer) if is_whole else None) or self.plain_source(layer)
-
     def settle_rasters(self) -> None:
         """Pass on the CRS, the referer and the zoom limits of the imagery."""
         if relabelled := list(filter(sources.is_relabelled, self._files)):

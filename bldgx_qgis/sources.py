@@ -84,6 +84,25 @@ def file_of(layer: Any) -> tuple[str, str | None] | None:
     return (path, name) if name else None
 
 
+def is_in_a_database(layer: Any) -> bool:
+    """Return whether the layer's file may hold other tables, styles and rules beside it."""
+    return layer.providerType() == "ogr" and layer.dataProvider().storageType() in (
+        "GPKG",
+        "SQLite",
+    )
+
+
+def refuse_if_open(path: str, project: Any) -> None:
+    """QGIS would go on showing the old rows, and send edits to the new ones of their numbers."""
+    for layer in project.mapLayers().values() if project and os.path.exists(path) else ():
+        source = layer.source().partition("|")[0]
+        if os.path.exists(source) and os.path.samefile(source, path):
+            raise QgsProcessingException(
+                f"The output is the file of the layer {layer.name()}; remove that from the "
+                "project, or choose another name."
+            )
+
+
 def is_altered(layer: Any) -> bool:
     return bool(layer.isModified() or is_relabelled(layer))
 
@@ -102,6 +121,9 @@ def encoding_of(layer: Any) -> str | None:
 
 def is_ogr_condition(layer: Any, path: str, name: str | None) -> bool:
     """Return whether the layer's filter chooses the same features in bldgx's dialect of SQL."""
+    if not is_in_a_database(layer):
+        # QGIS itself filters any other format in that dialect, unless it is given a whole query.
+        return not layer.subsetString().lstrip().upper().startswith("SELECT ")
     with _opened(path, name) as (dataset, stored), suppress(RuntimeError):
         table = stored.GetName().replace('"', '""')
         query = f'SELECT COUNT(*) FROM "{table}" WHERE {layer.subsetString()}'

@@ -155,7 +155,9 @@ def _steps(change: Change, members: Array, others: Array, place: _Place) -> list
         shapely.area(parts), shapely.area(change.outline)
     )
     is_meant |= np.bincount(owners, is_meant)[owners] == 0
-    is_meant |= shapely.area(place.to_metres(parts)).sum() < 1.02 * change.area_before + 0.1
+    # A building that has only grown has lost none of its other parts.
+    if change.detail != "grown":
+        is_meant |= shapely.area(place.to_metres(parts)).sum() < 1.02 * change.area_before + 0.1
     results: list[shapely.Geometry | None] = [
         None if meant else part for part, meant in zip(parts, is_meant, strict=True)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from bldgx.changes.building_set import CHUNK
-from bldgx.changes.evidence import Probabilities
+from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
@@ -100,6 +100,12 @@ class _Party:
         """Whether this side has a probability raster, rather than only polygons."""
         return isinstance(self.side.evidence, Probabilities)
 
+    @property
+    def knows_its_area(self) -> bool:
+        """Whether it is known, and no guess, where this side looked."""
+        evidence = self.side.evidence
+        return self.has_probabilities or (isinstance(evidence, Coverage) and bool(evidence.area))
+
     def shapes(self, groups: Array) -> Array:
         """Return the union of this side's buildings in each of ``groups``."""
         return self.members.shapes(self.side.buildings, groups)
@@ -120,7 +126,7 @@ def judge(groups: Groups, now: Side, before: Side) -> Verdicts:
         _judge_linked(chunk, new, old, least[chunk], result)
     for own, other in ((new, old), (old, new)):
         result.verdict[linked & own.is_cut] = Verdict.CUT
-        for chunk in _chunks(linked & other.has_probabilities):
+        for chunk in _chunks(linked & other.knows_its_area):
             # Allow twice the usual share to be out of view, because the edge of a register's
             # outline may fall outside the imagery even though the whole roof is visible.
             seen = other.side.evidence.look(own.shapes(chunk)).seen

@@ -53,8 +53,10 @@ def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
             "in the total."
         )
     zones.check_text()
+    # The numbers of a GeoPackage's features are no attribute of the zones.
+    fields = zones.attributes.drop_columns(["fid"] * (zones.features.key == "fid"))
     table = _figures(
-        taken(zones.attributes, rows),
+        taken(fields, rows),
         zone,
         census.areas[building],
         _ground_areas(shapes, zones.crs),

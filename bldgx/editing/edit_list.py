@@ -34,6 +34,8 @@ from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.writing.fitting import SHAPEFILE_NAME
 
 _RETIRED_IDS = "bldgx_retired_ids"
+# A database gives these out by itself.
+_COUNTERS = ("objectid", "gid", "globalid")
 _NO_VALUES: Mapping[str, Any] = {}
 
 
@@ -68,6 +70,16 @@ class EditList:
         self.id_field = choose_id_field(self.table, stored.name, id_field)
         is_ours_to_give = id_field or is_building_id(self.id_field or "")
         renewed = [stored.features.key, self.id_field if is_ours_to_give else None]
+        if not id_field and (self.id_field or "").lower() in (
+            *_COUNTERS,
+            str(stored.features.key).lower(),
+        ):
+            # That only numbers the rows, and the register may have an id of its own beside it.
+            others = [
+                n for n in self.table.column_names if is_building_id(n) and n != self.id_field
+            ]
+            others = [name for name in others if name.lower() not in _COUNTERS]
+            renewed.append(choose_id_field(self.table.select(others), stored.name, None))
         renewed += ["id"] * is_our_id(self.table, "id")
         self.renewed = list(dict.fromkeys(filter(None, renewed)))
         self._latest: dict[int, RowEdit] = {}

@@ -124,5 +124,11 @@ class ParquetEditor(Editor):
             if about.get("bbox"):
                 about["bbox"] = self.grown_box(about["bbox"])
             entries[b"geo"] = json.dumps(geo)
+        if (key := self.stored.features.key) not in (None, *self._schema.names):
+            # The ids were a range, and are a column now.
+            frame = json.loads(entries[b"pandas"])
+            described = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+            frame["columns"].append({"name": key, "field_name": key, **described})
+            entries[b"pandas"] = json.dumps({**frame, "index_columns": [key]})
         ours = self.edits.metadata(self.made)
         return entries | {key.encode(): value for key, value in ours.items()}

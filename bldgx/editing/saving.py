@@ -104,7 +104,7 @@ def stage(
         _check_unchanged(stored)
     if isinstance(editor, Conversion):
         extras = stored.features.extras
-        left = [f"{', '.join(extras)} of {stored.name} are not carried over"] * bool(extras)
+        left = [f"nothing is carried over of the input's {', '.join(extras)}"] * bool(extras)
         feedback.warn(*named_losses(workspace.destination, editor.losses + left))
     if driver not in OWN_WRITERS:
         feedback.warn(*edits.remarks(has_added=bool(editor.added)))

@@ -1,5 +1,6 @@
 """Edits a copy of a Shapefile by whole records, so that its code page does not matter."""
 
+import codecs
 import json
 import re
 import shutil
@@ -9,7 +10,7 @@ from array import array
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow
@@ -20,33 +21,27 @@ from bldgx.core.locations import plain_path
 from bldgx.editing.edit_list import EditList, RowEdit
 from bldgx.editing.editor import Editor, Refused
 from bldgx.errors import InputError
-from bldgx.reading.vectors.shapefile import part
+from bldgx.reading.vectors.shapefile import TableField, part, read_header
 
 _COPIED = (".prj", ".cpg", ".qpj", ".qml", ".qmd", ".shp.xml", ".dbt", ".fpt", ".bldgx.json")
-# QGIS before 3.36 reads a logical field as text, so a flag is a whole number.
+# An older QGIS reads a logical field as text, so a flag is a whole number.
 _NEW_FIELDS = {"bool": ("N", 1, 0), "double": ("N", 19, 6), "string": ("C", 16, 0)}
 _POLYGON, _POLYGON_Z, _POLYGON_M = 5, 15, 25
 _MOST_FIELDS = 255
 _NUMBER = re.compile(r"[0-9]+(?=[^0-9]*$)")
 
 
-class _Field(NamedTuple):
-    kind: str
-    width: int
-    decimals: int
-    start: int
-
-    def packed(self, value: Any) -> bytes:
-        """Return a value as the table stores it. The result is longer if the value does not fit."""
-        if value is None or isinstance(value, bytes):
-            return (value or b"").ljust(self.width)
-        if self.kind == "L":
-            return b"T" if value else b"F"
-        if self.kind not in "NF":
-            return str(value).encode().ljust(self.width)
-        text = f"{value:d}" if isinstance(value, int) else f"{value:.{self.decimals}f}"
-        is_cut = 0 <= text.find(".") <= self.width
-        return (text[: self.width] if is_cut else text).rjust(self.width).encode()
+def _as_cell(value: Any, field: TableField) -> bytes:
+    """Return a value as the table stores it. The result is longer if the value does not fit."""
+    if value is None or isinstance(value, bytes):
+        return (value or b"").ljust(field.width)
+    if field.kind == "L":
+        return b"T" if value else b"F"
+    if field.kind not in "NF" or isinstance(value, str):
+        return str(value).encode().ljust(field.width)
+    text = f"{value:d}" if isinstance(value, int) else f"{value:.{field.decimals}f}"
+    is_cut = 0 <= text.find(".") <= field.width
+    return (text[: field.width] if is_cut else text).rjust(field.width).encode()
 
 
 class ShapefileEditor(Editor):
@@ -57,19 +52,13 @@ class ShapefileEditor(Editor):
         self._shapes, self._records = (
             part(self.source, end).open("rb") for end in (".shp", ".dbf")
         )
-        self._shapes_header, self._header = self._shapes.read(100), self._records.read(32)
+        self._shapes_header, names = self._shapes.read(100), self.stored.attributes.column_names
         self._type = int.from_bytes(self._shapes_header[32:36], "little")
-        start, width = struct.unpack_from("<HH", self._header, 8)
-        self._header += self._records.read(start - 32)
-        self._stored_width = width
-        self._fields: dict[str, _Field] = {}
-        place = 1
-        for index, name in enumerate(self.stored.attributes.column_names, 1):
-            kind, size, decimals = struct.unpack_from("<11xc4xBB", self._header, 32 * index)
-            self._fields[name], place = _Field(kind.decode(), size, decimals, place), place + size
+        self._header, fields, width = read_header(self.source, len(names))
+        self._fields, self._stored_width = dict(zip(names, fields, strict=True)), width
         self._new = [name for name in edits.filled if name not in self._fields]
         for name in self._new:
-            self._fields[name] = _Field(*_NEW_FIELDS[str(edits.table[name].type)], width)
+            self._fields[name] = TableField(*_NEW_FIELDS[str(edits.table[name].type)], width)
             width += self._fields[name].width
         self._width = width
         if self._new and len(self._fields) > _MOST_FIELDS:
@@ -105,6 +94,10 @@ class ShapefileEditor(Editor):
         for suffix in _COPIED:
             if (sidecar := part(self.source, suffix)).exists():
                 shutil.copyfile(sidecar, path.with_suffix(suffix))
+        if (code_page := self.stored.features.code_page) and not self.stored.features.is_garbled:
+            # Other programs then need not be told of it.
+            name = codecs.lookup(code_page).name.upper().replace("ISO8859", "ISO-8859")
+            path.with_suffix(".cpg").write_text(name, encoding="ascii")
         if entries := self.edits.metadata(self.made):
             recorded = json.dumps({**self.stored.metadata, **entries})
             path.with_suffix(".bldgx.json").write_text(recorded, encoding="utf-8")
@@ -149,7 +142,7 @@ class ShapefileEditor(Editor):
             row, digits = self._models[name, _NUMBER.sub("", value)], _NUMBER.findall(value)[0]
             model = self._stored_record(row)[field.start :][: field.width].decode("latin-1")
             value = _NUMBER.sub(digits, model.rstrip(" \0")).encode("latin-1")
-        return field.packed(value)
+        return _as_cell(value, field)
 
     @cached_property
     def _models(self) -> dict[tuple[str, str], int]:

@@ -26,10 +26,14 @@ from bldgx.errors import BldgxError, InputError
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.features import Bounds
+from bldgx.reading.vectors.columns import table_of_rows
+from bldgx.reading.vectors.features import Bounds, Features
 from bldgx.reading.vectors.fields import choose_id_field, id_text, is_building_id, our_fields
 from bldgx.reading.vectors.polygons import Polygons, repair
+from bldgx.reading.vectors.standing import only_standing
+from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.settings import Reading, Running
 
 Message = dict[str, Any]
@@ -74,6 +78,8 @@ class _Session:
     def mark(self, request: Message) -> Message:
         fids, shapes, settled = np.array(request["buildings"], object).reshape(-1, 3).T
         shapes = _polygons(shapes)
+        records = Features(wkb_tools.dump(shapes), self._crs, table_of_rows(request["attributes"]))
+        shapes[only_standing(StoredLayer.of("the layer", records), None).is_former] = None
 
         def near(bounds: Bounds) -> tuple[Array, Array, Array]:
             meets = shapely.intersects(shapely.box(*bounds), shapes)

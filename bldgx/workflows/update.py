@@ -137,6 +137,9 @@ def update(
             for left in unsettled[:_MOST_LISTED]
         ),
     )
+    if len(unsettled) > _MOST_LISTED:
+        more = len(unsettled) - _MOST_LISTED
+        feedback.warn(f"So were {more:,} more; the layer {log_layer} of {log.name} lists them all.")
     standing = int(stored.counts.sum()) + counts["added"] - counts["removed"]
     return Update(
         output=target,

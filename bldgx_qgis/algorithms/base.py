@@ -94,6 +94,7 @@ class Command(Algorithm):
         try:
             self.describe(parameters, context)
             self.line.settle_rasters()
+            sources.refuse_if_open(self.output, context.project())
         finally:
             self._pending = PendingLayer(self.output, context)
         self._environment = {**child_environment(), **self.line.variables}

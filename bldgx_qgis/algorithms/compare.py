@@ -15,6 +15,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
+from .. import sources
 from .base import DECIMAL, Command
 
 _STATUSES = ("new", "gone", "changed", "same", "unseen")
@@ -58,14 +59,8 @@ class Compare(Command):
     def describe(self, parameters: Any, context: Any) -> None:
         now, before = (self.parameterAsLayer(parameters, n, context) for n in ("NOW", "BEFORE"))
         # The register comes first, so that it gets the options which `update` reads it by.
-        read = self.line.register if isinstance(before, QgsVectorLayer) else self.line.source
+        read = self._register if isinstance(before, QgsVectorLayer) else self.line.source
         self.line.arguments = [read(before), self.line.source(now)][::-1]
-        is_filtered = isinstance(before, QgsVectorLayer) and before.subsetString()
-        if is_filtered and "where" not in self.line.options:
-            self.line.warn(
-                f"These changes are for the features that {before.name()} shows. To update it with "
-                "them, save its edits, remove its joins, simplify its filter, and compare again."
-            )
         self.read_model(parameters, context)
         if not self.parameterAsBool(parameters, "ALIGN", context):
             self.line.options["align"] = "none"
@@ -78,6 +73,20 @@ class Compare(Command):
         self.read_mask_value(parameters, context)
         self.read_imagery_options(parameters, context)
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def _register(self, layer: Any) -> str:
+        """Joined and virtual fields are carried along only if no filter needs the file itself."""
+        is_filtered = bool(layer.subsetString())
+        if (is_filtered or not sources.has_other_fields(layer)) and (
+            path := self.line.own_file(layer)
+        ):
+            return path
+        if is_filtered:
+            self.line.warn(
+                f"These changes are only for the features that {layer.name()} shows, and cannot "
+                "update it. For that, clear its filter, and give the condition as --where."
+            )
+        return self.line.plain_source(layer)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         return {status.upper(): result[status] for status in _STATUSES}

@@ -12,6 +12,7 @@ from qgis.core import (
     QgsProcessingParameterVectorLayer,
 )
 
+from .. import sources
 from .base import DECIMAL, POLYGONS, Command
 
 
@@ -38,12 +39,23 @@ class Measure(Command):
 
     def describe(self, parameters: Any, context: Any) -> None:
         layer = self.parameterAsVectorLayer(parameters, "INPUT", context)
-        self.line.command, self.line.arguments = "measure", [self.line.register(layer)]
+        self.line.command, self.line.arguments = "measure", [self._buildings(layer)]
         if self.parameterAsBool(parameters, "SQUARE", context):
             self.line.options["outline"] = "regular"
         self.read_heights(parameters, context)
         self.read_numbers(parameters, context, "MIN_HEIGHT")
         self.output = self.read_output(parameters, context)
+
+    def _buildings(self, layer: Any) -> str:
+        is_plain = layer is not None and not sources.has_other_fields(layer)
+        if is_plain and (path := self.line.own_file(layer)):
+            return path
+        if layer is not None and sources.is_in_a_database(layer):
+            self.line.warn(
+                f"{layer.name()} differs from its file, so the output holds it as QGIS shows it, "
+                "without the file's other tables, styles and rules."
+            )
+        return self.line.plain_source(layer)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         self.layer_name = result["layer"]

@@ -60,6 +60,11 @@ class Update(Command):
                 f"{layer.name()} has unsaved edits, and the output is a copy of its file; "
                 "save them."
             )
+        if layer is not None and sources.is_relabelled(layer) and sources.is_in_a_database(layer):
+            raise QgsProcessingException(
+                f"The CRS of {layer.name()} was set in QGIS, and the output is a copy of its file; "
+                "write the CRS into the file, or export the layer and compare with that."
+            )
         if layer is not None and layer.subsetString():
             raise QgsProcessingException(
                 f"The output would lack the features that the filter of {layer.name()} hides; "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -72,7 +72,7 @@ class Editor:
     def __init__(self, layer: Any, activate: Callable[[Any], object]) -> None:
         """``activate`` makes a layer the one to which QGIS's Undo applies."""
         self.layer, self.is_editing, self._activate = layer, False, activate
-        self._numbers: dict[int, dict[tuple[str, str], str]] = {}
+        self._highest: dict[tuple[int, tuple[str, str]], str] = {}
 
     @contextmanager
     def step(self, title: str) -> Iterator[None]:
@@ -82,7 +82,7 @@ class Editor:
             raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
         self._activate(layer)
         layer.beginEditCommand(title)
-        self.is_editing = True
+        self.is_editing, self._highest = True, {}
         try:
             yield
             layer.endEditCommand()
@@ -99,7 +99,7 @@ class Editor:
         # A Shapefile has no boolean fields, and stores whole numbers instead.
         fields = (
             QgsVectorLayer(f"None?field={name}:{own}", "", "memory").fields()[0]
-            for own in (kind, "integer")
+            for own in (kind, "integer(1)")
         )
         if not any(map(self.layer.addAttribute, fields)):
             raise EditError(f"{self.layer.name()} takes no new field {name}; use a GeoPackage.")
@@ -118,7 +118,8 @@ class Editor:
     def add(self, geometry: QgsGeometry, values: Message, ids: Message, like: Any = None) -> None:
         """Add a feature with the attributes of ``like``, other than its ids.
 
-        ``ids`` names the field that gets a ``new`` one, and the ``others``, which stay empty.
+        ``ids`` names the field that gets a ``new`` one, and the ``others``, which stay empty. It
+        may list ``retired`` ids.
         """
         layer, fields = self.layer, self.layer.fields()
         attributes = dict(enumerate(like.attributes())) if like is not None else {}
@@ -127,31 +128,40 @@ class Editor:
             attributes.pop(index, None)
         index = fields.lookupField(ids["new"] or "")
         if index >= 0 and index not in layer.primaryKeyAttributes():
-            attributes[index] = self._new_id(index, like and like.attribute(index))
+            attributes[index] = self._new_id(
+                index, like and like.attribute(index), ids.get("retired", ())
+            )
         stored = self._as_stored(geometry, like)
         self._check(layer.addFeature(QgsVectorLayerUtils.createFeature(layer, stored, attributes)))
 
-    def _new_id(self, index: int, like: Any) -> int | str:
-        """Return the next number of a series. One that has been deleted since is not used again."""
-        layer, highest = self.layer, self._numbers.setdefault(index, {})
-        field, top = layer.fields()[index], layer.maximumValue(index)
-        if field.isNumeric():
-            known = (top, layer.dataProvider().maximumValue(index), highest.get(("", "")))
-            highest["", ""] = str(max(int(number or 0) for number in known) + 1)
-            return int(highest["", ""])
-        model = str(like or top or "")
+    def _new_id(self, index: int, like: Any, retired: Iterable[Any]) -> int | str:
+        """Return the next number of a series, after every id that the layer has or has had."""
+        layer, field = self.layer, self.layer.fields()[index]
+        model = "0" if field.isNumeric() else str(like or layer.maximumValue(index) or "")
         if _UUID.search(model):
             fresh = str(uuid.uuid4())
             return _UUID.sub(fresh.upper() if model.isupper() else fresh, model)
         if _RANDOM.fullmatch(model) or not (found := _NUMBERED.fullmatch(model)):
             return uuid.uuid4().hex[: min(field.length(), 16) if field.length() > 0 else 16]
         series = found[1], found[3]
-        texts = {*layer.uniqueValues(index), *layer.dataProvider().uniqueValues(index)}
-        used = filter(None, (_NUMBERED.fullmatch(str(text)) for text in texts))
-        digits = [other[2] for other in used if (other[1], other[3]) == series]
-        last = max([*digits, highest.get(series, "0")], key=int)
-        highest[series] = str(int(last) + 1).zfill(len(last))
-        return highest[series].join(series)
+        if (index, series) not in self._highest:
+            # The file also has the features that a filter hides, and those deleted since saving.
+            stored = layer.clone()
+            stored.setSubsetString("")
+            used = list(retired)
+            for source in (layer, stored):
+                used += (
+                    [source.maximumValue(index)]
+                    if field.isNumeric()
+                    else source.uniqueValues(index)
+                )
+            texts = (str(int(each) if isinstance(each, float) else each) for each in used)
+            matches = filter(None, map(_NUMBERED.fullmatch, texts))
+            digits = [match[2] for match in matches if (match[1], match[3]) == series]
+            self._highest[index, series] = max(digits, key=int, default="0")
+        last = self._highest[index, series]
+        self._highest[index, series] = number = str(int(last) + 1).zfill(len(last))
+        return int(number) if field.isNumeric() else number.join(series)
 
     def _by_index(self, values: Message) -> dict[int, Any]:
         fields, indexed = self.layer.fields(), {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qgis.core import QgsDistanceArea, QgsFeatureRequest, QgsGeometry, QgsPointXY, QgsProject
+from qgis.PyQt.QtCore import QDate, QDateTime
 
 from .child import Message
 from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
@@ -40,15 +41,19 @@ class Mark:
 
     def question(self) -> Message:
         layer = self._editor.layer
-        self._sent = self._nearby()
+        self._sent, names = self._nearby(), layer.fields().names()
         buildings = [
             [fid, to_hex(own.geometry()), bool(value(own, CORRECTED) or value(own, CHECKED))]
             for fid, own in self._sent.items()
         ]
         return {
-            "do": "mark", "action": self.action, "mark": to_hex(self.shape),
-            "buildings": buildings, "fields": describe_fields(layer),
-        }  # fmt: skip
+            "do": "mark",
+            "action": self.action,
+            "mark": to_hex(self.shape),
+            "buildings": buildings,
+            "fields": describe_fields(layer),
+            "attributes": [{name: _plain(f, name) for name in names} for f in self._sent.values()],
+        }
 
     def apply(self, answer: Message) -> None:
         editor, now = self._editor, self._nearby()
@@ -56,17 +61,20 @@ class Mark:
             own.geometry().asWkb() != self._sent[fid].geometry().asWkb() for fid, own in now.items()
         ):
             raise EditError("The buildings here changed in the meantime; make the mark again.")
+        ids = {**answer["ids"], "retired": self._record.retired()}
         with editor.step(f"bldgx: {self.action}"):
             if answer["changed"] or answer["added"]:
                 editor.need_field(CORRECTED, "boolean")
             for parent, shape, values in answer["added"]:
                 like = None if parent is None else editor.layer.getFeature(parent)
-                editor.add(from_hex(shape), {**values, CORRECTED: True}, answer["ids"], like)
+                editor.add(from_hex(shape), {**values, CORRECTED: True}, ids, like)
             for fid, shape, values in answer["changed"]:
                 editor.reshape(fid, from_hex(shape))
                 editor.set_values(fid, {**values, CORRECTED: True})
             for fid in answer["removed"]:
                 editor.remove(fid)
+        for fid in answer["removed"] if ids["new"] else ():
+            self._record.retire(value(now[fid], ids["new"]))
         for fid in answer["removed"] if self.action == "remove" else ():
             self._record.add("removed", now[fid].geometry())
 
@@ -74,3 +82,10 @@ class Mark:
         layer = self._editor.layer
         request = QgsFeatureRequest(around(layer, self.shape, _REACH))
         return {own.id(): own for own in layer.getFeatures(request) if own.hasGeometry()}
+
+
+def _plain(feature: Any, field: str) -> Any:
+    """Return an attribute for JSON. A date, which may say that a record has ended, is text."""
+    stored = feature.attribute(field)
+    is_date = isinstance(stored, (QDate, QDateTime))
+    return stored.toString("yyyy-MM-dd") if is_date else value(feature, field)

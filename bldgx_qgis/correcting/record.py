@@ -34,9 +34,18 @@ class Record:
         return [QgsGeometry.fromWkt(own["wkt"]) for own in self._entries() if own["kind"] == kind]
 
     def add(self, kind: str, shape: QgsGeometry) -> None:
-        entry = {"format": _FORMAT_VERSION, "kind": kind, "wkt": shape.asWkt()}
+        self._append({"kind": kind, "wkt": shape.asWkt()})
+
+    def retire(self, value: Any) -> None:
+        """Note the id of a building that is removed, so that no other gets it."""
+        self._append({"kind": "retired", "id": value})
+
+    def retired(self) -> list[Any]:
+        return [entry["id"] for entry in self._entries() if entry["kind"] == "retired"]
+
+    def _append(self, entry: dict[str, Any]) -> None:
         with self._path.open("a", encoding="utf-8") as file:
-            file.write("\n" + json.dumps(entry))
+            file.write("\n" + json.dumps({"format": _FORMAT_VERSION, **entry}))
 
     def forget_last(self, kind: str, shape: QgsGeometry | None = None) -> None:
         """Forget the latest shape of a kind, or the latest that equals this one."""

@@ -52,6 +52,13 @@ def test_a_field_that_may_be_another_table_s_key_gets_a_value_only_if_it_is_name
     assert named.parcel_id.iloc[-1] == 58
 
 
+@pytest.mark.parametrize(("name", "options"), [("a.gpkg", {"FID": "OBJECTID"}), ("a.shp", {})])
+def test_the_building_s_id_is_given_beside_the_counter_of_a_database(name, options):
+    columns = {"OBJECTID": range(1, 9), "bldg_id": [f"B{n}" for n in range(8)]}
+    geopandas.GeoDataFrame(columns, geometry=HOUSES, crs=CRS).to_file(name, **options)
+    assert updated(name).to_geodataframe().bldg_id.iloc[-1] == "B8"
+
+
 def test_an_id_that_does_not_fit_its_field_is_not_cut():
     field = pyarrow.field("bldg_id", "string", metadata={"GDAL:OGR:width": "3"})
     columns = [[f"G{n}" for n in range(92, 100)], list(shapely.to_wkb(HOUSES))]

@@ -225,4 +225,4 @@ def test_overwriting_keeps_the_other_layers_of_the_output_or_is_refused():
 
 def test_what_another_format_does_not_carry_is_named():
     (warning,) = bldgx.measure(database(COLUMNS, FURNISHED), "out.parquet").warnings
-    assert "the tables addresses, homes, styles, triggers, constraints" in warning
+    assert "tables addresses, homes, styles, triggers, constraints" in warning

@@ -1,11 +1,13 @@
 """GeoJSON, Shapefiles and Parquet are edited as a copy, and converted without a loss."""
 
+import datetime
 import json
 import shutil
 import struct
 from pathlib import Path
 
 import geopandas
+import pandas
 import pyarrow
 import pyogrio
 import pytest
@@ -62,7 +64,7 @@ def test_text_in_no_declared_encoding_is_copied_as_bytes_or_refused():
         with pytest.raises(bldgx.InputError, match="`encoding`"):
             refused()
     assert set(bldgx.measure(register, encoding="cp1251").to_geodataframe()["тип"]) == {"Жилой"}
-    after = geopandas.read_file(updated(register, encoding="cp1251").output, encoding="cp1251")
+    after = geopandas.read_file(updated(register, encoding="cp1251").output)
     assert after.bldg_id.tolist()[-2:] == ["ЖД-006", "ЖД-008"]
     with pytest.raises(bldgx.InputError, match="is unknown"):
         bldgx.count(register, encoding="cyrillic-ish")
@@ -220,3 +222,58 @@ def test_geojson_of_any_length_is_read_in_pieces(piece, count, monkeypatch):
     Path(register).write_bytes(Path(register).read_bytes()[:-30])
     with pytest.raises(bldgx.InputError, match="whole GeoJSON"):
         bldgx.count(register)
+
+
+def test_dates_and_numbers_that_a_shapefile_holds_against_its_types_survive_as_text():
+    day = datetime.date(2001, 2, 3)
+    columns = {"built": day, "valid_to": day.replace(2999), "sound": day, "door": 777}
+    table = pyarrow.table(
+        {**{n: [v] * 8 for n, v in columns.items()}, "shape": list(shapely.to_wkb(HOUSES))}
+    )
+    pyogrio.write_arrow(table, "a.shp", geometry_name="shape", geometry_type="Polygon", crs=CRS)
+    stored = Path("a.dbf").read_bytes().replace(b"20010203", b"19200000", 1)
+    Path("a.dbf").write_bytes(
+        stored.replace(b"29990203", b"99999999", 3).replace(b"777", b"12A", 1)
+    )
+    result = bldgx.measure("a.shp", "out.parquet")
+    first, second = parquet.read_table(result.output, columns=list(columns)).to_pylist()[:2]
+    assert first == {"built": "19200000", "valid_to": "99999999", "sound": day, "door": "12A"}
+    assert (second["built"], second["door"], result.buildings) == ("20010203", "777", 8)
+
+
+@pytest.mark.parametrize("output", ["out.parquet", "out.gpkg"])
+def test_ids_that_pandas_has_stored_as_a_range_survive(output):
+    FRAME.set_axis(pandas.RangeIndex(100, 108, name="bldg_id")).to_parquet(
+        "register.parquet", row_group_size=3
+    )
+    after = updated("register.parquet", output=output).output
+    frame = (
+        geopandas.read_file(after, layer=0, fid_as_index=True)
+        if "gpkg" in output
+        else geopandas.read_parquet(after)
+    )
+    assert frame.index.tolist() == [*range(100, 107), 108]
+
+
+@pytest.mark.parametrize("suffix", [".gpkg", ".shp", ".geojson", ".parquet"])
+def test_the_crs_that_is_named_is_written(suffix):
+    register = write_polygons(f"a{suffix}", HOUSES, 32632)
+    result = bldgx.measure(register, f"b{suffix}", reading=bldgx.Reading(crs=CRS))
+    assert result.to_geodataframe().crs == CRS
+
+
+@pytest.mark.parametrize("is_seen", [True, False])
+def test_a_building_that_has_grown_keeps_its_other_part(is_seen):
+    shed = shapely.box(
+        *shapely.affinity.translate(HOUSES[0], -9).bounds[:2],
+        HOUSES[0].bounds[0] - 3,
+        HOUSES[0].bounds[1] + 4,
+    )
+    register = write_polygons(
+        "register.gpkg", [shapely.MultiPolygon([HOUSES[0], shed]), *HOUSES[1:]]
+    )
+    area = placed([shapely.envelope(shapely.union_all([*NOW, *[shed] * is_seen]))])
+    after = updated(
+        register, [town.house(0, 9), *NOW[1:]], aoi=area.buffer(2.5, join_style="mitre")
+    ).to_geodataframe()
+    assert after.geometry[0].covers(shed) and (after.area[0] > 200) == is_seen

@@ -161,8 +161,11 @@ def correct():
 
 def split_a_register():
     layer = open_layer("register")
+    layer.setSubsetString("GlobalID <> 'b'")
     press("3")
     draw(plan["split"])
+    press("1")
+    draw(plan["add"])
     note("register")
     layer.rollBack()
 

@@ -65,6 +65,7 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
             {**predict, "EXTENT": "1,2,1,2 [EPSG:4326]", "OUTPUT": "found.gpkg"},
         ],
         "predict refused": ["predict", {**predict, "INPUT": "opened", "OUTPUT": TEMPORARY}],
+        "predict blocked": ["predict", {**predict, "OUTPUT": "b.fgb"}],
         "predict helping": ["predict", {**predict, "EXTRA": "--help", "OUTPUT": TEMPORARY}],
         "compare": ["compare", {**compare, "OUTPUT": TEMPORARY}],
         "compare filtered": [
@@ -106,7 +107,11 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
             parameters["OUTPUT"] = str(here / parameters["OUTPUT"])
     seen = in_dialogs(here, layers, runs)
 
-    for name, cause in (("failing", "misses the scene"), ("refused", "is opened with option:")):
+    for name, cause in (
+        ("failing", "misses the scene"),
+        ("refused", "is opened with option:"),
+        ("blocked", "remove that from the project"),
+    ):
         failed = seen.pop(f"predict {name}")
         assert cause in failed["log"]
         assert "Traceback" not in failed["log"]

@@ -34,11 +34,12 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     x, y = cut.centroid.coords[0]
     corners = [(east, north, 20 + east - x) for east, north in cut.exterior.coords]
     write_polygons(
-        "sloping.gpkg",
-        [shapely.Polygon(corners), shapely.force_3d(false)],
-        bldg_id=["MN-00099", "MN-00007"],
-        GlobalID=["a", "b"],
-        parcel_id=[5, 6],
+        "sloping.shp",
+        [shapely.Polygon(corners), *shapely.force_3d([false, missed])],
+        bldg_id=["MN-00007", "MN-00099", "MN-00003"],
+        GlobalID=["a", "b", "c"],
+        parcel_id=[5, 6, 7],
+        status=["standing", "standing", "demolished"],
     )
     # The mouse draws it only to the nearest screen pixel, so no building may just touch its edge.
     done = on_map(shapely.box(10, 10, 340, 340))
@@ -54,7 +55,7 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     layers = {name: f"{here / name}.gpkg|layername={name}" for name in ("buildings", "changes")}
     plan = {
         "scene": scene,
-        "register": here / "sloping.gpkg",
+        "register": here / "sloping.shp",
         "shapefile": here / "b.shp",
         **layers,
         **{name: shape.wkt for name, shape in marks.items()},
@@ -103,8 +104,11 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     assert seen["reopened"]["progress"] == seen["done"]["progress"]
     assert seen["reopened"]["bands"] == 1
 
-    parts = layer("register").set_index("bldg_id").drop("MN-00007")
-    assert parts.parcel_id.to_dict() == {"MN-00099": 5, "MN-00100": 5}
+    register = layer("register").set_index("bldg_id")
+    assert register.geometry["MN-00003"].hausdorff_distance(missed) < 1e-3
+    assert register.geometry["MN-00101"].intersection(missed).area > 0.75 * missed.area
+    parts = register.drop(["MN-00003", "MN-00101"])
+    assert parts.parcel_id.to_dict() == {"MN-00007": 5, "MN-00100": 5}
     assert parts.GlobalID.count() == 1
     corners = parts.get_coordinates(include_z=True)
     assert corners.z.tolist() == pytest.approx((20 + corners.x - x).tolist(), abs=1e-3)

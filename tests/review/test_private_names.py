@@ -49,7 +49,7 @@ def test_a_folder_of_polygons_is_named_alone():
     write_polygons("secret sub/parts/secret two/east.gpkg", [*HOUSES, HOUSES[0].centroid])
     image = write_raster("a.tif", PIXELS)
     report = text_of(bldgx.report("secret sub/parts", "r.html", image=image))
-    assert '"parts: skipped 1 ' in report and "secret" not in report
+    assert '"parts: skipped the ' in report and "secret" not in report
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,7 @@ class Features(NamedTuple):
         extras: What else the file holds, which only a copy of it can keep.
         skipped: The number of features that the reader has left out, for each reason.
         incomplete: How the file itself says that it lacks features.
+        code_page: The encoding that the user has named, if the text is in that.
         is_garbled: Whether some text is not in the file's encoding. It is then held byte by byte.
     """
 
@@ -73,6 +74,7 @@ class Features(NamedTuple):
     skipped: Mapping[str, int] = MappingProxyType({})
     warnings: tuple[str, ...] = ()
     incomplete: str | None = None
+    code_page: str | None = None
     is_garbled: bool = False
 
 

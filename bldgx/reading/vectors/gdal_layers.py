@@ -187,7 +187,7 @@ def _read(source: str | bytes, about: dict[str, Any], options: dict[str, Any]) -
         numbers=numbered[0].to_numpy(),
         key=key if key in table.column_names else None,
         labels=labels,
-        extras=("the labels of coded values",) * bool(labels),
+        extras=("labels of coded values",) * bool(labels),
     )
 
 
@@ -210,10 +210,9 @@ def _read_shapefile(
     options = options if is_recoded else {**options, "encoding": "latin1"}
     with warnings.catch_warnings(record=True, action="always") as remarks:
         features = _read(source, about, options)
-    floats = [column for column in features.attributes.columns if column.type == "float64"]
-    if any((compute.max(compute.abs(column)).as_py() or 0) >= 2**53 for column in floats):
-        # GDAL takes a wide field of whole numbers for floats, which would round them.
-        features = _read(source, about, {**options, "ADJUST_TYPE": "YES"})
+    assert features.numbers is not None
+    table = shapefile.with_exact_values(path, features.attributes, features.numbers)
+    features = features._replace(attributes=table)
     if is_recoded:
         features = features._replace(
             attributes=_with_texts(features.attributes, lambda text: text.translate(_WESTERN)),
@@ -248,7 +247,7 @@ def _decoded(features: Features, encoding: str | None, *, is_latin: bool = False
             table = with_column(table, field, pyarrow.array(texts, field.type))
     decode = Decoder(encoding)
     table = _with_texts(table, lambda text: decode.as_named(text.encode("latin-1")))
-    return features._replace(attributes=table, is_garbled=decode.has_failed)
+    return features._replace(attributes=table, code_page=encoding, is_garbled=decode.has_failed)
 
 
 def _with_texts(table: pyarrow.Table, convert: Callable[[str], str]) -> pyarrow.Table:

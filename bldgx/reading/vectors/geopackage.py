@@ -221,9 +221,9 @@ def _extras(
     )
     rules = re.search(r"(?i)\b(UNIQUE|CHECK|REFERENCES|DEFAULT)\b|NOT NULL.*NOT NULL", definition)
     present = {
-        f"the table{'s' * (len(others) > 1)} {', '.join(others)}": others,
+        f"table{'s' * (len(others) > 1)} {', '.join(others)}": others,
         "styles": has_user_style(database),
-        "the labels of coded values": has_domains,
+        "labels of coded values": has_domains,
         "triggers": any(triggers),
         "constraints": rules,
     }

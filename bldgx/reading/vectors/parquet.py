@@ -16,6 +16,7 @@ from bldgx.core.frames import our_metadata
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading import wkb as wkb_tools
+from bldgx.reading.vectors.columns import with_column
 from bldgx.reading.vectors.features import BATCH, Bounds, Features, Origin, Window
 
 CORNERS = ("xmin", "ymin", "xmax", "ymax")
@@ -99,12 +100,13 @@ def read_parquet(path: Path, name: str, window: Window | None) -> Features:
             column = GeometryColumn.of(source)
             bounds = window(column.crs) if window else None
             groups = list(_groups_meeting(source.metadata, column.boxes, bounds))
-            shapes, batches = [np.empty(0, object)], []
+            shapes, batches, is_read = [np.empty(0, object)], [], [np.empty(0, bool)]
             for batch in source.iter_batches(BATCH, groups) if groups else ():
                 wkb = column.wkb(batch[column.name])
                 if bounds:
                     kept = _meet(shapely.bounds(wkb_tools.parse(wkb)).T, bounds)
                     wkb, batch = wkb[kept], batch.filter(kept)
+                is_read.append(kept if bounds else np.ones(len(wkb), bool))
                 shapes.append(wkb)
                 batches.append(batch.drop_columns([column.name]))
     except (OSError, KeyError, ValueError, StopIteration, pyarrow.ArrowException) as error:
@@ -116,9 +118,17 @@ def read_parquet(path: Path, name: str, window: Window | None) -> Features:
         for key, value in (source.metadata.metadata or {}).items()
     }
     key = None
-    with suppress(KeyError, ValueError, TypeError):
+    with suppress(LookupError, ValueError, TypeError):
         # The index of a GeoDataFrame is the nearest that the format has to a key.
         (index,) = json.loads(entries["pandas"])["index_columns"]
+        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
+            # Consecutive ids are stored as no column, but as a range.
+            about = source.metadata
+            sizes = [about.row_group(group).num_rows for group in range(about.num_row_groups)]
+            rows = np.flatnonzero(np.isin(np.arange(len(sizes)).repeat(sizes), groups))
+            ids = np.arange(index["start"], index["stop"], index["step"])
+            index = index["name"]
+            table = with_column(table, index, ids[rows[np.concatenate(is_read)]])
         key = index if len(table[index].unique()) == len(table) else None
     return Features(
         np.concatenate(shapes),

@@ -40,7 +40,7 @@ def read_layer(
         raise InputError(f"{layer.name} holds points or open lines, but no polygon; give outlines.")
     if total := sum(lost.values()):
         layer = layer.warn(
-            f"skipped {total:,} features that are not polygons, which is "
+            f"skipped the features that are not polygons, which is "
             f"{total / layer.chosen.sum():.0%} of them: {listed_counts(lost)}."
         )
     if layer.features.incomplete and not takes_all(selection.where or selection.spare_where):
@@ -67,8 +67,7 @@ def examined(layer: StoredLayer, selection: Selection) -> StoredLayer:
 def _standing(layer: StoredLayer, selection: Selection) -> tuple[StoredLayer, str | None]:
     """Also return the condition that has been followed."""
     where, spare = selection.where, selection.spare_where
-    fields = lifecycle_fields(layer.attributes.schema)
-    if spare and any(names_field(spare, field) for field in fields):
+    if spare and any(names_field(spare, name) for name in lifecycle_fields(layer.attributes)):
         # Two editions of one register mark their history in the same way.
         layer, where = filtered(layer, spare), spare
     elif takes_all(spare):
@@ -127,4 +126,7 @@ def with_crs(
             f"{layer.name} names no CRS, so it is taken to be in "
             f"{crs_tools.describe(crs) or 'metres'}."
         )
+    if crs is not None and not is_guess and not (layer.crs and crs_tools.same(crs, layer.crs)):
+        # A copy of the file would still name its old CRS.
+        layer = replace(layer, features=layer.features._replace(origin=None))
     return replace(layer, crs=crs and crs_tools.parse(crs).to_wkt())

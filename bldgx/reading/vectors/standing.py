@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow
 
 from bldgx.core.arrays import Array
-from bldgx.reading.vectors.columns import is_number
+from bldgx.reading.vectors.columns import is_number, is_text
 from bldgx.reading.vectors.conditions import names_field, quoted, takes_all
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.stored import Role, StoredLayer
@@ -24,20 +24,23 @@ Meaning = Literal["standing", "former", "unclear", "unknown"]
 # A field with such a name says nothing but whether the building stands.
 _LIFECYCLE = re.compile(
     r"(building|bldg?|gebaeude|geb|pand|object|obj|record|life ?cycle|g)? ?stat(us)?( ?co?de?)?"
-    r"|life ?cycle( stage| phase)?|condition ?of ?construction|etat( de l objet)?|statut"
+    r"|life ?cycle( stage| phase)?|condition ?of ?construction|etat( de l.*)?|statut"
+    r"|статус|building s|conditiono"
 )
 # One with such a name may say that, or something else about the building.
 _STATE = re.compile(r"state|condition|zustand|toestand|estado|stato|building")
 # One with such a name may be about anything, such as a permit or a survey.
 _ANY_STATUS = re.compile(r"status|\b(stat|state|life ?cycle|condition|zustand|etat|estado|stato)\b")
 _END = re.compile(
-    r"(valid|gueltig|geldig) ?(to|until|thru|bis|tot)|end ?life.*|eind ?(geldigheid|registratie)"
-    r"|(is |date |year )?(of )?(demolished|demolition|demo|abbruch|sloop|deleted|retired|razed)"
+    r"(valid|gueltig|geldig) ?(to|until?|thru|bis|tot)|end ?life.*|eind ?(geldigheid|registratie)"
+    r"|(is |date |year )?(of )?(demolished|demolition|demol?|abbruch|sloop|deleted|retired|razed)"
     r" ?(on|at|date|dat|dt|year|yr|datum|jahr|jaar)?|demolish|demolitio[n_]?"
 )
 # This may also be the end of the building's construction.
 _ANY_END = re.compile(r"end ?date|date ?end|eind ?datum|date (de )?fin")
-_ABOUT_DEMOLITION = re.compile(r"demoli|abbruch|abriss|sloop")
+_EXISTS = re.compile(r"(is )?(exists?|existing|standing)")
+_ACTIVE = re.compile(r"(is )?(active|current|valid)")
+_ABOUT_DEMOLITION = re.compile(r"demol|abbruch|abriss|sloop")
 
 _FORMER = re.compile(
     r"(building |pand )?(demolished|destroyed|razed|removed|deleted|torn down|gone|planned|proposed"
@@ -63,19 +66,26 @@ _SOUNDS_STANDING = re.compile(
     r"|in betrieb|bouw gestart|verbouwing|bestaand|matched|missed|false)"
 )
 _NO_VALUE = re.compile(r"|none|null|nan|n ?a|unknown")
+_NO = re.compile(r"[0 ]+|no?|f(alse)?|nein|nee|non")
 _MOST_LISTED = 8
+# A text field with at most this many values is a list of classes, whatever its name.
+_MOST_CLASSES = 50
 
 
-def lifecycle_fields(schema: pyarrow.Schema) -> list[str]:
-    """Return the fields whose names say that they may tell whether a building stands."""
-    if {"status", "detail", "confidence"} <= set(schema.names):
+def lifecycle_fields(table: pyarrow.Table) -> list[str]:
+    """Return the fields that may tell whether a building stands, by their names or their values."""
+    if {"status", "detail", "confidence"} <= set(table.column_names):
         # This is the output of compare, whose status is about something else.
         return []
-    return [
-        field.name
-        for field in schema
-        if _reading_of(field) and not pyarrow.types.is_nested(field.type)
-    ]
+    plain = (field for field in table.schema if not pyarrow.types.is_nested(field.type))
+    return [field.name for field in plain if _reading_of(field) or _has_former(table[field.name])]
+
+
+def _has_former(column: pyarrow.ChunkedArray) -> bool:
+    if not is_text(column.type) or len(column[: 20 * _MOST_CLASSES].unique()) > _MOST_CLASSES:
+        return False
+    classes = column.unique().drop_null()[: 20 * _MOST_CLASSES].to_pylist()
+    return any(_FORMER.fullmatch(_words(text)) for text in classes)
 
 
 def only_standing(layer: StoredLayer, where: str | None) -> StoredLayer:
@@ -86,7 +96,7 @@ def only_standing(layer: StoredLayer, where: str | None) -> StoredLayer:
     if takes_all(where):
         return layer
     unclear = []
-    for name in lifecycle_fields(layer.attributes.schema):
+    for name in lifecycle_fields(layer.attributes):
         values, codes, meanings = _meanings(layer, name)
         is_former = (meanings == "former")[codes]
         if names_field(where, name):
@@ -112,21 +122,29 @@ def only_standing(layer: StoredLayer, where: str | None) -> StoredLayer:
         # A value that bldgx does not know can mark some records only if others differ from it.
         doubtful = ["unclear", *["unknown"] * (sum(values[c] is not None for c in present) > 1)]
         if len(suspects := present[np.isin(meanings[present], doubtful)]):
-            layer = layer.doubt(_doubt(name, values, suspects))
+            layer = layer.doubt(_doubt(name, values, codes[layer.is_building], suspects))
     return layer
 
 
-def _doubt(name: str, values: list[Any], suspects: Array) -> str:
-    field, first = quoted(name, '"'), _listed(values, suspects[-1:])
+def _doubt(name: str, values: list[Any], codes: Array, suspects: Array) -> str:
+    """The condition that is suggested keeps the commonest value, since most buildings stand."""
+    counts, field = np.bincount(codes), quoted(name, '"')
+    listed = ", ".join(
+        f"{_listed(values, np.array([code]))} in {counts[code]:,}"
+        for code in suspects[:_MOST_LISTED]
+    )
+    condition = f"{field} IS NULL"
+    kept = np.union1d(np.setdiff1d(np.flatnonzero(counts), suspects), counts.argmax())
+    if len(kept := kept[kept < len(values) - 1]):
+        condition += f" OR {field} IN ({_listed(values, kept, len(kept))})"
     return (
-        f"the field {name} has the values {_listed(values, suspects)}, which may mark demolished "
-        f"or planned buildings; say with --where which records stand, as in: {field} IS NULL OR "
-        f"{field} NOT IN ({first})"
+        f"the field {name} has values that may mark demolished or planned buildings ({listed} of "
+        f"{len(codes):,} records); say with --where which records stand, as in: {condition}"
     )
 
 
-def _listed(values: list[Any], codes: Array) -> str:
-    distinct = [values[code] for code in np.unique(codes)[:_MOST_LISTED]]
+def _listed(values: list[Any], codes: Array, most: int = _MOST_LISTED) -> str:
+    distinct = [values[code] for code in np.unique(codes)[:most]]
     return ", ".join(
         id_text(value + 0) if isinstance(value, int | float) else quoted(str(value), "'")
         for value in distinct
@@ -135,8 +153,7 @@ def _listed(values: list[Any], codes: Array) -> str:
 
 def _meanings(layer: StoredLayer, name: str) -> tuple[list[Any], Array, Array]:
     """Return a field's distinct values, each row's index among them, and what each one means."""
-    column, read = layer.attributes[name], _reading_of(layer.attributes.field(name))
-    assert read is not None
+    column, read = layer.attributes[name], _reading_of(layer.attributes.field(name)) or _as_class
     column = column.cast("string") if pyarrow.types.is_null(column.type) else column
     coded = column.combine_chunks().dictionary_encode()
     values, labels = [*coded.dictionary.to_pylist(), None], layer.features.labels.get(name, {})
@@ -154,11 +171,18 @@ def _reading_of(field: pyarrow.Field) -> Callable[[str], Meaning] | None:
         return _as_state
     if _END.fullmatch(name) or _ANY_END.fullmatch(name):
         return _as_end
+    if _EXISTS.fullmatch(name) or _ACTIVE.fullmatch(name):
+        negated: Meaning = "former" if _EXISTS.fullmatch(name) else "unclear"
+        return lambda text: negated if _NO.fullmatch(text) else "standing"
     if _ANY_STATUS.search(name):
         return lambda text: "standing" if _as_state(text) == "standing" else "unclear"
     if _ABOUT_DEMOLITION.search(name) and not (is_number(field.type) and "cost" in name):
         return lambda text: "standing" if _as_end(text) == "standing" else "unclear"
     return None
+
+
+def _as_class(text: str) -> Meaning:
+    return "unclear" if _FORMER.fullmatch(text) else "standing"
 
 
 def _as_state(text: str) -> Meaning:
@@ -177,7 +201,7 @@ def _as_lifecycle(text: str) -> Meaning:
 
 def _as_end(text: str) -> Meaning:
     """Registers mark a record that is still valid with a zero, or a date far ahead or far back."""
-    if re.fullmatch(r"[0 ]+|no?|f(alse)?|nein|nee|non", text):
+    if _NO.fullmatch(text):
         return "standing"
     if re.fullmatch(r"1|y(es)?|t(rue)?|ja?|oui|si", text):
         return "former"
