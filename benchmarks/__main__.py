@@ -18,9 +18,9 @@ def _tiles(scene: Path) -> int:
     return json.loads(measure(*BLDGX, "info", scene, "--json").stdout)["tiles"]
 
 
-def _ratio(peer: Cost | None, own: Cost) -> str:
-    buildings = f"{json.loads(own.stdout)['buildings']:,} buildings"
-    return f"{buildings}; {peer.seconds / own.seconds:.1f} times as fast" if peer else buildings
+def _ratio(peer: Cost | None, cost: Cost) -> str:
+    buildings = f"{json.loads(cost.stdout)['buildings']:,} buildings"
+    return f"{buildings}; {peer.seconds / cost.seconds:.1f} times as fast" if peer else buildings
 
 
 def town(bench: Bench) -> None:
@@ -95,7 +95,7 @@ def cores(bench: Bench) -> None:
     seen = bench.folder / "seen.tif"
     measure(*bench.predicting(bench.scene(_SIDES[200], _SIDES[200]), "fast", "--probability", seen))
     command = [*BLDGX, "vectorize", seen, "-o", bench.folder / "out.gpkg", "--overwrite"]
-    one, two = (measure("taskset", "--cpu-list", own, *command) for own in ("0", "0,1"))
+    one, two = (measure("taskset", "--cpu-list", cpus, *command) for cpus in ("0", "0,1"))
     row("`vectorize`, 200 Mpx, one core", one)
     row("&emsp;two cores", two, f"{one.seconds / two.seconds:.2f} times as fast")
     serial = bench.probe("serial", seen, bench.folder / "out.gpkg")["seconds"] / one.seconds

@@ -33,14 +33,16 @@ def by_watershed(mark, outlines, read, pixel_size):
     """The baseline: a watershed from the mark and from the core of every other building."""
     box = box_around(*mark.buffer(20 / pixel_size).bounds)
     building, edge = np.moveaxis(read(box)[..., 3:], 2, 0).copy()
-    own = Shapes(np.array([mark.centroid.buffer(1 / pixel_size)])).burn(box) > 0
+    clicked = Shapes(np.array([mark.centroid.buffer(1 / pixel_size)])).burn(box) > 0
     cores = cv2.connectedComponents(((building > 200) & (edge < 50)).view(np.uint8))[1]
-    seeds = np.where(own | np.isin(cores, cores[own & (cores > 0)]), 1, (cores + 1) * (cores > 0))
-    mask = building > min(115, building[own].mean() / 2)
+    seeds = np.where(
+        clicked | np.isin(cores, cores[clicked & (cores > 0)]), 1, (cores + 1) * (cores > 0)
+    )
+    mask = building > min(115, building[clicked].mean() / 2)
     if mark.area:
         mask &= Shapes(np.array([mark])).burn(box) > 0
-    parts = cv2.connectedComponents((mask | own).view(np.uint8), connectivity=4)[1]
-    mask = parts == parts[own].max()
+    parts = cv2.connectedComponents((mask | clicked).view(np.uint8), connectivity=4)[1]
+    mask = parts == parts[clicked].max()
     labels = flood(
         cv2.addWeighted(edge, 0.5, building, -0.5, 127), (seeds * mask).astype("i4"), mask
     )
@@ -149,15 +151,18 @@ def measure_site(site: Site, model: str, kinds: list[str]) -> dict[str, str]:
                 user.correct(kind)
             after = user.after_adding
             counts[kind].update(
-                marked=marked.sum(), matched=(after[marked] > 0.5).sum(), iou=after[marked].sum(),
-                right=(before > 0.5).sum(), spoiled=((before > 0.5) & (after <= 0.5)).sum(),
-            )  # fmt: skip
+                marked=marked.sum(),
+                matched=(after[marked] > 0.5).sum(),
+                iou=after[marked].sum(),
+                right=(before > 0.5).sum(),
+                spoiled=((before > 0.5) & (after <= 0.5)).sum(),
+            )
     rows = {"Marked buildings": str(counts[kinds[0]]["marked"])}
-    for kind, own in counts.items():
+    for kind, tally in counts.items():
         rows[f"By a {kind}: match, mean IoU"] = (
-            f"{own['matched'] / own['marked']:.0%}, {own['iou'] / own['marked']:.2f}"
+            f"{tally['matched'] / tally['marked']:.0%}, {tally['iou'] / tally['marked']:.2f}"
         )
-        rows[f"By a {kind}: spoiled"] = f"{own['spoiled'] / own['right']:.1%}"
+        rows[f"By a {kind}: spoiled"] = f"{tally['spoiled'] / tally['right']:.1%}"
         if "off" not in kind:
             rows[f"By a {kind}: marks for each 100 to F1 90"] = marks_to_reach(users[kind], 0.9)
     seconds = np.concatenate([user.seconds for user in users[kinds[0]]])

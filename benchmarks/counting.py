@@ -35,8 +35,8 @@ def whole_site(site: Site, model: str) -> tuple[np.ndarray, np.ndarray, shapely.
         step = np.array([east, 0]) - extent.total_bounds[:2]
         parts.append(
             [
-                shapely.transform(own, step.__add__)
-                for own in (found.geometry.to_numpy(), true, extent.to_numpy())
+                shapely.transform(shapes, step.__add__)
+                for shapes in (found.geometry.to_numpy(), true, extent.to_numpy())
             ]
         )
         east += np.ptp(extent.total_bounds[::2])
@@ -47,8 +47,8 @@ def whole_site(site: Site, model: str) -> tuple[np.ndarray, np.ndarray, shapely.
 def side_by_side(found: np.ndarray, true: np.ndarray, area: shapely.Geometry) -> tuple:
     steps = np.indices((3, 3)).reshape(2, -1).T * np.ptp(np.reshape(area.bounds, (2, 2)), axis=0)
     found, true, areas = (
-        np.concatenate([shapely.transform(own, step.__add__) for step in steps])
-        for own in (found, true, np.array([area]))
+        np.concatenate([shapely.transform(shapes, step.__add__) for step in steps])
+        for shapes in (found, true, np.array([area]))
     )
     return found, true, shapely.union_all(areas).buffer(0.01, join_style="mitre")
 
@@ -80,13 +80,13 @@ def measure(
         owners = shapely.STRtree(frame.geometry).nearest(inner_points(shapes))
         return np.bincount(owners, minlength=len(frame))
 
-    own, real = by_cell(found), by_cell(true)
+    found_counts, real = by_cell(found), by_cell(true)
     right = (
         by_cell(found[best_ious(found, true) > 0.5]),
         by_cell(true[best_ious(true, found) > 0.5]),
     )
     chances = survey.inclusion_chances(
-        own, frame.area.to_numpy() / _SIZE**2, min(count, len(frame))
+        found_counts, frame.area.to_numpy() / _SIZE**2, min(count, len(frame))
     )
     random, truths, rows = (
         np.random.default_rng(0),
@@ -96,9 +96,11 @@ def measure(
     for drawn in (survey.draw(cells, chances, random) for _ in range(_DRAWS)):
         shares = (
             survey.share(part[drawn], whole[drawn], chances[drawn])
-            for part, whole in zip(right, (own, real), strict=True)
+            for part, whole in zip(right, (found_counts, real), strict=True)
         )
-        rows.append([survey.total(len(found), own[drawn], real[drawn], chances[drawn]), *shares])
+        rows.append(
+            [survey.total(len(found), found_counts[drawn], real[drawn], chances[drawn]), *shares]
+        )
     _, low, high = np.array(rows).transpose(2, 0, 1)
     held = ((low <= np.add(truths, 1e-9)) & (np.subtract(truths, 1e-9) <= high)).mean(axis=0)
     return {

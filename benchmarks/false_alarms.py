@@ -49,11 +49,12 @@ def plant(true: np.ndarray, extent: shapely.Geometry, seed: int) -> tuple[list, 
             clear = 0.05 if kind == "shrunk" else 1e-9
             part = next(
                 (
-                    own
-                    for own in options
-                    if own.area > 15
-                    and inner.contains(own)
-                    and own.buffer(kind == "gone").intersection(taken).area < clear * own.area
+                    candidate
+                    for candidate in options
+                    if candidate.area > 15
+                    and inner.contains(candidate)
+                    and candidate.buffer(kind == "gone").intersection(taken).area
+                    < clear * candidate.area
                 ),
                 None,
             )
@@ -65,7 +66,7 @@ def plant(true: np.ndarray, extent: shapely.Geometry, seed: int) -> tuple[list, 
             else:
                 register[index] = shape | part.buffer(1e-3, join_style="mitre")
         planted.append((kind, part))
-    return [own for own in register if own], planted
+    return [outline for outline in register if outline], planted
 
 
 def flags(site: Site, seen, register: list, crs) -> geopandas.GeoDataFrame:
@@ -88,7 +89,9 @@ def measure_site(site: Site, model: str) -> dict[str, str]:
                 found.crs
             )[0]
         counts.update(buildings=len(true))
-        counts.update(f"false {own}" for own in flags(site, seen, list(true), found.crs).status)
+        counts.update(
+            f"false {status}" for status in flags(site, seen, list(true), found.crs).status
+        )
         for seed in _SEEDS:
             register, planted = plant(true, extent, seed)
             if planted:

@@ -54,9 +54,15 @@ def main() -> None:
             parts, tuned = halves(site), site.folder("models") / "tuned.safetensors"
             for (data, area), rest in (parts, parts[::-1]):
                 run = bldgx.train(
-                    data, tuned, aoi=area, start=arguments.model, minutes=arguments.minutes,
-                    recipe=arguments.recipe, threads=arguments.threads, overwrite=True,
-                )  # fmt: skip
+                    data,
+                    tuned,
+                    aoi=area,
+                    start=arguments.model,
+                    minutes=arguments.minutes,
+                    recipe=arguments.recipe,
+                    threads=arguments.threads,
+                    overwrite=True,
+                )
                 before, after = (scored(model, site, *rest) for model in (arguments.model, tuned))
                 gains.append(after - before)
                 size = read_card(tuned).pixel_size if run.pixel_size_m else "as it was"

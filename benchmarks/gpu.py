@@ -52,7 +52,7 @@ def check_half_precision(drawn: Path, device: str, half: str) -> bool:
             )
             with rasterio.open(raster) as file:
                 seen.append(file.read(1).astype(int))
-        first, second = (own > 127 for own in seen)
+        first, second = (probability > 127 for probability in seen)
         passed &= (iou := (first & second).sum() / (first | second).sum()) > _LEAST_IOU
         print_row(model.name, [f"{iou:.4f}", np.abs(seen[0] - seen[1]).max()])
     return bool(passed)
@@ -77,14 +77,14 @@ def time_prediction(scene: Path, model: str, running: bldgx.Running, seconds: fl
             / bldgx.predict(scene, output, model=model, running=running, overwrite=True).seconds
         )
 
-    instant = partial(lambda own: [answer] * len(own))
+    instant = partial(lambda batch: [answer] * len(batch))
     instant.device, instant.precision, instant.warnings = engine.device, engine.precision, []
     with mock.patch("bldgx.inference.local.open_engine", return_value=instant):
         rest = whole()
     rate = whole()
     print_row(
         model,
-        [*(f"{own:,.1f}" for own in (network, rest, rate)), f"{rate / min(network, rest):.0%}"],
+        [*(f"{speed:,.1f}" for speed in (network, rest, rate)), f"{rate / min(network, rest):.0%}"],
     )
 
 
@@ -108,9 +108,14 @@ def time_training(drawn: Path, device: str, minutes: float) -> None:
     )
     for model in ("fast", "accurate"):
         run = bldgx.train(
-            drawn, drawn.with_name(f"{model}.safetensors"), labels=labels, start=model,
-            minutes=minutes, recipe=drawn.with_name("r.toml"), device=device,
-        )  # fmt: skip
+            drawn,
+            drawn.with_name(f"{model}.safetensors"),
+            labels=labels,
+            start=model,
+            minutes=minutes,
+            recipe=drawn.with_name("r.toml"),
+            device=device,
+        )
         print(
             f"`{model}` trains on {run.steps * batch / run.minutes / 60:,.1f} crops a second, "
             "start and end included."

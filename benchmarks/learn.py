@@ -31,11 +31,11 @@ def marks_needed(site: Site, model: str | Path, data: Path, area: Path | None) -
                 found[found.centroid.within(half)],
                 true[half.contains(shapely.centroid(true))],
             )
-        for kind, own in users.items():
+        for kind, team in users.items():
             with bldgx.Corrector(found, image=pair.image, model=model) as corrector:
-                own.append(user := User(corrector, found.geometry.to_numpy(), true))
+                team.append(user := User(corrector, found.geometry.to_numpy(), true))
                 user.correct(kind)
-    return [marks_to_reach(own, 0.9) for own in users.values()]
+    return [marks_to_reach(team, 0.9) for team in users.values()]
 
 
 def main() -> None:
@@ -47,12 +47,18 @@ def main() -> None:
         for site in sites:
             ((done, area), rest), tuned = halves(site), site.folder("models") / "tuned.safetensors"
             bldgx.train(
-                done, tuned, aoi=area, start=arguments.model, minutes=1,
-                threads=arguments.threads, overwrite=True,
-            )  # fmt: skip
+                done,
+                tuned,
+                aoi=area,
+                start=arguments.model,
+                minutes=1,
+                threads=arguments.threads,
+                overwrite=True,
+            )
             models = arguments.model, tuned
             print_row(
-                site.name, (own for model in models for own in marks_needed(site, model, *rest))
+                site.name,
+                (needed for model in models for needed in marks_needed(site, model, *rest)),
             )
 
 

@@ -29,7 +29,7 @@ class _WatchedDrawing(Drawing):
 
     def __init__(self, rings, frames, scale, *more):
         super().__init__(rings, frames, scale, *more)
-        self.areas = {label: own[0].area * scale(0, 0).area for label, own in rings.items()}
+        self.areas = {label: outline[0].area * scale(0, 0).area for label, outline in rings.items()}
         self.made.append(self)
 
     @classmethod
@@ -60,8 +60,8 @@ def matches(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def turns_from_labels(found: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Return the degrees between each matched outline and its label."""
-    own, theirs = map(directions, matches(found, true))
-    return np.degrees(np.abs(np.angle(own * theirs.conj()))) / 4
+    ours, theirs = map(directions, matches(found, true))
+    return np.degrees(np.abs(np.angle(ours * theirs.conj()))) / 4
 
 
 def neighbours_touch(found: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -85,8 +85,10 @@ def measure_site(site: Site, gap: float | None) -> dict[str, str]:
         sides = found.geometry.to_numpy(), true
         turned += list(turns_from_labels(*sides))
         neighbours += list(neighbours_touch(*sides))
-        for own, side in zip(touching, sides, strict=True):
-            own += list(np.bincount(shapely.STRtree(side).query(side, "dwithin", _TOUCHING)[0]) > 1)
+        for flags, side in zip(touching, sides, strict=True):
+            flags += list(
+                np.bincount(shapely.STRtree(side).query(side, "dwithin", _TOUCHING)[0]) > 1
+            )
     turned, turns = np.array(turned), np.degrees(corner_turns(shapes)[1])
     touch, should_touch = np.array(neighbours).T
     # As in the N-ratio, a point on a straight wall, where a neighbour meets it, is no corner.
@@ -99,7 +101,7 @@ def measure_site(site: Site, gap: float | None) -> dict[str, str]:
         "Square corners": f"{square.mean():.0%}",
         "Over 5 degrees off their label": f"{np.mean(turned > 5):.0%}",
         "Touching a neighbour, and the labels": ", ".join(
-            f"{np.mean(own):.0%}" for own in touching
+            f"{np.mean(flags):.0%}" for flags in touching
         ),
         "Shared walls that are kept": f"{touch[should_touch].sum()} of {should_touch.sum()}",
         "Narrow gaps that are open": f"{1 - touch[~should_touch].mean():.0%}",

@@ -108,7 +108,7 @@ def clicks(buildings: str, scene: str) -> dict[str, float]:
                         "add", shapely.Point(500_000 + 150 * step + east, 5_000_000 - 150 * step)
                     )
                 times[kind].append(time.monotonic() - began)
-    return {"opening": opening, **{kind: max(own[1:]) for kind, own in times.items()}}
+    return {"opening": opening, **{kind: max(seconds[1:]) for kind, seconds in times.items()}}
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def main() -> None:
         wider = np.pad(pixels, ((0, 0), (_SHIFT, _SHIFT), (_SHIFT, _SHIFT)), "reflect")
         with tempfile.TemporaryDirectory() as folder:
             whole, shifted = (
-                _buildings(own, arguments.model, Path(folder)) for own in (pixels, wider)
+                _buildings(scene, arguments.model, Path(folder)) for scene in (pixels, wider)
             )
         changed += (whole != shifted[_SHIFT:-_SHIFT, _SHIFT:-_SHIFT])[roofs].sum()
         missed, total = missed + (~whole)[roofs].sum(), total + roofs.sum()

@@ -26,8 +26,8 @@ def moved_f1(site: Site, model: str) -> str:
             place = file.transform @ rasterio.Affine.translation(_SHIFT, _SHIFT)
             scene = file.read(masked=True)[:, _SHIFT:, _SHIFT:], place, file.crs
         runs = usual, bldgx.find_buildings(scene, model=model)
-        for own, other in (runs, runs[::-1]):
-            whole = own.geometry[~own.truncated].to_numpy()
+        for first_run, other in (runs, runs[::-1]):
+            whole = first_run.geometry[~first_run.truncated].to_numpy()
             matched += (best_ious(whole, other.geometry.to_numpy()) > 0.5).sum()
             total += len(whole)
     return f"{100 * matched / total:.1f}"

@@ -10,9 +10,13 @@ from bldgx.review.demo_scene import write_neighbourhood
 from tests.support import RedRoofs, read_buildings, read_raster, write_raster
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=20,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
     suppress_health_check=list(HealthCheck),
-)  # fmt: skip
+)
 settings.load_profile("seeded")
 
 

@@ -71,14 +71,14 @@ class ChangeLayer:
             if pyarrow.types.is_string(c.type) or pyarrow.types.is_large_string(c.type)
         )
         states = {
-            own
+            state
             for column in texts
-            for own in column.filter(compute.starts_with(column, STATE_PREFIX + '{"bounds"'))
+            for state in column.filter(compute.starts_with(column, STATE_PREFIX + '{"bounds"'))
             .unique()
             .to_pylist()
         }
         try:
-            self._states = [json.loads(own.removeprefix(STATE_PREFIX)) for own in states]
+            self._states = [json.loads(state.removeprefix(STATE_PREFIX)) for state in states]
             self.id_field: str | None = self._states[0]["id"] if self._states else None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
@@ -172,27 +172,35 @@ class ChangeLayer:
         )
         standing = [[row for row in group if register.is_building[row]] for group in members]
         confidences = [
-            None if np.isnan(own) else own for own in self._numbers("confidence")[rows].tolist()
+            None if np.isnan(score) else score
+            for score in self._numbers("confidence")[rows].tolist()
         ]
         return list(
             map(
-                Change, (rows + 1).tolist(), self._words("status")[rows].tolist(),
-                table["detail"].to_pylist(), confidences,
-                [id_text(own) or None for own in table["register_id"].to_pylist()],
-                outlines, standing,
+                Change,
+                (rows + 1).tolist(),
+                self._words("status")[rows].tolist(),
+                table["detail"].to_pylist(),
+                confidences,
+                [id_text(value) or None for value in table["register_id"].to_pylist()],
+                outlines,
+                standing,
                 self._numbers("area_before_m2")[rows].tolist(),
                 _obstacles(members, register),
             )
-        )  # fmt: skip
+        )
 
     def _by_key(self, rows: Array, register: StoredLayer) -> list[list[int]]:
         keys, chosen = register.hashes, register.chosen
         for state in self._states:
-            own = fingerprint(keys[chosen], register.bounds[chosen], state["bounds"])
-            if (own.features, own.total) != (state["features"], state["total"]):
-                cause = f"it has {own.features:,} features there instead of {state['features']:,}"
+            found_now = fingerprint(keys[chosen], register.bounds[chosen], state["bounds"])
+            if (found_now.features, found_now.total) != (state["features"], state["total"]):
+                cause = (
+                    f"it has {found_now.features:,} features there instead of {state['features']:,}"
+                )
                 raise self._differs(
-                    register, cause if own.features != state["features"] else "an outline has moved"
+                    register,
+                    cause if found_now.features != state["features"] else "an outline has moved",
                 )
         order = np.flatnonzero(chosen)[np.argsort(keys[chosen], kind="stable")]
         ordered, members = keys[order], []
@@ -202,7 +210,7 @@ class ChangeLayer:
         ):
             try:
                 wanted = np.array(
-                    [int(own, 16) for own in (text or "").split(";") if own], np.uint64
+                    [int(digits, 16) for digits in (text or "").split(";") if digits], np.uint64
                 )
             except (ValueError, OverflowError) as error:
                 raise InputError(
@@ -213,14 +221,16 @@ class ChangeLayer:
             )
             if (spans[:, 0] == spans[:, 1]).any():
                 raise self._differs(register, f"it lacks a building of row {row + 1}")
-            members.append([own for start, stop in spans for own in order[start:stop].tolist()])
+            members.append(
+                [member for start, stop in spans for member in order[start:stop].tolist()]
+            )
             if self.id_field in register.attributes.column_names and self.id_field != "fid":
                 found = {
                     id_text(register.attributes[self.id_field][member].as_py())
                     for member in members[-1]
                     if register.is_building[member]
                 }
-                if not all(own in id_text(named) for own in found):
+                if not all(member_id in id_text(named) for member_id in found):
                     raise self._differs(register, f"the building {named} has another id")
         return members
 
@@ -229,14 +239,16 @@ class ChangeLayer:
     ) -> tuple[list[list[int]], Array]:
         """Match the rows of a layer that has no keys. The shift comes from its unchanged rows."""
         field, by_id = id_field or register.features.key, defaultdict(list)
-        for row, own in enumerate(
+        for row, value in enumerate(
             register.attributes[field].to_pylist() if field else range(len(register))
         ):
-            by_id[id_text(own)].append(row)
+            by_id[id_text(value)].append(row)
         ids, areas = self._table["register_id"].to_pylist(), self._numbers("area_before_m2")
 
         def members_of(row: int) -> tuple[list[int], shapely.Geometry]:
-            found = [own for name in id_text(ids[row]).split(";") if name for own in by_id[name]]
+            found = [
+                member for name in id_text(ids[row]).split(";") if name for member in by_id[name]
+            ]
             shapes = plane.to_metres(register.shapes(np.array(found, int)), register.crs)
             if abs(np.nansum(shapely.area(shapes)) - areas[row]) > 0.03 * areas[row] + 0.1:
                 raise self._differs(
@@ -271,8 +283,8 @@ class ChangeLayer:
             if name in self._table.column_names
             else [None] * len(self._table)
         )
-        known = {own: id_text(own).strip().lower() for own in set(values)}
-        return np.array([known[own] for own in values], object)
+        known = {value: id_text(value).strip().lower() for value in set(values)}
+        return np.array([known[value] for value in values], object)
 
     def _numbers(self, name: str) -> Array:
         try:

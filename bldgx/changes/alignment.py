@@ -16,7 +16,7 @@ import shapely
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
-from bldgx.changes.building_set import BuildingSet
+from bldgx.changes.plane import BuildingSet
 from bldgx.core.arrays import Array, by_cell
 from bldgx.reading.vectors.polygons import repair
 from bldgx.scoring.overlaps import find_overlaps
@@ -100,9 +100,9 @@ def estimate_shift(now: BuildingSet, before: BuildingSet) -> Shift | None:
         if height < _LEAST_AGREEMENT * (weights @ perfect[near]):
             continue
         close = np.hypot(*(offsets - consensus[:, None, None])) <= _FROM_CONSENSUS
-        own, height = _peak(surfaces[index], close)
-        if height > _LEAST_AGREEMENT * perfect[index] and np.abs(own).max() < FARTHEST:
-            found.append((centres[index], own, height))
+        patch_shift, height = _peak(surfaces[index], close)
+        if height > _LEAST_AGREEMENT * perfect[index] and np.abs(patch_shift).max() < FARTHEST:
+            found.append((centres[index], patch_shift, height))
     if not found:
         return None
     places, shifts, weights = map(np.array, zip(*found, strict=True))

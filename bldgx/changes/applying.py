@@ -69,7 +69,8 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
             yield Step("unsettled", change, None, None, None, "the row has no outline")
     turns = {"gone": 0, "changed": 1}
     changes = sorted(
-        (own for own in changes if own.outline), key=lambda own: turns.get(own.status, 2)
+        (change for change in changes if change.outline),
+        key=lambda change: turns.get(change.status, 2),
     )
     if not changes:
         return
@@ -92,7 +93,7 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
     def shapes_of(rows: list[int]) -> Array:
         shapes = register.shapes(np.array(rows, int)) if rows else np.empty(0)
         return np.array(
-            [current.get(row, own) for row, own in zip(rows, shapes, strict=True)], object
+            [current.get(row, shape) for row, shape in zip(rows, shapes, strict=True)], object
         )
 
     for index, change in enumerate(changes):
@@ -105,7 +106,12 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
         members, place = shapes_of(change.members), _Place(bounds[index, :2], matrices[index])
         try:
             others += _in_the_way(change, shapes_of(sorted(row for row in near if may_stand[row])))
-            steps = _steps(change, members, np.array([own for own in others if own], object), place)
+            steps = _steps(
+                change,
+                members,
+                np.array([neighbour for neighbour in others if neighbour], object),
+                place,
+            )
         except _Unsettled as error:
             steps = [
                 Step(
@@ -186,11 +192,11 @@ def _steps(change: Change, members: Array, others: Array, place: _Place) -> list
             others = np.append(others, extras[index])
     steps = []
     for owner, (row, member) in enumerate(zip(change.members, members, strict=True)):
-        own = np.flatnonzero(owners == owner).tolist()
-        left = shapely.get_parts([results[index] for index in own])
+        indices = np.flatnonzero(owners == owner).tolist()
+        left = shapely.get_parts([results[index] for index in indices])
         if not len(left):
             steps.append(Step("removed", change, row, member, None))
-        elif any(results[index] is not parts[index] for index in own):
+        elif any(results[index] is not parts[index] for index in indices):
             steps.append(
                 Step(
                     "changed",
@@ -236,7 +242,7 @@ def _shared_out(
             shapes[index] = max(rest, key=lambda part: part.area).simplify(1e-3)
     for part in gained[shapely.area(gained) >= _SMALLEST_PART]:
         contacts = shapely.area(shapely.intersection(old, part.buffer(0.5))) * np.array(
-            [own is not None for own in shapes]
+            [kept is not None for kept in shapes]
         )
         second, best = np.argsort(contacts)[-2:].tolist()
         joined = shapes[best] and shapely.union(

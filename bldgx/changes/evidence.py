@@ -89,7 +89,9 @@ class Probabilities:
         grid = self.source.grid
         cores = shapely.buffer(shapes, -_RIM, join_style="mitre")
         cores = np.where(shapely.area(cores) > shapely.area(shapes) / 5, cores, shapes)
-        whole, cores = (grid.to_pixels(self.to_map(own), grid.crs) for own in (shapes, cores))
+        whole, cores = (
+            grid.to_pixels(self.to_map(outlines), grid.crs) for outlines in (shapes, cores)
+        )
         sighting, bounds = Sighting(*np.zeros((2, len(shapes)))), shapely.bounds(whole)
         inside = shapely.area(shapely.clip_by_rect(whole, 0, 0, grid.width, grid.height))
         for rows in by_cell(bounds[:, :2], _CELL).values():
@@ -98,13 +100,13 @@ class Probabilities:
             box = box_around(*shapely.total_bounds(whole[rows])).grown(1) & grid.box
             _, building, _, missing, *_ = self.source.probabilities(box)
             for row in rows:
-                own = box_around(*bounds[row]).grown(1) & box
-                known, under = ~missing[own.within(box)], _pixels(whole[row], own)
+                around = box_around(*bounds[row]).grown(1) & box
+                known, under = ~missing[around.within(box)], _pixels(whole[row], around)
                 seen = known[under].mean() if under.any() else known.mean()
                 sighting.seen[row] = seen * inside[row] / whole[row].area
-                for part in (_pixels(cores[row], own) & known, under & known):
+                for part in (_pixels(cores[row], around) & known, under & known):
                     if part.any():
-                        sighting.probability[row] = building[own.within(box)][part].mean() / 255
+                        sighting.probability[row] = building[around.within(box)][part].mean() / 255
                         break
         return sighting
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from bldgx.changes.building_set import BuildingSet
+from bldgx.changes.plane import BuildingSet
 from bldgx.core.arrays import Array
 from bldgx.scoring.overlaps import Overlaps, find_overlaps, groups_of
 

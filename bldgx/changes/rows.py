@@ -1,5 +1,6 @@
-"""The output's rows: one for each building or linked group."""
+"""The `changes` layer: a row for each building or linked group."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -10,12 +11,13 @@ import pyarrow
 import shapely
 
 from bldgx.changes.alignment import Shift
-from bldgx.changes.building_set import CHUNK
 from bldgx.changes.fields import CHANGED_STATUSES, FIELDS, WORKING_FIELDS
-from bldgx.changes.linking import Groups
+from bldgx.changes.linking import Groups, link
+from bldgx.changes.plane import CHUNK, Plane
 from bldgx.changes.sides import Side
-from bldgx.changes.verdicts import Verdicts
+from bldgx.changes.verdicts import Verdict, Verdicts, judge
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import STATUSES
 from bldgx.core.frames import FULL_NAMES
 from bldgx.core.tables import FeatureBatch, table_of
 from bldgx.reading.vectors.fields import id_text
@@ -24,37 +26,55 @@ from bldgx.reading.vectors.polygons import repair
 
 
 @dataclass(frozen=True)
-class ChangeRows:
-    """``to_output`` converts shapes from the plane, and ``longest_text`` is the format's limit.
+class Changes:
+    """Both sides, linked and judged. ``before`` is aligned, and the ``chosen`` groups get a row."""
 
-    ``carried`` holds the register's attributes, under the names that they get in the output.
-    """
-
-    groups: Groups
-    verdicts: Verdicts
     now: Side
     before: Side
     shift: Shift | None
-    to_output: Callable[[Array], Array]
-    longest_text: float
-    carried: pyarrow.Table
+    plane: Plane
+    groups: Groups
+    verdicts: Verdicts
+    chosen: Array
 
-    @property
-    def schema(self) -> pyarrow.Schema:
-        return pyarrow.schema([*FIELDS.items(), *self.carried.schema, *WORKING_FIELDS.items()])
+    @classmethod
+    def between(
+        cls, now: Side, before: Side, shift: Shift | None, plane: Plane, min_area: float
+    ) -> "Changes":
+        before = before.moved(shift) if shift else before
+        groups = link(now.buildings, before.buildings)
+        verdicts = judge(groups, now, before)
+        chosen = np.flatnonzero(np.maximum(verdicts.area_now, verdicts.area_before) >= min_area)
+        return cls(now, before, shift, plane, groups, verdicts, chosen)
 
-    def batches(self, chosen: Array) -> Iterator[FeatureBatch]:
-        """A row has the outline of ``now`` where there is one, else that of ``before``."""
+    def counts(self) -> dict[str, int]:
+        counts = Counter(verdict.value[0] for verdict in self.verdicts.verdict[self.chosen])
+        return {status: counts[status] for status in STATUSES}
+
+    def new_buildings(self, crs: str) -> Array:
+        """Return those that are wholly in view, moved to fit ``before`` as it is stored."""
+        added = self.chosen[self.verdicts.verdict[self.chosen] == Verdict.NEW]
+        shapes = self.groups.now.shapes(self.now.buildings, added)
+        return self.plane.from_metres(self.shift.undo(shapes) if self.shift else shapes, crs)
+
+    def batches(
+        self, carried: pyarrow.Table, crs: str | None, longest_text: float
+    ) -> Iterator[FeatureBatch]:
+        """A row has the outline of ``now`` where there is one, else that of ``before``.
+
+        ``carried`` holds the register's attributes, and ``longest_text`` is the format's limit.
+        """
+        chosen, schema = self.chosen, schema_with(carried)
         groups, verdicts, before = self.groups, self.verdicts, self.before
         for start in range(0, len(chosen), CHUNK):
-            own = chosen[start : start + CHUNK]
-            stands, shapes = verdicts.area_now[own] > 0, np.empty(len(own), object)
-            shapes[stands] = groups.now.shapes(self.now.buildings, own[stands])
-            shapes[~stands] = groups.before.shapes(before.buildings, own[~stands])
+            chunk = chosen[start : start + CHUNK]
+            stands, shapes = verdicts.area_now[chunk] > 0, np.empty(len(chunk), object)
+            shapes[stands] = groups.now.shapes(self.now.buildings, chunk[stands])
+            shapes[~stands] = groups.before.shapes(before.buildings, chunk[~stands])
             statuses, details = zip(
-                *(verdict.value for verdict in verdicts.verdict[own]), strict=True
+                *(verdict.value for verdict in verdicts.verdict[chunk]), strict=True
             )
-            members, table = groups.before.of(own), before.attributes
+            members, table = groups.before.of(chunk), before.attributes
             largest = [
                 rows[before.buildings.area[rows].argmax()] if len(rows) else None
                 for rows in members
@@ -63,28 +83,33 @@ class ChangeRows:
             columns = [
                 statuses,
                 details,
-                *(column[own].round(3) for column in verdicts[1:]),
+                *(column[chunk].round(3) for column in verdicts[1:]),
                 _joined(before.ids, members, id_text),
-                [None] * len(own),
-                *(column.take(pyarrow.array(largest, "int64")) for column in self.carried.columns),
-                self._old_outlines(own, np.array(statuses) == "changed"),
+                [None] * len(chunk),
+                *(column.take(pyarrow.array(largest, "int64")) for column in carried.columns),
+                self._old_outlines(chunk, np.array(statuses) == "changed", crs, longest_text),
                 *(self.shift.at(centres).round(3) if self.shift else np.zeros_like(centres)).T,
                 _joined(table[KEY_FIELD] if before.state else None, members, "{:016x}".format),
                 [before.state if status in CHANGED_STATUSES else None for status in statuses],
             ]
-            yield FeatureBatch(self.to_output(shapes), table_of(self.schema, columns))
+            yield FeatureBatch(self.plane.from_metres(shapes, crs), table_of(schema, columns))
 
-    def _old_outlines(self, groups: Array, is_changed: Array) -> list[str | None]:
+    def _old_outlines(
+        self, groups: Array, is_changed: Array, crs: str | None, longest_text: float
+    ) -> list[str | None]:
         """Return the aligned outline of ``before`` as WKT, for the rows that have changed."""
-        shapes = self.to_output(
-            self.groups.before.shapes(self.before.buildings, groups[is_changed])
-        )
+        shapes = self.groups.before.shapes(self.before.buildings, groups[is_changed])
+        shapes = self.plane.from_metres(shapes, crs)
         digits = 8 if len(shapes) and shapes[0].area < 1e-3 else 2
         texts = np.full(len(groups), None)
         texts[is_changed] = shapely.to_wkt(
             shapely.set_precision(repair(shapes), 10.0**-digits), digits
         )
-        return [text if text and len(text) <= self.longest_text else None for text in texts]
+        return [text if text and len(text) <= longest_text else None for text in texts]
+
+
+def schema_with(carried: pyarrow.Table) -> pyarrow.Schema:
+    return pyarrow.schema([*FIELDS.items(), *carried.schema, *WORKING_FIELDS.items()])
 
 
 def carried_fields(register: pyarrow.Table) -> pyarrow.Table:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from bldgx.changes.building_set import CHUNK
 from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
+from bldgx.changes.plane import CHUNK
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
 
@@ -117,19 +117,19 @@ def judge(groups: Groups, now: Side, before: Side) -> Verdicts:
     union = new.area + old.area - groups.shared
     agreement = np.clip(groups.shared / np.maximum(union, groups.shared), 0, 1)
     result = Verdicts(np.full(len(union), Verdict.SAME), agreement, new.area, old.area)
-    for own, other, verdict in ((new, old, Verdict.NEW), (old, new, Verdict.GONE)):
+    for party, other, verdict in ((new, old, Verdict.NEW), (old, new, Verdict.GONE)):
         for chunk in _chunks(other.area == 0):
-            _judge_lone(chunk, own, other, verdict, result)
+            _judge_lone(chunk, party, other, verdict, result)
     smaller, linked = np.minimum(new.area, old.area), (new.area > 0) & (old.area > 0)
     least = np.clip(_PART_SHARE * smaller, *_PART_AREA)
     for chunk in _chunks(linked & (np.maximum(new.area, old.area) - groups.shared > least)):
         _judge_linked(chunk, new, old, least[chunk], result)
-    for own, other in ((new, old), (old, new)):
-        result.verdict[linked & own.is_cut] = Verdict.CUT
+    for party, other in ((new, old), (old, new)):
+        result.verdict[linked & party.is_cut] = Verdict.CUT
         for chunk in _chunks(linked & other.knows_its_area):
             # Allow twice the usual share to be out of view, because the edge of a register's
             # outline may fall outside the imagery even though the whole roof is visible.
-            seen = other.side.evidence.look(own.shapes(chunk)).seen
+            seen = other.side.evidence.look(party.shapes(chunk)).seen
             result.verdict[chunk[seen < 2 * _WHOLLY_SEEN - 1]] = Verdict.CUT
     result.confidence[(result.verdict == Verdict.CUT) | (result.verdict == Verdict.OUTSIDE)] = 0
     return result
@@ -141,27 +141,27 @@ def _chunks(chosen: Array) -> list[Array]:
 
 
 def _judge_lone(
-    groups: Array, own: _Party, other: _Party, change: Verdict, result: Verdicts
+    groups: Array, party: _Party, other: _Party, change: Verdict, result: Verdicts
 ) -> None:
-    """Judge the groups that have buildings only on the ``own`` side, writing into ``result``."""
-    seen, probability = other.side.evidence.look(own.shapes(groups))
-    confidence = own.confidence[groups] * (1 + own.quality[groups]) / 2 * (1 - probability)
-    if own.has_probabilities or other.has_probabilities:
-        confidence *= own.area[groups] / (own.area[groups] + _DOUBTFUL_AREA)
-    open_ground = _OPEN_GROUND if own.has_probabilities else _CLEAR_GROUND
+    """Judge the groups that have buildings only on the ``party`` side, writing into ``result``."""
+    seen, probability = other.side.evidence.look(party.shapes(groups))
+    confidence = party.confidence[groups] * (1 + party.quality[groups]) / 2 * (1 - probability)
+    if party.has_probabilities or other.has_probabilities:
+        confidence *= party.area[groups] / (party.area[groups] + _DOUBTFUL_AREA)
+    open_ground = _OPEN_GROUND if party.has_probabilities else _CLEAR_GROUND
     is_doubtful = (probability > open_ground) | (confidence < _LEAST_CONFIDENCE)
     result.verdict[groups] = np.select(
         [
             seen < 0.01,
-            (seen < _WHOLLY_SEEN) | own.is_cut[groups],
+            (seen < _WHOLLY_SEEN) | party.is_cut[groups],
             probability > _BUILT,
             is_doubtful,
         ],
         np.array([Verdict.OUTSIDE, Verdict.CUT, Verdict.SAME, Verdict.UNCERTAIN]),
         np.array(change),
     )
-    if own.has_probabilities and other.has_probabilities:
-        is_telling = (seen > 0.5) & (seen * own.area[groups] > _TELLING_AREA) & ~is_doubtful
+    if party.has_probabilities and other.has_probabilities:
+        is_telling = (seen > 0.5) & (seen * party.area[groups] > _TELLING_AREA) & ~is_doubtful
         is_cut = result.verdict[groups] == Verdict.CUT
         result.verdict[groups[is_cut & is_telling]] = Verdict((change.value[0], "cut"))
     result.confidence[groups] = np.where(probability > _BUILT, probability, confidence)
@@ -189,18 +189,18 @@ def wide_parts(shapes: Any, width: float = _NARROWEST_PART) -> Any:
     return shapes
 
 
-def _added(parts: Array, groups: Array, own: _Party, other: _Party, least: Array) -> Array:
-    """Return the confidence that the parts of ``own`` stand on the other side's open ground."""
+def _added(parts: Array, groups: Array, party: _Party, other: _Party, least: Array) -> Array:
+    """Return the confidence that the parts of ``party`` stand on the other side's open ground."""
     parts = wide_parts(parts)
     area, confidence = shapely.area(parts), np.zeros(len(parts))
     large = area > least
     seen, probability = other.side.evidence.look(parts[large])
-    if own.has_probabilities:
+    if party.has_probabilities:
         is_open = probability <= _OPEN_GROUND
-        certainty = own.side.evidence.look(parts[large]).probability
+        certainty = party.side.evidence.look(parts[large]).probability
         certainty *= area[large] / (area[large] + _DOUBTFUL_PART)
     else:
         is_open = probability <= _CLEAR_PART
-        certainty = own.confidence[groups[large]] * (1 - 0.3 * least[large] / area[large])
+        certainty = party.confidence[groups[large]] * (1 - 0.3 * least[large] / area[large])
     confidence[large] = (is_open & (seen >= _WHOLLY_SEEN)) * (1 - probability) * certainty
     return confidence

@@ -95,7 +95,7 @@ def add(
     hosts = sorted(np.flatnonzero(is_host).tolist(), key=lambda index: -shared[index])
     for index in hosts:
         rests = [
-            own for own in _rests(outlines[index], shape, pixel_size) if not _is_yard(own, seen)
+            rest for rest in _rests(outlines[index], shape, pixel_size) if not _is_yard(rest, seen)
         ]
         # The id of an outline stays with the largest part of it.
         if heir is None and not (rests and rests[0].area > shared[index]):

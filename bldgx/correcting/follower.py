@@ -239,11 +239,11 @@ def _measured(run: PreparedRun, outline: Array) -> dict[str, Any]:
     values |= {"confidence": None, "quality": None, "truncated": True}
     if not inside.area:
         return values
-    seen, own = run.probabilities(inside), Shapes(outline).burn(inside)
-    if own.any():
+    seen, roof = run.probabilities(inside), Shapes(outline).burn(inside)
+    if roof.any():
         rim = Shapes(shapely.buffer(outline, 1)).burn(inside) > 0
-        heights = measure_heights(seen, own, 1, Box(0, 0, *inside.shape))
-        values["confidence"] = round(float(seen.building[own > 0].mean()) / 255, 4)
+        heights = measure_heights(seen, roof, 1, Box(0, 0, *inside.shape))
+        values["confidence"] = round(float(seen.building[roof > 0].mean()) / 255, 4)
         values["truncated"] = bool(inside != box or seen.missing[rim].any())
         measured = zip(HEIGHT_FIELDS, height_fields(heights, values["area_m2"]), strict=True)
         values |= {name: value for name, value in measured if value is not None}

@@ -27,15 +27,15 @@ class Marks(NamedTuple):
 
     def in_crs(self, crs: str | None, feedback: Feedback) -> Array:
         parts = [np.empty(0, object)]
-        for geometries, own in self.layers:
-            if own is None and len(points := shapely.get_coordinates(geometries)):
+        for geometries, marks_crs in self.layers:
+            if marks_crs is None and len(points := shapely.get_coordinates(geometries)):
                 in_degrees = crs_tools.is_on_earth(crs) and (np.abs(points) <= (180, 90)).all()
-                own = crs_tools.WGS84 if in_degrees else crs
+                marks_crs = crs_tools.WGS84 if in_degrees else crs
                 feedback.warn(
                     "The marks name no CRS, and are taken to be in "
-                    f"{crs_tools.describe(own) or 'that of the buildings'}."
+                    f"{crs_tools.describe(marks_crs) or 'that of the buildings'}."
                 )
-            parts.append(crs_tools.reproject(geometries, own, crs))
+            parts.append(crs_tools.reproject(geometries, marks_crs, crs))
         return np.concatenate(parts)
 
 
@@ -59,7 +59,7 @@ def read_marks(source: VectorSource) -> Marks:
         geometries = wkb_tools.parse(layer.wkb)
         marks.layers.append((geometries, usable_crs(shapely.bounds(geometries), layer.crs)))
         marks.actions.extend(
-            str(own or "").strip().lower() for own in layer.attributes[field].to_pylist()
+            str(action or "").strip().lower() for action in layer.attributes[field].to_pylist()
         )
     if not marks.actions:
         marks.warnings.append(f"{name} holds no mark, so nothing was corrected.")
@@ -67,4 +67,4 @@ def read_marks(source: VectorSource) -> Marks:
 
 
 def _action_field(layer: Features) -> str | None:
-    return next((own for own in layer.attributes.column_names if own.lower() == "action"), None)
+    return next((name for name in layer.attributes.column_names if name.lower() == "action"), None)

@@ -46,8 +46,8 @@ def segment(mark: shapely.Geometry, outlines: Array, read: Read, pixel_size: flo
         planes = view.planes(read(view.box), view.box, mark, near)
         # The mean over the four flips is steadier than any one of them.
         flips = [np.s_[::down, ::across] for down in (1, -1) for across in (1, -1)]
-        seen = _session().run(None, {runtime.INPUT: np.stack([planes[own] for own in flips])})[0]
-        mean = np.mean([plane[own] for plane, own in zip(seen, flips, strict=True)], axis=0)
+        seen = _session().run(None, {runtime.INPUT: np.stack([planes[flip] for flip in flips])})[0]
+        mean = np.mean([plane[flip] for plane, flip in zip(seen, flips, strict=True)], axis=0)
         # The user has said that a building is there, so a faint answer is made stronger.
         return mean / min(max(mean.max(), 1e-6), 0.9) * 0.9 if mean.max() < 0.9 else mean
 

@@ -48,7 +48,63 @@ class Tally(NamedTuple):
     found_total: int
 
 
+class _Checked(NamedTuple):
+    """The cells that are used, and what the sample says of the layer that it was drawn for."""
+
+    cells: Array
+    numbers: Array
+    chances: Array
+    is_ticked: Array
+    found: Array
+    found_total: int
+    in_layer: int | None
+
+
 def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback) -> Tally:
+    checked = _checked_cells(sample, feedback)
+    sides = [_Side(census, checked.cells, sample.crs) for census in (found, truth)]
+    first, second, shared = find_overlaps(sides[0].shapes, sides[1].shapes)
+    ious = shared / (
+        shapely.area(sides[0].shapes[first]) + shapely.area(sides[1].shapes[second]) - shared
+    )
+    counted, true = (side.count(np.arange(len(side.shapes))) for side in sides)
+    right = sides[0].count(first[ious > 0.5]), sides[1].count(second[ious > 0.5])
+    is_same = (sides[0].count(first[ious > _IDENTICAL]) == counted) & (counted == true)
+    if counted.any() and not true.any():
+        raise InputError(
+            f"{truth.layer.name} has no building in any cell; check that it is the right layer, "
+            "and its CRS."
+        )
+    found_total = _found_total(checked, found, counted)
+    if found_total is None:
+        raise InputError(
+            f"{found.layer.name} has been corrected since the sample was drawn; give the "
+            "buildings as they were found, and the corrected copy as --truth."
+            if is_same.all()
+            else f"{found.layer.name} is not the layer that {sample.name} was drawn for, since "
+            "their counts differ; give that layer as it was, with the same --where, or draw a "
+            "new sample."
+        )
+    if found_total != len(found.rows):
+        feedback.warn(
+            f"The estimate is for the sampled area, where {found_total:,} of the "
+            f"{len(found.rows):,} buildings were found."
+        )
+    is_vouched = checked.is_ticked | (sides[1].count(sides[1].looked_at) > 0)
+    is_doubtful = (is_same | (true == 0)) & ~is_vouched
+    # A sample that takes every cell estimates nothing, and only counts the true buildings.
+    if counted[is_doubtful].sum() >= _TELLING or (is_doubtful.all() and checked.chances.min() < 1):
+        is_named = is_doubtful & (counted > 0) if counted.any() else is_doubtful
+        raise InputError(
+            f"{is_named.sum()} of the {len(counted)} cells seem unchecked, since "
+            f"{truth.layer.name} leaves them empty or exactly as found: "
+            f"{_listed(checked.numbers[is_named])}. Check them, and set the field checked of "
+            "every finished cell to true."
+        )
+    return Tally(checked.cells, checked.chances, counted, true, *right, found_total)
+
+
+def _checked_cells(sample: StoredLayer, feedback: Feedback) -> _Checked:
     table = sample.attributes.rename_columns(
         [FULL_NAMES.get(n, n) for n in sample.attributes.column_names]
     )
@@ -87,57 +143,23 @@ def tally(sample: StoredLayer, found: Census, truth: Census, feedback: Feedback)
         feedback.warn(
             f"{count} cells are too few for a narrow interval; check at least {FEWEST_CELLS}."
         )
-
-    sides = [_Side(census, cells, sample.crs) for census in (found, truth)]
-    first, second, shared = find_overlaps(sides[0].shapes, sides[1].shapes)
-    ious = shared / (
-        shapely.area(sides[0].shapes[first]) + shapely.area(sides[1].shapes[second]) - shared
-    )
-    own, true = (side.count(np.arange(len(side.shapes))) for side in sides)
-    right = sides[0].count(first[ious > 0.5]), sides[1].count(second[ious > 0.5])
-    is_same = (sides[0].count(first[ious > _IDENTICAL]) == own) & (own == true)
-    if own.any() and not true.any():
-        raise InputError(
-            f"{truth.layer.name} has no building in any cell; check that it is the right layer, "
-            "and its CRS."
-        )
     # Samples of older releases do not say how many buildings their whole layer had.
     in_layer = (
         table["in_layer"].filter(is_used)[0].as_py() if "in_layer" in table.column_names else None
     )
-    is_other = (own != stored[is_used]).any() or len(found.rows) < found_total
-    if is_other or in_layer not in (None, len(found.rows)):
-        # A condition may choose among buildings that all lay in the sampled area.
-        is_chosen = len(found.rows) < len(found.layer) == found_total == (in_layer or found_total)
-        if is_chosen and (own <= stored[is_used]).all():
-            found_total = len(found.rows)
-        elif is_same.all():
-            raise InputError(
-                f"{found.layer.name} has been corrected since the sample was drawn; give the "
-                "buildings as they were found, and the corrected copy as --truth."
-            )
-        else:
-            raise InputError(
-                f"{found.layer.name} is not the layer that {sample.name} was drawn for, since "
-                "their counts differ; give that layer as it was, with the same --where, or draw a "
-                "new sample."
-            )
-    elif found_total != len(found.rows):
-        feedback.warn(
-            f"The estimate is for the sampled area, where {found_total:,} of the "
-            f"{len(found.rows):,} buildings were found."
-        )
-    is_vouched = is_ticked[is_used] | (sides[1].count(sides[1].looked_at) > 0)
-    is_doubtful = (is_same | (true == 0)) & ~is_vouched
-    # A sample that takes every cell estimates nothing, and only counts the true buildings.
-    if own[is_doubtful].sum() >= _TELLING or (is_doubtful.all() and chances.min() < 1):
-        is_named = is_doubtful & (own > 0) if own.any() else is_doubtful
-        raise InputError(
-            f"{is_named.sum()} of the {count} cells seem unchecked, since {truth.layer.name} "
-            f"leaves them empty or exactly as found: {_listed(numbers[is_used][is_named])}. Check "
-            "them, and set the field checked of every finished cell to true."
-        )
-    return Tally(cells, chances, own, true, *right, found_total)
+    return _Checked(
+        cells, numbers[is_used], chances, is_ticked[is_used], stored[is_used], found_total, in_layer
+    )
+
+
+def _found_total(checked: _Checked, found: Census, counted: Array) -> int | None:
+    """Return the count in the sampled area, or None if the sample was drawn for another layer."""
+    total, given = checked.found_total, len(found.rows)
+    if (counted == checked.found).all() and given >= total and checked.in_layer in (None, given):
+        return total
+    # A condition may choose among buildings that all lay in the sampled area.
+    is_chosen = given < len(found.layer) == total == (checked.in_layer or total)
+    return given if is_chosen and (counted <= checked.found).all() else None
 
 
 def _listed(numbers: Array) -> str:

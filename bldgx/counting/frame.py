@@ -125,10 +125,13 @@ def _grid(region: Region, spans: Array, census: Census) -> tuple[Array, Array, A
     shapely.prepare(area)
     shares = np.ones(len(cells))
     for start in range(0, len(cells), 100_000):
-        boxes, own = squares(cells[start : start + 100_000], size), shares[start : start + 100_000]
-        own[:] = shapely.contains(area, boxes)
-        cut = (own == 0) & shapely.intersects(area, boxes)
-        own[cut] = shapely.area(shapely.intersection(boxes[cut], area)) / size**2
+        boxes, covered = (
+            squares(cells[start : start + 100_000], size),
+            shares[start : start + 100_000],
+        )
+        covered[:] = shapely.contains(area, boxes)
+        cut = (covered == 0) & shapely.intersects(area, boxes)
+        covered[cut] = shapely.area(shapely.intersection(boxes[cut], area)) / size**2
     cells, shares = cells[shares > 0], shares[shares > 0]
     points = census.points_in(crs)
     places = np.floor(points[shapely.intersects_xy(area, points)] / size).astype(int)

@@ -26,9 +26,11 @@ _MOST_OUTLINES = 30_000
 _MOST_ROWS = 200
 _MOST_NAMES = 6
 _HEADINGS = {
-    "buildings": "Buildings found", "area_m2": "Roof area, m²", "zone_km2": "Zone, km²",
+    "buildings": "Buildings found",
+    "area_m2": "Roof area, m²",
+    "zone_km2": "Zone, km²",
     "per_km2": "Buildings per km²",
-}  # fmt: skip
+}
 
 
 def render_statement(
@@ -126,8 +128,10 @@ def _sources(census: Census) -> dict[str, str]:
 
 
 def _zone_table(table: pyarrow.Table) -> str:
-    own = table.column_names[: table.column_names.index("buildings")]
-    names = ([n for n in own if "string" in str(table[n].type)] or own)[:2] + list(_HEADINGS)
+    attributes = table.column_names[: table.column_names.index("buildings")]
+    names = ([n for n in attributes if "string" in str(table[n].type)] or attributes)[:2] + list(
+        _HEADINGS
+    )
     rows = table.select(names).sort_by([("buildings", "descending")])[:_MOST_ROWS].to_pylist()
 
     def cell(name: str, value: object) -> str:
@@ -165,16 +169,16 @@ def _map(census: Census, zones: Zones | None, cells: tuple[Array, str | None] | 
     def to_pixels(xy: Array) -> Array:
         return (xy - (low[0], high[1])) * (scale, -scale)
 
-    def placed(shapes: Array, own: str | None) -> Array:
-        return shapely.transform(crs_tools.reproject(shapes, own, crs), to_pixels)
+    def placed(shapes: Array, source_crs: str | None) -> Array:
+        return shapely.transform(crs_tools.reproject(shapes, source_crs, crs), to_pixels)
 
     columns, rows = to_pixels(points).astype(int).T
     picture[rows, columns] = 70
     if len(points) <= _MOST_OUTLINES:
         for polygon in shapely.get_parts(placed(layer.shapes(census.rows), layer.crs)):
             rings = [
-                np.rint(shapely.get_coordinates(own) * 16 - 8).astype(np.int32)
-                for own in shapely.get_rings(polygon)
+                np.rint(shapely.get_coordinates(ring) * 16 - 8).astype(np.int32)
+                for ring in shapely.get_rings(polygon)
             ]
             cv2.fillPoly(picture, rings, (90, 90, 90), cv2.LINE_AA, 4)
     if zones is not None and len(zones.shapes) <= _MOST_OUTLINES:

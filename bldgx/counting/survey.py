@@ -60,7 +60,10 @@ def total(found_total: float, found: Array, true: Array, chances: Array) -> Inte
     unseen = np.average(weights * variances / chances**2, weights=weights)
     margin = _quantile(chances) * math.sqrt(_variance(errors, chances) + unseen)
     return Interval(
-        *(max(own, float(true.sum())) for own in (estimate, estimate - margin, estimate + margin))
+        *(
+            max(figure, float(true.sum()))
+            for figure in (estimate, estimate - margin, estimate + margin)
+        )
     )
 
 

@@ -127,7 +127,7 @@ def _members(census: Census, zones: Array, crs: str | None) -> Array:
     return np.hstack(pairs)
 
 
-def _figures(own: pyarrow.Table, zone: Array, roofs: Array, areas: Array) -> pyarrow.Table:
+def _figures(attributes: pyarrow.Table, zone: Array, roofs: Array, areas: Array) -> pyarrow.Table:
     counts, built = (np.bincount(zone, weights, len(areas)) for weights in (None, roofs))
     figures = {
         "buildings": counts,
@@ -138,12 +138,14 @@ def _figures(own: pyarrow.Table, zone: Array, roofs: Array, areas: Array) -> pya
     }
     figure_names = {*figures, SEEN_SHARE}
     fields = [
-        field.with_name(unused_name(f"zone_{field.name}", [*own.column_names, *figure_names]))
+        field.with_name(
+            unused_name(f"zone_{field.name}", [*attributes.column_names, *figure_names])
+        )
         if field.name.lower() in figure_names
         else field
-        for field in own.schema
+        for field in attributes.schema
     ]
-    table = pyarrow.table(own.columns, schema=pyarrow.schema(fields))
+    table = pyarrow.table(attributes.columns, schema=pyarrow.schema(fields))
     for name, values in figures.items():
         table = with_column(table, name, values)
     return table

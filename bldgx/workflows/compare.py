@@ -3,7 +3,6 @@
 import json
 import math
 import time
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -14,13 +13,13 @@ from typing import Any, get_args
 import numpy as np
 
 from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
-from bldgx.changes.linking import link
-from bldgx.changes.rows import ChangeRows, carried_fields
-from bldgx.changes.sides import Side, SideReader
-from bldgx.changes.sources import ImagerySource, MaskSource, PolygonSource, Source, name_of
-from bldgx.changes.verdicts import Verdict, judge
+from bldgx.changes.placing import read_sides
+from bldgx.changes.rows import Changes, carried_fields, schema_with
+from bldgx.changes.sides import Side
+from bldgx.changes.sources import ImagerySource, Input, MaskSource, PolygonSource, Source
+from bldgx.changes.verdicts import Verdict
 from bldgx.core.account import Kind
-from bldgx.core.buildings import CHANGES_LAYER, STATUSES
+from bldgx.core.buildings import CHANGES_LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
@@ -34,15 +33,13 @@ from bldgx.core.locations import (
     suffix,
 )
 from bldgx.core.tables import Layer
-from bldgx.core.version import __version__
 from bldgx.errors import InputError
 from bldgx.footprints.mask_run import MaskRun
+from bldgx.footprints.metadata import describe_layer
 from bldgx.inference.run import PreparedRun
 from bldgx.inference.saved_run import SavedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.kinds import classify
-from bldgx.reading.placement import may_be_photograph
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.shapes import read_area
@@ -141,112 +138,58 @@ def compare(
     started, feedback = time.monotonic(), Feedback(progress)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
-        (now_kind, now_places), (before_kind, before_places) = (
-            classify(now, now_is),
-            classify(before, before_is),
-        )
-        _check_options(now_kind, before_kind, reading, id_field, model_card)
-        if "imagery" not in (now_kind, before_kind) and (model, running) != (
-            DEFAULT_MODEL,
-            Running(),
-        ):
+        newer, older = Input.of("now", now, now_is), Input.of("before", before, before_is)
+        _check_options(newer.kind, older.kind, reading, outlining, id_field, model_card)
+        has_imagery = "imagery" in (newer.kind, older.kind)
+        if not has_imagery and (model, running) != (DEFAULT_MODEL, Running()):
             feedback.warn("Neither side is imagery, so --model and its options change nothing.")
-        if now_kind == before_kind == "polygons" and outlining not in (
-            Outlining(),
-            Outlining(outline="regular"),
-        ):
-            raise InputError(
-                "--low, --high, --edge, --gap and --outline need a side that is a raster."
-            )
-        first = now_places[0] if is_location(now_places[0]) else "now"
+        first = newer.places[0] if is_location(newer.places[0]) else "now"
         target = vector_file.output_path(output, first, CHANGES_LAYER)
-        inputs = [*now_places, *before_places, aoi]
+        inputs = [*newer.places, *older.places, aoi]
         _check_target(target, crs_tools.WGS84, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         area = None if aoi is None else read_area(aoi)
         opened_model = cache(partial(open_model, model, model_card, running))
+        prepare = partial(
+            PreparedRun, aoi=area, running=running, outlining=outlining, keep_probability=True
+        )
 
-        def open_source(key: str, kind: Kind, places: list[Any], own: Reading) -> Source:
+        def open_source(given: Input, read_as: Reading) -> Source:
+            role, kind, places, told = given
             if kind == "polygons":
-                is_filtered = key == "before" or before_kind != "polygons"
-                chosen = selection if is_filtered else selection.unfiltered
-                return PolygonSource(places[0], chosen, is_register=key == "before")
-            name, told = name_of(places[0]), now_is if key == "now" else before_is
+                is_filtered = role == "before" or older.kind != "polygons"
+                return PolygonSource(
+                    places[0], selection if is_filtered else selection.unfiltered, role, id_field
+                )
             if kind != "imagery":
-                mask = MaskRun(places[0], own, outlining, feedback, selection, role=key, kind=told)
-                if told is None and not mask.is_plain:
-                    feedback.warn(f"{name} is taken as {mask.kind}, not as imagery (--{key}-is).")
-                elif told is not None and may_be_photograph(mask.raster):
-                    feedback.warn(f"{name} looks like a photograph, but --{key}-is says otherwise.")
-                return MaskSource(name, mask)
-            run = PreparedRun(
-                places, opened_model(), feedback, aoi=area, reading=own, running=running,
-                outlining=outlining, keep_probability=True, role=key,
-            )  # fmt: skip
-            save = partial(SavedRun, workspace=workspace, name=key, restart=restart)
-            return stack.enter_context(closing(ImagerySource(name, run, save)))
+                mask = MaskRun(
+                    places[0], read_as, outlining, feedback, selection, role=role, kind=told
+                )
+                return MaskSource(given, mask, feedback)
+            run = prepare(places, opened_model(), feedback, reading=read_as, role=role)
+            save = partial(SavedRun, workspace=workspace, name=role, restart=restart)
+            return stack.enter_context(closing(ImagerySource(given, run, save)))
 
         without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
-        sources = (
-            open_source("now", now_kind, now_places, reading),
-            open_source("before", before_kind, before_places, without_height),
-        )
-        new, old, plane = SideReader(id_field, selection, feedback).read(*sources, area)
-        if area is not None:
-            feedback.account(area.account("aoi"))
+        sources = open_source(newer, reading), open_source(older, without_height)
+        new, old, plane = read_sides(*sources, area, selection, feedback)
+        feedback.account(*[area.account("aoi")] if area else ())
         crs = old.crs if suffix(target) == ".osm" and new.crs is None else new.crs
         _check_target(target, crs, inputs, overwrite=overwrite)
 
         shift, offset = _alignment(new, old, feedback) if align == "auto" else (None, (0.0, 0.0))
-        old = old.moved(shift) if shift else old
-        groups = link(new.buildings, old.buildings)
-        verdicts = judge(groups, new, old)
-        chosen = np.flatnonzero(np.maximum(verdicts.area_now, verdicts.area_before) >= min_area)
-        if (
-            isinstance(sources[0], PolygonSource)
-            and area is None
-            and not new.is_recorded
-            and Verdict.OUTSIDE in verdicts.verdict
-        ):
-            feedback.warn(
-                f"Buildings beyond those of {sources[0].name} are unseen, not gone; "
-                "say what area it covers with --aoi."
-            )
-        if isinstance(sources[1], PolygonSource) and area is None and not old.is_recorded:
-            centres, names = (
-                (new.buildings.centres, old.buildings.centres),
-                (sources[0].name, sources[1].name),
-            )
-            feedback.warn(*reach_warning(*centres, *names, "are called new"))
+        changes = Changes.between(new, old, shift, plane, min_area)
+        if area is None:
+            _warn_of_reach(*sources, changes, feedback)
         if suffix(target) == ".osm":
-            added = chosen[verdicts.verdict[chosen] == Verdict.NEW]
-            shapes = groups.now.shapes(new.buildings, added)
-            shapes = shift.undo(shapes) if shift else shapes
-            write_osm(workspace.staged, [plane.from_metres(shapes, crs_tools.WGS84)])
+            write_osm(workspace.staged, [changes.new_buildings(crs_tools.WGS84)])
             workspace.publish()
         else:
             settings = {"align": align, "min_area": min_area, "offset_m": offset}
-            metadata = {
-                "bldgx_format": str(_FORMAT_VERSION),
-                "bldgx_version": __version__,
-                "bldgx_settings": json.dumps(settings),
-            }
-            longest_text = SHAPEFILE_TEXT if suffix(target) == ".shp" else math.inf
-            if len(old.state or "") > longest_text:
-                raise InputError(
-                    "A Shapefile cannot hold --where, which update needs; write a .gpkg."
-                )
-            carried, losses = fitted(carried_fields(old.attributes), choose_driver(target))
-            feedback.warn(*named_losses(target, losses))
-            to_output = partial(plane.from_metres, crs=crs)
-            rows = ChangeRows(groups, verdicts, new, old, shift, to_output, longest_text, carried)
-            changes = Layer(CHANGES_LAYER, crs, rows.schema, metadata, multi=True)
-            write_layer(workspace.staged, changes, rows.batches(chosen))
-            vector_file.publish(workspace, changes)
-    counts = Counter(verdict.value[0] for verdict in verdicts.verdict[chosen])
+            _write_layer(changes, workspace, crs, settings, feedback)
     return Comparison(
         output=target,
-        **{status: counts[status] for status in STATUSES},
+        **changes.counts(),
         offset_m=offset,
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
@@ -254,8 +197,46 @@ def compare(
     )
 
 
+def _warn_of_reach(now: Source, before: Source, changes: Changes, feedback: Feedback) -> None:
+    """Warn where a side's polygons end, unless they record how far their maker looked."""
+    new, old = changes.now, changes.before
+    has_outside = Verdict.OUTSIDE in changes.verdicts.verdict
+    if isinstance(now, PolygonSource) and not new.is_recorded and has_outside:
+        feedback.warn(
+            f"Buildings beyond those of {now.name} are unseen, not gone; "
+            "say what area it covers with --aoi."
+        )
+    if isinstance(before, PolygonSource) and not old.is_recorded:
+        centres = new.buildings.centres, old.buildings.centres
+        feedback.warn(*reach_warning(*centres, now.name, before.name, "are called new"))
+
+
+def _write_layer(
+    changes: Changes,
+    workspace: Workspace,
+    crs: str | None,
+    settings: dict[str, Any],
+    feedback: Feedback,
+) -> None:
+    longest_text = SHAPEFILE_TEXT if suffix(workspace.staged) == ".shp" else math.inf
+    if len(changes.before.state or "") > longest_text:
+        raise InputError("A Shapefile cannot hold --where, which update needs; write a .gpkg.")
+    carried = carried_fields(changes.before.attributes)
+    carried, losses = fitted(carried, choose_driver(workspace.staged))
+    feedback.warn(*named_losses(workspace.destination, losses))
+    metadata = describe_layer(format=str(_FORMAT_VERSION), settings=json.dumps(settings))
+    layer = Layer(CHANGES_LAYER, crs, schema_with(carried), metadata, multi=True)
+    write_layer(workspace.staged, layer, changes.batches(carried, crs, longest_text))
+    vector_file.publish(workspace, layer)
+
+
 def _check_options(
-    now: Kind, before: Kind, reading: Reading, id_field: str | None, model_card: object
+    now: Kind,
+    before: Kind,
+    reading: Reading,
+    outlining: Outlining,
+    id_field: str | None,
+    model_card: object,
 ) -> None:
     """Refuses the options that need a kind of side which there is not."""
     has_imagery, has_raster = "imagery" in (now, before), {now, before} != {"polygons"}
@@ -275,6 +256,8 @@ def _check_options(
                 f"{option} needs {need}, but NOW is taken as {now} and BEFORE as {before}; leave "
                 "it out, or say what they are with --now-is and --before-is."
             )
+    if not has_raster and outlining not in (Outlining(), Outlining(outline="regular")):
+        raise InputError("--low, --high, --edge, --gap and --outline need a side that is a raster.")
 
 
 def _check_target(target: Path, crs: str | None, inputs: list[Any], *, overwrite: bool) -> None:

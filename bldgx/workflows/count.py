@@ -127,11 +127,16 @@ def count(
             cells = checked.cells, drawn.crs
         selection.refuse_unused()
         result = Count(
-            output=target, buildings=len(census.rows), area_m2=round(float(census.areas.sum()), 1),
-            zones=areas and len(areas.shapes), outside_zones=areas and areas.outside,
-            checked=checked is not None, **(_estimates(checked) if checked else {}),
-            warnings=feedback.warnings, inputs=feedback.inputs,
-        )  # fmt: skip
+            output=target,
+            buildings=len(census.rows),
+            area_m2=round(float(census.areas.sum()), 1),
+            zones=areas and len(areas.shapes),
+            outside_zones=areas and areas.outside,
+            checked=checked is not None,
+            **(_estimates(checked) if checked else {}),
+            warnings=feedback.warnings,
+            inputs=feedback.inputs,
+        )
         if target is None or workspace is None:
             return result
         if areas is not None and is_layer:

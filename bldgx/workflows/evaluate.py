@@ -186,14 +186,14 @@ def _match_batches(
     frame: ScoringFrame, outcomes: tuple[Outcomes, Outcomes], name: str, crs: str | None
 ) -> Iterator[FeatureBatch]:
     """Each building with its outcome. A matched pair appears once, with the predicted outline."""
-    for side, own, unmatched in zip(
+    for side, outcome, unmatched in zip(
         (frame.predicted, frame.truth), outcomes, ("false", "missed"), strict=True
     ):
-        kept = (own.iou == 0) | (side is frame.predicted)
-        ious = own.iou[kept].tolist()
+        kept = (outcome.iou == 0) | (side is frame.predicted)
+        ious = outcome.iou[kept].tolist()
         statuses = ["matched" if iou else unmatched for iou in ious]
-        columns = statuses, [iou or None for iou in ious], own.areas[kept], [name] * len(ious)
-        shapes = crs_tools.reproject(side.polygons[own.indices[kept]], frame.crs, crs)
+        columns = statuses, [iou or None for iou in ious], outcome.areas[kept], [name] * len(ious)
+        shapes = crs_tools.reproject(side.polygons[outcome.indices[kept]], frame.crs, crs)
         yield FeatureBatch(shapes, table_of(_MATCHES, columns))
 
 
@@ -215,8 +215,10 @@ def _run_model(
     feedback.warn(*model.warnings)
     with feedback.bar("scoring", len(pairs), "image") as bar:
         for pair in pairs:
-            own = Reading(gsd=reading.gsd, ndsm=pair.ndsm if with_height else None)
-            with closing(PreparedRun([pair.image], model, Feedback(False), reading=own)) as run:
+            image_reading = Reading(gsd=reading.gsd, ndsm=pair.ndsm if with_height else None)
+            with closing(
+                PreparedRun([pair.image], model, Feedback(False), reading=image_reading)
+            ) as run:
                 found = run.buildings().gather(f"the buildings found in {pair.image}")
             truth, extent = read_labels(pair.labels, pair.image, selection)
             yield Paired(Path(pair.image).stem, found, truth, extent=extent)

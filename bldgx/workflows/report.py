@@ -42,6 +42,7 @@ from bldgx.reading.vectors.polygons import (
 )
 from bldgx.reading.vectors.reader import read_found
 from bldgx.reading.vectors.shapes import extent_of, read_area
+from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.results import Written
 from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
@@ -119,16 +120,13 @@ def report(
         check_destination(target, [buildings, *images, *earlier, truth], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         selection = Selection.of(layer, where, mask_value, encoding)
-        own = selection if truth is None else selection.unfiltered
-        stored = read_found(buildings, own)
+        chosen = selection if truth is None else selection.unfiltered
+        stored = read_found(buildings, chosen)
         stored.check_text()
         true = None if truth is None else read_truth(truth, selection)
         selection.refuse_unused()
         areas = [] if aoi is None else [read_area(aoi)]
-        names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
-        is_changes = _holds_changes(names)
-        found = (stored if is_changes else stored.separated()).polygons()
-        found = replace(found, attributes=found.attributes.rename_columns(names))
+        found, is_changes = _shown_polygons(stored)
         if earlier and not is_changes:
             raise InputError(
                 f"--before goes with the output of bldgx compare, which {found.name} is not."
@@ -148,16 +146,17 @@ def report(
             else _compare(found, true, areas, detail, feedback)
         )
         feedback.account(found.account("buildings"), *detail.accounts("image"))
-        feedback.account(*(own.account("aoi") for own in areas))
-        feedback.account(*(account for own in details for account in own.accounts("before")))
-        predicted = features.status != Status.MISSED
+        feedback.account(*(polygons.account("aoi") for polygons in areas))
+        feedback.account(
+            *(account for earlier_scene in details for account in earlier_scene.accounts("before"))
+        )
         # Outlines are packed first, since what they leave decides the imagery's resolution.
         size = len(report_data.pack_features(features, detail)[0]) + _CROP_BYTES * is_changes
         scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL, area=area)
         packed, shown = report_data.pack_features(features, scene)
-        if len(shown) < len(predicted):
+        if len(shown) < len(features.status):
             feedback.warn(
-                f"The map shows only {len(shown):,} of {len(predicted):,} buildings: "
+                f"The map shows only {len(shown):,} of {len(features.status):,} buildings: "
                 "those to review first."
             )
         metres = scene.grid.pixel_size[0]
@@ -165,18 +164,10 @@ def report(
             feedback.warn(
                 f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
             )
-        counted = np.isin(features.status, CHANGES) if is_changes else predicted
         rank = _ranking_field(found)
         inputs = [account.name for account in feedback.inputs]
-        data = {
-            "totals": f"{counted.sum():,} changes"
-            if is_changes
-            else f"{predicted.sum():,} buildings, {features.area[predicted].sum():,.0f} m²",
-            "statuses": list(Status)[Status.NEW :] if is_changes else [1, 2, 3] if scores else [0],
+        data = _summary(features, is_changes, rank, scores) | {
             "notes": [without_folders(warning, inputs) for warning in feedback.warnings],
-            "scores": scores,
-            "rank": rank,
-            "histograms": _histograms(rank, features.confidence[counted], features.area[counted]),
             "metresPerPixel": metres,
             "features": packed,
             "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - size),
@@ -190,6 +181,34 @@ def report(
         warnings=feedback.warnings,
         inputs=feedback.inputs,
     )
+
+
+def _shown_polygons(stored: StoredLayer) -> tuple[Polygons, bool]:
+    """Return the polygons under their fields' full names, and whether they are changes."""
+    names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
+    is_changes = _holds_changes(names)
+    found = (stored if is_changes else stored.separated()).polygons()
+    return replace(found, attributes=found.attributes.rename_columns(names)), is_changes
+
+
+def _summary(
+    features: Features, is_changes: bool, rank: str | None, scores: list[tuple[str, str]] | None
+) -> dict[str, Any]:
+    """Return what the page says beside its map."""
+    if is_changes:
+        counted = np.isin(features.status, CHANGES)
+        totals, statuses = f"{counted.sum():,} changes", list(Status)[Status.NEW :]
+    else:
+        counted = features.status != Status.MISSED
+        totals = f"{counted.sum():,} buildings, {features.area[counted].sum():,.0f} m²"
+        statuses = [Status.MATCHED, Status.FALSE, Status.MISSED] if scores else [Status.FOUND]
+    return {
+        "totals": totals,
+        "statuses": statuses,
+        "scores": scores,
+        "rank": rank,
+        "histograms": _histograms(rank, features.confidence[counted], features.area[counted]),
+    }
 
 
 def _fields(polygons: Polygons) -> dict[str, Array]:

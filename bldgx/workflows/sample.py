@@ -143,10 +143,13 @@ def sample(
         )
         vector_file.publish(workspace, written)
     return Sample(
-        output=target, cells=count, all_cells=len(frame.cells),
+        output=target,
+        cells=count,
+        all_cells=len(frame.cells),
         buildings=int(frame.found[drawn].sum()),
-        warnings=feedback.warnings, inputs=feedback.inputs,
-    )  # fmt: skip
+        warnings=feedback.warnings,
+        inputs=feedback.inputs,
+    )
 
 
 def _area_to_sample(census: Census, given: Polygons | None) -> Polygons:

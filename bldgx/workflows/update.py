@@ -125,21 +125,8 @@ def update(
             staged.publish(*[logged] * is_one_file)
         else:
             workspace.publish()
-    unsettled = [
-        UnsettledChange(step.change.number, step.change.register_id, step.reason)
-        for step, *_ in steps
-        if step.reason
-    ]
+    unsettled = _unsettled(steps, f"the layer {log_layer} of {log.name}", feedback)
     counts = Counter(step.edit for group in steps for step in group)
-    feedback.warn(
-        *(
-            f"Row {left.row} was left as it was: {left.reason}."
-            for left in unsettled[:_MOST_LISTED]
-        ),
-    )
-    if len(unsettled) > _MOST_LISTED:
-        more = len(unsettled) - _MOST_LISTED
-        feedback.warn(f"So were {more:,} more; the layer {log_layer} of {log.name} lists them all.")
     standing = int(stored.counts.sum()) + counts["added"] - counts["removed"]
     return Update(
         output=target,
@@ -205,6 +192,20 @@ def _edit_osm(osm: OsmEdits, stored: StoredLayer, steps: list[Step]) -> list[Ste
         elif step.edit == "changed":
             osm.change(ways[step.row], step.after)
     return steps
+
+
+def _unsettled(steps: list[list[Step]], log: str, feedback: Feedback) -> list[UnsettledChange]:
+    """Return the changes that were left as they were, and warn of the first."""
+    unsettled = [
+        UnsettledChange(step.change.number, step.change.register_id, step.reason)
+        for step, *_ in steps
+        if step.reason
+    ]
+    for left in unsettled[:_MOST_LISTED]:
+        feedback.warn(f"Row {left.row} was left as it was: {left.reason}.")
+    if (more := len(unsettled) - _MOST_LISTED) > 0:
+        feedback.warn(f"So were {more:,} more; {log} lists them all.")
+    return unsettled
 
 
 def _entries(steps: list[list[Step]], ids: Iterable[list[str | None]]) -> list[tuple[Any, ...]]:

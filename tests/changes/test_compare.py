@@ -82,9 +82,15 @@ def test_each_kind_of_change_gets_its_status():
     now = [plot(0.4, 0.4), plot(40, 0, 16), plot(60, 0), plot(0, 30, 6, 16), *terrace, plot(60, 60)]
     result = bldgx.compare(write_polygons("now.gpkg", now), register(before), align="none")
     assert by_id(result) == {
-        "r0": "same", "r1": "gone", "r2": "changed grown", "r3": "changed shrunk",
-        "r4": "changed rebuilt", "r5": "same", "r6": "unseen outside", "": "new",
-    }  # fmt: skip
+        "r0": "same",
+        "r1": "gone",
+        "r2": "changed grown",
+        "r3": "changed shrunk",
+        "r4": "changed rebuilt",
+        "r5": "same",
+        "r6": "unseen outside",
+        "": "new",
+    }
     assert (result.new, result.gone, result.changed, result.same, result.unseen) == (1, 1, 3, 2, 1)
     grown = result.to_geodataframe().set_index("register_id").loc["r2"]
     assert (grown.area_now_m2, grown.area_before_m2) == pytest.approx((160, 100))
@@ -114,9 +120,14 @@ def test_gone_needs_open_ground_in_full_view():
     result = bldgx.compare(now, register(before), align="none")
     found = by_id(result)
     assert [found[f"r{n}"] for n in range(7)] == [
-        "same", "gone", "unseen uncertain", "unseen cut",
-        "unseen outside", "unseen outside", "unseen cut",
-    ]  # fmt: skip
+        "same",
+        "gone",
+        "unseen uncertain",
+        "unseen cut",
+        "unseen outside",
+        "unseen outside",
+        "unseen cut",
+    ]
     assert (result.new, result.unseen) == (1, 6)
 
 
@@ -137,9 +148,12 @@ def test_two_flights_can_tell_that_a_cut_building_is_new():
 
 @settings(max_examples=8)
 @given(
-    seed=st.integers(0, 99), east=st.floats(-8, 8), north=st.floats(-8, 8), drift=st.floats(0, 6),
+    seed=st.integers(0, 99),
+    east=st.floats(-8, 8),
+    north=st.floats(-8, 8),
+    drift=st.floats(0, 6),
     crs=st.sampled_from([CRS, "EPSG:4326", "EPSG:3857"]),
-)  # fmt: skip
+)
 def test_a_drifting_shift_is_undone(seed, east, north, drift, crs):
     town = houses(seed)
     moved = town.transform(
@@ -175,7 +189,7 @@ def test_imagery_is_predicted_once_and_compared(suburb, suburb_result, monkeypat
     known = read_buildings(suburb_result).query("area_m2 > 90 and not truncated").geometry
     before = register(read_buildings(suburb_result).geometry.drop(known.index[:3]).translate(2, 3))
     with monkeypatch.context() as patch:
-        patch.setattr("bldgx.workflows.compare.link", lambda *_: 1 / 0)
+        patch.setattr("bldgx.changes.rows.link", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             bldgx.compare(suburb, before, "c.gpkg", model="fast")
     assert not Path("c.gpkg").exists()

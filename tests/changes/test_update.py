@@ -42,8 +42,9 @@ def register(name="register.gpkg", crs=25833, shapes=BEFORE):
             "storeys": pandas.array([n % 3 or None for n in range(count)], "Int32"),
             "status": ["in use"] * count,
         },
-        geometry=shapes, crs=CRS,
-    ).to_crs(crs)  # fmt: skip
+        geometry=shapes,
+        crs=CRS,
+    ).to_crs(crs)
     frame.to_parquet(name) if name.endswith("parquet") else frame.to_file(name)
     return name
 
@@ -236,8 +237,8 @@ def test_openstreetmap_ways_keep_their_ids_versions_and_tags():
         "3",
         "A & B",
     )
-    neighbour = {own.get("ref") for own in root.find("way[@id='131']")}
-    assert len(neighbour & {own.get("ref") for own in edited["132"].iter("nd")}) == 2
+    neighbour = {node.get("ref") for node in root.find("way[@id='131']")}
+    assert len(neighbour & {node.get("ref") for node in edited["132"].iter("nd")}) == 2
     again = bldgx.compare(NOW, "new.osm", "again.gpkg")
     assert (again.new, again.gone, again.changed) == (0, 0, 0)
 
@@ -258,7 +259,7 @@ def test_geojson_keeps_its_whole_number_ids(options):
     features = json.loads(
         bldgx.update("r.geojson", "resaved.shp", "n.geojson", accept=0).output.read_bytes()
     )["features"]
-    ids = [own["id"] if options else own["properties"]["id"] for own in features]
+    ids = [feature["id"] if options else feature["properties"]["id"] for feature in features]
     assert ids == [*range(1000, 1033), 1034, 1035]
 
 
@@ -278,9 +279,12 @@ def test_buildings_just_beyond_those_that_bldgx_found_are_not_removed(turn):
     name = register(shapes=turned([*STANDING, *beyond]))
     found = geopandas.GeoDataFrame(geometry=turned(STANDING[:14] + STANDING[15:]), crs=CRS)
     found = found.assign(
-        area_m2=found.area, perimeter_m=found.length, orientation_deg=0.0, confidence=0.9,
+        area_m2=found.area,
+        perimeter_m=found.length,
+        orientation_deg=0.0,
+        confidence=0.9,
         truncated=found.index == 0,
-    )  # fmt: skip
+    )
     changes = bldgx.compare(found, name, "changes.gpkg")
     unseen = changes.to_geodataframe().query("status == 'unseen'")
     assert (changes.gone, unseen.detail.value_counts().to_dict()) == (1, {"outside": 3, "cut": 1})

@@ -32,7 +32,7 @@ def found(suburb_result):
 @pytest.fixture(scope="module")
 def house(found):
     """A detached, rectangular house."""
-    alone = found.geometry.map(lambda own: (found.distance(own) < 3).sum() == 1)
+    alone = found.geometry.map(lambda shape: (found.distance(shape) < 3).sum() == 1)
     return found[
         alone & ~found.truncated & (found.count_coordinates() == 5) & (found.area > 80)
     ].iloc[0]
@@ -86,7 +86,7 @@ def test_add_takes_one_house_out_of_an_outline_of_several(found, house, suburb):
     block = house.geometry.union(neighbour).convex_hull
     layer = geopandas.GeoDataFrame({"ref": [7], "street": ["Elm"]}, geometry=[block], crs=CRS)
     after = corrected(layer, suburb, ("add", house.geometry.centroid)).to_geodataframe()
-    assert max(iou(own, house.geometry) for own in after.geometry) > 0.75
+    assert max(iou(shape, house.geometry) for shape in after.geometry) > 0.75
     assert after.intersection(neighbour).area.max() > 0.95 * neighbour.area
     assert set(after.street) == {"Elm"} and after.ref.is_unique and 7 in set(after.ref)
     assert after.area.sum() == pytest.approx(after.union_all().area)
@@ -108,7 +108,7 @@ def test_the_ground_that_is_left_of_an_outline_goes_unless_it_could_be_a_house(h
 
 def test_a_new_building_shares_the_wall_of_a_neighbour_that_does_not_move(house, suburb):
     line = across(house.geometry, 0.3, 2)
-    wing, main = sorted(shapely.ops.split(house.geometry, line).geoms, key=lambda own: own.area)
+    wing, main = sorted(shapely.ops.split(house.geometry, line).geoms, key=lambda part: part.area)
     layer = geopandas.GeoDataFrame({"corrected": [True]}, geometry=[wing], crs=CRS)
     after = corrected(layer, suburb, ("add", shapely.oriented_envelope(main))).to_geodataframe()
     assert after.geometry[0].equals_exact(wing, 0)
@@ -163,8 +163,8 @@ def test_marks_that_cannot_be_followed_are_numbered_and_the_rest_are_done(
         "--model",
         "fast",
     )
-    assert [own["number"] for own in result["failed"]] == [1, 2, 3, 4, 5, 6, 8]
-    assert all(reasons[own["number"] - 1] in own["reason"] for own in result["failed"])
+    assert [mark["number"] for mark in result["failed"]] == [1, 2, 3, 4, 5, 6, 8]
+    assert all(reasons[mark["number"] - 1] in mark["reason"] for mark in result["failed"])
     assert (result["output"], result["buildings"]) == ("found_corrected.gpkg", len(found) - 1)
     assert before.items() <= snapshot(here).items()
 
