@@ -1,4 +1,4 @@
-"""Lists what bldgx offers to its users, one name to a line."""
+"""Lists the names that the manual shows, one to a line."""
 
 import dataclasses
 import inspect
@@ -9,45 +9,43 @@ import numpy as np
 import pyogrio
 import rasterio
 import typer.main
-from safetensors import safe_open
 
 import bldgx
-import bldgx.errors
 import bldgx.results
-import bldgx.settings
 from bldgx.cli.main import app
+from bldgx.networks.card import Card
 from bldgx.training.recipe import Recipe
 from tests.support import write_raster
 
-RELEASES = sorted((Path(__file__).parent / "released").iterdir())
+RELEASED = Path(__file__).parent / "released"
 
 
-def released(kind):
-    """The lines of every release's list that begin with that word."""
-    lines = (line for path in RELEASES for line in path.read_text().splitlines())
-    return {line for line in lines if line.startswith(f"{kind} ")}
+def released(*kinds):
+    """The lines of the releases' lists that begin with one of those words."""
+    lines = (line for path in RELEASED.iterdir() for line in path.read_text().splitlines())
+    return {line for line in lines if line.startswith(kinds)}
 
 
-def list_surface(card_class, shipped):
-    """``shipped`` maps the names of the shipped models to their files."""
-    names = {f"bldgx.{name}" for name in bldgx.__all__}
-    for name in bldgx.__all__:
-        if inspect.isfunction(function := getattr(bldgx, name)):
-            names.update(_arguments(name, function))
-    for module in (bldgx.errors, bldgx.results, bldgx.settings):
-        for name, value in vars(module).items():
-            if inspect.isclass(value) and value.__module__ == module.__name__:
-                names.add(f"{module.__name__}.{name}")
-                names.update(_keys(f"{module.__name__}.{name}", value))
-                methods = [key for key in dir(value) if key.startswith("to_")]
-                names.update(f"{module.__name__}.{name}.{key}()" for key in methods)
+def list_surface():
+    """The Python reference, the command reference, and the keys of recipes and cards."""
+    shown = {f"bldgx.{name}": getattr(bldgx, name) for name in bldgx.__all__}
+    shown |= {
+        f"bldgx.results.{name}": value
+        for name, value in inspect.getmembers(bldgx.results, inspect.isclass)
+        if value.__module__ == "bldgx.results"
+    }
+    names = {*shown, *_keys("recipe", Recipe), *_keys("card", Card)}
+    for name, value in shown.items():
+        if dataclasses.is_dataclass(value):
+            names.update(_keys(name, value))
+        elif value is bldgx.Corrector or inspect.isfunction(value):
+            names.update(_arguments(name, value))
+        if inspect.isclass(value):
+            for key, method in inspect.getmembers(value, inspect.isfunction):
+                if not key.startswith("_"):
+                    names.update(_arguments(f"{name}.{key}", method))
     for name, command in typer.main.get_command(app).commands.items():
         names.update(_flags(name, command))
-    names.update(_keys("recipe", Recipe), _keys("card", card_class))
-    for name, path in shipped.items():
-        with safe_open(path, "numpy") as file:
-            modules = {key.split(".")[0] for key in file.keys()}  # noqa: SIM118
-        names.update(f"tensors {name} {module}" for module in modules)
     return names
 
 
@@ -74,13 +72,14 @@ def _flags(name, command):
     for parameter in command.params:
         yield from (f"flag {name} {flag}" for flag in parameter.opts if flag[0] == "-")
     for member_name, member in getattr(command, "commands", {}).items():
-        yield from _flags(f"{name} {member_name}", member)
+        if not member.hidden:
+            yield from _flags(f"{name} {member_name}", member)
 
 
 def _arguments(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         position = "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
-        yield f"bldgx.{name}({parameter.name}{position})"
+        yield f"{name}({parameter.name}{position})"
 
 
 def _keys(prefix, hint):

@@ -6,8 +6,10 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pytest
+from safetensors import safe_open
 
 import bldgx
+from bldgx.networks.model_file import shipped_models
 from bldgx.training.recipe import read_recipe
 from tests.support import fingerprint, overlap, read_buildings, read_raster
 
@@ -78,5 +80,28 @@ def test_what_the_third_formats_added_keeps_its_meaning(stored):
     def redness(tiles):
         return (tiles[:, :1] - tiles[:, 1:2] - 60) / 5
 
-    own = bldgx.find_buildings(stored / "scene.tif", model=redness, model_card=stored / "card.toml")
-    assert own.intersects(updated.to_geodataframe().centroid.union_all()).tolist() == [True, True]
+    by_card = bldgx.find_buildings(
+        stored / "scene.tif", model=redness, model_card=stored / "card.toml"
+    )
+    assert by_card.intersects(updated.to_geodataframe().centroid.union_all()).tolist() == [
+        True,
+        True,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "modules"),
+    {
+        "accurate": "decoder detail head transformer",
+        "fast": "context decoder encoder head",
+        "ha-unet": "decoder encoder fuse gates sides",
+        "hcrb-msan": "attention decoder encoder head reduce",
+        "lrad-net": "decoder encoder excite head pyramid",
+        "msfof-net": "attention context encoder fuse head height joins lateral smooth top",
+        "snlrux": "encoder fusions heads scales",
+    }.items(),
+)
+def test_the_tensors_keep_the_names_that_users_tuned_models_have(model, modules):
+    with safe_open(shipped_models()[model], "numpy") as file:
+        names = file.keys()
+    assert {name.split(".")[0] for name in names} == set(modules.split())

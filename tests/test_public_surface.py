@@ -1,17 +1,12 @@
-"""What a release offered keeps working. A release adds its list; no list is ever edited."""
+"""What a release's manual showed keeps working, unless the changelog gives an upgrade step."""
 
-import pytest
-
-from bldgx.networks.card import Card
-from bldgx.networks.model_file import shipped_models
-from tests.public_surface import RELEASES, list_fields, list_surface, released
+from tests.public_surface import list_fields, list_surface, released
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_every_released_name_is_still_offered(release):
-    names = set(release.read_text().splitlines()) - released("field") - released("plugin")
+def test_every_released_name_is_still_offered():
+    names = released("bldgx", "flag", "recipe", "card")
     assert len(names) > 300
-    assert names - list_surface(Card, shipped_models()) == set()
+    assert names - list_surface() == set()
 
 
 def test_every_released_field_is_still_written(suburb):
