@@ -10,37 +10,11 @@ from typing import Annotated
 
 import typer
 
-from bldgx.cli import checking, counting, editing, mapping, modelling, qgis
+from bldgx.cli.commands import app
 from bldgx.core.processes import SINGLE_THREADED_POOLS
 from bldgx.core.text import printable
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
-    mapping.demo,
-    mapping.predict,
-    mapping.vectorize,
-    mapping.info,
-    editing.correct,
-    checking.compare,
-    editing.update,
-    editing.measure,
-    counting.sample,
-    counting.count,
-    checking.evaluate,
-    checking.report,
-    modelling.train,
-    modelling.export,
-    modelling.models,
-):
-    app.command()(command)
-app.add_typer(qgis.app, name="qgis")
 
 
 def _print_version(asked: bool) -> None:

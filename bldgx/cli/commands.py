@@ -1,0 +1,582 @@
+"""Every command, in the order in which ``bldgx --help`` lists them."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option, Typer
+
+import bldgx
+from bldgx.cli import options as o
+from bldgx.cli import summaries
+from bldgx.cli.options import Keywords, Only, Without
+from bldgx.cli.summaries import show
+from bldgx.core.account import Kind
+from bldgx.settings import DEFAULT_MODEL, Alignment, Outlining, Reading, Running
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_qgis = Typer(help="Use bldgx from QGIS.", no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(_qgis, name="qgis")
+
+_SIDE = "Imagery, a probability raster, a mask or polygons"
+_Buildings = Annotated[str, Argument(help="The buildings as they were found.")]
+_Output = Annotated[
+    Path | None,
+    Option("--output", "-o", help=f"{o.FORMATS} Default: a .gpkg here, named after the input."),
+]
+_IdField = Annotated[
+    str | None, Option(metavar="NAME", help="The field in which new buildings get an id.")
+]
+
+
+def _command(function: Callable[..., None]) -> Callable[..., None]:
+    return app.command()(o.expanded(function))
+
+
+@_command
+def demo(
+    scene: Annotated[str | None, Argument(help="Your own image, instead of a drawn one.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run the default model on a drawn neighbourhood, and leave the results in bldgx-demo/."""
+    show(bldgx.demo(scene, progress=True), summaries.demo, json)
+
+
+@_command
+def predict(
+    scenes: o.Scenes,
+    output: o.Output = None,
+    overwrite: o.Overwrite = False,
+    restart: o.Restart = False,
+    model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
+    *,
+    reading: Reading,
+    probability: Annotated[
+        Path | None, Option(metavar="OUT.tif", help="Also write the probabilities, as a COG.")
+    ] = None,
+    aoi: o.Aoi = None,
+    running: Running,
+    outlining: Outlining,
+    json: o.Json = False,
+) -> None:
+    """Find the buildings in an orthophoto."""
+    _load_writers_without_pandas()
+    result = bldgx.predict(
+        scenes,
+        output,
+        model=model,
+        model_card=model_card,
+        probability=probability,
+        aoi=aoi,
+        overwrite=overwrite,
+        restart=restart,
+        reading=reading,
+        running=running,
+        outlining=outlining,
+        progress=True,
+    )
+    show(result, summaries.prediction, json)
+
+
+@_command
+def vectorize(
+    probability: Annotated[str, Argument(help="A probability raster, or a 0/1 mask.")],
+    output: o.Output = None,
+    overwrite: o.Overwrite = False,
+    *,
+    raster: Annotated[Keywords, Only("gsd crs mask_value")],
+    outlining: Annotated[Outlining, Without("min_height")],
+    json: o.Json = False,
+) -> None:
+    """Turn a probability raster or a mask into buildings."""
+    _load_writers_without_pandas()
+    result = bldgx.vectorize(
+        probability, output, overwrite=overwrite, outlining=outlining, progress=True, **raster
+    )
+    show(result, summaries.vectorized, json)
+
+
+@_command
+def info(
+    scenes: o.Scenes,
+    model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
+    *,
+    reading: Annotated[Reading, Without("date")],
+    aoi: o.Aoi = None,
+    running: Annotated[Running, Only("pixel_size tile overlap")],
+    layers: o.Layers,
+    json: o.Json = False,
+) -> None:
+    """Say what bldgx makes of a scene or of a file of polygons, without running a model."""
+    result = bldgx.info(
+        scenes,
+        model=model,
+        model_card=model_card,
+        aoi=aoi,
+        reading=reading,
+        running=running,
+        **layers,
+    )
+    show(result, summaries.info, json)
+
+
+@_command
+def correct(
+    buildings: Annotated[str, Argument(help="Any polygons.")],
+    image: Annotated[
+        list[str], Option(metavar="SCENE", help="The imagery; repeat it for several sheets.")
+    ],
+    marks: Annotated[
+        str, Option(metavar="FILE", help="Points, boxes and lines with a field action.")
+    ],
+    output: _Output = None,
+    overwrite: o.Overwrite = False,
+    *,
+    layers: o.Layers,
+    id_field: _IdField = None,
+    model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
+    reading: Annotated[Reading, Without("max_tiles date")],
+    running: Annotated[Running, Only("pixel_size device threads")],
+    outlining: Annotated[Outlining, Only("outline")],
+    json: o.Json = False,
+) -> None:
+    """Add, remove, split and merge buildings by a file of marks."""
+    _load_writers_without_pandas()
+    result = bldgx.correct(
+        buildings,
+        output,
+        image=image,
+        marks=marks,
+        id_field=id_field,
+        model=model,
+        model_card=model_card,
+        overwrite=overwrite,
+        reading=reading,
+        running=running,
+        outlining=outlining,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.correction, json)
+
+
+@_command
+def compare(
+    now: Annotated[str, Argument(help=f"{_SIDE}: the newer state.")],
+    before: Annotated[str, Argument(help=f"{_SIDE}: a register, a map or an earlier flight.")],
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            help="A vector file, or .osm for the new buildings alone. "
+            "Default: <stem>_changes.gpkg, here.",
+        ),
+    ] = None,
+    aoi: o.Aoi = None,
+    align: Annotated[Alignment, Option(help="auto moves BEFORE onto NOW first.")] = "auto",
+    *,
+    smallest: Annotated[Keywords, Only("min_area")],
+    layers: o.LayersOrMasks,
+    now_is: Annotated[Kind | None, Option(help="What NOW holds, instead of a guess.")] = None,
+    before_is: Annotated[Kind | None, Option(help="The same for BEFORE.")] = None,
+    id_field: Annotated[
+        str | None, Option(metavar="NAME", help="The field that holds BEFORE's ids.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+    restart: o.Restart = False,
+    model: o.Model = DEFAULT_MODEL,
+    model_card: o.ModelCard = None,
+    reading: Annotated[Reading, Without("date")],
+    running: Running,
+    outlining: Annotated[Outlining, Without("min_area min_height")],
+    json: o.Json = False,
+) -> None:
+    """Find what is new, gone or changed since a register, a map or an earlier flight."""
+    _load_writers_without_pandas()
+    result = bldgx.compare(
+        now,
+        before,
+        output,
+        aoi=aoi,
+        align=align,
+        min_area=smallest["min_area"] or 0,
+        now_is=now_is,
+        before_is=before_is,
+        id_field=id_field,
+        model=model,
+        model_card=model_card,
+        overwrite=overwrite,
+        restart=restart,
+        reading=reading,
+        running=running,
+        outlining=outlining,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.comparison, json)
+
+
+@_command
+def update(
+    register: Annotated[str, Argument(help="The polygons that compare took as BEFORE.")],
+    changes: Annotated[str, Argument(help="What compare wrote, with your decisions.")],
+    output: _Output = None,
+    accept: Annotated[
+        float | None,
+        Option(
+            metavar="CONFIDENCE", help="Also accept undecided rows of at least this confidence."
+        ),
+    ] = None,
+    overwrite: o.Overwrite = False,
+    *,
+    layers: Annotated[Keywords, Only("layer encoding")],
+    id_field: _IdField = None,
+    json: o.Json = False,
+) -> None:
+    """Apply the accepted changes to a register, and write it to a new file."""
+    _load_writers_without_pandas()
+    result = bldgx.update(
+        register,
+        changes,
+        output,
+        accept=accept,
+        id_field=id_field,
+        overwrite=overwrite,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.update, json)
+
+
+@_command
+def measure(
+    polygons: Annotated[str, Argument(help="Any polygons.")],
+    output: _Output = None,
+    outline: Annotated[
+        Literal["keep", "regular"], Option(help="regular gives straight walls and square corners.")
+    ] = "keep",
+    *,
+    reading: Annotated[Reading, Only("ndsm dsm dtm height_unit crs")],
+    filters: Annotated[Keywords, Only("min_height layer where encoding")],
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Add areas and heights to any polygons, square them, or write them in another format."""
+    _load_writers_without_pandas()
+    result = bldgx.measure(
+        polygons,
+        output,
+        outline=outline,
+        reading=reading,
+        overwrite=overwrite,
+        progress=True,
+        **filters,
+    )
+    show(result, summaries.measurement, json)
+
+
+@_command
+def sample(
+    buildings: _Buildings,
+    image: Annotated[
+        list[str] | None, Option(metavar="SCENE", help="Draw cells wherever this has imagery.")
+    ] = None,
+    aoi: o.Aoi = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A vector file. Default: <stem>_cells.gpkg, here."),
+    ] = None,
+    cells: Annotated[int, Option(metavar="N", help="How many cells to draw.")] = 30,
+    size: Annotated[float, Option(metavar="M", help="The side of a cell.")] = 50.0,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cells.")] = 0,
+    overwrite: o.Overwrite = False,
+    *,
+    layers: o.Layers,
+    reading: Annotated[Reading, Only("crs")],
+    json: o.Json = False,
+) -> None:
+    """Draw cells at random, in which to check the buildings for count."""
+    _load_writers_without_pandas()
+    result = bldgx.sample(
+        buildings,
+        output,
+        image=image or None,
+        aoi=aoi,
+        cells=cells,
+        size=size,
+        seed=seed,
+        overwrite=overwrite,
+        reading=reading,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.sample, json)
+
+
+@_command
+def count(
+    buildings: _Buildings,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A vector file or .csv of the zones, or an .html statement."),
+    ] = None,
+    zones: Annotated[str | None, Option(metavar="FILE", help="Polygons to count in.")] = None,
+    zones_layer: Annotated[
+        str | None, Option(metavar="NAME", help="Their layer, if that file has several.")
+    ] = None,
+    grid: Annotated[
+        float | None, Option(metavar="M", help="Count in squares of this side.")
+    ] = None,
+    sample: Annotated[str | None, Option(metavar="CELLS", help="What bldgx sample wrote.")] = None,
+    truth: Annotated[
+        str | None, Option(metavar="FILE", help="The true buildings in those cells.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+    *,
+    layers: o.Layers,
+    json: o.Json = False,
+) -> None:
+    """Count buildings by zone, and estimate the true number from a checked sample."""
+    _load_writers_without_pandas()
+    result = bldgx.count(
+        buildings,
+        output,
+        zones=zones,
+        zones_layer=zones_layer,
+        grid=grid,
+        sample=sample,
+        truth=truth,
+        overwrite=overwrite,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.count, json)
+
+
+@_command
+def evaluate(
+    predicted: Annotated[
+        str, Argument(help="Polygons, a mask or a folder of them; or a model to run.")
+    ],
+    truth: Annotated[str, Argument(help="Polygons, a mask or a folder; for a model, a dataset.")],
+    instance_f1: Annotated[
+        bool, Option("--instance-f1", help="Also match buildings one to one.")
+    ] = False,
+    iou: Annotated[float, Option(help="A match needs an IoU above this.")] = 0.5,
+    min_area: Annotated[float, Option(metavar="M2", help="Match no smaller buildings.")] = 0.0,
+    merge_splits: Annotated[
+        bool,
+        Option("--merge-splits", help="Against a mask, count the buildings in one patch as one."),
+    ] = False,
+    aoi: o.Aoi = None,
+    *,
+    layers: o.LayersOrMasks,
+    gsd: Annotated[
+        float | None, Option(metavar="M", help="Ground size of a pixel, where no raster tells it.")
+    ] = None,
+    with_height: Annotated[
+        bool, Option("--with-height", help="Give a model the dataset's ndsm/.")
+    ] = False,
+    model_card: o.ModelCard = None,
+    matches: Annotated[
+        Path | None,
+        Option(metavar="OUT.gpkg", help="Write each building as matched, missed or false."),
+    ] = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Score predicted buildings against true ones."""
+    result = bldgx.evaluate(
+        predicted,
+        truth,
+        instance_f1=instance_f1,
+        iou=iou,
+        min_area=min_area,
+        merge_splits=merge_splits,
+        aoi=aoi,
+        gsd=gsd,
+        with_height=with_height,
+        model_card=model_card,
+        matches=matches,
+        overwrite=overwrite,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.evaluation, json)
+
+
+@_command
+def report(
+    buildings: Annotated[Path, Argument(help="What predict, vectorize or compare wrote.")],
+    image: Annotated[list[str], Option(metavar="SCENE", help="The imagery to show under them.")],
+    before: Annotated[
+        list[str] | None,
+        Option(metavar="SCENE", help="Earlier imagery, to show beside each change."),
+    ] = None,
+    truth: Annotated[
+        Path | None, Option(metavar="FILE", help="True buildings to compare with.")
+    ] = None,
+    aoi: o.Aoi = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Default: <stem>_report.html, here.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+    *,
+    layers: o.LayersOrMasks,
+    reading: Annotated[Reading, Only("gsd crs bands")],
+    json: o.Json = False,
+) -> None:
+    """Write one HTML file, for reviewing buildings or changes offline."""
+    result = bldgx.report(
+        buildings,
+        output,
+        image=image,
+        before=before or None,
+        truth=truth,
+        aoi=aoi,
+        reading=reading,
+        overwrite=overwrite,
+        progress=True,
+        **layers,
+    )
+    show(result, summaries.written, json)
+
+
+@_command
+def train(
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="MODEL.safetensors", help="The new model.")
+    ],
+    data: Annotated[
+        list[str] | None, Argument(help="Folders of images/ and labels/, or images with --labels.")
+    ] = None,
+    labels: Annotated[Path | None, Option(metavar="FILE", help="Polygons, a mask or COCO.")] = None,
+    *,
+    layers: Annotated[Keywords, Only("layer where mask_value")],
+    aoi: Annotated[
+        str | None, Option(metavar="FILE|W,S,E,N", help="Where the labels are complete.")
+    ] = None,
+    val: Annotated[
+        list[Path] | None,
+        Option(metavar="DATA", help="Validation data. Default: a held-out fifth."),
+    ] = None,
+    model: Annotated[str | None, Option(metavar="ARCHITECTURE", help="See bldgx models.")] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="NAME|FILE", help="A model to fine-tune.")
+    ] = None,
+    minutes: Annotated[
+        float | None, Option(help="Wall time, start to finish. Default: 10.")
+    ] = None,
+    epochs: Annotated[
+        float | None, Option(help="Passes over the data, instead of --minutes.")
+    ] = None,
+    recipe: Annotated[
+        Path | None, Option(metavar="F.toml", help="Settings; options override them.")
+    ] = None,
+    gsd: Annotated[
+        float | None,
+        Option(metavar="M", help="Pixel size of the model, and of images that have none."),
+    ] = None,
+    seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    reading: Annotated[Reading, Only("ndsm dsm dtm height_unit crs bands")],
+    hardware: Annotated[Keywords, Only("device precision threads")],
+    overwrite: o.Overwrite = False,
+    restart: o.Restart = False,
+    json: o.Json = False,
+) -> None:
+    """Train a model, or fine-tune one on your own labels."""
+    result = bldgx.train(
+        data or [],
+        output,
+        labels=labels,
+        aoi=aoi,
+        val=val or [],
+        model=model,
+        start=start,
+        minutes=minutes,
+        epochs=epochs,
+        recipe=recipe,
+        seed=seed,
+        reading=replace(reading, gsd=gsd),
+        overwrite=overwrite,
+        restart=restart,
+        progress=True,
+        **layers,
+        **hardware,
+    )
+    show(result, summaries.training, json)
+
+
+@_command
+def export(
+    model: Annotated[str, Argument(metavar="NAME|FILE", help="A shipped model or a model file.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="MODEL.onnx", help="The file to write.")
+    ],
+    *,
+    tiling: Annotated[Keywords, Only("tile")],
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Write a model as a self-contained ONNX file."""
+    show(bldgx.export(model, output, overwrite=overwrite, **tiling), summaries.written, json)
+
+
+@_command
+def models(
+    model: Annotated[
+        str | None, Argument(metavar="[NAME|FILE]", help="A model to describe in full.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """List the shipped models, with their sizes and scores."""
+    show(bldgx.models(model), summaries.model if model else summaries.catalogue, json)
+
+
+@_qgis.command()
+def install(
+    profile: Annotated[
+        str | None, Option(metavar="NAME", help="Default: the one that QGIS starts with.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Put the plugin into QGIS, switch it on, and point it at this bldgx."""
+    show(bldgx.install_plugin(profile), summaries.plugin, json)
+
+
+@_qgis.command(hidden=True)
+def serve() -> None:
+    """Answer the requests of the plugin's panel on standard input."""
+    from bldgx.workflows.serve import serve
+
+    serve()
+
+
+class _NoPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name in ("pandas", "geopandas"):
+            raise ModuleNotFoundError(name)
+
+
+def _load_writers_without_pandas() -> None:
+    """pyogrio and pyarrow look for pandas once, and take half a second if they find it."""
+    finder = _NoPandas()
+    sys.meta_path.insert(0, finder)
+    try:
+        import pyarrow
+        import pyogrio  # noqa: F401
+
+        pyarrow.array([])
+    finally:
+        sys.meta_path.remove(finder)
