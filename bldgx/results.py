@@ -19,11 +19,16 @@ Scores = dict[str, dict[str, float]]
 
 @dataclass(frozen=True, kw_only=True)
 class Vectorized:
-    """The file that was written, how many buildings it holds, and their total area."""
+    """The file that was written, how many buildings it holds, and their total ``area_m2``.
+
+    ``area_km2`` is the ground that had imagery, and ``megapixels`` counts the input's own pixels on
+    that ground.
+    """
 
     output: Path
     buildings: int
     area_m2: float
+    area_km2: float
     megapixels: float
     seconds: float
     warnings: list[str]

@@ -118,7 +118,8 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
     A group is a parameter whose type is a settings class, or ``Keywords`` to pass on with ``**``.
     ``Only`` or ``Without`` in its annotation chooses the members.
     """
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups = {}
     for parameter in inspect.signature(command).parameters.values():
         hint = parameter.annotation
         hint = Annotated[hint, Without("")] if hint in _SETTINGS else hint

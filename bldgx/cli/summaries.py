@@ -31,7 +31,8 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def vectorized(result: results.Vectorized, detail: str = "") -> str:
     count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
-    pace = f"{result.megapixels:,.2f} Mpx in {result.seconds:,.1f} s"
+    decimals = 4 if result.area_km2 < 1 else 2
+    pace = f"{result.area_km2:,.{decimals}f} km2 in {result.seconds:,.1f} s"
     return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
 
 

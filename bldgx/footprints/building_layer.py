@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
 import pyarrow
 import shapely
 
@@ -70,6 +71,7 @@ class BuildingLayer:
         self._sheets, self._min_height = sheets, -math.inf if min_height is None else min_height
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
         self.count, self.area, self.too_low = 0, 0.0, 0
+        self.seen_pixels, self.seen_m2 = 0, 0.0
         self._feedback, self._odd_heights = feedback, Counter[str]()
         self._has_heights = bool(height_fields)
 
@@ -116,10 +118,20 @@ class BuildingLayer:
         self._feedback.warn(*self._workers.warnings)
         self._feedback.warn(*height_warnings(self._odd_heights))
 
+    def _count_seen(self, result: BlockResult) -> None:
+        """A pixel's size on the ground varies across a large scene, so each block measures it."""
+        if result.seen:
+            grid = self._vectorizer.grid
+            top, left, bottom, right = result.box & grid.box
+            steps = grid.metres((top + bottom) / 2, (left + right) / 2)
+            self.seen_pixels += result.seen
+            self.seen_m2 += result.seen * abs(float(np.linalg.det(steps)))
+
     def _stitched(self, spill_folder: Path | None) -> Iterator[Building]:
         def tasks(stitcher: Stitcher) -> Iterator[Task]:
             for result in self._blocks:
                 seen.add(result)
+                self._count_seen(result)
                 skipped.update(result.skipped)
                 yield result.buildings.copy
                 yield from stitcher.add(result.box, result.fragments)

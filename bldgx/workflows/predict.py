@@ -105,11 +105,15 @@ def predict(
             raster_space.remove_companions(*GDAL_SIDECARS)
     if not buildings.count:
         feedback.warn(*run.model.hints_for_nothing_found)
+    input_pixels_in_one = abs(
+        run.scene.grid.transform.determinant / run.scene.native.transform.determinant
+    )
     return Prediction(
         output=target,
         buildings=buildings.count,
         area_m2=round(buildings.area, 1),
-        megapixels=saved.megapixels,
+        area_km2=round(buildings.seen_m2 / 1e6, 6),
+        megapixels=round(buildings.seen_pixels * input_pixels_in_one / 1e6, 6),
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
         inputs=feedback.inputs,

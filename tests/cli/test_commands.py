@@ -8,6 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+from affine import Affine
 from safetensors.numpy import save_file
 
 import bldgx
@@ -97,6 +98,26 @@ def test_predict_prints_its_result_and_its_input_and_its_progress_elsewhere(subu
     assert "Mpx/s" in done.stderr or "s/Mpx" in done.stderr
 
 
+@pytest.mark.parametrize("pixel_size", [0.3, 0.2, 0.5])
+def test_predict_and_vectorize_report_the_ground_that_had_imagery(suburb_pixels, pixel_size):
+    pixels = suburb_pixels[:, :600, :600].clip(1)
+    pixels[:, :, 450:] = 0
+    scene, running = write_raster("s.tif", pixels, nodata=0), bldgx.Running(pixel_size=pixel_size)
+    predicted = bldgx.predict(scene, model="fast", probability="p.tif", running=running)
+    vectorized = bldgx.vectorize("p.tif")
+    assert predicted.area_km2 == pytest.approx(600 * 450 * 0.3**2 / 1e6, rel=0.005)
+    assert vectorized.area_km2 == predicted.area_km2
+    assert predicted.megapixels == pytest.approx(600 * 450 / 1e6, rel=0.005)
+    assert vectorized.megapixels == pytest.approx(predicted.area_km2 / pixel_size**2, rel=0.005)
+
+
+def test_the_summary_gives_the_ground_and_not_the_map_s_area():
+    # At 60 degrees north, a metre of Web Mercator is half a metre of ground.
+    transform = Affine(1, 0, 0, 0, -1, 8_399_738)
+    mask = write_raster("m.tif", np.tri(400, dtype="uint8"), transform, "EPSG:3857")
+    assert ": 0.0401 km2 in " in run("vectorize", mask).stdout
+
+
 def test_models():
     models = {model["name"]: model for model in run_json("models")["models"]}
     assert models["accurate"]["default"]
@@ -107,8 +128,12 @@ def test_a_model_file_is_described():
     fast = model_file.load_model("fast")
     card = replace(fast.card, pixel_size=0.25, pixel_range=None, thresholds=Thresholds(low=0.35))
     Path("accurate.safetensors").write_bytes(model_file.with_card(fast, card))
-    (own,) = run_json("models", "accurate.safetensors")["models"]
-    assert (own["default"], own["pixel_range_m"], own["thresholds"]["low"]) == (False, None, 0.35)
+    (model,) = run_json("models", "accurate.safetensors")["models"]
+    assert (model["default"], model["pixel_range_m"], model["thresholds"]["low"]) == (
+        False,
+        None,
+        0.35,
+    )
     said = run("models", "accurate.safetensors").stdout
     assert " 0.25 m a pixel" in said
     assert "low 0.35" in said
