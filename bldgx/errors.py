@@ -38,6 +38,11 @@ class InputError(BldgxError):
     """A file or an option cannot be used. The message says what to change; the exit status is 2."""
 
 
+def flags_in(message: str) -> list[str]:
+    """Each command-line flag that the message names, once."""
+    return list(dict.fromkeys(f"--{flag['name']}" for flag in _FLAG.finditer(message)))
+
+
 def with_arguments(message: str) -> str:
     """The message with each command-line flag replaced by the Python argument of that meaning."""
     return _FLAG.sub(_as_argument, message)

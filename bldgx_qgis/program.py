@@ -18,6 +18,8 @@ from urllib.parse import quote
 from qgis.core import QgsApplication, QgsNetworkAccessManager, QgsProcessingException, QgsSettings
 from qgis.PyQt.QtNetwork import QNetworkProxy
 
+Message = dict[str, Any]
+
 _SETTING = "bldgx/program"
 # QGIS sets these for its own Python and GDAL, and they would break the program's. OSGeo4W's
 # PYTHONEXECUTABLE, for one, makes the Python of a virtual environment take itself for QGIS's.
@@ -61,7 +63,7 @@ def child_environment() -> dict[str, str]:
     variables = {
         name: value for name, value in os.environ.items() if not _NOT_INHERITED.fullmatch(name)
     }
-    variables.update(PYTHONIOENCODING="utf-8", BLDGX_PROGRESS="1")
+    variables.update(PYTHONIOENCODING="utf-8", BLDGX_MESSAGES="json")
     manager = QgsNetworkAccessManager.instance()
     proxy, kinds = manager.fallbackProxy(), QNetworkProxy.ProxyType
     if proxy.hostName() and proxy.type() in (kinds.HttpProxy, kinds.HttpCachingProxy):
@@ -73,8 +75,19 @@ def child_environment() -> dict[str, str]:
     return variables
 
 
+def read_message(line: str) -> Message:
+    """Return what a line of bldgx's standard error says. What a library printed becomes a note."""
+    with suppress(ValueError):
+        if isinstance(message := json.loads(line), dict) and "kind" in message:
+            return message
+    return {"kind": "note", "text": line, "options": []}
+
+
 def run_bldgx(
-    command: list[str], environment: dict[str, str], feedback: Any, explain: Callable[[str], str]
+    command: list[str],
+    environment: dict[str, str],
+    feedback: Any,
+    explain: Callable[[Message], str],
 ) -> dict[str, Any]:
     """Return what the command printed as JSON, or nothing if it was cancelled or showed its help.
 
@@ -84,17 +97,18 @@ def run_bldgx(
 
     def show(line: str) -> None:
         nonlocal stage
-        if progress := re.match(r"(\w+): +(\d+)%\|", line):
-            if progress[1] != stage:
-                stage = progress[1]
+        message = read_message(line)
+        if message["kind"] == "progress":
+            if message["stage"] != stage:
+                stage = message["stage"]
                 feedback.setProgressText(stage.capitalize())
-            feedback.setProgress(int(progress[2]))
-        elif line.startswith("warning: "):
-            feedback.pushWarning(explain(line.removeprefix("warning: ")))
-        elif line.lower().startswith("error: "):
-            errors.append(explain(line[len("error: ") :]))
+            feedback.setProgress(message["percent"])
+        elif message["kind"] == "warning":
+            feedback.pushWarning(explain(message))
+        elif message["kind"] == "error":
+            errors.append(explain(message))
         else:
-            feedback.pushInfo(line)
+            feedback.pushInfo(message["text"])
 
     feedback.setProgressText("Running bldgx")
     status, printed = run(command, environment, feedback, show)

@@ -79,7 +79,7 @@ def test_a_geopackage_that_is_open_elsewhere_is_left_whole(suburb_result):
 
 def test_a_killed_run_is_locked_while_it_lives_and_then_resumes(town, town_buildings):
     arguments = ["predict", town, "-o", "b.gpkg", "--model", "fast", "--threads", "1"]
-    watched = {**ENVIRONMENT, "BLDGX_PROGRESS": "1"}
+    watched = {**ENVIRONMENT, "BLDGX_MESSAGES": "json"}
     with subprocess.Popen(
         [*COMMAND, *map(str, arguments)],
         stderr=subprocess.PIPE,
@@ -88,7 +88,7 @@ def test_a_killed_run_is_locked_while_it_lives_and_then_resumes(town, town_build
         env=watched,
     ) as process:
         for line in process.stderr:
-            if re.search(r"[1-9]\d%", line):
+            if re.search(r'"percent": [1-9]\d\b', line):
                 break
         with pytest.raises(bldgx.InputError, match="Another run"):
             bldgx.predict(town, "b.gpkg", model="fast")

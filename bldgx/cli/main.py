@@ -6,15 +6,18 @@ import io
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from bldgx.cli.commands import app
 from bldgx.core.processes import SINGLE_THREADED_POOLS
-from bldgx.core.text import printable
+from bldgx.core.text import message_line, wants_json_lines
 from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
+
+# Typer does not export this class, and its versions keep it in different modules.
+_UsageError: Any = typer.BadParameter.__base__
 
 
 def _print_version(asked: bool) -> None:
@@ -47,10 +50,20 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # Globs are ours to expand; on Windows, Click would also alter names that hold % or [.
-        app(prog_name="bldgx", windows_expand_args=False)
+        # In its standalone mode, Typer itself prints a mistake in the usage, as text.
+        sys.exit(
+            app(
+                prog_name="bldgx", windows_expand_args=False, standalone_mode=not wants_json_lines()
+            )
+        )
+    except _UsageError as error:
+        _fail(error.format_message(), 2)
     except BldgxError as error:
-        print(f"error: {printable(error.message)}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _fail(error.message, 2 if isinstance(error, InputError) else 1)
     except OSError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(1)
+        _fail(str(error), 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(message_line("error", message), file=sys.stderr)
+    sys.exit(status)

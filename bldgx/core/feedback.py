@@ -1,15 +1,27 @@
 """Progress bars and warnings, both on standard error."""
 
-import os
+import io
+import json
 import sys
 from typing import Any
 
 from tqdm import tqdm
 
 from bldgx.core.account import InputAccount
-from bldgx.core.text import printable
+from bldgx.core.text import message_line, wants_json_lines
 
 _SHARE_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
+
+
+class _JsonBar(tqdm):  # type: ignore[type-arg]
+    def __init__(self, **settings: Any) -> None:
+        # The line ends that tqdm writes around a bar must not get among the messages.
+        super().__init__(file=io.StringIO(), **settings)
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        percent = round(100 * self.n / self.total) if self.total else 100
+        message = {"kind": "progress", "stage": self.desc, "percent": percent}
+        sys.stderr.write(json.dumps(message) + "\n")
 
 
 class Feedback:
@@ -38,17 +50,17 @@ class Feedback:
         for warning in warnings:
             if warning not in self.warnings:
                 self.warnings.append(warning)
-                self.say(f"warning: {warning}")
+                self.say(warning, "warning")
 
-    def say(self, message: str) -> None:
+    def say(self, message: str, kind: str = "note") -> None:
         if self._progress:
-            tqdm.write(printable(message.replace("\n", " ")), file=sys.stderr)
+            tqdm.write(message_line(kind, message.replace("\n", " ")), file=sys.stderr)
 
     def bar(self, label: str, total: float, unit: str, done: float = 0) -> "tqdm[Any]":
         is_watched = self._progress and getattr(sys.stderr, "isatty", bool)()
-        # A log file gets a line now and then; a program that shows the progress asks for more.
-        seconds = 0.2 if is_watched or os.environ.get("BLDGX_PROGRESS") else 15
-        return tqdm(
+        # A log file gets a line now and then; a program that shows the progress gets more.
+        seconds = 0.2 if is_watched or wants_json_lines() else 15
+        return (_JsonBar if wants_json_lines() else tqdm)(
             desc=label,
             total=total,
             initial=done,

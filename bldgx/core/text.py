@@ -1,10 +1,11 @@
-"""Text as editors on any system save it, and as a terminal may safely show it."""
+"""Text as editors on any system save it, and as a terminal or another program may safely show it."""
 
 import json
+import os
 from pathlib import Path
 
 from bldgx.core.locations import shown
-from bldgx.errors import InputError
+from bldgx.errors import InputError, flags_in
 
 
 def read_text(path: Path) -> str:
@@ -18,6 +19,18 @@ def read_text(path: Path) -> str:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"Line {line} of {path} is not Unicode; save it as UTF-8.") from error
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def wants_json_lines() -> bool:
+    """Whether a program reads standard error, and has asked for one JSON object to a line."""
+    return os.environ.get("BLDGX_MESSAGES") == "json"
+
+
+def message_line(kind: str, text: str) -> str:
+    """A note, a warning or an error, as it is written to standard error."""
+    if wants_json_lines():
+        return json.dumps({"kind": kind, "text": printable(text), "options": flags_in(text)})
+    return printable(text if kind == "note" else f"{kind}: {text}")
 
 
 def printable(text: str) -> str:

@@ -6,14 +6,14 @@ import re
 
 from qgis.core import QgsProcessingException
 
+from ..program import Message
+
 TITLE = "Additional command-line options"
-_NAME = r"--[a-z]+(?:-[a-z]+)*"
 # A value runs up to the next option, so it needs no quotes. Quotes around all of it are dropped.
 _TYPED = re.compile(
-    rf"""({_NAME})(?:(?:=|\s+)(?:"([^"]*)"|'([^']*)'|(?!--|\s)(.+?)))?(?:\s+(?=--[a-z])|$)""",
+    r"""(--[a-z]+(?:-[a-z]+)*)(?:(?:=|\s+)(?:"([^"]*)"|'([^']*)'|(?!--|\s)(.+?)))?(?:\s+(?=--[a-z])|$)""",
     re.DOTALL,
 )
-_MENTIONED = re.compile(rf"(?<![^\s(]){_NAME}(?![\w-]|\.\w)")
 # Any other option has the name of its parameter, as --min-area has that of MIN_AREA.
 _PARAMETERS = {"--aoi": "EXTENT", "--from": "MODEL"}
 
@@ -33,13 +33,13 @@ def parse(text: str) -> list[str]:
     return words
 
 
-def with_hints(message: str, fields: dict[str, str], typed: list[str]) -> str:
+def with_hints(message: Message, fields: dict[str, str], typed: list[str]) -> str:
     """Say where the dialog takes each option in ``message`` that is not among the ``typed`` words.
 
     ``fields`` says where the dialog shows each of its parameters, by name.
     """
     hints, others, known = [], [], {word.partition("=")[0] for word in typed}
-    for option in dict.fromkeys(_MENTIONED.findall(message)):
+    for option in message["options"]:
         name = _PARAMETERS.get(option, option[2:].upper().replace("-", "_"))
         if option in known:
             continue
@@ -49,4 +49,4 @@ def with_hints(message: str, fields: dict[str, str], typed: list[str]) -> str:
             others.append(option)
     if others:
         hints.append(f'You can type {" or ".join(others)} in "{TITLE}", under Advanced Parameters.')
-    return " ".join([message, *hints])
+    return " ".join([message["text"], *hints])

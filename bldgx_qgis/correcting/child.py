@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import json
-import re
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from qgis.PyQt.QtCore import QObject, QProcess, QProcessEnvironment, pyqtSignal
 
-from ..program import child_environment
-
-Message = dict[str, Any]
+from ..program import Message, child_environment, read_message
 
 
 class Request(NamedTuple):
@@ -34,6 +31,7 @@ class Child(QObject):
         self._process: QProcess | None = None
         self._waiting: deque[Request] = deque()
         self._is_asking, self._deaths, self._last_words = False, 0, ""
+        self._unfinished_line = b""
 
     @property
     def is_busy(self) -> bool:
@@ -63,7 +61,7 @@ class Child(QObject):
 
     def _start(self) -> QProcess:
         self._process = process = QProcess(self)
-        environment = QProcessEnvironment()
+        environment, self._unfinished_line = QProcessEnvironment(), b""
         for name, value in {**child_environment(), **self._variables}.items():
             environment.insert(name, value)
         process.setProcessEnvironment(environment)
@@ -88,12 +86,14 @@ class Child(QObject):
 
     def _listen(self) -> None:
         assert self._process is not None
-        text = bytes(self._process.readAllStandardError()).decode(errors="replace")
-        for line in filter(None, map(str.strip, text.splitlines())):
-            if progress := re.match(r"(\w+): +(\d+)%\|", line):
-                self.progressed.emit(progress[1].capitalize(), int(progress[2]))
+        heard = self._unfinished_line + bytes(self._process.readAllStandardError())
+        lines, _, self._unfinished_line = heard.rpartition(b"\n")
+        for line in filter(None, map(str.strip, lines.decode(errors="replace").splitlines())):
+            message = read_message(line)
+            if message["kind"] == "progress":
+                self.progressed.emit(message["stage"].capitalize(), message["percent"])
             else:
-                self._last_words = line
+                self._last_words = message["text"]
 
     def _failed(self, error: Any) -> None:
         if error == QProcess.ProcessError.FailedToStart:

@@ -17,7 +17,7 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
-from .child import Message
+from ..program import Message
 
 CHECKED, CORRECTED, DECISION = "checked", "corrected", "decision"
 _SAMPLE = 200

@@ -6,7 +6,7 @@ from typing import Any
 
 from qgis.core import QgsFeatureRequest, QgsGeometry, QgsSpatialIndex
 
-from .child import Message
+from ..program import Message
 from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
 from .marking import around, ground
 from .record import Record

@@ -7,7 +7,7 @@ from typing import Any
 from qgis.core import QgsDistanceArea, QgsFeatureRequest, QgsGeometry, QgsPointXY, QgsProject
 from qgis.PyQt.QtCore import QDate, QDateTime
 
-from .child import Message
+from ..program import Message
 from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
 from .record import Record
 

@@ -19,8 +19,8 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
 from ..command_line import CommandLine
-from ..program import find_command
-from .child import Child, Message, Request
+from ..program import Message, find_command
+from .child import Child, Request
 from .editing import CHECKED, DECISION, EditError, Editor, to_hex, value
 from .learning import Lesson
 from .marking import Mark, around

@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -116,6 +117,34 @@ def test_the_summary_gives_the_ground_and_not_the_map_s_area():
     transform = Affine(1, 0, 0, 0, -1, 8_399_738)
     mask = write_raster("m.tif", np.tri(400, dtype="uint8"), transform, "EPSG:3857")
     assert ": 0.0401 km2 in " in run("vectorize", mask).stdout
+
+
+def messages(*arguments):
+    done = run(*arguments, env={**os.environ, "BLDGX_MESSAGES": "json"})
+    return done.returncode, [json.loads(line) for line in done.stderr.splitlines()]
+
+
+def test_a_program_gets_warnings_and_progress_as_json_lines():
+    scene = write_raster("loose.tif", np.full((3, 40, 40), 90, "uint8"), crs=None)
+    status, said = messages("predict", scene, "--model", "fast")
+    assert status == 0
+    assert (said[0]["kind"], said[0]["options"]) == ("warning", ["--crs", "--gsd"])
+    progress = [(line["stage"], line["percent"]) for line in said if line["kind"] == "progress"]
+    assert (progress[0], progress[-1]) == (("predicting", 0), ("predicting", 100))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words", "options"),
+    [
+        ("scene.tif --min-height 2", "needs heights", ["--min-height", "--ndsm", "--dsm"]),
+        ("a--b.tif", "a--b.tif does not exist", []),
+        ("scene.tif --xyzzy", "No such option", ["--xyzzy"]),
+    ],
+)
+def test_a_program_gets_an_error_with_its_options_as_data(scene, arguments, words, options):
+    status, (error,) = messages("predict", *arguments.split())
+    assert (status, error["kind"], error["options"]) == (2, "error", options)
+    assert words in error["text"]
 
 
 def test_models():
