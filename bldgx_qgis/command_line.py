@@ -2,25 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-from qgis.core import (
-    QgsCoordinateReferenceSystem,
-    QgsCoordinateTransform,
-    QgsCoordinateTransformContext,
-    QgsCsException,
-    QgsProcessingException,
-    QgsRasterLayer,
-)
+from qgis.core import QgsProcessingException, QgsRasterLayer
 
 from . import sources
 from .web_layers import WebLayer
-
-# bldgx takes the coarsest zoom level whose pixels are at most this many times the model's.
-_CLOSE_ENOUGH = 1.2
-_USUAL_PIXEL_SIZE = 0.3
-_EQUATOR_PIXEL_AT_ZOOM_0 = 156543.034
 
 
 class CommandLine:
@@ -31,7 +18,6 @@ class CommandLine:
         self.options: dict[str, Any] = {}
         self.typed: list[str] = []
         self.variables: dict[str, str] = {}
-        self.area: tuple[Any, Any] | None = None
         self.command, self._feedback = command, feedback
         self._files: list[Any] = []
         self._web_layers: list[WebLayer] = []
@@ -47,7 +33,7 @@ class CommandLine:
             for name, value in self.options.items()
             if value is not None and value is not False and value != ""
         ]
-        inputs = [f"./{own}" if own.startswith("-") else own for own in self.arguments]
+        inputs = [f"./{name}" if name.startswith("-") else name for name in self.arguments]
         return [self.command, *inputs, *flags, *self.typed]
 
     def warn(self, message: str) -> None:
@@ -94,7 +80,7 @@ class CommandLine:
         return path
 
     def settle_rasters(self) -> None:
-        """Pass on the CRS, the referer and the zoom limits of the imagery."""
+        """Pass on the CRS and the referer of the imagery."""
         if relabelled := list(filter(sources.is_relabelled, self._files)):
             crs = relabelled[0].crs()
             if self._web_layers or any(layer.crs() != crs for layer in self._files):
@@ -110,7 +96,6 @@ class CommandLine:
             )
         if any(referers):
             self.variables["BLDGX_REFERER"] = referers.pop()
-        self._keep_to_zoom_limits()
 
     def _cannot_relabel(self, layer: Any) -> None:
         message = (
@@ -121,43 +106,3 @@ class CommandLine:
         if layer.dataProvider().crs().isValid():
             raise QgsProcessingException(message)
         self._feedback.pushWarning(message)
-
-    def _keep_to_zoom_limits(self) -> None:
-        limited = [(web.name, web.zooms) for web in self._web_layers if web.zooms is not None]
-        if not limited:
-            return
-        low, high = max(own.start for _, own in limited), min(own.stop for _, own in limited) - 1
-        limits = " and ".join(
-            f"{name} has the zoom levels {own.start} (zmin) to {own.stop - 1} (zmax)"
-            for name, own in limited
-        )
-        chosen = self.options.get("zoom")
-        if low > high or (chosen is not None and not low <= int(chosen) <= high):
-            raise QgsProcessingException(
-                f"{limits}. Choose a level that is allowed, or change the layer's limits."
-            )
-        if chosen is not None:
-            return
-        if self.command not in ("predict", "compare"):
-            self._feedback.pushInfo(f"{limits}, but here bldgx chooses among all that are served.")
-        elif (wanted := self._wanted_zoom()) is not None and not low <= wanted <= high:
-            self.options["zoom"] = min(max(wanted, low), high)
-            self._feedback.pushWarning(
-                f"{limits}, so zoom {self.options['zoom']} is used. Zoom {wanted} would suit the "
-                "model better; change the layer's limits if its server has that level."
-            )
-
-    def _wanted_zoom(self) -> int | None:
-        """Return the level that bldgx would choose, or None if the area is not on the Earth."""
-        if self.area is None or not self.area[1].isValid():
-            return None
-        extent, crs = self.area
-        degrees = QgsCoordinateReferenceSystem("EPSG:4326")
-        to_degrees = QgsCoordinateTransform(crs, degrees, QgsCoordinateTransformContext())
-        try:
-            latitude = min(abs(to_degrees.transform(extent.center()).y()), 85)
-        except QgsCsException:
-            return None
-        coarsest = _EQUATOR_PIXEL_AT_ZOOM_0 * math.cos(math.radians(latitude))
-        size = float(self.options.get("pixel-size", 0)) or _USUAL_PIXEL_SIZE
-        return math.ceil(math.log2(coarsest / (size * _CLOSE_ENOUGH)))

@@ -31,12 +31,11 @@ _WMS_SIDE = 512
 
 @dataclass(frozen=True)
 class WebLayer:
-    """``zooms`` holds the levels that an XYZ layer is limited to, or None if it has no limits."""
+    """The ``address`` of an XYZ layer ends in the zoom levels that it is limited to, if any."""
 
     name: str
     address: str
     referer: str = ""
-    zooms: range | None = None
 
     @classmethod
     def of(cls, layer: Any) -> WebLayer:
@@ -50,7 +49,7 @@ class WebLayer:
         url = _with_login(_decoded_url(dict(pairs)["url"], is_xyz), parts, name)
         referer = parts.get("http-header:referer") or parts.get("referer", "")
         if is_xyz:
-            return cls(name, url.replace("{usage}", "export"), referer, _zooms(parts))
+            return cls(name, url.replace("{usage}", "export") + _zoom_limits(parts), referer)
         if "timeDimensionExtent" in parts and _follows_the_clock(layer, parts):
             raise QgsProcessingException(
                 f"The time of {name} follows the temporal controller, which bldgx cannot do. "
@@ -109,10 +108,10 @@ def _with_login(url: str, parts: dict[str, str], name: str) -> str:
     return url.replace("://", f"://{login}", 1)
 
 
-def _zooms(parts: dict[str, str]) -> range | None:
+def _zoom_limits(parts: dict[str, str]) -> str:
     # QGIS writes -1 for a limit that is switched off.
     low, high = (int(parts.get(key, -1)) for key in ("zmin", "zmax"))
-    return None if low <= 0 and high < 0 else range(max(low, 0), high + 1 if high >= 0 else 31)
+    return "" if low <= 0 and high < 0 else f"#zoom={max(low, 0)}-{high if high >= 0 else 30}"
 
 
 def _follows_the_clock(layer: Any, parts: dict[str, str]) -> bool:

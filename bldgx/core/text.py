@@ -1,4 +1,4 @@
-"""Text as editors on any system save it, and as a terminal or another program may safely show it."""
+"""Text as editors on any system save it, and as a terminal or a program may safely show it."""
 
 import json
 import os

@@ -189,11 +189,9 @@ class Command(Algorithm):
             raise QgsProcessingException("Give an extent or an area, not both.")
         if area is not None:
             self.line.options["aoi"] = sources.exported(area.materialize(QgsFeatureRequest()))
-            self.line.area = area.sourceExtent(), area.sourceCrs()
         elif not extent.isEmpty():
             crs = self.parameterAsExtentCrs(parameters, "EXTENT", context)
             self.line.options["aoi"] = sources.exported_extent(extent, crs)
-            self.line.area = extent, crs
 
     def add_heights(self) -> None:
         self.addParameter(

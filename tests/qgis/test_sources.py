@@ -16,7 +16,6 @@ from tests.reading.map_server import MapServer
 from tests.support import write_polygons, write_raster
 
 pytestmark = needs_qgis
-# At this latitude, zoom 19 suits the shipped models.
 EXTENT = "15,15.001,45,45.001 [EPSG:4326]"
 
 
@@ -66,9 +65,7 @@ def test_an_xyz_layer_keeps_its_key_its_referer_and_its_zoom_limits(prepare, url
         header=on_web(f"http-header:X-Api-Key=hush&{xyz}"),
         terrain=on_web(f"interpretation=terrariumterrain&{xyz}"),
         shallow=on_web(f"{xyz}&zmax=17"),
-        coarse_enough=on_web(f"{xyz}&zmax=17", PIXEL_SIZE=1),
         deep=on_web(f"{xyz}&zmin=20&zmax=-1"),
-        beyond=on_web(f"{xyz}&zmax=17", ZOOM=18),
     )
     assert seen["key"]["arguments"] == [f"{template}?sig=a%2Bb%2F&day=1+2"]
     assert seen["wholly_escaped"]["arguments"] == [f"{template}?sig=a%2Bb"]
@@ -80,10 +77,8 @@ def test_an_xyz_layer_keeps_its_key_its_referer_and_its_zoom_limits(prepare, url
     assert "http-header:X-Api-Key" in seen["header"]["refusal"]
     assert "hush" not in seen["header"]["refusal"]
     assert "interpretation" in seen["terrain"]["refusal"]
-    limited = ("no_referer", "shallow", "coarse_enough", "deep")
-    assert [seen[name]["options"].get("zoom") for name in limited] == [None, "17", None, "20"]
-    assert "so zoom 17 is used" in seen["shallow"]["log"]
-    assert "17 (zmax)" in seen["beyond"]["refusal"]
+    limited = [seen[name]["arguments"] for name in ("no_referer", "shallow", "deep")]
+    assert limited == [[f"{template}#zoom={levels}"] for levels in ("0-19", "0-17", "20-30")]
 
 
 def test_wms_and_wmts_layers_ask_for_what_qgis_asks_for(prepare, url):

@@ -1,5 +1,7 @@
 """Chooses which zoom level of a web map to read, and which of its map tiles."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,6 +39,8 @@ _PROBES_ACROSS = 3
 _HOLE_PROBES_ACROSS = 6
 # This many pixels are read around the area, to give the network context.
 _CONTEXT = 32
+# The address of an XYZ map may end in the levels that it is limited to.
+_LIMITS = re.compile(r"#zoom=(\d+)-(\d+)$")
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,9 @@ def choose_level(location: str, area: Polygons, pixel_size: float, reading: Read
         offers = wms_offers(Service.parse(location), area, pixel_size, reading.zoom)
     elif kind == "WMTS":
         offers = wmts_offers(Service.parse(location))
+    elif limits := _LIMITS.search(location):
+        low, high = map(int, limits.groups())
+        return _choose_within(low, high, location[: limits.start()], area, pixel_size, reading)
     else:
         offers = [Offer(template_levels(location))]
     errors = []
@@ -101,6 +108,26 @@ def filling_warning(name: str, level: Level, coarser: Level) -> str:
         f"as those of zoom {coarser.zoom}, are used there and small buildings may be missed; "
         "give --zoom to read one level alone."
     )
+
+
+def _choose_within(
+    low: int, high: int, template: str, area: Polygons, pixel_size: float, reading: Reading
+) -> Choice:
+    """Choose among the levels ``low`` to ``high``, and warn if another one would suit better."""
+    allowed = template_levels(template)[low : high + 1]
+    limits = f"{server_name(template)} is limited to the zoom levels {low} (zmin) to {high} (zmax)"
+    if not allowed or (reading.zoom is not None and not low <= reading.zoom <= high):
+        raise InputError(f"{limits}; give a --zoom within them, or change the limits.")
+    choice = _choose(Offer(allowed), template, area, pixel_size, reading)
+    # Each level's pixels are half the size of the last one's, however large the map tiles are.
+    used, size = choice.level.zoom or 0, choice.level.pixel_size(area)
+    wanted = used + math.ceil(math.log2(size / (pixel_size * _CLOSE_ENOUGH)))
+    if reading.zoom is None and (wanted < low == used or used == high < wanted):
+        choice.warnings.append(
+            f"{limits}, so zoom {used} is used. Zoom {wanted} would suit better; change the "
+            "limits if the server has that level."
+        )
+    return choice
 
 
 def _choose(
@@ -155,9 +182,9 @@ def _with_holes(
         raise found.refusal
     level = replace(level, placeholders=found.level.placeholders)
     for index, other in enumerate(coarser[:filling]):
-        own = replace(other, placeholders=level.placeholders)
-        load = partial(imagery_of, own, coarser=coarser[index + 1 :])
-        if any(fills_a_hole(enlarged(level, place, own, load)) for place in found.empty):
+        filler = replace(other, placeholders=level.placeholders)
+        load = partial(imagery_of, filler, coarser=coarser[index + 1 :])
+        if any(fills_a_hole(enlarged(level, place, filler, load)) for place in found.empty):
             return level, other
     return level, None
 
@@ -210,8 +237,8 @@ def _finest_served(
         # If imagery covers only part of the area, the probes of the finer levels may have missed
         # it. Try those levels again where this one has imagery.
         for before, finer in enumerate(levels[:index]):
-            own = replace(finer, placeholders=placeholders)
-            better = probe(own, found.covered, levels[before + 1 :])
+            retried = replace(finer, placeholders=placeholders)
+            better = probe(retried, found.covered, levels[before + 1 :])
             if len(better.covered):
                 return before, better.level
         return index, found.level
