@@ -21,9 +21,19 @@ from .correcting.panel import Panel
 from .program import find_command
 
 _ALGORITHMS = (
-    Predict, Compare, Update, Measure, Export, Sample, Count, Statement, Train, Evaluate, Report,
+    Predict,
+    Compare,
+    Update,
+    Measure,
+    Export,
+    Sample,
+    Count,
+    Statement,
+    Train,
+    Evaluate,
+    Report,
     SetUp,
-)  # fmt: skip
+)
 
 
 class Provider(QgsProcessingProvider):

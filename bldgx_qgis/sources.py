@@ -75,11 +75,11 @@ def file_of(layer: Any) -> tuple[str, str | None] | None:
     ):
         return None
     found = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(path)
-    if sum(own.wkbType() != QgsWkbTypes.Type.NoGeometry for own in found) == 1:
+    if sum(sublayer.wkbType() != QgsWkbTypes.Type.NoGeometry for sublayer in found) == 1:
         return path, None
     # A source without a name means the layer of that number, or else the first.
     key, _, value = (extras or ["layerid=0"])[0].partition("=")
-    names = {str(own.layerNumber()): own.name() for own in found}
+    names = {str(sublayer.layerNumber()): sublayer.name() for sublayer in found}
     name = value if key == "layername" else names.get(value)
     return (path, name) if name else None
 

@@ -13,18 +13,16 @@ from urllib.request import url2pathname
 
 from qgis.core import QgsApplication, QgsAuthMethodConfig, QgsDataSourceUri, QgsProcessingException
 
-_PASSED_ON = {
-    "url", "type", "username", "password", "authcfg", "referer", "http-header:referer", "zmin",
-    "zmax", "layers", "styles", "opacities", "filter", "crs", "format", "tileMatrixSet",
-    "tileDimensions", "time", "enableTime", "referenceTime",
-}  # fmt: skip
+_PASSED_ON = (
+    "url type username password authcfg referer http-header:referer zmin zmax layers styles "
+    "opacities filter crs format tileMatrixSet tileDimensions time enableTime referenceTime"
+)
 # These say how QGIS draws or queries the layer, or repeat what the server offers.
-_HARMLESS = {
-    "contextualWMSLegend", "dpiMode", "featureCount", "tilePixelRatio", "SmoothPixmapTransform",
-    "IgnoreGetMapUrl", "IgnoreGetFeatureInfoUrl", "IgnoreReportedLayerExtents", "stepWidth",
-    "stepHeight", "allowTemporalUpdates", "temporalSource", "timeDimensionExtent",
-    "referenceTimeDimensionExtent",
-}  # fmt: skip
+_HARMLESS = (
+    "contextualWMSLegend dpiMode featureCount tilePixelRatio SmoothPixmapTransform IgnoreGetMapUrl "
+    "IgnoreGetFeatureInfoUrl IgnoreReportedLayerExtents stepWidth stepHeight allowTemporalUpdates "
+    "temporalSource timeDimensionExtent referenceTimeDimensionExtent"
+)
 # bldgx asks a WMS for images of this many pixels a side.
 _WMS_SIDE = 512
 
@@ -64,7 +62,7 @@ def _refuse_other_parts(parts: dict[str, str], name: str) -> None:
     def is_refused(key: str, value: str) -> bool:
         if key in ("maxWidth", "maxHeight"):
             return value.isdigit() and 0 < int(value) < _WMS_SIDE
-        return key not in _PASSED_ON | _HARMLESS
+        return key not in _PASSED_ON.split() + _HARMLESS.split()
 
     if refused := [key for key, value in parts.items() if is_refused(key, value)]:
         raise QgsProcessingException(

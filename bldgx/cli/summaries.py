@@ -189,9 +189,9 @@ def training(result: results.Training) -> str:
     for site, after in result.after.items():
         stages = {"before": result.before[site]} if result.before else {}
         lines += (
-            f"{site}, {stage}: IoU {own['iou']:.3f}, instance F1 {own['instance_f1']:.3f}, "
-            f"{own['found']:,.0f} buildings found and {own['labelled']:,.0f} labelled"
-            for stage, own in (stages | {"after": after}).items()
+            f"{site}, {stage}: IoU {scores['iou']:.3f}, instance F1 {scores['instance_f1']:.3f}, "
+            f"{scores['found']:,.0f} buildings found and {scores['labelled']:,.0f} labelled"
+            for stage, scores in (stages | {"after": after}).items()
         )
     if result.thresholds:
         lines.append(f"Thresholds changed to suit the labels: {_thresholds(result.thresholds)}")
@@ -203,17 +203,23 @@ def _thresholds(values: dict[str, float]) -> str:
 
 
 def model(result: results.Catalogue) -> str:
-    (own,) = result.models
-    sizes = " to ".join(f"{size:g}" for size in own.pixel_range_m or [own.pixel_size_m])
+    (described,) = result.models
+    sizes = " to ".join(f"{size:g}" for size in described.pixel_range_m or [described.pixel_size_m])
     return table(
         [
-            ("model", own.name),
-            ("description", own.description),
-            ("architecture", f"{own.architecture}, {own.parameters / 1e6:.1f} M parameters"),
-            ("bands", ", ".join(own.bands)),
+            ("model", described.name),
+            ("description", described.description),
+            (
+                "architecture",
+                f"{described.architecture}, {described.parameters / 1e6:.1f} M parameters",
+            ),
+            ("bands", ", ".join(described.bands)),
             ("works at", f"{sizes} m a pixel"),
-            ("thresholds", _thresholds(own.thresholds)),
-            *((f"IoU / F1, {site}", _percentages(score)) for site, score in own.scores.items()),
+            ("thresholds", _thresholds(described.thresholds)),
+            *(
+                (f"IoU / F1, {site}", _percentages(score))
+                for site, score in described.scores.items()
+            ),
         ]
     )
 

@@ -13,4 +13,8 @@ def by_cell(points: Array, side: float) -> dict[tuple[int, int], Array]:
     cells = np.floor(points / side).astype(np.int64)
     order = np.lexsort(cells.T)
     starts = np.flatnonzero(np.diff(cells[order], axis=0).any(axis=1)) + 1
-    return {tuple(cells[own[0]].tolist()): own for own in np.split(order, starts) if len(own)}
+    return {
+        tuple(cells[members[0]].tolist()): members
+        for members in np.split(order, starts)
+        if len(members)
+    }

@@ -29,7 +29,9 @@ SHAPEFILE_NAMES = {
     "built_share": "built_part",
 }
 # Other programs cut the names off instead.
-FULL_NAMES = {own: name for name, short in SHAPEFILE_NAMES.items() for own in (short, name[:10])}
+FULL_NAMES = {
+    stored: name for name, short in SHAPEFILE_NAMES.items() for stored in (short, name[:10])
+}
 # That one is as likely to be the register's field status.
 del FULL_NAMES["register_s"]
 

@@ -39,8 +39,8 @@ def _quotas() -> list[float]:
     groups = {root}
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
-            own = Path(line.split(":", 2)[2].lstrip("/"))
-            groups.update(root / part for part in (own, *own.parents))
+            innermost = Path(line.split(":", 2)[2].lstrip("/"))
+            groups.update(root / part for part in (innermost, *innermost.parents))
     sources = [[group / "cpu.max"] for group in groups]
     sources.append([root / "cpu/cpu.cfs_quota_us", root / "cpu/cpu.cfs_period_us"])
     quotas = []

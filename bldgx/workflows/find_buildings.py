@@ -68,9 +68,14 @@ def find_buildings(
     feedback = Feedback(progress)
     with reading_session():
         run = PreparedRun(
-            as_locations(scenes), open_model(model, model_card, running), feedback, aoi=aoi,
-            reading=reading, running=running, outlining=outlining,
-        )  # fmt: skip
+            as_locations(scenes),
+            open_model(model, model_card, running),
+            feedback,
+            aoi=aoi,
+            reading=reading,
+            running=running,
+            outlining=outlining,
+        )
         with closing(run):
             buildings = run.buildings()
             found = buildings.gather("the buildings")

@@ -83,9 +83,15 @@ def predict(
         sources = as_locations(scenes)
         target = vector_file.output_path(output, sources[0])
         run = PreparedRun(
-            sources, open_model(model, model_card, running), feedback, aoi=aoi, reading=reading,
-            running=running, outlining=outlining, keep_probability=raster is not None,
-        )  # fmt: skip
+            sources,
+            open_model(model, model_card, running),
+            feedback,
+            aoi=aoi,
+            reading=reading,
+            running=running,
+            outlining=outlining,
+            keep_probability=raster is not None,
+        )
         _check_targets(target, raster, run, aoi, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         raster_space = raster and stack.enter_context(Workspace(raster))

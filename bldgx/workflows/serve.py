@@ -110,10 +110,17 @@ class _Session:
                 'Learn needs PyTorch; run "Set up bldgx" again, and add it.'
             ) from error
         trained = train(
-            self._image, request["output"], labels=labels, aoi=done, start=self._model,  # type: ignore[arg-type]
-            minutes=request["minutes"], reading=self._reading, overwrite=True,
-            restart=True, progress=True,
-        )  # fmt: skip
+            self._image,
+            request["output"],
+            labels=labels,  # type: ignore[arg-type]
+            aoi=done,  # type: ignore[arg-type]
+            start=self._model,
+            minutes=request["minutes"],
+            reading=self._reading,
+            overwrite=True,
+            restart=True,
+            progress=True,
+        )
         model = open_model(trained.output, None, Running())
         with closing(
             PreparedRun([self._image], model, self.feedback, aoi=area, reading=self._reading)
@@ -123,11 +130,11 @@ class _Session:
         fields, ids = _fields(request)
         fields |= {name: name for name in ("source", "image_date") if name in request["fields"]}
         ours = {*fields.values(), ids["new"], *ids["others"], "fid"}
-        before, after = (next(iter(own.values())) for own in (trained.before or {}, trained.after))
+        (before, *_), (after, *_) = (trained.before or {}).values(), trained.after.values()
         return {
             "buildings": [
-                _packed(Drawn(*own), fields)
-                for own in zip(shapes, found.attributes.to_pylist(), strict=True)
+                _packed(Drawn(shape, values), fields)
+                for shape, values in zip(shapes, found.attributes.to_pylist(), strict=True)
             ],
             "ids": ids,
             "other_fields": [name for name in request["fields"] if name not in ours],
@@ -151,11 +158,11 @@ def _polygons(texts: Any) -> Array:
 def _fields(request: Message) -> tuple[dict[str, str], Message]:
     """Return the stored name of each of our fields that the layer has, and its fields of ids."""
     described = request["fields"]
-    schema = pyarrow.schema({name: own["type"] for name, own in described.items()})
+    schema = pyarrow.schema({name: field["type"] for name, field in described.items()})
     texts = {
-        n: list(map(id_text, own["values"]))
-        for n, own in described.items()
-        if own["type"] != "bool"
+        name: list(map(id_text, field["values"]))
+        for name, field in described.items()
+        if field["type"] != "bool"
     }
     table = pyarrow.table(texts)
     id_field = choose_id_field(table, "the layer", None)

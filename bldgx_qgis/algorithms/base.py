@@ -104,7 +104,7 @@ class Command(Algorithm):
         written = self._working_path()
         self.line.options.update({self.output_option: written, "json": True})
         self.line.options["overwrite"] = bool(written)
-        fields = {own.name(): _where_shown(own) for own in self.parameterDefinitions()}
+        fields = {field.name(): _where_shown(field) for field in self.parameterDefinitions()}
         if is_given(parameters, "AREA"):
             fields["EXTENT"] = fields["AREA"]
         explain = partial(extra_options.with_hints, fields=fields, typed=self.line.typed)
@@ -165,8 +165,8 @@ class Command(Algorithm):
             )
 
     def model(self, parameters: Any, context: Any) -> str:
-        own = self.parameterAsFile(parameters, "MODEL_FILE", context)
-        return own or self.parameterAsEnumString(parameters, "MODEL", context)
+        file = self.parameterAsFile(parameters, "MODEL_FILE", context)
+        return file or self.parameterAsEnumString(parameters, "MODEL", context)
 
     def read_model(self, parameters: Any, context: Any) -> None:
         """The usual model is not named, because bldgx refuses a model that no input needs."""

@@ -98,15 +98,15 @@ class Editor:
             return
         # A Shapefile has no boolean fields, and stores whole numbers instead.
         fields = (
-            QgsVectorLayer(f"None?field={name}:{own}", "", "memory").fields()[0]
-            for own in (kind, "integer(1)")
+            QgsVectorLayer(f"None?field={name}:{stored_kind}", "", "memory").fields()[0]
+            for stored_kind in (kind, "integer(1)")
         )
         if not any(map(self.layer.addAttribute, fields)):
             raise EditError(f"{self.layer.name()} takes no new field {name}; use a GeoPackage.")
 
     def set_values(self, fid: int, values: Message) -> None:
-        for index, own in self._by_index(values).items():
-            self._check(self.layer.changeAttributeValue(fid, index, own))
+        for index, content in self._by_index(values).items():
+            self._check(self.layer.changeAttributeValue(fid, index, content))
 
     def reshape(self, fid: int, geometry: QgsGeometry) -> None:
         stored = self._as_stored(geometry, self.layer.getFeature(fid))
@@ -165,10 +165,12 @@ class Editor:
 
     def _by_index(self, values: Message) -> dict[int, Any]:
         fields, indexed = self.layer.fields(), {}
-        for name, own in values.items():
+        for name, content in values.items():
             if (index := fields.lookupField(name)) >= 0:
                 indexed[index] = (
-                    int(own) if isinstance(own, bool) and fields[index].isNumeric() else own
+                    int(content)
+                    if isinstance(content, bool) and fields[index].isNumeric()
+                    else content
                 )
         return indexed
 

@@ -43,25 +43,26 @@ class Lesson:
     def question(self) -> Message:
         layer, done = self._editor.layer, self._record.shapes("done")
         labels = {
-            own.id(): to_hex(own.geometry())
+            feature.id(): to_hex(feature.geometry())
             for area in done
-            for own in layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
-            if own.hasGeometry()
+            for feature in layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
+            if feature.hasGeometry()
         }
         return {
-            "do": "learn", "labels": list(labels.values()), "done": list(map(to_hex, done)),
-            "area": to_hex(self._area), "minutes": MINUTES, "output": str(self._record.model),
+            "do": "learn",
+            "labels": list(labels.values()),
+            "done": list(map(to_hex, done)),
+            "area": to_hex(self._area),
+            "minutes": MINUTES,
+            "output": str(self._record.model),
             "fields": describe_fields(layer),
-        }  # fmt: skip
+        }
 
     def apply(self, answer: Message) -> tuple[int, int]:
         """Return how many buildings went, and how many came."""
         editor, record = self._editor, self._record
-        done, moved, measure = (
-            _Shapes(record.shapes("done")),
-            _Shapes(record.shapes("moved")),
-            ground(editor.layer),
-        )
+        done, moved = _Shapes(record.shapes("done")), _Shapes(record.shapes("moved"))
+        measure = ground(editor.layer)
         features = list(editor.layer.getFeatures(QgsFeatureRequest(self._area.boundingBox())))
 
         def is_users(feature: Any) -> bool:
@@ -84,14 +85,12 @@ class Lesson:
                 or moved.share_of(shape) > 0.99
             )
 
-        settled = {own.id(): own.geometry() for own in features if is_users(own)}
-        kept, standing = (
-            _Shapes(list(settled.values())),
-            _Shapes([own.geometry() for own in features]),
-        )
+        settled = {feature.id(): feature.geometry() for feature in features if is_users(feature)}
+        kept = _Shapes(list(settled.values()))
+        standing = _Shapes([feature.geometry() for feature in features])
         # A removal that was undone no longer counts.
         removed = _Shapes(
-            [own for own in record.shapes("removed") if standing.share_of(own) < 0.99]
+            [shape for shape in record.shapes("removed") if standing.share_of(shape) < 0.99]
         )
         added = 0
         with editor.step("bldgx: learn"):
@@ -100,9 +99,8 @@ class Lesson:
                     editor.remove(feature.id())
             for text, values in answer["buildings"]:
                 shape = from_hex(text)
-                if max(
-                    own.share_of(shape) for own in (done, kept, removed)
-                ) < _CLASH and not removed.lies_in(shape):
+                clash = max(shapes.share_of(shape) for shapes in (done, kept, removed))
+                if clash < _CLASH and not removed.lies_in(shape):
                     shape = kept.cut_from(shape)
                     if values.get("area_m2") and editor.layer.crs().isValid():
                         values["area_m2"] = round(measure.measureArea(shape), 3)
@@ -113,7 +111,7 @@ class Lesson:
 
 class _Shapes:
     def __init__(self, shapes: list[QgsGeometry]) -> None:
-        self._shapes, self._index = [own.makeValid() for own in shapes], QgsSpatialIndex()
+        self._shapes, self._index = [shape.makeValid() for shape in shapes], QgsSpatialIndex()
         for number, shape in enumerate(self._shapes):
             self._index.addFeature(number, shape.boundingBox())
 
@@ -126,8 +124,8 @@ class _Shapes:
     def lies_in(self, shape: QgsGeometry) -> bool:
         """Return whether most of one of these lies in the shape, and is a good part of it."""
         return any(
-            own.intersection(shape).area() > max(0.5 * own.area(), 0.1 * shape.area())
-            for own in self._near(shape)
+            other.intersection(shape).area() > max(0.5 * other.area(), 0.1 * shape.area())
+            for other in self._near(shape)
         )
 
     def cut_from(self, shape: QgsGeometry) -> QgsGeometry:
@@ -141,4 +139,4 @@ class _Shapes:
 
     def _near(self, shape: QgsGeometry) -> list[QgsGeometry]:
         found = (self._shapes[number] for number in self._index.intersects(shape.boundingBox()))
-        return [own for own in found if own.intersects(shape)]
+        return [other for other in found if other.intersects(shape)]

@@ -43,8 +43,12 @@ class Mark:
         layer = self._editor.layer
         self._sent, names = self._nearby(), layer.fields().names()
         buildings = [
-            [fid, to_hex(own.geometry()), bool(value(own, CORRECTED) or value(own, CHECKED))]
-            for fid, own in self._sent.items()
+            [
+                fid,
+                to_hex(feature.geometry()),
+                bool(value(feature, CORRECTED) or value(feature, CHECKED)),
+            ]
+            for fid, feature in self._sent.items()
         ]
         return {
             "do": "mark",
@@ -52,13 +56,16 @@ class Mark:
             "mark": to_hex(self.shape),
             "buildings": buildings,
             "fields": describe_fields(layer),
-            "attributes": [{name: _plain(f, name) for name in names} for f in self._sent.values()],
+            "attributes": [
+                {name: _plain(feature, name) for name in names} for feature in self._sent.values()
+            ],
         }
 
     def apply(self, answer: Message) -> None:
         editor, now = self._editor, self._nearby()
         if now.keys() != self._sent.keys() or any(
-            own.geometry().asWkb() != self._sent[fid].geometry().asWkb() for fid, own in now.items()
+            feature.geometry().asWkb() != self._sent[fid].geometry().asWkb()
+            for fid, feature in now.items()
         ):
             raise EditError("The buildings here changed in the meantime; make the mark again.")
         ids = {**answer["ids"], "retired": self._record.retired()}
@@ -81,7 +88,9 @@ class Mark:
     def _nearby(self) -> dict[int, Any]:
         layer = self._editor.layer
         request = QgsFeatureRequest(around(layer, self.shape, _REACH))
-        return {own.id(): own for own in layer.getFeatures(request) if own.hasGeometry()}
+        return {
+            feature.id(): feature for feature in layer.getFeatures(request) if feature.hasGeometry()
+        }
 
 
 def _plain(feature: Any, field: str) -> Any:

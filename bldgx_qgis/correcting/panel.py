@@ -35,6 +35,24 @@ _TOOLS = {
     "merge": ("Merge", "4", ("line",), "Drag a line through the parts of one building."),
     "done": ("Draw a done area", "5", ("box",), "Drag a box in which every building is right."),
 }
+_BUTTONS: dict[str, tuple[str, str, str, Callable[[Review], None]]] = {
+    "previous": ("Previous", "P", "Go back one step.", lambda review: review.step(-1)),
+    "next": (
+        "Next",
+        "N",
+        "Go to the most doubtful one that is left.",
+        lambda review: review.step(1),
+    ),
+    "keep": ("Keep it", "K", "This one is right.", lambda review: review.decide(keep=True)),
+    "drop": ("Remove it", "X", "This one is wrong.", lambda review: review.decide(keep=False)),
+    "view_done": (
+        "Mark this area as done",
+        "",
+        "Every building in the view is right.",
+        Review.mark_done,
+    ),
+    "forget": ("Forget the last area", "", "Take the latest done area back.", Review.forget_done),
+}
 _FOR_BUILDINGS = (*_TOOLS, "view_done", "forget", "export", "learn")
 
 
@@ -48,21 +66,17 @@ class Panel(QgsDockWidget):
         self._keys: dict[str, QAction] = {}
         self._tools: list[MarkTool] = []
         self._start = "accurate"
-        self._layers, self._imagery, self._model = (
-            QgsMapLayerComboBox(),
-            QgsMapLayerComboBox(),
-            QComboBox(),
-        )
+        self._layers, self._imagery = QgsMapLayerComboBox(), QgsMapLayerComboBox()
+        self._model = QComboBox()
         self._layers.setFilters(QgsMapLayerProxyModel.Filter.PolygonLayer)
         self._imagery.setFilters(QgsMapLayerProxyModel.Filter.RasterLayer)
         self._model.addItems(["accurate", "fast", _OTHER_MODEL])
-        self._progress, self._busy = (
-            QProgressBar(objectName="progress"),
-            QProgressBar(visible=False),
-        )
+        self._progress = QProgressBar(objectName="progress")
+        self._busy = QProgressBar(visible=False)
         self._status = QLabel(
             objectName="status", wordWrap=True, textFormat=Qt.TextFormat.PlainText
         )
+        self._add_actions()
         self._lay_out()
         self._layers.layerChanged.connect(self._open)
         self._imagery.layerChanged.connect(self._use)
@@ -103,48 +117,21 @@ class Panel(QgsDockWidget):
         event.accept()
         return True
 
-    def _lay_out(self) -> None:
+    def _add_actions(self) -> None:
         for name, (title, key, shapes, hint) in _TOOLS.items():
             self._tools.append(tool := MarkTool(self._canvas, shapes, partial(self._drawn, name)))
             tool.setAction(
                 self._add_action(name, title, key, hint, partial(self._pick, tool, hint))
             )
             self._actions[name].setCheckable(True)
-        for name, title, key, hint, work in (
-            ("previous", "Previous", "P", "Go back one step.", lambda own: own.step(-1)),
-            (
-                "next",
-                "Next",
-                "N",
-                "Go to the most doubtful one that is left.",
-                lambda own: own.step(1),
-            ),
-            ("keep", "Keep it", "K", "This one is right.", lambda own: own.decide(keep=True)),
-            ("drop", "Remove it", "X", "This one is wrong.", lambda own: own.decide(keep=False)),
-            (
-                "view_done",
-                "Mark this area as done",
-                "",
-                "Every building in the view is right.",
-                Review.mark_done,
-            ),
-            (
-                "forget",
-                "Forget the last area",
-                "",
-                "Take the latest done area back.",
-                Review.forget_done,
-            ),
-            ("export", "Areas as a layer", "", "Add the done areas to the project.", _export_areas),
-            (
-                "learn",
-                "Learn",
-                "",
-                "Fine-tune on the done areas, and find the rest again.",
-                lambda own: own.learn(self._start),
-            ),
-        ):
+        for name, (title, key, hint, work) in _BUTTONS.items():
             self._add_action(name, title, key, hint, work)
+        hint = "Add the done areas to the project."
+        self._add_action("export", "Areas as a layer", "", hint, _export_areas)
+        hint = "Fine-tune on the done areas, and find the rest again."
+        self._add_action("learn", "Learn", "", hint, lambda review: review.learn(self._start))
+
+    def _lay_out(self) -> None:
         form, grid, column = QFormLayout(), QGridLayout(), QVBoxLayout()
         for title, box in (
             ("Buildings", self._layers),
@@ -154,19 +141,23 @@ class Panel(QgsDockWidget):
             box.setObjectName(title.lower())
             form.addRow(title, box)
         rows = (
-            "Correct", ("add", "remove"), ("split", "merge"),
-            "Review", ("previous", "next"), ("keep", "drop"), self._progress,
-            "Teach the model", ("view_done", "done"), ("forget", "export"), ("learn",), self._busy,
-        )  # fmt: skip
+            "Correct",
+            ("add", "remove"),
+            ("split", "merge"),
+            "Review",
+            ("previous", "next"),
+            ("keep", "drop"),
+            self._progress,
+            "Teach the model",
+            ("view_done", "done"),
+            ("forget", "export"),
+            ("learn",),
+            self._busy,
+        )
         for row, content in enumerate(rows):
             if not isinstance(content, tuple):
-                grid.addWidget(
-                    QLabel(f"<b>{content}</b>") if isinstance(content, str) else content,
-                    row,
-                    0,
-                    1,
-                    2,
-                )
+                widget = QLabel(f"<b>{content}</b>") if isinstance(content, str) else content
+                grid.addWidget(widget, row, 0, 1, 2)
                 continue
             for place, name in enumerate(content):
                 button = QToolButton(objectName=name, focusPolicy=Qt.FocusPolicy.NoFocus)

@@ -31,7 +31,9 @@ class Record:
         self.model = self._path.with_suffix(".safetensors")
 
     def shapes(self, kind: str) -> list[QgsGeometry]:
-        return [QgsGeometry.fromWkt(own["wkt"]) for own in self._entries() if own["kind"] == kind]
+        return [
+            QgsGeometry.fromWkt(entry["wkt"]) for entry in self._entries() if entry["kind"] == kind
+        ]
 
     def add(self, kind: str, shape: QgsGeometry) -> None:
         self._append({"kind": kind, "wkt": shape.asWkt()})
@@ -51,7 +53,9 @@ class Record:
         """Forget the latest shape of a kind, or the latest that equals this one."""
         entries, wkt = self._entries(), shape and shape.asWkt()
         if last := [
-            i for i, own in enumerate(entries) if own["kind"] == kind and wkt in (None, own["wkt"])
+            row
+            for row, entry in enumerate(entries)
+            if entry["kind"] == kind and wkt in (None, entry["wkt"])
         ]:
             del entries[last[-1]]
             draft = self._path.with_suffix(".partial")

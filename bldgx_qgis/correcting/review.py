@@ -119,11 +119,11 @@ class Review(QObject):
         if (shape := self._current_shape) is not None:
             found = self.layer.getFeatures(QgsFeatureRequest(shape.boundingBox()))
             same = (
-                own
-                for own in found
-                if own.geometry().symDifference(shape).area() < 0.01 * shape.area()
+                feature
+                for feature in found
+                if feature.geometry().symDifference(shape).area() < 0.01 * shape.area()
             )
-            self._current = next((own.id() for own in same), None)
+            self._current = next((feature.id() for feature in same), None)
             self._current_shape = None if self._current is None else shape
         self.stepper.read(self._current)
         self._show_all()
@@ -195,7 +195,9 @@ class Review(QObject):
         """Record an area, by default the map's view, and count the buildings in it as checked."""
         area = self._view() if drawn is None else self._to_layer(drawn)
         found = self.layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
-        inside = [own.id() for own in found if area.contains(own.geometry().pointOnSurface())]
+        inside = [
+            feature.id() for feature in found if area.contains(feature.geometry().pointOnSurface())
+        ]
         with self._editor.step("bldgx: mark an area as done"):
             self._editor.need_field(CHECKED, "boolean")
             for fid in inside:
@@ -255,9 +257,11 @@ class Review(QObject):
         image = line.source(self._imagery)
         line.settle_rasters()
         opening = {
-            "image": image, "image_crs": line.options.get("crs"), "model": model,
+            "image": image,
+            "image_crs": line.options.get("crs"),
+            "model": model,
             "crs": self.layer.crs().toWkt() if self.layer.crs().isValid() else None,
-        }  # fmt: skip
+        }
         child = Child(command, opening, line.variables)
         child.busy_changed.connect(self.busy_changed)
         return child

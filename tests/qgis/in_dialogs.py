@@ -60,7 +60,7 @@ def run(name, algorithm, parameters, layers):
         group.setCollapsed(False)
     pause()
     dialog.grab().save(str(PLAN.with_name(f"{name} form.png")))
-    boxes = [own for own in dialog.findChildren(QComboBox) if own.inherits("QgsFieldComboBox")]
+    boxes = [box for box in dialog.findChildren(QComboBox) if box.inherits("QgsFieldComboBox")]
     fields = [box.itemText(row) for box in boxes for row in range(box.count())]
     before, finished = set(project.mapLayers()), []
     dialog.algorithmFinished.connect(lambda ok, results: finished.append(ok))
@@ -75,8 +75,12 @@ def run(name, algorithm, parameters, layers):
         "log": dialog.findChild(QTextEdit, "txtLog").toPlainText(),
         "fields": fields,
         "loaded": [
-            {"source": own.source(), "count": own.featureCount(), "style": own.renderer().type()}
-            for own in loaded
+            {
+                "source": layer.source(),
+                "count": layer.featureCount(),
+                "style": layer.renderer().type(),
+            }
+            for layer in loaded
         ],
     }
     dialog.close()
@@ -94,7 +98,7 @@ def main():
         plan = json.loads(PLAN.read_text(encoding="utf-8"))
         iface.mainWindow().resize(1200, 800)
         layers = {name: add_layer(name, source) for name, source in plan["layers"].items()}
-        seen = {name: run(name, *own, layers) for name, own in plan["runs"].items()}
+        seen = {name: run(name, *request, layers) for name, request in plan["runs"].items()}
         PLAN.with_name("seen.json").write_text(json.dumps(seen, default=str), encoding="utf-8")
     except Exception:
         fail(traceback.format_exc())

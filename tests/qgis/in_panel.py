@@ -55,16 +55,17 @@ def note(name, picture=False):
     layer = panel.review.layer
     seen[name] = {
         "features": [
-            dict(zip(layer.fields().names(), own.attributes())) | {"wkt": own.geometry().asWkt()}  # noqa: B905
-            for own in layer.getFeatures()
+            dict(zip(layer.fields().names(), feature.attributes()))  # noqa: B905
+            | {"wkt": feature.geometry().asWkt()}
+            for feature in layer.getFeatures()
         ],
         "undo": layer.undoStack().index(),
         "status": panel.findChild(QLabel, "status").text(),
         "progress": panel.findChild(QProgressBar, "progress").text(),
         "bands": sum(
-            bool(own.numberOfVertices())
-            for own in canvas.scene().items()
-            if isinstance(own, QgsRubberBand)
+            bool(band.numberOfVertices())
+            for band in canvas.scene().items()
+            if isinstance(band, QgsRubberBand)
         ),
     }
     if picture:
@@ -88,8 +89,8 @@ def show(wkt):
 def draw(wkt):
     """Click a point, or drag from the start of a line to its end."""
     shape, to_screen = on_map(wkt), canvas.getCoordinateTransform()
-    places = [to_screen.transform(own.x(), own.y()) for own in shape.vertices()]
-    start, *end = (QPoint(round(own.x()), round(own.y())) for own in places)
+    places = [to_screen.transform(vertex.x(), vertex.y()) for vertex in shape.vertices()]
+    start, *end = (QPoint(round(place.x()), round(place.y())) for place in places)
     QTest.mousePress(canvas.viewport(), LEFT, NO_KEY, start)
     for point in end:
         move = QMouseEvent(
@@ -205,7 +206,7 @@ def main():
     project.setCrs(QgsCoordinateReferenceSystem("EPSG:3857"))
     panel = plugins["bldgx_qgis"].panel
     next(
-        own for own in iface.pluginToolBar().actions() if own.text() == "Correct buildings"
+        action for action in iface.pluginToolBar().actions() if action.text() == "Correct buildings"
     ).trigger()
     model = panel.findChild(QComboBox, "model")
     QTest.keyClick(model, Qt.Key.Key_Down)
@@ -215,7 +216,7 @@ def main():
     save_a_shapefile()
     record = sys.modules["bldgx_qgis.correcting.record"].Record(QgsVectorLayer(plan["shapefile"]))
     record.model.with_suffix(".jsonl").write_bytes(Path(plan["record"]).read_bytes())
-    seen["stored areas"] = [own.area() for own in record.shapes("done")]
+    seen["stored areas"] = [shape.area() for shape in record.shapes("done")]
     plugins["bldgx_qgis"].unload()
     PLAN.with_name("seen.json").write_text(json.dumps(seen, default=lambda _: None), "utf-8")
     os._exit(0)
