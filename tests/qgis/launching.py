@@ -2,11 +2,14 @@
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
+import traceback
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 PREFIX = Path(os.environ.get("BLDGX_QGIS_PREFIX", "/usr"))
 HERE = Path(__file__).parent
@@ -19,6 +22,29 @@ def _program(name):
 
 PROGRAM, DESKTOP = _program("qgis_process"), _program("qgis")
 needs_qgis = pytest.mark.skipif(PROGRAM is None, reason="needs QGIS")
+needs_desktop = pytest.mark.skipif(DESKTOP is None, reason="needs the QGIS desktop")
+
+
+def only_once(tmp_path_factory, start, *arguments):
+    """Return ``start(folder, *arguments)``, which the first worker runs for all the others.
+
+    It runs in a folder and a QGIS profile that no test shares. A failure is not repeated either.
+    """
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / start.__name__
+    outcome = folder / "outcome.pickle"
+    with FileLock(folder.with_suffix(".lock")), pytest.MonkeyPatch.context() as patch:
+        if not outcome.exists():
+            folder.mkdir(exist_ok=True)
+            patch.chdir(folder)
+            patch.setenv("QGIS_CUSTOM_CONFIG_PATH", str(folder / "qgis"))
+            try:
+                outcome.write_bytes(pickle.dumps((start(folder, *arguments), None)))
+            except Exception:
+                outcome.write_bytes(pickle.dumps((None, traceback.format_exc())))
+    result, failure = pickle.loads(outcome.read_bytes())
+    assert failure is None, failure
+    return result
 
 
 def in_qgis(*command, platform="offscreen"):
@@ -56,10 +82,16 @@ def in_desktop(folder, script, content):
     xvfb = shutil.which("xvfb-run")
     screen = [xvfb, "--auto-servernum", "--server-args=-screen 0 1400x1000x24"] if xvfb else []
     done = in_qgis(
-        "env", f"BLDGX_DIALOG_PLAN={plan}", *screen,
-        DESKTOP, "--nologo", "--noversioncheck", "--code", HERE / script,
+        "env",
+        f"BLDGX_DIALOG_PLAN={plan}",
+        *screen,
+        DESKTOP,
+        "--nologo",
+        "--noversioncheck",
+        "--code",
+        HERE / script,
         platform="xcb" if xvfb else "offscreen",
-    )  # fmt: skip
+    )
     seen = folder / "seen.json"
     assert seen.exists(), done.stdout + done.stderr
     return json.loads(seen.read_text(encoding="utf-8"))

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import geopandas
 import numpy as np
@@ -10,11 +11,17 @@ import shapely
 from rasterio.features import rasterize
 
 import bldgx
-from tests.qgis.launching import DESKTOP, in_dialogs
+from tests.qgis.launching import in_dialogs, needs_desktop, only_once
 from tests.support import CRS, TRANSFORM, on_map, read_buildings, write_polygons, write_raster
 
+pytestmark = needs_desktop
 TEMPORARY = "TEMPORARY_OUTPUT"
 SIDE = 400
+FAILURES = {
+    "predict failing": "misses the scene",
+    "predict refused": "is opened with option:",
+    "predict blocked": "remove that from the project",
+}
 
 
 def extent(left, top, right, bottom):
@@ -22,8 +29,7 @@ def extent(left, top, right, bottom):
     return f"{west},{east},{south},{north} [{CRS}]"
 
 
-@pytest.mark.skipif(DESKTOP is None, reason="needs the QGIS desktop")
-def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
+def run_the_dialogs(here, suburb_pixels):
     scene = write_raster(here / "scene.tif", suburb_pixels[:, :SIDE, :SIDE])
     found = read_buildings(bldgx.predict(scene, "found.gpkg", model="fast"))
     houses = found.sort_values("area_m2").query("not truncated").geometry
@@ -46,7 +52,25 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "scene": str(scene),
         "register": f"{here / 'register.gpkg'}|layername=houses",
     }
-    own_model = {"MODEL_FILE": str(here / "fast.onnx"), "MODEL_CARD": str(here / "card.toml")}
+    runs = planned_runs(here)
+    for _, parameters in runs.values():
+        if parameters.get("OUTPUT", TEMPORARY) != TEMPORARY:
+            parameters["OUTPUT"] = str(here / parameters["OUTPUT"])
+    seen = in_dialogs(here, layers, runs)
+    results = {name: run["results"] for name, run in seen.items()}
+    return SimpleNamespace(
+        folder=here,
+        scene=scene,
+        found=found,
+        houses=houses,
+        plots=plots,
+        seen=seen,
+        results=results,
+    )
+
+
+def planned_runs(here):
+    onnx_model = {"MODEL_FILE": str(here / "fast.onnx"), "MODEL_CARD": str(here / "card.toml")}
     predict = {"INPUT": "scene", "MODEL": "fast"}
     compare = {"NOW": "predict", "BEFORE": "register", "ID_FIELD": "plot"}
     of_a_mask = {"NOW": "classes", "NOW_IS": "mask", "BEFORE_IS": "polygons", "MASK_VALUE": 6}
@@ -54,11 +78,11 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
     train = {**predict, "LABELS": "register", "MINUTES": 0.02}
     report = {"INPUT": "compare", "IMAGE": "scene"}
     scored = {"INPUT": "predict", "TRUTH": "register", "EXTENT": extent(0, 0, 300, 300)}
-    runs = {
+    return {
         "predict": ["predict", {**predict, "OUTPUT": TEMPORARY}],
         "predict named": [
             "predict",
-            {**predict, **own_model, "LOW": 0.6, "EDGE": 0.4, "GAP": 0, "OUTPUT": "b.fgb"},
+            {**predict, **onnx_model, "LOW": 0.6, "EDGE": 0.4, "GAP": 0, "OUTPUT": "b.fgb"},
         ],
         "predict failing": [
             "predict",
@@ -102,26 +126,35 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         ],
         "setup": ["setup", {"PROGRAM": str(Path(sys.executable).with_name("bldgx"))}],
     }
-    for _, parameters in runs.values():
-        if parameters.get("OUTPUT", TEMPORARY) != TEMPORARY:
-            parameters["OUTPUT"] = str(here / parameters["OUTPUT"])
-    seen = in_dialogs(here, layers, runs)
 
-    for name, cause in (
-        ("failing", "misses the scene"),
-        ("refused", "is opened with option:"),
-        ("blocked", "remove that from the project"),
-    ):
-        failed = seen.pop(f"predict {name}")
-        assert cause in failed["log"]
-        assert "Traceback" not in failed["log"]
-        assert "not correctly generated" not in failed["log"]
-        assert (failed["ok"], failed["loaded"]) == (False, [])
-    assert {name: run["log"] for name, run in seen.items() if not run["ok"]} == {}
-    results = {name: run["results"] for name, run in seen.items()}
+
+@pytest.fixture(scope="module")
+def dialogs(tmp_path_factory, suburb_pixels):
+    return only_once(tmp_path_factory, run_the_dialogs, suburb_pixels)
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_a_failure_gives_its_cause_alone(dialogs, name):
+    log = dialogs.seen[name]["log"]
+    assert FAILURES[name] in log
+    assert "Traceback" not in log
+    assert "not correctly generated" not in log
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_a_failure_loads_nothing(dialogs, name):
+    assert (dialogs.seen[name]["ok"], dialogs.seen[name]["loaded"]) == (False, [])
+
+
+def test_every_other_run_succeeds(dialogs):
+    logs = {name: run["log"] for name, run in dialogs.seen.items() if not run["ok"]}
+    assert {name: log for name, log in logs.items() if name not in FAILURES} == {}
+
+
+def test_outputs_are_loaded_with_their_styles(dialogs):
     loaded = {
-        name: [(Path(own["source"]).name, own["style"]) for own in run["loaded"]]
-        for name, run in seen.items()
+        name: [(Path(layer["source"]).name, layer["style"]) for layer in run["loaded"]]
+        for name, run in dialogs.seen.items()
         if run["loaded"]
     }
     assert loaded == {
@@ -137,45 +170,116 @@ def test_every_algorithm_runs_from_its_dialog(here, suburb_pixels):
         "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
         "count": [("OUTPUT.gpkg|layername=counts", "graduatedSymbol")],
     }
-    assert seen["predict"]["loaded"][0]["count"] == results["predict"]["BUILDINGS"] == len(found)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("predict", "model: fast"),
+        ("predict helping", "--skip-bad"),
+        ("compare", "from the layer houses; ids from plot"),
+        ("compare named", "ids from fid"),
+        ("compare named", "mask; 6 is building"),
+        ("evaluate named", "mask; 6 is building"),
+        ("report", "HTML output has been generated"),
+        ("setup", bldgx.__version__),
+    ],
+)
+def test_the_log_says_what_was_done(dialogs, name, words):
+    assert words in dialogs.seen[name]["log"]
+
+
+def test_predict_loads_all_the_buildings(dialogs):
+    loaded = dialogs.seen["predict"]["loaded"][0]["count"]
+    assert loaded == dialogs.results["predict"]["BUILDINGS"] == len(dialogs.found)
+
+
+def test_predict_passes_on_the_model_file_and_the_thresholds(dialogs):
+    folder = dialogs.folder
     expected = bldgx.predict(
-        scene, "expected.fgb", model="fast.onnx", model_card="card.toml",
+        dialogs.scene,
+        "expected.fgb",
+        model=folder / "fast.onnx",
+        model_card=folder / "card.toml",
         outlining=bldgx.Outlining(low=0.6, edge=0.4, gap=0),
-    )  # fmt: skip
-    areas = [geopandas.read_file(path).area.sum() for path in ("b.fgb", expected.output)]
-    assert areas[0] == pytest.approx(areas[1], rel=1e-6)
-    assert areas[0] != pytest.approx(found.area.sum(), rel=1e-3)
-
-    assert seen["compare"]["fields"] == ["", "fid", "plot"]
-    assert (results["compare"]["NEW"], results["compare"]["GONE"]) == (2, 0)
-    assert results["compare filtered"]["NEW"] == 3
-    assert "--skip-bad" in seen["predict helping"]["log"]
-    changes = geopandas.read_file(results["compare"]["OUTPUT"], layer="changes")
-    assert set(changes.register_id.dropna()) == set(plots)
-    assert "from the layer houses; ids from plot" in seen["compare"]["log"]
-    assert "ids from fid" in seen["compare named"]["log"]
-    assert results["evaluate"]["PRECISION"] < results["evaluate"]["RECALL"] == 1
-    for name in ("compare named", "evaluate named"):
-        assert "mask; 6 is building" in seen[name]["log"]
-    assert len(geopandas.read_file("found.gpkg", layer="buildings")) == len(found)
-
-    assert (results["update"]["ADDED"], seen["update"]["loaded"][0]["count"]) == (2, len(houses))
-    assert (here / "b.kmz").read_bytes().startswith(b"PK")
-    assert results["count"]["BUILDINGS"] == len(found)
-    assert f"about {results['statement']['ESTIMATE']} buildings" in (here / "s.html").read_text(
-        "utf-8"
     )
-    assert "2 changes" in Path(results["report"]["OUTPUT"]).read_text(encoding="utf-8")
-    assert "Instance F1" in (here / "r.html").read_text(encoding="utf-8")
-    assert "HTML output has been generated" in seen["report"]["log"]
-    assert results["train"]["OUTPUT"] == str(here / "m.safetensors")
-    assert (here / "m.safetensors").stat().st_size > 100_000
-    assert results["train"]["IOU_AFTER"] >= results["train"]["IOU_BEFORE"] > 0.5
-    assert results["train"]["F1_AFTER"] > 0.5
-    assert results["train"]["FOUND_AFTER"] == pytest.approx(results["train"]["LABELLED"], rel=0.5)
-    assert f"to {results['train']['F1_AFTER']:.1%}." in seen["train"]["log"]
-    assert "QGIS deletes this model" not in seen["train"]["log"]
-    assert "QGIS deletes this model" in seen["train temporary"]["log"]
-    assert Path(results["train temporary"]["OUTPUT"]).stat().st_size > 100_000
-    assert "model: fast" in seen["predict"]["log"]
-    assert bldgx.__version__ in seen["setup"]["log"]
+    areas = [geopandas.read_file(path).area.sum() for path in (folder / "b.fgb", expected.output)]
+    assert areas[0] == pytest.approx(areas[1], rel=1e-6)
+    assert areas[0] != pytest.approx(dialogs.found.area.sum(), rel=1e-3)
+
+
+def test_compare_offers_the_register_s_fields(dialogs):
+    assert dialogs.seen["compare"]["fields"] == ["", "fid", "plot"]
+
+
+def test_compare_counts_the_changes(dialogs):
+    assert (dialogs.results["compare"]["NEW"], dialogs.results["compare"]["GONE"]) == (2, 0)
+
+
+def test_compare_follows_a_typed_filter(dialogs):
+    assert dialogs.results["compare filtered"]["NEW"] == 3
+
+
+def test_compare_copies_the_chosen_ids(dialogs):
+    changes = geopandas.read_file(dialogs.results["compare"]["OUTPUT"], layer="changes")
+    assert set(changes.register_id.dropna()) == set(dialogs.plots)
+
+
+def test_the_other_layers_of_an_output_are_kept(dialogs):
+    kept = geopandas.read_file(dialogs.folder / "found.gpkg", layer="buildings")
+    assert len(kept) == len(dialogs.found)
+
+
+def test_evaluate_gives_its_scores(dialogs):
+    assert dialogs.results["evaluate"]["PRECISION"] < dialogs.results["evaluate"]["RECALL"] == 1
+
+
+def test_update_adds_the_new_buildings(dialogs):
+    loaded = dialogs.seen["update"]["loaded"][0]["count"]
+    assert (dialogs.results["update"]["ADDED"], loaded) == (2, len(dialogs.houses))
+
+
+def test_deliver_writes_another_format(dialogs):
+    assert (dialogs.folder / "b.kmz").read_bytes().startswith(b"PK")
+
+
+def test_count_counts_every_building(dialogs):
+    assert dialogs.results["count"]["BUILDINGS"] == len(dialogs.found)
+
+
+def test_the_statement_gives_the_estimate(dialogs):
+    page = (dialogs.folder / "s.html").read_text(encoding="utf-8")
+    assert f"about {dialogs.results['statement']['ESTIMATE']} buildings" in page
+
+
+def test_a_report_shows_the_changes(dialogs):
+    assert "2 changes" in Path(dialogs.results["report"]["OUTPUT"]).read_text(encoding="utf-8")
+
+
+def test_a_report_with_a_truth_shows_scores(dialogs):
+    assert "Instance F1" in (dialogs.folder / "r.html").read_text(encoding="utf-8")
+
+
+def test_train_gives_its_model_an_extension(dialogs):
+    assert dialogs.results["train"]["OUTPUT"] == str(dialogs.folder / "m.safetensors")
+
+
+@pytest.mark.parametrize("name", ["train", "train temporary"])
+def test_train_writes_a_model(dialogs, name):
+    assert Path(dialogs.results[name]["OUTPUT"]).stat().st_size > 100_000
+
+
+def test_train_gives_its_scores(dialogs):
+    scores = dialogs.results["train"]
+    assert scores["IOU_AFTER"] >= scores["IOU_BEFORE"] > 0.5
+    assert scores["F1_AFTER"] > 0.5
+    assert scores["FOUND_AFTER"] == pytest.approx(scores["LABELLED"], rel=0.5)
+
+
+def test_train_logs_its_score(dialogs):
+    assert f"to {dialogs.results['train']['F1_AFTER']:.1%}." in dialogs.seen["train"]["log"]
+
+
+def test_only_a_temporary_model_gets_a_warning(dialogs):
+    assert "QGIS deletes this model" not in dialogs.seen["train"]["log"]
+    assert "QGIS deletes this model" in dialogs.seen["train temporary"]["log"]

@@ -1,24 +1,52 @@
 """The whole loop of correcting, in one start of the QGIS desktop, on a map in another CRS."""
 
+from dataclasses import dataclass
+
 import geopandas
 import pandas
 import pytest
 import shapely
 
 import bldgx
-from tests.qgis.launching import DESKTOP, HERE, in_desktop
+from tests.qgis.launching import HERE, in_desktop, needs_desktop, only_once
 from tests.support import CRS, on_map, read_buildings, write_polygons, write_raster
 
+pytestmark = [
+    needs_desktop,
+    pytest.mark.filterwarnings("ignore:Column names longer", "ignore:Normalized"),
+]
 SIDE = 500
+
+
+@dataclass
+class Visit:
+    """What the panel showed after each step, and the shapes that the marks were aimed at."""
+
+    seen: dict
+    buildings_at_first: int
+    missed: shapely.Polygon
+    boxed: shapely.Polygon
+    false: shapely.Polygon
+    cut: shapely.Polygon
+    done: shapely.Polygon
+
+    def layer(self, step):
+        frame = pandas.DataFrame(self.seen[step]["features"])
+        return geopandas.GeoDataFrame(frame, geometry=shapely.from_wkt(frame.wkt), crs=CRS)
+
+    def covers(self, step, shape):
+        layer = self.layer(step)
+        return (layer.intersection(shape).area / layer.union(shape).area).max() > 0.75
+
+    def outlines(self, step):
+        return sorted(self.layer(step).wkt)
 
 
 def diagonal(shape):
     return shapely.LineString([shape.bounds[:2], shape.bounds[2:]])
 
 
-@pytest.mark.filterwarnings("ignore:Column names longer", "ignore:Normalized")
-@pytest.mark.skipif(DESKTOP is None, reason="needs the QGIS desktop")
-def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
+def work_the_panel(here, suburb_pixels):
     scene = write_raster(here / "scene.tif", suburb_pixels[:, :SIDE, :SIDE])
     found = read_buildings(bldgx.predict(scene, "all.gpkg", model="fast"))
     whole = found[~found.truncated & (found.area > 80)].sort_values("quality", ascending=False)
@@ -62,64 +90,158 @@ def test_a_user_corrects_reviews_teaches_and_decides(here, suburb_pixels):
     }
     plan["record"] = HERE.parent / "fixtures/v3/review.jsonl"
     seen = in_desktop(here, "in_panel.py", plan)
+    return Visit(seen, len(start), missed, boxed, false, cut, done)
 
-    def layer(name):
-        frame = pandas.DataFrame(seen[name]["features"])
-        return geopandas.GeoDataFrame(frame, geometry=shapely.from_wkt(frame.wkt), crs=CRS)
 
-    def covers(name, shape):
-        return (layer(name).intersection(shape).area / layer(name).union(shape).area).max() > 0.75
+@pytest.fixture(scope="module")
+def visit(tmp_path_factory, suburb_pixels):
+    return only_once(tmp_path_factory, work_the_panel, suburb_pixels)
 
-    def outlines(name):
-        return sorted(layer(name).wkt)
 
+@pytest.mark.parametrize(
+    ("step", "gained"), [("add", 1), ("remove", 0), ("split", 1), ("merge", 0), ("box", 1)]
+)
+def test_each_mark_changes_the_number_of_buildings(visit, step, gained):
+    assert len(visit.layer(step)) - visit.buildings_at_first == gained
+
+
+def test_each_mark_is_one_step_to_undo(visit):
     steps = ["add", "remove", "split", "merge", "box"]
-    assert [len(layer(name)) - len(start) for name in steps] == [1, 0, 1, 0, 1]
-    assert [seen[name]["undo"] for name in steps] == [1, 2, 3, 4, 5]
-    assert all(covers("box", shape) for shape in (missed, boxed, cut))
-    assert not covers("box", false)
-    assert layer("box").corrected.eq(True).sum() == 3
-    assert layer("box")["id"].is_unique
-    assert outlines("undone") == outlines("merge")
-    assert outlines("restarted") == outlines("refused") == outlines("box")
-    assert "no building at this point" in seen["refused"]["status"]
+    assert [visit.seen[step]["undo"] for step in steps] == [1, 2, 3, 4, 5]
 
-    doubtful = layer("box").sort_values("quality")["id"][:2].tolist()
-    reviewed = layer("reviewed").set_index("id")
-    assert reviewed.checked.eq(True).to_dict() == {
-        key: key == doubtful[0] for key in reviewed.index
-    }
-    assert doubtful[1] not in reviewed.index
-    assert seen["reviewed"]["progress"] == f"4 of {len(reviewed)} checked"
 
-    before, after = layer("done"), layer("learned")
-    settled = before[before.checked.eq(True) | before.corrected.eq(True) | before.intersects(done)]
-    assert "Undo brings those back" in seen["learned"]["status"]
-    assert set(settled.wkt) < set(after.wkt) and len(after) >= len(before) - 1
+def test_the_marked_buildings_are_outlined(visit):
+    assert all(visit.covers("box", shape) for shape in (visit.missed, visit.boxed, visit.cut))
+
+
+@pytest.mark.parametrize("step", ["box", "learned"])
+def test_the_removed_building_stays_away(visit, step):
+    assert not visit.covers(step, visit.false)
+
+
+def test_new_outlines_are_flagged_as_corrected(visit):
+    assert visit.layer("box").corrected.eq(True).sum() == 3
+
+
+def test_ids_stay_unique(visit):
+    assert visit.layer("box")["id"].is_unique
+
+
+def test_undo_takes_a_mark_back(visit):
+    assert visit.outlines("undone") == visit.outlines("merge")
+
+
+def test_a_new_process_gives_the_same_outline(visit):
+    assert visit.outlines("restarted") == visit.outlines("box")
+
+
+def test_a_refused_mark_says_why_and_changes_nothing(visit):
+    assert "no building at this point" in visit.seen["refused"]["status"]
+    assert visit.outlines("refused") == visit.outlines("box")
+
+
+def test_the_most_doubtful_buildings_are_reviewed_first(visit):
+    kept, dropped = visit.layer("box").sort_values("quality")["id"][:2]
+    reviewed = visit.layer("reviewed").set_index("id")
+    assert reviewed.checked.eq(True).to_dict() == {key: key == kept for key in reviewed.index}
+    assert dropped not in reviewed.index
+
+
+def test_the_review_shows_its_progress(visit):
+    assert visit.seen["reviewed"]["progress"] == f"4 of {len(visit.layer('reviewed'))} checked"
+
+
+@pytest.fixture
+def settled(visit):
+    before = visit.layer("done")
+    is_touched = before.checked.eq(True) | before.corrected.eq(True)
+    return before[is_touched | before.intersects(visit.done)]
+
+
+def test_learning_keeps_what_the_user_has_settled(visit, settled):
+    assert set(settled.wkt) < set(visit.layer("learned").wkt)
+
+
+def test_learning_replaces_the_other_buildings(visit, settled):
+    before, after = visit.layer("done"), visit.layer("learned")
     assert not set(before.drop(settled.index).fid) & set(after.fid)
-    assert not covers("learned", false)
+    assert len(after) >= len(before) - 1
+
+
+def test_learning_leaves_no_overlaps(visit):
+    after = visit.layer("learned")
     assert after.area.sum() == pytest.approx(after.union_all().area)
-    assert outlines("unlearned") == outlines("done")
-    assert not seen["file was touched"]
-    assert seen["reopened"]["progress"] == seen["done"]["progress"]
-    assert seen["reopened"]["bands"] == 1
 
-    register = layer("register").set_index("bldg_id")
-    assert register.geometry["MN-00003"].hausdorff_distance(missed) < 1e-3
-    assert register.geometry["MN-00101"].intersection(missed).area > 0.75 * missed.area
-    parts = register.drop(["MN-00003", "MN-00101"])
+
+def test_learning_can_be_undone(visit):
+    assert "Undo brings those back" in visit.seen["learned"]["status"]
+    assert visit.outlines("unlearned") == visit.outlines("done")
+
+
+def test_the_file_is_not_touched_before_saving(visit):
+    assert not visit.seen["file was touched"]
+
+
+def test_a_reopened_layer_has_its_progress_and_its_done_area(visit):
+    assert visit.seen["reopened"]["progress"] == visit.seen["done"]["progress"]
+    assert visit.seen["reopened"]["bands"] == 1
+
+
+@pytest.fixture
+def register(visit):
+    return visit.layer("register").set_index("bldg_id")
+
+
+def test_a_demolished_record_stays_under_a_new_building(visit, register):
+    assert register.geometry["MN-00003"].hausdorff_distance(visit.missed) < 1e-3
+    assert register.geometry["MN-00101"].intersection(visit.missed).area > 0.75 * visit.missed.area
+
+
+@pytest.fixture
+def parts(register):
+    return register.drop(["MN-00003", "MN-00101"])
+
+
+def test_the_parts_of_a_split_keep_their_parcel(parts):
     assert parts.parcel_id.to_dict() == {"MN-00007": 5, "MN-00100": 5}
-    assert parts.GlobalID.count() == 1
-    corners = parts.get_coordinates(include_z=True)
-    assert corners.z.tolist() == pytest.approx((20 + corners.x - x).tolist(), abs=1e-3)
 
-    decided = layer("decided").dropna(subset="decision").sort_values("confidence")
+
+def test_only_one_part_keeps_a_global_id(parts):
+    assert parts.GlobalID.count() == 1
+
+
+def test_the_parts_keep_their_elevations(visit, parts):
+    corners = parts.get_coordinates(include_z=True)
+    expected = 20 + corners.x - visit.cut.centroid.x
+    assert corners.z.tolist() == pytest.approx(expected.tolist(), abs=1e-3)
+
+
+def test_changes_are_decided_with_the_surest_first(visit):
+    decided = visit.layer("decided").dropna(subset="decision").sort_values("confidence")
     assert decided.decision.tolist() == ["reject", "accept"]
     assert set(decided.status) == {"new", "changed"}
-    assert seen["decided"]["progress"] == "2 of 2 decided"
-    assert not seen["can mark changes"]
 
-    assert seen["not done"]["bands"] == seen["done"]["bands"] - 1
-    assert set(layer("before saving")["id"]) - set(layer("after saving")["id"]) == {seen["shown"]}
-    assert seen["stored areas"] == [12]
-    assert seen["left when closed"] == len(layer("after saving"))
+
+def test_deciding_shows_its_progress(visit):
+    assert visit.seen["decided"]["progress"] == "2 of 2 decided"
+
+
+def test_changes_cannot_be_marked(visit):
+    assert not visit.seen["can mark changes"]
+
+
+def test_a_forgotten_area_is_no_longer_drawn(visit):
+    assert visit.seen["not done"]["bands"] == visit.seen["done"]["bands"] - 1
+
+
+def test_the_building_that_is_shown_is_the_one_removed_after_saving(visit):
+    before, after = (set(visit.layer(step)["id"]) for step in ("before saving", "after saving"))
+    assert before - after == {visit.seen["shown"]}
+
+
+def test_a_stored_record_opens(visit):
+    assert visit.seen["stored areas"] == [12]
+
+
+def test_a_closed_panel_removes_nothing(visit):
+    assert visit.seen["left when closed"] == len(visit.layer("after saving"))

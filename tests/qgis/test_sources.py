@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import bldgx
-from tests.qgis.launching import HERE, PREFIX, in_qgis, needs_qgis
+from tests.qgis.launching import HERE, PREFIX, in_qgis, needs_qgis, only_once
 from tests.reading.map_server import MapServer
 from tests.support import write_polygons, write_raster
 
@@ -19,18 +19,13 @@ pytestmark = needs_qgis
 EXTENT = "15,15.001,45,45.001 [EPSG:4326]"
 
 
-@pytest.fixture
-def prepare():
-    """Give the function that prepares each of some named cases in one start of QGIS."""
+def prepare(**cases):
+    """Prepare each of the named cases in one start of QGIS."""
     (folder,) = bldgx.install_plugin().folders
-
-    def prepare_all(**cases):
-        script = HERE / "prepare_commands.py"
-        done = in_qgis(PREFIX / "bin/python3", script, folder.parent, json.dumps(cases))
-        assert "{" in done.stdout, done.stderr
-        return json.loads(done.stdout.splitlines()[-1])
-
-    return prepare_all
+    script = HERE / "prepare_commands.py"
+    done = in_qgis(PREFIX / "bin/python3", script, folder.parent, json.dumps(cases))
+    assert "{" in done.stdout, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 @pytest.fixture
@@ -49,7 +44,7 @@ def asked(case):
     return kind, dict(parse_qsl(urlsplit(address).query))
 
 
-def test_an_xyz_layer_keeps_its_key_its_referer_and_its_zoom_limits(prepare, url):
+def test_an_xyz_layer_keeps_its_key_its_referer_and_its_zoom_limits(url):
     template = f"{url}/{{z}}/{{x}}/{{y}}.png"
     xyz = f"type=xyz&url={quote(template, safe=':/')}"
     referred = ["wms", f"http-header:referer=https://town.example/&{xyz}"]
@@ -81,7 +76,7 @@ def test_an_xyz_layer_keeps_its_key_its_referer_and_its_zoom_limits(prepare, url
     assert limited == [[f"{template}#zoom={levels}"] for levels in ("0-19", "0-17", "20-30")]
 
 
-def test_wms_and_wmts_layers_ask_for_what_qgis_asks_for(prepare, url):
+def test_wms_and_wmts_layers_ask_for_what_qgis_asks_for(url):
     wms = f"crs=EPSG:3857&dpiMode=7&format=image/png&url={url}/wms?key%3Da%2Bb"
     timed = f"{wms}&layers=photo&styles&type=wmst&timeDimensionExtent=2015/2020/P1Y"
     moment = "2015-01-01T00:00:00Z"
@@ -107,7 +102,7 @@ def test_wms_and_wmts_layers_ask_for_what_qgis_asks_for(prepare, url):
     assert asked(seen["year"]) == ("WMTS", {**shared, **year})
 
 
-def test_files_are_read_as_qgis_shows_them(prepare, here):
+def prepare_files(here):
     boxes = [shapely.box(left, 0, left + 5, 5) for left in range(0, 30, 10)]
     several, single = str(here / "several.gpkg"), str(here / "single.gpkg")
     frame = geopandas.GeoDataFrame({"storeys": [1, 2, 3]}, geometry=boxes, crs=32633)
@@ -153,28 +148,89 @@ def test_files_are_read_as_qgis_shows_them(prepare, here):
         height_crs=["predict", {"INPUT": plain, "DSM": relabelled}],
         mask_crs=["evaluate", {"INPUT": relabelled, "TRUTH": plain}],
     )
+    return seen, single, several
+
+
+@pytest.fixture(scope="module")
+def prepared_files(tmp_path_factory):
+    return only_once(tmp_path_factory, prepare_files)
+
+
+@pytest.fixture
+def seen(prepared_files):
+    return prepared_files[0]
+
+
+def copy_in(case):
+    return geopandas.read_file(case["arguments"][1])
+
+
+def test_a_file_of_one_layer_needs_no_option(prepared_files):
+    seen, single, _ = prepared_files
     assert (seen["single"]["arguments"], seen["single"]["options"]) == ([single, single], {})
-    for name in ("named", "unnamed", "numbered"):
-        assert seen[name]["arguments"] == [single, several]
-        assert seen[name]["options"] == {"layer": "first"}
+
+
+@pytest.mark.parametrize("name", ["named", "unnamed", "numbered"])
+def test_one_of_several_layers_is_named(prepared_files, name):
+    seen, single, several = prepared_files
+    assert seen[name]["arguments"] == [single, several]
+    assert seen[name]["options"] == {"layer": "first"}
+
+
+def test_a_filter_is_passed_on(seen):
     assert seen["subset"]["options"] == {"layer": "first", "where": "storeys > 1"}
+
+
+def test_an_encoding_is_passed_on(seen):
     assert seen["recoded"]["options"] == {"encoding": "windows-1251"}
-    assert (seen["update"]["arguments"][0], seen["update"]["options"]) == (
-        several,
-        {"layer": "first"},
-    )
-    assert "unsaved edits" in seen["unsaved"]["refusal"]
+
+
+def test_update_reads_the_register_without_its_filter(prepared_files):
+    seen, _, several = prepared_files
+    assert seen["update"]["arguments"][0] == several
+    assert seen["update"]["options"] == {"layer": "first"}
+
+
+def test_a_second_named_layer_is_copied(seen):
     assert seen["two_names"]["options"] == {"layer": "first"}
     assert len(geopandas.read_file(seen["two_names"]["arguments"][0])) == 1
-    counts = {"sqlite_only": 2, "option": 1, "edited": 2, "virtual": 3, "moved": 3}
-    assert {Path(seen[name]["arguments"][1]).name for name in counts} == {"mine_copy.gpkg"}
-    copies = {name: geopandas.read_file(seen[name]["arguments"][1]) for name in counts}
-    assert {name: copy.geometry.count() for name, copy in copies.items()} == counts
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("sqlite_only", 2), ("option", 1), ("edited", 2), ("virtual", 3), ("moved", 3)],
+)
+def test_a_layer_that_differs_from_its_file_is_copied(seen, name, count):
+    assert Path(seen[name]["arguments"][1]).name == "mine_copy.gpkg"
+    assert copy_in(seen[name]).geometry.count() == count
+
+
+def test_a_copy_keeps_bldgx_s_metadata(seen):
     about = pyogrio.read_info(seen["edited"]["arguments"][1])
     assert about["layer_metadata"] == {"bldgx_model": "fast"}
-    assert list(copies["virtual"].seven) == [7, 7, 7]
-    assert copies["moved"].crs == "EPSG:25833"
-    assert "option:GEOREF_SOURCES" in seen["raster_option"]["refusal"]
+
+
+def test_a_copy_has_the_virtual_fields(seen):
+    assert list(copy_in(seen["virtual"]).seven) == [7, 7, 7]
+
+
+def test_a_copy_has_the_crs_that_was_set_in_qgis(seen):
+    assert copy_in(seen["moved"]).crs == "EPSG:25833"
+
+
+def test_the_crs_that_was_set_for_imagery_is_passed_on(seen):
     assert "25833" in seen["raster_crs"]["options"]["crs"]
-    for name in ("one_crs", "height_crs", "mask_crs"):
-        assert "The CRS of mine was set in QGIS" in seen[name]["refusal"]
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("unsaved", "unsaved edits"),
+        ("raster_option", "option:GEOREF_SOURCES"),
+        ("one_crs", "The CRS of mine was set in QGIS"),
+        ("height_crs", "The CRS of mine was set in QGIS"),
+        ("mask_crs", "The CRS of mine was set in QGIS"),
+    ],
+)
+def test_what_cannot_be_passed_on_is_refused(seen, name, words):
+    assert words in seen[name]["refusal"]
