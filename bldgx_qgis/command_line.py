@@ -2,12 +2,38 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from qgis.core import QgsProcessingException, QgsRasterLayer
 
 from . import sources
+from .program import Message
 from .web_layers import WebLayer
+
+TYPED_TITLE = "Additional command-line options"
+# A value runs up to the next option, so it needs no quotes. Quotes around all of it are dropped.
+_TYPED = re.compile(
+    r"""(--[a-z]+(?:-[a-z]+)*)(?:(?:=|\s+)(?:"([^"]*)"|'([^']*)'|(?!--|\s)(.+?)))?(?:\s+(?=--[a-z])|$)""",
+    re.DOTALL,
+)
+# Any other option has the name of its parameter, as --min-area has that of MIN_AREA.
+_PARAMETERS = {"--aoi": "EXTENT", "--from": "MODEL"}
+
+
+def typed_words(text: str) -> list[str]:
+    """Return one word of a command for each option in ``text``."""
+    words, rest = [], text.strip()
+    while rest:
+        if (typed := _TYPED.match(rest)) is None:
+            raise QgsProcessingException(
+                f'Cannot read {rest} in "{TYPED_TITLE}"; write options like --bands 3,2,1.'
+            )
+        if typed[1] in ("--output", "--matches"):
+            raise QgsProcessingException(f"Give the output in its own field, not as {typed[1]}.")
+        words.append("=".join(part for part in typed.groups() if part is not None))
+        rest = rest[typed.end() :]
+    return words
 
 
 class CommandLine:
@@ -35,6 +61,24 @@ class CommandLine:
         ]
         inputs = [f"./{name}" if name.startswith("-") else name for name in self.arguments]
         return [self.command, *inputs, *flags, *self.typed]
+
+    def with_hints(self, message: Message, fields: dict[str, str]) -> str:
+        """Say where the dialog takes each option of the message that the user has not typed.
+
+        ``fields`` says where the dialog shows each of its parameters, by name.
+        """
+        hints, others, known = [], [], {word.partition("=")[0] for word in self.typed}
+        for option in message["options"]:
+            name = _PARAMETERS.get(option, option[2:].upper().replace("-", "_"))
+            if option in known:
+                continue
+            if name in fields:
+                hints.append(f"In this dialog, {option} is {fields[name]}.")
+            else:
+                others.append(option)
+        if names := " or ".join(others):
+            hints.append(f'You can type {names} in "{TYPED_TITLE}", under Advanced Parameters.')
+        return " ".join([message["text"], *hints])
 
     def warn(self, message: str) -> None:
         self._feedback.pushWarning(message)

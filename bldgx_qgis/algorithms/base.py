@@ -27,10 +27,9 @@ from qgis.core import (
 )
 
 from .. import sources
-from ..command_line import CommandLine
+from ..command_line import TYPED_TITLE, CommandLine, typed_words
 from ..loading import PendingLayer
 from ..program import child_environment, find_command, run_bldgx
-from . import extra_options
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
@@ -82,7 +81,7 @@ class Command(Algorithm):
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.add_parameters()
-        self.add_advanced(QgsProcessingParameterString("EXTRA", extra_options.TITLE, optional=True))
+        self.add_advanced(QgsProcessingParameterString("EXTRA", TYPED_TITLE, optional=True))
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
@@ -90,7 +89,7 @@ class Command(Algorithm):
             raise QgsProcessingException('bldgx is not set up; run "Set up bldgx" in this toolbox.')
         self._program, self._is_written = program, False
         self.line, self.output = CommandLine(self.identifier, feedback), ""
-        self.line.typed = extra_options.parse(self.parameterAsString(parameters, "EXTRA", context))
+        self.line.typed = typed_words(self.parameterAsString(parameters, "EXTRA", context))
         try:
             self.describe(parameters, context)
             self.line.settle_rasters()
@@ -107,7 +106,7 @@ class Command(Algorithm):
         fields = {field.name(): _where_shown(field) for field in self.parameterDefinitions()}
         if is_given(parameters, "AREA"):
             fields["EXTENT"] = fields["AREA"]
-        explain = partial(extra_options.with_hints, fields=fields, typed=self.line.typed)
+        explain = partial(self.line.with_hints, fields=fields)
         command = [*self._program, *self.line.words()]
         result = run_bldgx(command, self._environment, feedback, explain)
         if feedback.isCanceled() and self.is_resumable:

@@ -18,7 +18,7 @@ application.initQgis()
 sys.path.insert(0, str(folder.parent))
 plugin = importlib.import_module("bldgx_qgis").classFactory(None)
 plugin.initProcessing()
-environment = importlib.import_module("bldgx_qgis.environment")
+module = importlib.import_module("bldgx_qgis.algorithms.set_up")
 
 
 def set_up(wheel):
@@ -34,8 +34,8 @@ def set_up(wheel):
 astray = str(broken / "astray")
 os.environ.update(PYTHONEXECUTABLE=sys.executable, PIP_TARGET=astray, PIP_USER="1", PATH="")
 sys.prefix, sys.platform = str(broken), "darwin"
-environment._MACOS_FOLDERS = ()
+module._MACOS_FOLDERS = ()
 seen = [set_up(wheels[0])]
-environment._MACOS_FOLDERS = (str(working),)
+module._MACOS_FOLDERS = (str(working),)
 seen += map(set_up, wheels)
 print(json.dumps(seen), flush=True)
