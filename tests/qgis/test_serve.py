@@ -1,0 +1,104 @@
+"""The panel's server, asked without QGIS."""
+
+import json
+
+import pytest
+import shapely
+
+from bldgx.workflows.serve import answer_all
+from tests.support import CRS, on_map, read_buildings, write_raster
+
+NUMBERS = ["area_m2", "confidence", "orientation_deg", "perimeter_m"]
+FIELDS = {
+    **{name: {"type": "double", "values": []} for name in NUMBERS},
+    "truncated": {"type": "bool", "values": []},
+    "note": {"type": "string", "values": []},
+}
+
+
+@pytest.fixture
+def ask(suburb):
+    def answers(*requests, **opening):
+        opening = {"image": str(suburb), "image_crs": None, "model": "fast", "crs": CRS, **opening}
+        return json.loads(json.dumps(list(answer_all([opening, *requests]))))
+
+    return answers
+
+
+@pytest.fixture
+def house(suburb_result):
+    found = read_buildings(suburb_result).query("not truncated and area_m2 > 80")
+    return found.sort_values("quality").geometry.iloc[-1]
+
+
+def mark(action, shape, *buildings, status="standing"):
+    return {
+        "do": "mark",
+        "action": action,
+        "mark": shape.wkb_hex,
+        "buildings": [[fid, outline.wkb_hex, False] for fid, outline in enumerate(buildings, 7)],
+        "attributes": [{"status": status}] * len(buildings),
+        "fields": FIELDS,
+    }
+
+
+def test_an_added_building_has_the_fields_that_the_layer_has(ask, house):
+    (answer,) = ask(mark("add", house.centroid))
+    ((parent, outline, values),) = answer["added"]
+    outline = shapely.from_wkb(outline)
+    assert (outline & house).area / (outline | house).area > 0.75
+    assert (parent, sorted(values)) == (None, [*NUMBERS, "truncated"])
+    assert values["area_m2"] == pytest.approx(outline.area, rel=0.01)
+
+
+def test_a_removed_building_is_named_by_its_number(ask, house):
+    (answer,) = ask(mark("remove", house.centroid, house))
+    assert (answer["removed"], answer["changed"], answer["added"]) == ([7], [], [])
+
+
+def test_the_new_part_of_a_split_names_its_parent(ask, house):
+    x, y = house.centroid.coords[0]
+    (answer,) = ask(mark("split", shapely.LineString([(x, y - 4), (x, y + 4)]), house))
+    assert [part[0] for part in answer["changed"] + answer["added"]] == [7, 7]
+
+
+def test_a_demolished_record_is_no_building(ask, house):
+    (answer,) = ask(mark("remove", house.centroid, house, status="demolished"))
+    assert "no building at this point" in answer["error"]
+
+
+def test_the_request_after_a_refused_one_is_answered(ask, house):
+    refused, followed = ask(mark("remove", house.centroid), mark("remove", house.centroid, house))
+    assert (list(refused), followed["removed"]) == (["error"], [7])
+
+
+def test_looking_ahead_leaves_an_error_to_the_mark(ask, house):
+    look = {"do": "look", "mark": house.centroid.wkb_hex}
+    looked, marked = ask(look, mark("add", house.centroid), image="nothing.tif")
+    assert looked == {"warnings": []}
+    assert "nothing.tif does not exist" in marked["error"]
+
+
+def test_a_warning_is_sent_once(ask, house, suburb_pixels):
+    grey, add = write_raster("grey.tif", suburb_pixels[0]), mark("add", house.centroid)
+    first, second = ask(add, add, image=grey)
+    assert "is read as grey" in " ".join(first["warnings"])
+    assert second["warnings"] == []
+
+
+def test_learning_writes_a_model_and_finds_the_buildings_again(ask, here, suburb_result):
+    found, area = read_buildings(suburb_result).geometry, on_map(shapely.box(0, 0, 400, 400))
+    labels = found[found.intersects(area)]
+    request = {
+        "do": "learn",
+        "labels": [shape.wkb_hex for shape in labels],
+        "done": [area.wkb_hex],
+        "area": area.wkb_hex,
+        "minutes": 0.02,
+        "output": "learned.safetensors",
+        "fields": FIELDS,
+    }
+    (answer,) = ask(request)
+    assert (here / "learned.safetensors").exists()
+    assert len(answer["buildings"]) == pytest.approx(len(labels), rel=0.3)
+    assert (answer["other_fields"], answer["is_predicted"]) == (["note"], True)
