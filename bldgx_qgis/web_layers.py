@@ -13,30 +13,27 @@ from urllib.request import url2pathname
 
 from qgis.core import QgsApplication, QgsAuthMethodConfig, QgsDataSourceUri, QgsProcessingException
 
-_PASSED_ON = {
-    "url", "type", "username", "password", "authcfg", "referer", "http-header:referer", "zmin",
-    "zmax", "layers", "styles", "opacities", "filter", "crs", "format", "tileMatrixSet",
-    "tileDimensions", "time", "enableTime", "referenceTime",
-}  # fmt: skip
+_PASSED_ON = (
+    "url type username password authcfg referer http-header:referer zmin zmax layers styles "
+    "opacities filter crs format tileMatrixSet tileDimensions time enableTime referenceTime"
+)
 # These say how QGIS draws or queries the layer, or repeat what the server offers.
-_HARMLESS = {
-    "contextualWMSLegend", "dpiMode", "featureCount", "tilePixelRatio", "SmoothPixmapTransform",
-    "IgnoreGetMapUrl", "IgnoreGetFeatureInfoUrl", "IgnoreReportedLayerExtents", "stepWidth",
-    "stepHeight", "allowTemporalUpdates", "temporalSource", "timeDimensionExtent",
-    "referenceTimeDimensionExtent",
-}  # fmt: skip
+_HARMLESS = (
+    "contextualWMSLegend dpiMode featureCount tilePixelRatio SmoothPixmapTransform IgnoreGetMapUrl "
+    "IgnoreGetFeatureInfoUrl IgnoreReportedLayerExtents stepWidth stepHeight allowTemporalUpdates "
+    "temporalSource timeDimensionExtent referenceTimeDimensionExtent"
+)
 # bldgx asks a WMS for images of this many pixels a side.
 _WMS_SIDE = 512
 
 
 @dataclass(frozen=True)
 class WebLayer:
-    """``zooms`` holds the levels that an XYZ layer is limited to, or None if it has no limits."""
+    """The ``address`` of an XYZ layer ends in the zoom levels that it is limited to, if any."""
 
     name: str
     address: str
     referer: str = ""
-    zooms: range | None = None
 
     @classmethod
     def of(cls, layer: Any) -> WebLayer:
@@ -50,7 +47,7 @@ class WebLayer:
         url = _with_login(_decoded_url(dict(pairs)["url"], is_xyz), parts, name)
         referer = parts.get("http-header:referer") or parts.get("referer", "")
         if is_xyz:
-            return cls(name, url.replace("{usage}", "export"), referer, _zooms(parts))
+            return cls(name, url.replace("{usage}", "export") + _zoom_limits(parts), referer)
         if "timeDimensionExtent" in parts and _follows_the_clock(layer, parts):
             raise QgsProcessingException(
                 f"The time of {name} follows the temporal controller, which bldgx cannot do. "
@@ -65,7 +62,7 @@ def _refuse_other_parts(parts: dict[str, str], name: str) -> None:
     def is_refused(key: str, value: str) -> bool:
         if key in ("maxWidth", "maxHeight"):
             return value.isdigit() and 0 < int(value) < _WMS_SIDE
-        return key not in _PASSED_ON | _HARMLESS
+        return key not in _PASSED_ON.split() + _HARMLESS.split()
 
     if refused := [key for key, value in parts.items() if is_refused(key, value)]:
         raise QgsProcessingException(
@@ -109,10 +106,10 @@ def _with_login(url: str, parts: dict[str, str], name: str) -> str:
     return url.replace("://", f"://{login}", 1)
 
 
-def _zooms(parts: dict[str, str]) -> range | None:
+def _zoom_limits(parts: dict[str, str]) -> str:
     # QGIS writes -1 for a limit that is switched off.
     low, high = (int(parts.get(key, -1)) for key in ("zmin", "zmax"))
-    return None if low <= 0 and high < 0 else range(max(low, 0), high + 1 if high >= 0 else 31)
+    return "" if low <= 0 and high < 0 else f"#zoom={max(low, 0)}-{high if high >= 0 else 30}"
 
 
 def _follows_the_clock(layer: Any, parts: dict[str, str]) -> bool:

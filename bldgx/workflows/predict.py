@@ -83,9 +83,15 @@ def predict(
         sources = as_locations(scenes)
         target = vector_file.output_path(output, sources[0])
         run = PreparedRun(
-            sources, open_model(model, model_card, running), feedback, aoi=aoi, reading=reading,
-            running=running, outlining=outlining, keep_probability=raster is not None,
-        )  # fmt: skip
+            sources,
+            open_model(model, model_card, running),
+            feedback,
+            aoi=aoi,
+            reading=reading,
+            running=running,
+            outlining=outlining,
+            keep_probability=raster is not None,
+        )
         _check_targets(target, raster, run, aoi, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         raster_space = raster and stack.enter_context(Workspace(raster))
@@ -105,11 +111,15 @@ def predict(
             raster_space.remove_companions(*GDAL_SIDECARS)
     if not buildings.count:
         feedback.warn(*run.model.hints_for_nothing_found)
+    input_pixels_in_one = abs(
+        run.scene.grid.transform.determinant / run.scene.native.transform.determinant
+    )
     return Prediction(
         output=target,
         buildings=buildings.count,
         area_m2=round(buildings.area, 1),
-        megapixels=saved.megapixels,
+        area_km2=round(buildings.seen_m2 / 1e6, 6),
+        megapixels=round(buildings.seen_pixels * input_pixels_in_one / 1e6, 6),
         seconds=time.monotonic() - started,
         warnings=feedback.warnings,
         inputs=feedback.inputs,

@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+from affine import Affine
 from safetensors.numpy import save_file
 
 import bldgx
@@ -97,6 +99,54 @@ def test_predict_prints_its_result_and_its_input_and_its_progress_elsewhere(subu
     assert "Mpx/s" in done.stderr or "s/Mpx" in done.stderr
 
 
+@pytest.mark.parametrize("pixel_size", [0.3, 0.2, 0.5])
+def test_predict_and_vectorize_report_the_ground_that_had_imagery(suburb_pixels, pixel_size):
+    pixels = suburb_pixels[:, :600, :600].clip(1)
+    pixels[:, :, 450:] = 0
+    scene, running = write_raster("s.tif", pixels, nodata=0), bldgx.Running(pixel_size=pixel_size)
+    predicted = bldgx.predict(scene, model="fast", probability="p.tif", running=running)
+    vectorized = bldgx.vectorize("p.tif")
+    assert predicted.area_km2 == pytest.approx(600 * 450 * 0.3**2 / 1e6, rel=0.005)
+    assert vectorized.area_km2 == predicted.area_km2
+    assert predicted.megapixels == pytest.approx(600 * 450 / 1e6, rel=0.005)
+    assert vectorized.megapixels == pytest.approx(predicted.area_km2 / pixel_size**2, rel=0.005)
+
+
+def test_the_summary_gives_the_ground_and_not_the_map_s_area():
+    # At 60 degrees north, a metre of Web Mercator is half a metre of ground.
+    transform = Affine(1, 0, 0, 0, -1, 8_399_738)
+    mask = write_raster("m.tif", np.tri(400, dtype="uint8"), transform, "EPSG:3857")
+    assert ": 0.0401 km2 in " in run("vectorize", mask).stdout
+
+
+def messages(*arguments):
+    done = run(*arguments, env={**os.environ, "BLDGX_MESSAGES": "json"})
+    return done.returncode, [json.loads(line) for line in done.stderr.splitlines()]
+
+
+def test_a_program_gets_warnings_and_progress_as_json_lines():
+    scene = write_raster("loose.tif", np.full((3, 40, 40), 90, "uint8"), crs=None)
+    status, said = messages("predict", scene, "--model", "fast")
+    assert status == 0
+    assert (said[0]["kind"], said[0]["options"]) == ("warning", ["--crs", "--gsd"])
+    progress = [(line["stage"], line["percent"]) for line in said if line["kind"] == "progress"]
+    assert (progress[0], progress[-1]) == (("predicting", 0), ("predicting", 100))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words", "options"),
+    [
+        ("scene.tif --min-height 2", "needs heights", ["--min-height", "--ndsm", "--dsm"]),
+        ("a--b.tif", "a--b.tif does not exist", []),
+        ("scene.tif --xyzzy", "No such option", ["--xyzzy"]),
+    ],
+)
+def test_a_program_gets_an_error_with_its_options_as_data(scene, arguments, words, options):
+    status, (error,) = messages("predict", *arguments.split())
+    assert (status, error["kind"], error["options"]) == (2, "error", options)
+    assert words in error["text"]
+
+
 def test_models():
     models = {model["name"]: model for model in run_json("models")["models"]}
     assert models["accurate"]["default"]
@@ -107,8 +157,12 @@ def test_a_model_file_is_described():
     fast = model_file.load_model("fast")
     card = replace(fast.card, pixel_size=0.25, pixel_range=None, thresholds=Thresholds(low=0.35))
     Path("accurate.safetensors").write_bytes(model_file.with_card(fast, card))
-    (own,) = run_json("models", "accurate.safetensors")["models"]
-    assert (own["default"], own["pixel_range_m"], own["thresholds"]["low"]) == (False, None, 0.35)
+    (model,) = run_json("models", "accurate.safetensors")["models"]
+    assert (model["default"], model["pixel_range_m"], model["thresholds"]["low"]) == (
+        False,
+        None,
+        0.35,
+    )
     said = run("models", "accurate.safetensors").stdout
     assert " 0.25 m a pixel" in said
     assert "low 0.35" in said
