@@ -10,7 +10,7 @@ import shapely
 
 from benchmarks.sites import Site, both, from_arguments, in_metres, print_row
 from bldgx.networks.model_file import find_model, load_model, with_card
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 from bldgx.results import Evaluation
 
 _SITES = ("kampala", "xbd", "rio", "indonesia", "banepa", "christchurch", "herault", "herault+ndsm")

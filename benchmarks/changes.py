@@ -13,8 +13,8 @@ from rasterio.features import rasterize
 from shapely import affinity
 
 import bldgx
-from bldgx.reading.datasets import find_validation
 from bldgx.reading.kinds import read_side
+from bldgx.reading.labelled.datasets import find_validation
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.selection import Selection
 

@@ -21,8 +21,8 @@ import bldgx
 from benchmarks.sites import WALL_SITES, Site, from_arguments, print_row
 from bldgx.correcting.segmenter import Segment
 from bldgx.footprints.splitting.watershed import flood
-from bldgx.reading.datasets import Pair, find_validation
 from bldgx.reading.grid import box_around
+from bldgx.reading.labelled.datasets import Pair, find_validation
 from bldgx.reading.vectors.shapes import Shapes
 
 _LEAST_AREA, _LEAST_SCORED = 12, 4  # m2

@@ -18,7 +18,7 @@ from benchmarks.correct import best_ious, read_scene
 from benchmarks.sites import Site, from_arguments, print_row
 from bldgx.counting import survey
 from bldgx.counting.census import inner_points
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 _DRAWS, _SIZE = 1000, 50
 

@@ -16,7 +16,7 @@ from shapely import affinity
 import bldgx
 from benchmarks.correct import read_scene
 from benchmarks.sites import Site, from_arguments, print_row
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 KINDS = ("new", "gone", "grown", "shrunk")
 _SHARE, _LEAST_AREA, _SEEDS = 0.04, 40, range(3)

@@ -15,7 +15,7 @@ import shapely
 import bldgx
 from benchmarks.sites import MASK_SITES, Site, from_arguments, print_row
 from bldgx.networks.model_file import read_card
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 
 def halves(site: Site) -> list[tuple[Path, Path | None]]:

@@ -13,7 +13,7 @@ import bldgx
 from benchmarks.correct import User, marks_to_reach, read_scene
 from benchmarks.fine_tune import halves
 from benchmarks.sites import WALL_SITES, Site, from_arguments, print_row
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 _KINDS = ("point", "box")
 

@@ -12,7 +12,7 @@ import bldgx
 from benchmarks.correct import read_scene
 from benchmarks.sites import WALL_SITES, Site, from_arguments, in_metres, print_row
 from bldgx.footprints.outlines.drawing import Drawing, Style
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 from bldgx.scoring.overlaps import find_overlaps
 from bldgx.scoring.shape import corner_turns
 

@@ -9,7 +9,7 @@ import numpy as np
 import rasterio
 
 import bldgx
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 _LARGE_ROOF = 1000  # m2
 _PIXEL = 0.3

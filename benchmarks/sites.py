@@ -10,7 +10,7 @@ from pathlib import Path
 import geopandas
 
 import bldgx
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 from bldgx.results import Evaluation
 
 # A mask cannot show a shared wall, so buildings within one of its patches count as one.

@@ -10,7 +10,7 @@ import shapely
 import bldgx
 from benchmarks.correct import best_ious
 from benchmarks.sites import Site, from_arguments, print_row
-from bldgx.reading.datasets import find_validation
+from bldgx.reading.labelled.datasets import find_validation
 
 _SHIFT = 8  # pixels
 

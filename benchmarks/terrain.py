@@ -13,8 +13,8 @@ import rasterio
 from rasterio.features import rasterize
 
 import bldgx
-from bldgx.reading.datasets import find_validation
 from bldgx.reading.height.above_ground import Height
+from bldgx.reading.labelled.datasets import find_validation
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.session import reading_session
 

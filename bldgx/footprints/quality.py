@@ -1,7 +1,7 @@
 """Estimates the chance that an outline matches a true building at an IoU over 0.5.
 
 A small neural network does this, from histograms of the probabilities in and around the building
-and from the outline's shape. ``tools/fit_quality.py`` fits its weights.
+and from the outline's shape. ``recipes/fit_quality.py`` fits its weights.
 """
 
 import json

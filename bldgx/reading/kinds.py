@@ -15,6 +15,7 @@ from bldgx.core.locations import (
     is_remote,
     suffix,
 )
+from bldgx.reading.labelled.annotations import annotation_format, read_annotations
 from bldgx.reading.rasters.appearance import is_photograph
 from bldgx.reading.rasters.finding import raster_driver
 from bldgx.reading.rasters.in_memory import as_locations
@@ -23,7 +24,6 @@ from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.rasters.stac import is_stac
 from bldgx.reading.scene import sheet_names
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.annotations import annotation_format, read_annotations
 from bldgx.reading.vectors.files import has_features, is_folder_of_files, vector_files_in
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.reading.vectors.reader import read_buildings, read_found

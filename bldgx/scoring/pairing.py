@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from bldgx.core.locations import RASTER_SUFFIXES, Location, VectorSource, is_location
 from bldgx.errors import InputError
-from bldgx.reading import datasets
 from bldgx.reading.kinds import Side, is_raster, read_side, read_truth
+from bldgx.reading.labelled import datasets
 from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection

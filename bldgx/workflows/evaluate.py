@@ -23,7 +23,7 @@ from bldgx.core.tables import NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.errors import InputError
 from bldgx.networks.opening import AnyModel, is_model, open_model
 from bldgx.reading import crs as crs_tools
-from bldgx.reading import datasets
+from bldgx.reading.labelled import datasets
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons

@@ -15,8 +15,8 @@ from affine import Affine
 from rasterio.features import rasterize
 
 import bldgx
-from bldgx.reading.datasets import find_pairs
 from bldgx.reading.kinds import read_side
+from bldgx.reading.labelled.datasets import find_pairs
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
 from tests.support import (

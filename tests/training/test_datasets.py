@@ -12,8 +12,8 @@ from rasterio.features import rasterize
 
 import bldgx
 from bldgx.networks.card import Card
+from bldgx.reading.labelled.annotations import read_annotations
 from bldgx.reading.rasters.raster import Raster
-from bldgx.reading.vectors.annotations import read_annotations
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.recipe import Dataset
 from tests.support import red_roofs_picture, write_raster

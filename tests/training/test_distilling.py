@@ -11,8 +11,8 @@ import torch
 from bldgx.networks.build import Normalised, load_network
 from bldgx.networks.model_file import load_model
 from bldgx.training.recipe import Dataset, Recipe
+from recipes import distil, teach
 from tests.support import blurred, red_roofs_picture, write_raster
-from tools import distil, teach
 
 RECIPE = """
 data = [{ path = "data" }]

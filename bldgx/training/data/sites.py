@@ -16,14 +16,14 @@ from bldgx.core.locations import numbered, shown, web_map_kind
 from bldgx.core.privacy import file_name
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
-from bldgx.reading import datasets
-from bldgx.reading.datasets import Pair
 from bldgx.reading.kinds import Side, read_truth
+from bldgx.reading.labelled import datasets
+from bldgx.reading.labelled.annotations import annotation_format, read_annotations
+from bldgx.reading.labelled.datasets import Pair
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.scene import Scene, sheet_names
 from bldgx.reading.selection import Selection
-from bldgx.reading.vectors.annotations import annotation_format, read_annotations
 from bldgx.reading.vectors.polygons import Polygons, hull_of
 from bldgx.reading.vectors.reader import read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area

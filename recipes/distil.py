@@ -1,4 +1,4 @@
-"""Trains a model further on the processor, from the crops that `tools.teach` has stored.
+"""Trains a model further on the processor, from the crops that `recipes.teach` has stored.
 
 It learns from the labels, the teacher's probabilities and the teacher's features. A run that is
 interrupted goes on from its checkpoint, and spreads the rest of its schedule over `--minutes`.
@@ -31,7 +31,7 @@ from bldgx.training.loop import History
 from bldgx.training.loss import segmentation_loss
 from bldgx.training.model_setup import finished_file, starting_card
 from bldgx.training.recipe import Recipe, WeightMap, read_recipe
-from tools.teach import FEATURE_STRIDE, SIDE, TAUGHT_CROP, WEIGHT_STEPS, open_sites
+from recipes.teach import FEATURE_STRIDE, SIDE, TAUGHT_CROP, WEIGHT_STEPS, open_sites
 
 _CPU = torch.device("cpu")
 _FEATURE_WEIGHT = 1.5
@@ -216,10 +216,10 @@ def blend(weights: dict[str, Tensor], start: Model, share: float) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m tools.distil", description=__doc__)
+    parser = argparse.ArgumentParser("python -m recipes.distil", description=__doc__)
     parser.add_argument("start", help="the model to train further")
     parser.add_argument("recipe", type=Path, help="lists the same sites as the teacher's recipe")
-    parser.add_argument("store", type=Path, help="the file that tools.teach fills")
+    parser.add_argument("store", type=Path, help="the file that recipes.teach fills")
     parser.add_argument("output", type=Path, help="a .safetensors file")
     parser.add_argument("--minutes", type=float, required=True)
     parser.add_argument(
@@ -231,7 +231,7 @@ def main() -> None:
     start, recipe = load_model(arguments.start), read_recipe(arguments.recipe)
     store = open_memmap(arguments.store, "r")
     if store.dtype != TAUGHT_CROP or not set(store["site"]) >= set(range(len(recipe.data))):
-        parser.error(f"{arguments.store} lacks crops of some site; run tools.teach first.")
+        parser.error(f"{arguments.store} lacks crops of some site; run recipes.teach first.")
     sampler = Sampler(store, recipe)
     run = Run(Student(start, recipe, sampler), recipe, arguments.output.with_suffix(".checkpoint"))
     run.train(sampler, arguments.minutes)

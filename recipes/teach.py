@@ -1,6 +1,6 @@
 """Keeps a file filled with augmented crops and the teacher's answers, until it is interrupted.
 
-Each new crop replaces the oldest. Several runs of `tools.distil` can read the file meanwhile, so
+Each new crop replaces the oldest. Several runs of `recipes.distil` can read the file meanwhile, so
 the teacher sees a crop once, however many students learn from it and however often.
 """
 
@@ -77,7 +77,7 @@ def teach(recipe: Recipe, store: np.memmap, count: int | None) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m tools.teach", description=__doc__)
+    parser = argparse.ArgumentParser("python -m recipes.teach", description=__doc__)
     parser.add_argument("recipe", type=Path, help="names the data and its augmentation")
     parser.add_argument("store", type=Path, help="a .npy file, which is made if it is missing")
     parser.add_argument("--size", type=int, default=7000, help="a new store's crops, of 1.1 MB")

@@ -66,7 +66,7 @@ def label(image: Path, boxes: geopandas.GeoDataFrame, model: str, output: Path) 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m tools.label_look_alikes", description=__doc__)
+    parser = argparse.ArgumentParser("python -m recipes.label_look_alikes", description=__doc__)
     parser.add_argument("data", type=Path, help="a folder of images/ and boxes/")
     parser.add_argument("output", type=Path)
     parser.add_argument("--model", default="accurate")

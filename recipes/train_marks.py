@@ -239,7 +239,7 @@ def export(network: nn.Module) -> bytes:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m tools.train_marks", description=__doc__)
+    parser = argparse.ArgumentParser("python -m recipes.train_marks", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the sites")
     parser.add_argument("models", nargs="+")
     parser.add_argument("--work", type=Path, required=True, help="keeps predictions and weights")

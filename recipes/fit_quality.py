@@ -126,7 +126,7 @@ def fit(tables: list[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m tools.fit_quality", description=__doc__)
+    parser = argparse.ArgumentParser("python -m recipes.fit_quality", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the sites")
     parser.add_argument("models", nargs="+", help="all with a distance head, or all without")
     parser.add_argument("--sites", nargs="+", default=_SITES, help="the sites to fit to")

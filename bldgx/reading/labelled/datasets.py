@@ -15,8 +15,8 @@ from bldgx.core.locations import (
     suffix,
 )
 from bldgx.errors import InputError
+from bldgx.reading.labelled.annotations import annotation_format, listed_images
 from bldgx.reading.rasters.finding import raster_driver
-from bldgx.reading.vectors.annotations import annotation_format, listed_images
 from bldgx.reading.vectors.files import has_features, is_folder_of_files
 
 LABEL_SUFFIXES = RASTER_SUFFIXES | VECTOR_SUFFIXES

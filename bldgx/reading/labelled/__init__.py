@@ -1,0 +1,1 @@
+"""Labelled imagery: the folders of training sets, and the files of labelling tools."""
