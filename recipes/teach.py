@@ -15,18 +15,17 @@ from numpy.lib.format import open_memmap
 
 from bldgx.networks import devices
 from bldgx.networks.build import Normalised, load_network
-from bldgx.networks.card import Card
 from bldgx.networks.model_file import load_model
 from bldgx.reading.session import reading_session
 from bldgx.settings import Reading
 from bldgx.training.data.crops import Crops
-from bldgx.training.data.example import ChunkReader, Site
+from bldgx.training.data.example import ChunkReader
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.data.targets import HEADS
 from bldgx.training.recipe import Recipe, read_recipe
 
 SIDE = 320
-FEATURE_STRIDE = 16
+FEATURE_STRIDE, FEATURE_WIDTH = 16, 128
 WEIGHT_STEPS = 16  # A pixel's weight in the loss is stored in sixteenths.
 # The labels, their weights and the probabilities each have a building plane and an edge plane.
 TAUGHT_CROP = np.dtype(
@@ -37,13 +36,9 @@ TAUGHT_CROP = np.dtype(
         ("labels", np.uint8, (2, SIDE, SIDE)),
         ("weights", np.uint8, (2, SIDE, SIDE)),
         ("probabilities", np.uint8, (2, SIDE, SIDE)),
-        ("features", np.float16, (128, SIDE // FEATURE_STRIDE, SIDE // FEATURE_STRIDE)),
+        ("features", np.float16, (FEATURE_WIDTH, SIDE // FEATURE_STRIDE, SIDE // FEATURE_STRIDE)),
     ]
 )
-
-
-def open_sites(recipe: Recipe, card: Card, reader: ChunkReader) -> list[Site]:
-    return SiteOpener(card, Reading(), {}).open_all(recipe, reader)[0]
 
 
 @torch.inference_mode()
@@ -56,7 +51,7 @@ def teach(recipe: Recipe, store: np.memmap, count: int | None) -> None:
     coarsest = teacher.network.get_submodule("decoder.lateral.0")
     coarsest.register_forward_hook(lambda _, __, output: features.append(output))
     reader = ChunkReader(recipe.cache_mb)
-    sites = open_sites(recipe, model.card, reader)
+    sites = SiteOpener(model.card, Reading(), {}).open_all(recipe, reader)[0]
     # Each student applies its own weight map, so the store holds none.
     crops = [Crops([site], replace(recipe, weight_map="none"), reader) for site in sites]
     weights = np.array([site.weight or site.pixels for site in sites])

@@ -28,7 +28,13 @@ _DISTILLATION_WEIGHT = 4.0
 
 class Learner:
     def __init__(
-        self, network: Network, card: Card, recipe: Recipe, device: torch.device, dtype: torch.dtype
+        self,
+        network: Network,
+        card: Card,
+        recipe: Recipe,
+        device: torch.device,
+        dtype: torch.dtype,
+        stored_width: int = 0,
     ) -> None:
         self._recipe, self._device, self._dtype = recipe, device, dtype
         if recipe.freeze:
@@ -37,8 +43,8 @@ class Learner:
         self._averaged = AveragedModel(
             self._live, multi_avg_fn=self._blend, use_buffers=True
         ).eval()
-        self._optimiser = make_optimiser(network, recipe, device)
-        self._distillation = Distillation(recipe, self._live)
+        self._optimiser = _make_optimiser(network, recipe, device)
+        self._distillation = Distillation(recipe, self._live, stored_width)
         if bridges := list(self._distillation.bridges.parameters()):
             self._optimiser.add_param_group(
                 {"params": bridges, "peak": recipe.rate("learning_rate")}
@@ -86,7 +92,7 @@ class Learner:
         network = cast(EncoderDecoder, self._live.network)
         self._live.eval()
         with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
-            self._distillation.see(pixels := self._to_device(batch.bands))
+            pixels = self._show_teachers(batch)
             stages = network.encode(self._live.normalise(pixels))
         self._features.add(stages, self._distillation.taught(self._to_device(batch.targets)))
         self._live.train()
@@ -109,6 +115,12 @@ class Learner:
             self._decoder_steps += 1
             losses.append(loss.item())
         return sum(losses) / len(losses)
+
+    def _show_teachers(self, batch: Batch) -> torch.Tensor:
+        """Return the batch's pixels on the device, once the teachers have answered."""
+        pixels, *answers = map(self._to_device, (batch.bands, *batch.answers))
+        self._distillation.see(pixels, answers)
+        return pixels
 
     def _check_scale(self) -> None:
         """The scaler halves its scale, and skips the step, each time that a gradient is NaN."""
@@ -167,7 +179,7 @@ class Learner:
 
     def _backward(self, batch: Batch, progress: float) -> float:
         with devices.arithmetic(self._device, self._dtype):
-            self._distillation.see(pixels := self._to_device(batch.bands))
+            pixels = self._show_teachers(batch)
             logits = self._live(pixels)
             feature_loss = self._distillation.feature_loss()
         targets = self._distillation.taught(self._to_device(batch.targets))
@@ -252,7 +264,9 @@ def _step_scale(parameter: nn.Parameter, reference: float | None) -> float:
     return 2 ** (round(2 * math.log2(factor)) / 2)
 
 
-def make_optimiser(network: Network, recipe: Recipe, device: torch.device) -> torch.optim.Optimizer:
+def _make_optimiser(
+    network: Network, recipe: Recipe, device: torch.device
+) -> torch.optim.Optimizer:
     # A fused optimiser updates a whole group at once, so tensors with like settings share one.
     alike = defaultdict[tuple[float, float], list[nn.Parameter]](list)
     for key, parameters in network.parameter_groups().items():

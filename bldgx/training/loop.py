@@ -6,11 +6,11 @@ import itertools
 import os
 import pickle
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from bldgx.results import Scores
 from bldgx.settings import Reading
 from bldgx.training import advice, decoder_stage
 from bldgx.training.data.crops import Batch
-from bldgx.training.data.loader import Loader
+from bldgx.training.data.loader import Order
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Recipe
 from bldgx.training.validation import Validation, mean_iou, merit
@@ -69,17 +69,25 @@ class Budget:
     closing_pixels: float = 0.0
 
 
+class BatchSource(Protocol):
+    """Crops that are cut from the sites as they are needed, or crops that were stored."""
+
+    warnings: list[str]
+
+    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Generator[Batch, None, None]: ...
+
+
 class TrainingLoop:
     def __init__(
         self,
         learner: Learner,
-        loader: Loader,
+        source: BatchSource,
         validation: Validation,
         recipe: Recipe,
         thresholds: Thresholds,
         checkpoint: Path,
     ) -> None:
-        self._learner, self._loader, self._validation = learner, loader, validation
+        self._learner, self._source, self._validation = learner, source, validation
         self._recipe, self._thresholds = recipe, thresholds
         self._checkpoint = checkpoint
         self._losses: list[float] = []
@@ -120,7 +128,7 @@ class TrainingLoop:
         with feedback.bar("training", 1, "%", history.progress) as bar:
             if history.progress < share:
                 orders = ((n, plain.batch_size, plain.crop) for n in itertools.count(learner.steps))
-                batches = self._loader.batches(plain, orders)
+                batches = self._source.batches(plain, orders)
                 self._train(
                     batches,
                     lambda own: learner.echo(own, history.progress / share),
@@ -132,8 +140,8 @@ class TrainingLoop:
                 orders = (
                     (n, *self._batch_shape(n, budget)) for n in itertools.count(learner.steps)
                 )
-                self._train(self._loader.batches(recipe, orders), step, 1, budget, bar)
-        feedback.warn(*self._loader.warnings, *learner.warnings)
+                self._train(self._source.batches(recipe, orders), step, 1, budget, bar)
+        feedback.warn(*self._source.warnings, *learner.warnings)
         return history
 
     def _train(
@@ -160,7 +168,7 @@ class TrainingLoop:
                 bar.set_postfix_str(f"loss {loss:.3f}{best}", refresh=False)
                 bar.update(history.progress - bar.n)
                 if history.progress < 1 and (due or time.monotonic() > self._next_save):
-                    pause = max(_CHECKPOINT_SECONDS, self._save() / _MOST_SPENT_SAVING)
+                    pause = max(_CHECKPOINT_SECONDS, self.save() / _MOST_SPENT_SAVING)
                     self._next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
 
     def _advance(self, budget: Budget, step_seconds: float) -> None:
@@ -230,7 +238,7 @@ class TrainingLoop:
         self._losses.clear()
         self.history.rows.append(row)
 
-    def _save(self) -> float:
+    def save(self) -> float:
         """Writes the checkpoint, and returns the seconds that this took."""
         draft, began = self._checkpoint.with_suffix(".partial"), time.monotonic()
         with draft.open("wb") as file:

@@ -9,7 +9,8 @@ import shapely
 import torch
 
 from bldgx.networks.build import Normalised, load_network
-from bldgx.networks.model_file import load_model
+from bldgx.networks.model_file import load_model, shipped_models
+from bldgx.training.learner import Learner
 from bldgx.training.recipe import Dataset, Recipe
 from recipes import distil, teach
 from tests.support import blurred, red_roofs_picture, write_raster
@@ -18,6 +19,9 @@ RECIPE = """
 data = [{ path = "data" }]
 val = [{ path = "data" }]
 teacher = "accurate"
+mimic = "accurate"
+validations = 1
+validation_tiles = 1
 crop = 64
 batch_size = 2
 """
@@ -28,11 +32,25 @@ def run(monkeypatch, tool, *arguments):
     tool.main()
 
 
+def stored_batch(store, recipe, size, side):
+    return next(distil.StoredCrops(store).batches(recipe, [(0, size, side)]))
+
+
+def student(name, recipe):
+    model, cpu = load_model(name), torch.device("cpu")
+    return Learner(load_network(model), model.card, recipe, cpu, torch.float32, teach.FEATURE_WIDTH)
+
+
 @pytest.fixture
 def town(monkeypatch):
     monkeypatch.setattr("bldgx.training.model_setup._CALIBRATION_CROPS", 2)
-    # Each step takes one second by this clock, however busy the machine is.
-    monkeypatch.setattr(distil, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    # A step takes about a second by this clock, however busy the machine is.
+    clock = SimpleNamespace(monotonic=itertools.count(step=0.25).__next__)
+    monkeypatch.setattr(distil, "time", clock)
+    monkeypatch.setattr("bldgx.training.loop.time", clock)
+    # The trained weights always validate best, so they are the ones that are written.
+    falling = itertools.count(0, -1)
+    monkeypatch.setattr("bldgx.training.loop.merit", lambda _: next(falling))
     houses = [
         shapely.box(x, y, x + 30, y + 24) for x in range(9, 360, 50) for y in range(9, 360, 50)
     ]
@@ -59,7 +77,7 @@ def test_a_student_learns_from_stored_crops(town, monkeypatch):
     assert model.card.training["teacher"] == "accurate"
     assert model.card.training["start"]["steps"] == start.card.training["steps"]
     assert model.card.ranges.keys() == start.card.ranges.keys()
-    before, after = (own.weights()["head.0.bias"] for own in (start, model))
+    before, after = (version.weights()["head.0.bias"] for version in (start, model))
     assert np.abs(after - before).max() < 0.05
     assert not np.array_equal(after, before)
 
@@ -70,13 +88,14 @@ def test_a_part_of_a_crop_keeps_its_planes_and_features_in_line():
     pixels = cells.repeat(teach.FEATURE_STRIDE, 0).repeat(teach.FEATURE_STRIDE, 1)
     store["number"], store["features"], store["bands"] = 1, cells, pixels[..., None]
     store["labels"] = store["probabilities"] = pixels
-    batch = distil.Sampler(store, Recipe(data=(Dataset("a"),))).batch(8, 96)
-    red = batch["bands"][..., 0].numpy()
+    batch = stored_batch(store, Recipe(data=(Dataset("a"),)), 8, 96)
+    probabilities, features = batch.answers
+    red = batch.bands[..., 0]
     assert red.shape == (8, 96, 96)
     assert len({part.tobytes() for part in red}) > 1
-    assert (batch["labels"][:, 0].numpy() == red).all()
-    assert (batch["probabilities"][:, 1].numpy() == red).all()
-    assert (batch["features"][..., 0].numpy() == red[:, 15::16, 15::16]).all()
+    assert (np.rint(255 * batch.targets[:, 0]) == red).all()
+    assert (np.rint(255 * probabilities[:, 1]) == red).all()
+    assert (features[:, 0] == red[:, 15::16, 15::16]).all()
 
 
 def test_a_finished_run_is_written_again_with_another_blend(town, monkeypatch):
@@ -100,12 +119,29 @@ def test_the_weight_map_of_a_student_stresses_the_ground_between_buildings():
     store["labels"][0, 0, 100:200, 60:158] = store["labels"][0, 0, 100:200, 162:260] = 255
     costs = {}
     for kind in ("none", "gaps"):
-        recipe = Recipe(data=(Dataset("a"),), weight_map=kind, dice_weight=0)
-        sampler = distil.Sampler(store, recipe)
-        student = distil.Student(load_model("fast"), recipe, sampler)
-        batch = sampler.batch(1, teach.SIDE)
-        before = student(batch)[0].item()
+        recipe = Recipe(
+            data=(Dataset("a"),),
+            teacher="accurate",
+            weight_map=kind,
+            dice_weight=0,
+            learning_rate=0,
+        )
+        learner, batch = student("fast", recipe), stored_batch(store, recipe, 1, teach.SIDE)
+        before = learner.step(batch, 0, settling=True)
         # The network sees no building, so a teacher that sees one in the gap raises the loss.
-        batch["probabilities"][0, 0, 100:200, 158:162] = 255
-        costs[kind] = student(batch)[0].item() - before
+        batch.answers[0][0, 0, 100:200, 158:162] = 1
+        costs[kind] = learner.step(batch, 0, settling=True) - before
     assert costs["gaps"] > 4 * costs["none"] > 0
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_every_network_learns_the_stored_features_on_the_recipe_s_schedule(name):
+    store = np.zeros(1, teach.TAUGHT_CROP)
+    store["number"] = 1
+    store["features"] = np.random.default_rng(0).normal(size=store["features"].shape)
+    recipe = Recipe(data=(Dataset("a"),), mimic="accurate", schedule="step", decay=0.5)
+    learner = student(name, recipe)
+    learner.step(stored_batch(store, recipe, 2, 64), 0.9, settling=True)
+    state = learner.state()
+    assert state["bridges"]["encoder 16.weight"].any()
+    assert all(group["lr"] == group["peak"] / 2 for group in state["optimiser"]["param_groups"])

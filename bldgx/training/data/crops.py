@@ -1,6 +1,6 @@
 """Batches of augmented crops. A batch depends only on the seed and its step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -48,21 +48,22 @@ class Batch(NamedTuple):
 
     If the crops come in pairs, the second of each shows a part of the first at a larger scale.
     ``parts`` then has a row for each pair, with that part's bounds as shares of the side.
+    Stored crops bring ``answers``: the teacher's probabilities, and its features at 1/16.
     """
 
     bands: Array
     targets: Array
     parts: Array
+    answers: tuple[Array, ...] = ()
 
-    def split(self, pieces: int) -> list["Batch"]:
+    def split(self, pieces: int) -> Iterator["Batch"]:
         """Smaller batches, with every pair kept together."""
-        group = 2 if len(self.parts) else 1
-        groups = np.array_split(np.arange(len(self.bands) // group), pieces)
-        crops = [slice(own[0] * group, (own[-1] + 1) * group) for own in groups]
-        return [
-            Batch(self.bands[own], self.targets[own], self.parts[own.start // 2 : own.stop // 2])
-            for own in crops
-        ]
+        size = 2 if len(self.parts) else 1
+        for group in np.array_split(np.arange(len(self.bands) // size), pieces):
+            crops = slice(group[0] * size, (group[-1] + 1) * size)
+            answers = tuple(answer[crops] for answer in self.answers)
+            parts = self.parts[group[0] : group[-1] + 1]
+            yield Batch(self.bands[crops], self.targets[crops], parts, answers)
 
 
 class Crops:
