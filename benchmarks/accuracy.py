@@ -7,9 +7,10 @@ from pathlib import Path
 import geopandas
 import rasterio
 import shapely
+from safetensors.numpy import load
 
 from benchmarks.sites import Site, both, from_arguments, in_metres, print_row
-from bldgx.networks.model_file import find_model, load_model, with_card
+from bldgx.networks.model_file import find_model, load_model, pack
 from bldgx.reading.labelled.datasets import find_validation
 from bldgx.results import Evaluation
 
@@ -34,7 +35,8 @@ def _record(model: str, scores: dict[str, Evaluation]) -> None:
         name: {"iou": round(result.pixels.iou, 4), "instance_f1": round(result.instances.f1, 4)}
         for name, result in scores.items()
     }
-    find_model(model).write_bytes(with_card(loaded, replace(loaded.card, scores=rounded)))
+    # The tensors go back as they were stored, still rounded.
+    find_model(model).write_bytes(pack(replace(loaded.card, scores=rounded), load(loaded.data)))
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ model, so you can try another `--blend`.
 
 import argparse
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,11 +21,10 @@ from bldgx.networks.build import load_network
 from bldgx.networks.model_file import Model, load_model
 from bldgx.reading.session import reading_session
 from bldgx.settings import Reading
-from bldgx.training.data.crops import Batch, Crops
+from bldgx.training.data.crops import Batch, Batches, Crops, Order
 from bldgx.training.data.example import ChunkReader
-from bldgx.training.data.loader import Order
 from bldgx.training.data.sites import SiteOpener
-from bldgx.training.data.weight_map import weight_map
+from bldgx.training.data.targets import weight_map
 from bldgx.training.learner import Learner
 from bldgx.training.loop import Budget, History, TrainingLoop
 from bldgx.training.model_setup import finished_file, starting_card, starting_network
@@ -42,7 +41,7 @@ class StoredCrops:
         self._numbers, self._uses = store["number"].copy(), np.zeros(len(store))
         self.warnings: list[str] = []
 
-    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Generator[Batch, None, None]:
+    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Batches:
         weights = np.array([dataset.weight or 1 for dataset in recipe.data])
         for step, size, side in orders:
             random = np.random.default_rng([recipe.seed, step])

@@ -24,8 +24,8 @@ from bldgx.settings import Reading, Running
 from bldgx.training.data.example import CHUNK, ChunkReader
 from bldgx.training.data.example import Site as TrainingSite
 from bldgx.training.data.sites import SiteOpener
-from bldgx.training.pixel_size import fixed_at
 from bldgx.training.recipe import Dataset
+from bldgx.training.tuning import fixed_at
 from bldgx.training.validation import Tile, spread_places
 
 _SITES = (
@@ -57,9 +57,9 @@ def collect(name: str, data: Path) -> np.ndarray:
         opener = SiteOpener(fixed_at(model.card, size), Reading(), {})
         site = TrainingSite("", tuple(opener.sample([Dataset(str(data))], 3 * count)))
         built = [
-            own
-            for own in spread_places(site, 8 * count)
-            if len(reader.buildings(own[0].source, own[1]))
+            (example, box)
+            for example, box in spread_places(site, 8 * count)
+            if len(reader.buildings(example.source, box))
         ]
         for place in built[:: len(built) // count + 1]:
             vectorizer = Vectorizer(
@@ -81,18 +81,18 @@ def _judged(tile: Tile, vectorizer: Vectorizer) -> list[np.ndarray]:
     outlines = np.array(vectorizer.outlines([LabelMap(probabilities, labels, boxes)]))
     kept = [stats[n] for n in boxes]
     inputs = quality.features(
-        np.array([own.cues for own in kept]),
-        vectorizer.in_metres(outlines, np.array([own.anchor for own in kept])),
-        np.array([own.truncated for own in kept]),
+        np.array([building.cues for building in kept]),
+        vectorizer.in_metres(outlines, np.array([building.anchor for building in kept])),
+        np.array([building.truncated for building in kept]),
     )
     true, rows = np.bincount(numbers.ravel()), []
-    for label, own in zip(boxes, inputs, strict=True):
+    for label, features in zip(boxes, inputs, strict=True):
         shared = np.bincount(numbers[labels == label], minlength=len(true))
         is_right = (3 * shared > true + stats[label].pixels)[1:].any()
         # A mask cannot tell whether a patch of several touching houses was split rightly.
         is_undecided = not tile.shows_walls and not is_right and shared[1:].sum() > shared[0]
         if not (is_undecided and stats[label].pixels < true[1:][shared[1:].argmax()]):
-            rows.append(np.append(own, is_right))
+            rows.append(np.append(features, is_right))
     return rows
 
 
@@ -120,9 +120,13 @@ def fit(tables: list[np.ndarray]) -> dict[str, np.ndarray]:
         optimiser.step()
     hidden, hidden_bias, output, output_bias = (p.detach().numpy() for p in network.parameters())
     return {
-        "mean": mean, "std": std, "hidden": hidden.T, "hidden_bias": hidden_bias,
-        "output": output[0], "output_bias": output_bias,
-    }  # fmt: skip
+        "mean": mean,
+        "std": std,
+        "hidden": hidden.T,
+        "hidden_bias": hidden_bias,
+        "output": output[0],
+        "output_bias": output_bias,
+    }
 
 
 def main() -> None:
@@ -155,7 +159,7 @@ def main() -> None:
     weights = fit(list(tables.values()))
     calibration = load_model(arguments.models[0]).card.calibration
     stored[calibration] = {
-        name: own.astype(float).round(4).tolist() for name, own in weights.items()
+        name: array.astype(float).round(4).tolist() for name, array in weights.items()
     }
     _OUTPUT.write_text(json.dumps(stored, separators=(",", ":")) + "\n")
 

@@ -37,15 +37,20 @@ from bldgx.settings import Reading, Running
 from bldgx.training.data.augment import vary_picture
 from bldgx.training.data.example import CHUNK, KNOWN, ChunkReader, Site
 from bldgx.training.data.sites import SiteOpener
-from bldgx.training.pixel_size import fixed_at
 from bldgx.training.recipe import Augmentation, Dataset
+from bldgx.training.tuning import fixed_at
 from bldgx.training.validation import spread_places
 
 # Each site's share of the marks.
 _SITES = {
-    "banepa": 2.5, "indonesia": 2.5, "villages": 1, "drone": 1, "satellite": 1.5,
-    "christchurch": 1, "tyrol": 0.7,
-}  # fmt: skip
+    "banepa": 2.5,
+    "indonesia": 2.5,
+    "villages": 1,
+    "drone": 1,
+    "satellite": 1.5,
+    "christchurch": 1,
+    "tyrol": 0.7,
+}
 _TILES = {0.2: 56, 0.4: 24}  # the most for each site, by pixel size
 _HARSH = Augmentation(colour=1.6, blur=0.5, haze=0.4, grey=0.1)
 _WRONG_WEIGHT = 4.0
@@ -74,9 +79,9 @@ def predict_site(data: Path, models: list[str]) -> list[tuple[Tile, list[tuple]]
         opener = SiteOpener(fixed_at(loaded[0].card, size), Reading(), {})
         site = Site("", tuple(opener.sample([Dataset(str(data))], count + 10)))
         places = [
-            own
-            for own in spread_places(site, 4 * count)
-            if len(reader.buildings(own[0].source, own[1]))
+            (example, box)
+            for example, box in spread_places(site, 4 * count)
+            if len(reader.buildings(example.source, box))
         ]
         for index in random.permutation(len(places))[:count]:
             example, box = places[index]
@@ -92,7 +97,9 @@ def predict_site(data: Path, models: list[str]) -> list[tuple[Tile, list[tuple]]
             labels = vectorizer.labels(probabilities)
             regions = Regions(labels)
             stats = vectorizer.stats(labels, regions, probabilities)
-            boxes = {n: own for n, own in regions.boxes.items() if vectorizer.is_building(stats[n])}
+            boxes = {
+                n: bounds for n, bounds in regions.boxes.items() if vectorizer.is_building(stats[n])
+            }
             outlines = np.array(
                 vectorizer.outlines([LabelMap(probabilities, labels, boxes)]), object
             )
@@ -105,10 +112,10 @@ def predict_site(data: Path, models: list[str]) -> list[tuple[Tile, list[tuple]]
 def _targets(tile: Tile, labels: np.ndarray) -> list[tuple]:
     found, targets = np.bincount(labels.ravel()), []
     for number, box in Regions(tile.numbers).boxes.items():
-        own = tile.numbers[box.within(_TILE)] == number
-        if own.sum() * tile.pixel_size**2 > 8:
-            shared = np.bincount(labels[box.within(_TILE)][own], minlength=len(found))
-            is_right = (3 * shared > found + own.sum())[1:].any()
+        mask = tile.numbers[box.within(_TILE)] == number
+        if mask.sum() * tile.pixel_size**2 > 8:
+            shared = np.bincount(labels[box.within(_TILE)][mask], minlength=len(found))
+            is_right = (3 * shared > found + mask.sum())[1:].any()
             targets.append((number, box, 1 if is_right else _WRONG_WEIGHT))
     return targets
 
@@ -117,9 +124,9 @@ def simulate(
     tile: Tile, number: int, box: Box, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the network's input for a random mark on one building, and that building's mask."""
-    own = (tile.numbers[box.within(_TILE)] == number).view(np.uint8)
+    mask = (tile.numbers[box.within(_TILE)] == number).view(np.uint8)
     corner, angle = np.array([box.left, box.top]), random.uniform(0, 2 * np.pi)
-    hull = cv2.convexHull(cv2.findNonZero(own))[:, 0] + corner + 0.5
+    hull = cv2.convexHull(cv2.findNonZero(mask))[:, 0] + corner + 0.5
     if random.random() < 0.35:
         angle = np.radians(cv2.minAreaRect(hull.astype(np.float32))[2] + random.normal(0, 4))
         angle += random.integers(4) * np.pi / 2
@@ -132,7 +139,7 @@ def simulate(
         mark = shapely.transform(shapely.box(*low, *high), lambda xy: xy @ turn)
         centre, side = (low + high) / 2 @ turn, max(high - low) * segmenter.BOX_VIEW
     else:
-        depth = cv2.distanceTransform(np.pad(own, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
+        depth = cv2.distanceTransform(np.pad(mask, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
         inner = np.argwhere(depth >= depth.max() * random.uniform(0.3, 1))[:, ::-1]
         point = random.choice(inner) + corner + 0.5
         mark, side = shapely.Point(point), max(high - low) * random.lognormal(np.log(2.1), 0.33)
@@ -152,7 +159,7 @@ def simulate(
     planes[..., :3] = vary_picture(
         planes[..., :3], random, Augmentation(blur=0.15, jpeg=0, noise=0.05)
     )
-    return planes, view.sample(own * np.uint8(255), box)
+    return planes, view.sample(mask * np.uint8(255), box)
 
 
 class MarkNetwork(nn.Module):
@@ -181,25 +188,20 @@ class MarkNetwork(nn.Module):
 
 
 def train(network: nn.Module, sites: dict[str, list], minutes: float) -> None:
-    targets = [
-        (tile, *own, site)
-        for site, tiles in sites.items()
-        for tile, all_own in tiles
-        for own in all_own
-    ]
-    totals = {site: sum(own[3] for own in targets if own[4] == site) for site in sites}
-    shares = np.cumsum([own[3] * _SITES[own[4]] / totals[own[4]] for own in targets])
+    targets, weights = [], []
+    for site, tiles in sites.items():
+        total = sum(weight for _, buildings in tiles for *_, weight in buildings)
+        for tile, buildings in tiles:
+            targets += [(tile, number, box) for number, box, _ in buildings]
+            weights += [weight * _SITES[site] / total for *_, weight in buildings]
+    shares = np.cumsum(weights)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     random, cpu, recent = np.random.default_rng(), torch.device("cpu"), []
     dtype, began = devices.choose_type("auto", cpu, training=True), time.process_time()
     while (progress := (time.process_time() - began) / 60 / minutes) < 1:
         chosen = np.searchsorted(shares, random.random(_BATCH) * shares[-1])
-        planes, masks = (
-            torch.from_numpy(np.stack(own))
-            for own in zip(
-                *(simulate(*targets[index][:3], random) for index in chosen), strict=True
-            )
-        )
+        marks = [simulate(*targets[index], random) for index in chosen]
+        planes, masks = (torch.from_numpy(np.stack(part)) for part in zip(*marks, strict=True))
         with devices.arithmetic(cpu, dtype):
             logits = network(planes)
         found, truth = logits.float().sigmoid(), masks / 255
@@ -222,11 +224,16 @@ def export(network: nn.Module) -> bytes:
     """Return an ONNX file whose larger weights are stored as int8, with a scale for each filter."""
     file, planes = io.BytesIO(), torch.zeros(1, SIDE, SIDE, PLANES, dtype=torch.uint8)
     torch.onnx.export(
-        nn.Sequential(network, nn.Sigmoid()).eval(), (planes,), file, input_names=[INPUT],
-        output_names=["mask"], dynamic_axes={INPUT: {0: "views"}}, dynamo=False,
-    )  # fmt: skip
+        nn.Sequential(network, nn.Sigmoid()).eval(),
+        (planes,),
+        file,
+        input_names=[INPUT],
+        output_names=["mask"],
+        dynamic_axes={INPUT: {0: "views"}},
+        dynamo=False,
+    )
     graph = (model := onnx.load_from_string(file.getvalue())).graph
-    for tensor in [own for own in graph.initializer if len(own.dims) == 4]:
+    for tensor in [tensor for tensor in graph.initializer if len(tensor.dims) == 4]:
         weights, name = numpy_helper.to_array(tensor), tensor.name
         scale = np.abs(weights).max(axis=(1, 2, 3), keepdims=True) / 127 + np.float32(1e-12)
         tensor.CopyFrom(

@@ -37,8 +37,8 @@ def correcting(scene: str, found: geopandas.GeoDataFrame) -> np.ndarray:
 
     def view(shapes: np.ndarray) -> np.ndarray:
         placed = shapely.transform(shapes, lambda xy: np.column_stack(inverse @ xy.T) * _ZOOM)
-        paint_outlines(own := picture.copy(), placed, (0, 214, 255), 2)
-        return np.pad(own, ((0, 0), (4, 4), (0, 0)), constant_values=255)
+        paint_outlines(outlined := picture.copy(), placed, (0, 214, 255), 2)
+        return np.pad(outlined, ((0, 0), (4, 4), (0, 0)), constant_values=255)
 
     clicks = shapely.buffer(shapely.centroid(pair), 0.5)
     return np.hstack([view(np.array([block])), view(np.append(clicks, block)), view(after)])

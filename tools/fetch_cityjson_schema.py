@@ -25,7 +25,7 @@ def fetch(target: Path) -> None:
     starts = (found.start() for found in re.finditer(r'\{\s*"\$schema"', text))
     schemas = (json.JSONDecoder().raw_decode(text, start)[0] for start in starts)
     wanted = re.compile(r"/2\.0\.\d+/cityjson(\.min)?\.schema")
-    schema = next(own for own in schemas if wanted.search(own.get("$id", "")))
+    schema = next(found for found in schemas if wanted.search(found.get("$id", "")))
     target.write_text(json.dumps(schema), encoding="utf-8")
 
 

@@ -15,8 +15,10 @@ ROOT = Path(__file__).parents[1]
 def _help_of(command, parent=None, name="bldgx") -> str:
     context = command.context_class(command, parent, name, terminal_width=100)
     page = f"## `{context.command_path}`\n\n```text\n{command.get_help(context)}\n```\n\n"
-    members = [own for own in getattr(command, "commands", {}).items() if not own[1].hidden]
-    return page + "".join(_help_of(member, context, name) for name, member in members)
+    members = getattr(command, "commands", {}).items()
+    return page + "".join(
+        _help_of(member, context, name) for name, member in members if not member.hidden
+    )
 
 
 def _api() -> str:

@@ -60,17 +60,20 @@ def weights_of(network: Network) -> dict[str, Array]:
 def traced_graph(model: Model, tile: int) -> bytes:
     """An ONNX file made by torch's exporter, for an architecture that has no graph of its own."""
     network = nn.Sequential(Normalised(load_network(model), model.card), nn.Sigmoid()).eval()
-    pixels, file = (
-        torch.zeros(1, tile, tile, len(model.card.bands), dtype=torch.uint8),
-        io.BytesIO(),
-    )
+    pixels = torch.zeros(1, tile, tile, len(model.card.bands), dtype=torch.uint8)
+    file = io.BytesIO()
     with warnings.catch_warnings():
         # The newer exporter would need another package, onnxscript.
         warnings.simplefilter("ignore")
         torch.onnx.export(
-            network, (pixels,), file, input_names=["pixels"], output_names=["probabilities"],  # type: ignore[arg-type]
-            dynamic_axes={"pixels": {0: "tiles"}, "probabilities": {0: "tiles"}}, dynamo=False,
-        )  # fmt: skip
+            network,
+            (pixels,),
+            file,  # type: ignore[arg-type]
+            input_names=["pixels"],
+            output_names=["probabilities"],
+            dynamic_axes={"pixels": {0: "tiles"}, "probabilities": {0: "tiles"}},
+            dynamo=False,
+        )
     return file.getvalue()
 
 

@@ -16,7 +16,6 @@ from bldgx.core.arrays import Array
 from bldgx.core.locations import Location, shown, suffix
 from bldgx.errors import InputError
 from bldgx.networks.card import Calibration, Card, Thresholds
-from bldgx.networks.rounding import round_weights
 from bldgx.settings import Outlining
 
 CARD_KEY = "bldgx"
@@ -116,15 +115,6 @@ def pack(card: Card, weights: Mapping[str, Array], levels: int | None = None) ->
         if levels and tensor.ndim > 1 and tensor.size >= _SMALLEST_ROUNDED:
             tensor, stored[name + _SCALE] = round_weights(tensor, 0, levels)
         stored[name] = tensor.copy(order="C")
-    return _file_bytes(card, stored)
-
-
-def with_card(model: Model, card: Card) -> bytes:
-    """The bytes of a model file with the same tensors under another card."""
-    return _file_bytes(card, load(model.data))
-
-
-def _file_bytes(card: Card, stored: dict[str, Array]) -> bytes:
     return save(stored, {CARD_KEY: card.to_json(), _CHECKSUM_KEY: _checksum(save(stored))})
 
 
@@ -166,3 +156,10 @@ def _read_header(path: Path) -> tuple[Card, str | None]:
         return Card.from_json(metadata[CARD_KEY]), metadata.get(_CHECKSUM_KEY)
     except InputError as error:
         raise InputError(f"The card of {path} is refused: {error.message}") from error
+
+
+def round_weights(weights: Array, axis: int, levels: int) -> tuple[Array, Array]:
+    """int8 values within ``levels`` of zero, and the scales along ``axis`` that restore them."""
+    others = tuple(index for index in range(weights.ndim) if index != axis)
+    scale = np.maximum(np.abs(weights).max(axis=others, keepdims=True), np.float32(1e-6)) / levels
+    return np.rint(weights / scale).astype(np.int8), scale

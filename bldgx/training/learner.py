@@ -1,11 +1,12 @@
-"""A network, its optimiser and the running average of its weights."""
+"""A network, its losses, its optimiser and the running average of its weights."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from bldgx.core.arrays import Array
@@ -14,16 +15,21 @@ from bldgx.networks import devices
 from bldgx.networks.architectures.base import EncoderDecoder, Network
 from bldgx.networks.build import Normalised
 from bldgx.networks.card import Card
-from bldgx.training import decoder_stage
 from bldgx.training.data.crops import Batch
+from bldgx.training.data.targets import HEADS
 from bldgx.training.distillation import Distillation
-from bldgx.training.loss import consistency_loss, segmentation_loss
 from bldgx.training.recipe import Recipe
 
 _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
 _DECODER_WARM_UP = 30  # steps
 _DISTILLATION_WEIGHT = 4.0
+_ECHOES = 5
+_DECODER_RATE = 2e-4
+_BUFFER = 192  # crops
+# In pixels: keeps a batch without buildings from dominating the Dice term.
+_SMOOTHING = 200.0
+_DISTANCE_WEIGHT = 2.0
 
 
 class Learner:
@@ -54,7 +60,7 @@ class Learner:
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
         for norm in self._norms:
             norm.momentum = recipe.norm_momentum
-        self._features = decoder_stage.FeatureBuffer()
+        self._features = FeatureBuffer()
         self.steps = self._decoder_steps = 0
         self.pieces = 1
         self._plateaus = 0
@@ -99,11 +105,11 @@ class Learner:
         for norm in self._norms:
             norm.eval()
         losses = []
-        for _ in range(decoder_stage.ECHOES):
+        for _ in range(_ECHOES):
             # The rate rises over the first steps, while the buffer holds few crops.
             share = (1 - progress) * min((self._decoder_steps + 1) / _DECODER_WARM_UP, 1)
             for group in self._optimiser.param_groups:
-                group["lr"] = decoder_stage.RATE * share
+                group["lr"] = _DECODER_RATE * share
             stages, targets = self._features.draw(len(batch.bands))
             with devices.arithmetic(self._device, self._dtype):
                 logits = network.decode(stages)
@@ -116,7 +122,7 @@ class Learner:
             losses.append(loss.item())
         return sum(losses) / len(losses)
 
-    def _show_teachers(self, batch: Batch) -> torch.Tensor:
+    def _show_teachers(self, batch: Batch) -> Tensor:
         """Return the batch's pixels on the device, once the teachers have answered."""
         pixels, *answers = map(self._to_device, (batch.bands, *batch.answers))
         self._distillation.see(pixels, answers)
@@ -136,7 +142,7 @@ class Learner:
             return False
         self._dtype = torch.float32
         self._scaler = torch.amp.GradScaler(self._device.type, enabled=False)
-        self._features = decoder_stage.FeatureBuffer()
+        self._features = FeatureBuffer()
         self._optimiser.zero_grad()
         for live, averaged in zip(
             self._live.buffers(), self._averaged.module.buffers(), strict=True
@@ -235,7 +241,7 @@ class Learner:
             **({"bridges": self._distillation.bridges} if self._recipe.mimic else {}),
         }
 
-    def _to_device(self, array: Array) -> torch.Tensor:
+    def _to_device(self, array: Array) -> Tensor:
         tensor = torch.from_numpy(array)
         if self._device.type == "cuda":
             return tensor.pin_memory().to(self._device, non_blocking=True)
@@ -283,3 +289,66 @@ def _make_optimiser(
         return torch.optim.RAdam(groups, betas=recipe.betas or (0.9, 0.999))
     kind = torch.optim.AdamW if recipe.optimiser == "adamw" else torch.optim.Adam
     return kind(groups, betas=recipe.betas or (0.9, 0.99), fused=device.type != "mps")
+
+
+class FeatureBuffer:
+    """The encoders' outputs and the targets of the latest crops.
+
+    The encoders take most of a network's time. So while only the decoder is trained, each crop is
+    encoded once and then serves several steps. This is known as data echoing.
+    """
+
+    def __init__(self) -> None:
+        self._crops: deque[tuple[Tensor, ...]] = deque(maxlen=_BUFFER)
+
+    def add(self, stages: list[Tensor], targets: Tensor) -> None:
+        self._crops.extend(zip(*stages, targets, strict=True))
+
+    def draw(self, count: int) -> tuple[list[Tensor], Tensor]:
+        """Return a random batch of encoder stages, and its targets."""
+        chosen = [self._crops[index] for index in torch.randperm(len(self._crops))[:count].tolist()]
+        *stages, targets = map(torch.stack, zip(*chosen, strict=True))
+        return [stage.contiguous(memory_format=torch.channels_last) for stage in stages], targets
+
+
+def segmentation_loss(logits: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:
+    """``logits`` has pairs of building and edge channels, then perhaps one for the distance."""
+    planes = list(logits.float().contiguous().unbind(1))
+    truths, weights = targets[:, :HEADS].unbind(1), targets[:, HEADS:].unbind(1)
+    losses = []
+    if len(planes) % 2:
+        losses.append(_DISTANCE_WEIGHT * _entropy(planes.pop(), truths[2], weights[2]))
+    losses += (
+        _head_loss(plane, truths[index % 2], weights[index % 2], recipe)
+        * (recipe.edge_weight if index % 2 else 1)
+        for index, plane in enumerate(planes)
+    )
+    return torch.stack(losses).sum()
+
+
+def consistency_loss(logits: Tensor, parts: Array) -> Tensor:
+    """How far each crop of a pair is from the mean of both, on the ground that they share.
+
+    Each row of ``parts`` holds the bounds of a pair's second crop as shares of its first.
+    """
+    top, left, bottom, right = torch.from_numpy(parts).to(logits.device).unbind(1)
+    zero = torch.zeros_like(top)
+    rows = [right - left, zero, left + right - 1, zero, bottom - top, top + bottom - 1]
+    whole, part = logits[0::2].float(), logits[1::2].float()
+    grid = F.affine_grid(torch.stack(rows, 1).view(-1, 2, 3), list(part.shape), align_corners=False)
+    both = torch.stack([F.grid_sample(whole, grid, "bilinear", "border", False), part])
+    mean = both.detach().sigmoid().mean(dim=0).expand_as(both)
+    divergence = F.binary_cross_entropy_with_logits(both, mean) - F.binary_cross_entropy(mean, mean)
+    return divergence * logits.shape[1]
+
+
+def _entropy(logits: Tensor, truth: Tensor, weight: Tensor) -> Tensor:
+    total = F.binary_cross_entropy_with_logits(logits, truth, weight, reduction="sum")
+    return total / weight.sum().clamp(min=_SMOOTHING)
+
+
+def _head_loss(logits: Tensor, truth: Tensor, weight: Tensor, recipe: Recipe) -> Tensor:
+    weighted = logits.sigmoid() * weight
+    shared, total = (weighted * truth).sum(), weighted.sum() + (truth * weight).sum()
+    dice = 1 - (2 * shared + _SMOOTHING) / (total + _SMOOTHING)
+    return recipe.entropy_weight * _entropy(logits, truth, weight) + recipe.dice_weight * dice

@@ -2,13 +2,13 @@
 
 import copy
 import hashlib
-import itertools
 import os
 import pickle
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
+from itertools import count
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -22,12 +22,10 @@ from bldgx.errors import InputError
 from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
 from bldgx.settings import Reading
-from bldgx.training import advice, decoder_stage
-from bldgx.training.data.crops import Batch
-from bldgx.training.data.loader import Order
+from bldgx.training.data.crops import Batch, Batches, Order
 from bldgx.training.learner import Learner
-from bldgx.training.recipe import Recipe
-from bldgx.training.validation import Validation, mean_iou, merit
+from bldgx.training.recipe import Augmentation, Recipe
+from bldgx.training.validation import Validation, label_warnings, mean_iou, merit
 
 _CHECKPOINT_SECONDS = 30
 # A large network's checkpoint can take seconds to write.
@@ -37,6 +35,8 @@ _STEPS_PER_ROW = 20
 # Writing the model and drawing the curves takes about this long.
 _SAVING_SECONDS = 3
 _MOST_RESERVED = 0.35
+# A shorter budget is all spent on the decoder. A longer one gives it the first minutes.
+_SHORT_MINUTES, _FIRST_MINUTES = 3.0, 1.5
 
 
 @dataclass
@@ -74,7 +74,7 @@ class BatchSource(Protocol):
 
     warnings: list[str]
 
-    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Generator[Batch, None, None]: ...
+    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Batches: ...
 
 
 class TrainingLoop:
@@ -115,42 +115,31 @@ class TrainingLoop:
             self._validate()
             history.before = history.best
         if recipe.start:
-            feedback.warn(*advice.on_labels(history.before))
+            feedback.warn(*label_warnings(history.before))
         self._begun = time.monotonic(), history.progress
         self._next_save = time.monotonic() + _CHECKPOINT_SECONDS
-        share = decoder_stage.decoder_share(recipe) if learner.can_echo else 0.0
-        plain = decoder_stage.plain_crops(recipe)
+        share = _decoder_share(recipe) if learner.can_echo else 0.0
+        plain = _plain_crops(recipe)
 
         def step(batch: Batch) -> float:
             settling = history.progress >= 1 - self._settling_share()
             return learner.step(batch, (history.progress - share) / (1 - share), settling=settling)
 
+        def echo(batch: Batch) -> float:
+            return learner.echo(batch, history.progress / share)
+
         with feedback.bar("training", 1, "%", history.progress) as bar:
             if history.progress < share:
-                orders = ((n, plain.batch_size, plain.crop) for n in itertools.count(learner.steps))
-                batches = self._source.batches(plain, orders)
-                self._train(
-                    batches,
-                    lambda own: learner.echo(own, history.progress / share),
-                    share,
-                    budget,
-                    bar,
-                )
+                orders = ((n, plain.batch_size, plain.crop) for n in count(learner.steps))
+                self._train(self._source.batches(plain, orders), echo, share, budget, bar)
             if history.progress < 1:
-                orders = (
-                    (n, *self._batch_shape(n, budget)) for n in itertools.count(learner.steps)
-                )
+                orders = ((n, *self._batch_shape(n, budget)) for n in count(learner.steps))
                 self._train(self._source.batches(recipe, orders), step, 1, budget, bar)
         feedback.warn(*self._source.warnings, *learner.warnings)
         return history
 
     def _train(
-        self,
-        batches: Generator[Batch, None, None],
-        step: Callable[[Batch], float],
-        end: float,
-        budget: Budget,
-        bar: Any,
+        self, batches: Batches, step: Callable[[Batch], float], end: float, budget: Budget, bar: Any
     ) -> None:
         """Take steps until the progress reaches ``end``, and validate there."""
         history = self.history
@@ -204,11 +193,11 @@ class TrainingLoop:
         return recipe.batch_size, recipe.crop
 
     def _validation_is_due(self, budget: Budget) -> bool:
-        history, count = self.history, self._recipe.validations
+        history, times = self.history, self._recipe.validations
         if budget.seconds is not None:
             affordable = 0.06 * budget.seconds / max(history.validation_seconds, 1e-3)
-            count = int(np.clip(affordable, 1, count))
-        reached = int(history.progress * count)
+            times = int(np.clip(affordable, 1, times))
+        reached = int(history.progress * times)
         due, history.validated = reached > history.validated, max(reached, history.validated)
         return due
 
@@ -247,6 +236,29 @@ class TrainingLoop:
         return time.monotonic() - began
 
 
+def _decoder_share(recipe: Recipe) -> float:
+    """Return the share of the run that trains the decoder alone."""
+    if recipe.decoder_share is not None:
+        return recipe.decoder_share
+    is_custom = recipe.learning_rate is not None or recipe.source_models or recipe.freeze
+    if recipe.start is None or recipe.minutes is None or is_custom:
+        return 0.0
+    return 1.0 if recipe.minutes <= _SHORT_MINUTES else _FIRST_MINUTES / recipe.minutes
+
+
+def _plain_crops(recipe: Recipe) -> Recipe:
+    """Return the recipe for the decoder's crops, which are only flipped and turned by quarters."""
+    none = dict.fromkeys(vars(Augmentation()), 0.0) | {"scale": (1.0, 1.0)}
+    return replace(
+        recipe,
+        crop=min(recipe.crop, 160),
+        batch_size=4,
+        pixel_range=None,
+        consistency=0.0,
+        augment=Augmentation(**none),  # type: ignore[arg-type]
+    )
+
+
 def find_checkpoint(folder: Path, key: str, *, restart: bool) -> Path:
     """The run's own checkpoint, which may not exist yet. Another run's is never dropped unasked."""
     checkpoint = folder / f"{key}.checkpoint"
@@ -264,13 +276,13 @@ def find_checkpoint(folder: Path, key: str, *, restart: bool) -> Path:
 def run_key(recipe: Recipe, reading: Reading, files: list[Path], polygons_digest: str) -> str:
     """The same for another budget, another spelling of a path, and another copy of polygons."""
     data, val = (
-        tuple(replace(own, labels=None, layer=None, where=None, aoi=None) for own in datasets)
+        tuple(
+            replace(dataset, labels=None, layer=None, where=None, aoi=None) for dataset in datasets
+        )
         for datasets in (recipe.data, recipe.val)
     )
-    plain = replace(
-        recipe, data=data, val=val, minutes=None, epochs=None, description=None,
-        cache_mb=Recipe.cache_mb, workers=None,
-    )  # fmt: skip
+    unset: dict[str, Any] = dict.fromkeys(("minutes", "epochs", "description", "workers"))
+    plain = replace(recipe, data=data, val=val, cache_mb=Recipe.cache_mb, **unset)
     sizes = [
         (path.name, path.stat().st_size, path.stat().st_mtime_ns)
         for path in map(Path.resolve, files)

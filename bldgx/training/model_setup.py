@@ -1,7 +1,11 @@
-"""The card and network that a run starts from, and the model file that it ends in."""
+"""The card and network that a run starts from, and the model file and curves that it ends in."""
 
+import csv
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, cast
+
+from matplotlib.figure import Figure
 
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
@@ -10,7 +14,7 @@ from bldgx.networks.architectures.layers import ShuffleHead
 from bldgx.networks.build import build_network, load_network, measure, weights_of
 from bldgx.networks.card import FORMAT_VERSION, Card
 from bldgx.networks.model_file import Model, find_model, load_model, pack, read_card, shipped_models
-from bldgx.networks.onnx.calibrate import measure_ranges
+from bldgx.networks.onnx.compile import measure_ranges
 from bldgx.networks.registry import all_architectures
 from bldgx.settings import DEFAULT_MODEL
 from bldgx.training.data.crops import Crops
@@ -83,9 +87,9 @@ def starting_network(card: Card, recipe: Recipe, start: Model | None, *, resumin
 
 def _borrow_encoder(network: Network, lender: Model) -> None:
     lent = {k: v for k, v in load_network(lender).state_dict().items() if k.startswith("encoder.")}
-    own = network.state_dict()
-    shared = lent.keys() & own.keys()
-    if not shared or any(lent[name].shape != own[name].shape for name in shared):
+    ours = network.state_dict()
+    shared = lent.keys() & ours.keys()
+    if not shared or any(lent[name].shape != ours[name].shape for name in shared):
         raise InputError(
             f"The encoder of {lender.name} does not fit this network; "
             "name a model with the same kind of encoder, or leave out encoder_from."
@@ -122,8 +126,36 @@ def finished_file(
         gmac=gmac,
         training={key: value for key, value in training.items() if value is not None},
         scores={
-            site: {k: round(v, 4) for k, v in own.items()} for site, own in history.best.items()
+            site: {k: round(v, 4) for k, v in scores.items()}
+            for site, scores in history.best.items()
         },
         ranges=ranges,
     )
     return pack(card, weights_of(network), recipe.weight_levels)
+
+
+def write_curves_csv(path: Path, rows: list[dict[str, float]]) -> None:
+    columns = list(
+        dict.fromkeys(["step", "minutes", "loss", *(key for row in rows for key in row)])
+    )
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows({key: round(value, 4) for key, value in row.items()} for row in rows)
+
+
+def write_curves_png(path: Path, rows: list[dict[str, float]]) -> None:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    loss, scores = figure.subplots(1, 2)
+    sites = [
+        key for key in dict.fromkeys(key for row in rows for key in row) if key.startswith("iou ")
+    ]
+    for axes, key in [(loss, "loss"), *((scores, site) for site in sites)]:
+        points = [(row["step"], row[key]) for row in rows if key in row]
+        # A dollar sign in a folder's name would start mathematics.
+        label = key.replace("$", r"\$")
+        axes.plot(*zip(*points, strict=True), marker=".", label=label)
+    loss.set(xlabel="step", title="Training loss")
+    scores.set(xlabel="step", title="Validation IoU")
+    scores.legend(fontsize="small")
+    figure.savefig(path, dpi=110)

@@ -212,29 +212,31 @@ def _read_keys(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
     """A file's keys over those that it extends, each path resolved from the file that names it."""
     if path.resolve() in extending:
         raise InputError(f"{path} extends itself, directly or through others; remove one extends.")
-    own = read_toml(path, FORMAT_VERSION)
-    base = own.pop("extends", None)
+    stated = read_toml(path, FORMAT_VERSION)
+    base = stated.pop("extends", None)
     if not isinstance(base, str | None):
         raise InputError(f"In {path}: extends must be the path of one recipe.")
     # Checks the types of the values, and names this file if one is wrong.
-    alone = _parsed({k: v for k, v in own.items() if k != "thresholds"}, path)
+    alone = _parsed({k: v for k, v in stated.items() if k != "thresholds"}, path)
     resolve = partial(_resolved, path, alone.format_version)
-    for dataset in (*own.get("data", ()), *own.get("val", ())):
+    for dataset in (*stated.get("data", ()), *stated.get("val", ())):
         dataset["path"] = dataset["path"] or "."
         dataset |= {k: resolve(dataset[k]) for k in ("path", "labels", "aoi") if k in dataset}
     for key in ("start", "encoder_from", "mimic", "teacher"):
-        if Path(own.get(key, "")).suffix:
-            own[key] = resolve(own[key])
+        if Path(stated.get(key, "")).suffix:
+            stated[key] = resolve(stated[key])
     if base is None:
-        return own
+        return stated
     inherited = _read_keys(Path(resolve(base)), (*extending, path.resolve()))
     for rivals in (("minutes", "epochs"), ("start", "encoder_from")):
-        if own.keys() & rivals:
+        if stated.keys() & rivals:
             inherited = {key: value for key, value in inherited.items() if key not in rivals}
     tables = {
-        k: inherited[k] | own[k] for k in own if type(own[k]) is type(inherited.get(k)) is dict
+        k: inherited[k] | stated[k]
+        for k in stated
+        if type(stated[k]) is type(inherited.get(k)) is dict
     }
-    return inherited | own | tables
+    return inherited | stated | tables
 
 
 def _parsed(keys: dict[str, Any], path: Path) -> Recipe:

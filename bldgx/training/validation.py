@@ -1,6 +1,6 @@
-"""Scores by pixel and by building, on tiles of the labelled images."""
+"""Scores by pixel and by building on tiles of the labelled images, and what they warn of."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -18,8 +18,15 @@ from bldgx.footprints.splitting.watershed import above, split
 from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
 from bldgx.scoring.pixels import confusion, pixel_scores, ratio
-from bldgx.training.data.example import CHUNK, KNOWN, ChunkReader, Example, Site, chunks_of
-from bldgx.training.data.labels import PolygonLabels
+from bldgx.training.data.example import (
+    CHUNK,
+    KNOWN,
+    ChunkReader,
+    Example,
+    PolygonLabels,
+    Site,
+    chunks_of,
+)
 
 # An instance F1 from fewer buildings than this is mostly noise.
 FEWEST_BUILDINGS = 30
@@ -29,6 +36,9 @@ _CONTEXT = 32  # pixels around a held-out cell that the network sees
 See = Callable[[Array], Array]
 """Maps bands ``(rows, columns, C)`` to building and edge probabilities ``(2, rows, columns)``."""
 Place = tuple[Example, Box]
+_FEWEST_STEPS = 100
+_FEWEST_HELD_OUT = 10
+_LEAST_LOSS = 0.01
 
 
 class Tile(NamedTuple):
@@ -111,9 +121,9 @@ def merit(scores: Scores) -> float:
     """
     merits = []
     for site in scores.values():
-        labelled = site.get("labelled", 0)
+        labelled = site["labelled"]
         weight = labelled / (labelled + 3 * FEWEST_BUILDINGS) / 2
-        merits.append(site["iou"] + weight * (site.get("instance_f1", 0) - site["iou"]))
+        merits.append(site["iou"] + weight * (site["instance_f1"] - site["iou"]))
     return float(np.mean(merits))
 
 
@@ -122,12 +132,7 @@ class Validation:
 
     def __init__(self, sites: Sequence[Site], most_tiles: float) -> None:
         self._reader, self._is_prepared = ChunkReader(cache_mb=256), False
-        self._places: dict[str, list[Place]] = {}
-        for site in sites:
-            name = (
-                site.name if site.name not in self._places else f"{site.name} {len(self._places)}"
-            )
-            self._places[name] = spread_places(site, most_tiles)
+        self._places = {site.name: spread_places(site, most_tiles) for site in sites}
 
     @property
     def pixels(self) -> int:
@@ -136,7 +141,7 @@ class Validation:
     def prepare(self, see: See) -> None:
         """Read the first places and warm the network up, so that a validation can be timed."""
         if not self._is_prepared:
-            places = [place for own in self._places.values() for place in own][:_PREPARED]
+            places = [place for of_site in self._places.values() for place in of_site][:_PREPARED]
             samples = [self._reader.read(*place) for place in places]
             see(samples[0].bands)
             self._is_prepared = True
@@ -146,8 +151,8 @@ class Validation:
             name: [Tile.seen(place, self._reader, see) for place in places]
             for name, places in self._places.items()
         }
-        for name, own in tiles.items():
-            if all(tile.probabilities.missing.all() for tile in own):
+        for name, seen in tiles.items():
+            if all(tile.probabilities.missing.all() for tile in seen):
                 raise InputError(
                     f"{name} has no labelled pixel to validate on; give another --val."
                 )
@@ -178,3 +183,33 @@ def _boxes_of(example: Example) -> list[Box]:
         top, left = min(part.top, chunk.bottom - rows), min(part.left, chunk.right - columns)
         boxes.append(Box(top, left, top + rows, left + columns))
     return boxes
+
+
+def label_warnings(before: Scores) -> Iterator[str]:
+    """Warn of each site where a trained model finds far more buildings than are labelled."""
+    for name, site in before.items():
+        found, labelled = site["found"], site["labelled"]
+        # Split roofs also raise the count, but they leave the precision by area high.
+        if found >= 2 * labelled + 5 and site["precision"] < 0.5:
+            yield (
+                f"The labels may be incomplete: in {name}, the starting model finds {found:,.0f} "
+                f"buildings where {labelled:,.0f} are labelled. The new model learns to miss "
+                "buildings that are not drawn, so draw them all, or give --aoi where you have."
+            )
+
+
+def result_warnings(before: Scores | None, after: Scores, steps: int | None) -> Iterator[str]:
+    """Warn of a result to distrust. ``steps`` is given only if a time limit ended the run."""
+    labelled = sum(site["labelled"] for site in after.values())
+    if labelled < _FEWEST_HELD_OUT:
+        yield (
+            f"The scores say little, because the validation data has only {labelled:.0f} of the "
+            "labelled buildings; draw more."
+        )
+    elif before and merit(after) < merit(before) - _LEAST_LOSS:
+        yield (
+            "The thresholds that suit your labels as a whole lower the validation scores; compare "
+            "the new model with the starting one on other ground."
+        )
+    if steps is not None and steps < _FEWEST_STEPS:
+        yield f"Only {steps} steps fitted in the time, too few to learn much; raise --minutes."

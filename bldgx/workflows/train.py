@@ -3,8 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,7 @@ from bldgx.core.locations import (
 from bldgx.core.machine import usable_cores
 from bldgx.errors import InputError
 from bldgx.networks import devices
-from bldgx.networks.card import Card
+from bldgx.networks.card import Card, Thresholds
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import MaskValue, Selection
@@ -34,17 +34,15 @@ from bldgx.reading.vectors.reader import read_buildings
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
-from bldgx.training import advice, learning_curves, model_setup
-from bldgx.training.data.crops import Crops
-from bldgx.training.data.example import CHUNK, ChunkReader
-from bldgx.training.data.loader import Loader
+from bldgx.training import model_setup
+from bldgx.training.data.crops import Crops, Loader
+from bldgx.training.data.example import CHUNK, ChunkReader, Site
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.learner import Learner
-from bldgx.training.loop import Budget, TrainingLoop, find_checkpoint, run_key
-from bldgx.training.pixel_size import choose_pixel_size, fixed_at
-from bldgx.training.recipe import make_recipe
-from bldgx.training.thresholds import choose_thresholds
-from bldgx.training.validation import Tile, Validation, score, spread_places
+from bldgx.training.loop import Budget, History, TrainingLoop, find_checkpoint, run_key
+from bldgx.training.recipe import Recipe, make_recipe
+from bldgx.training.tuning import choose_pixel_size, choose_thresholds, fixed_at
+from bldgx.training.validation import See, Tile, Validation, result_warnings, score, spread_places
 from bldgx.writing.workspace import Workspace, check_destination
 
 _SAMPLE_IMAGES = 8
@@ -125,48 +123,28 @@ def train(
     Running(device=device, precision=precision, threads=threads)
     if precision == "int8":
         raise InputError("--precision int8 is for prediction; train in bf16, fp16 or fp32.")
-    options = {
-        "architecture": model,
-        "start": start and os.fspath(start),
-        "minutes": minutes,
-        "epochs": epochs,
-        "seed": seed,
-        "pixel_size": reading.gsd,
-    }
-    in_memory: dict[str, Polygons] = {}
-    labelling = {
-        "labels": _named("labels", labels, partial(_read_labels, where=where), in_memory),
-        "layer": layer,
-        "where": None if labels is not None and not is_location(labels) else where,
-        "mask_value": Selection.of(None, None, mask_value).mask_value,
-        "aoi": _named("aoi", aoi, read_area, in_memory),
-    }
+    labelling, in_memory = _labelling(labels, layer, where, mask_value, aoi)
+    options: dict[str, Any] = {"architecture": model, "start": start and os.fspath(start)}
+    options |= {"minutes": minutes, "epochs": epochs, "seed": seed, "pixel_size": reading.gsd}
     with ExitStack() as stack:
         stack.enter_context(reading_session())
-        training_data, val_data = (as_locations(own) if own else [] for own in (data, val))
+        training_data, val_data = (as_locations(given) if given else [] for given in (data, val))
         plan = make_recipe(recipe, training_data, val_data, labelling, options)
         first = load_model(plan.start) if plan.start else None
         card = model_setup.starting_card(plan, first)
-        if suffix(target) != SUFFIX:
-            raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
-        source_models = [find_model(name) for name in plan.source_models.values()]
-        for source_model in source_models:
-            _check_same_input(source_model, card)
-        models = [find_model(plan.start), *source_models] if plan.start else source_models
-        curve_files = [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
-        for path in (target, *curve_files):
-            check_destination(path, models, overwrite=overwrite)
+        models = _check_files(plan, card, target, overwrite=overwrite)
+
         chosen, cores = devices.choose_device(device), threads or usable_cores()
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(cores)
-        workspace = stack.enter_context(Workspace(target))
         dtype = devices.choose_type(precision, chosen, training=True)
-        stack.enter_context(torch.random.fork_rng([]))
-        torch.manual_seed(plan.seed)
-        reader, opener = ChunkReader(plan.cache_mb), SiteOpener(card, reading, in_memory)
+        stack.enter_context(_seeded_torch(plan.seed, cores))
+        workspace = stack.enter_context(Workspace(target))
+
+        opener_for = partial(SiteOpener, reading=reading, in_memory=in_memory)
+        opener, reader = opener_for(card), ChunkReader(plan.cache_mb)
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
         feedback.account(*opener.accounts)
+
         key = run_key(plan, reading, [*opener.files, *models], opener.polygons_digest.hexdigest())
         checkpoint = find_checkpoint(workspace.folder, key, restart=restart)
         saved = TrainingLoop.read_checkpoint(checkpoint)
@@ -175,94 +153,58 @@ def train(
 
         size = saved["history"]["pixel_size"] if saved else None
         if plan.tunes_pixel_size and not saved:
-            size = choose_pixel_size(
-                card,
-                lambda own: SiteOpener(own, reading, in_memory).sample(plan.data, _SAMPLE_IMAGES),
-                learner.see,
-                min(_SIZE_SHARE * 60 * (plan.minutes or math.inf), _MOST_SIZE_SECONDS),
-            )
+            size = _choose_size(plan, card, opener_for, learner.see)
         if size is not None:
             card = fixed_at(card, size)
-            training, held_out = SiteOpener(card, reading, in_memory).open_all(plan, reader)
+            training, held_out = opener_for(card).open_all(plan, reader)
             feedback.warn(
                 f"The model does better on these labels at {size:g} m a pixel, so it will work at "
                 "that size; to overrule this, give --gsd."
             )
 
-        tiles = min(plan.validation_tiles, max(_TILES_A_MINUTE * (plan.minutes or math.inf), 4))
-        validation = Validation(held_out, tiles)
-        on_gpu = min(cores - 1, _MOST_WORKERS) if chosen.type != "cpu" else 0
-        workers = on_gpu if plan.workers is None else plan.workers
-        loader = Loader(training, reader, workers, workspace.stage)
+        validation = _validation(plan, held_out)
+        loader = Loader(training, reader, _workers(plan, chosen, cores), workspace.stage)
         loop = TrainingLoop(learner, loader, validation, plan, card.thresholds, checkpoint)
         loop.history.pixel_size = size
         if saved is not None:
             loop.resume(saved)
-        pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
-        closing = model_setup.CLOSING_PIXELS + plan.tunes_thresholds * (
-            validation.pixels + _THRESHOLD_TILES * CHUNK**2
-        )
         try:
-            history = loop.run(
-                Budget(started, plan.minutes and plan.minutes * 60, pixels, closing), feedback
-            )
+            history = loop.run(_budget(plan, started, training, validation), feedback)
         finally:
             workspace.keep = checkpoint.exists()
 
-        usual = asdict(card.thresholds)
+        usual = card.thresholds
         if plan.tunes_thresholds:
             learner.network.load_state_dict(history.best_weights)
             held = validation.tiles(learner.see)
             # The user's own validation data must not shape the model.
-            seen = [] if plan.val else [tile for own in held.values() for tile in own]
-            for site in training:
-                places = spread_places(site, _THRESHOLD_TILES / len(training))
-                seen += [Tile.seen(place, reader, learner.see) for place in places]
-            card = replace(card, thresholds=choose_thresholds(card.thresholds, seen))
-            history.best = {name: score(own, card.thresholds) for name, own in held.items()}
+            seen = [] if plan.val else [tile for tiles in held.values() for tile in tiles]
+            tuned = choose_thresholds(usual, [*seen, *_see_sites(training, reader, learner.see)])
+            history.best = {name: score(tiles, tuned) for name, tiles in held.items()}
+            card = replace(card, thresholds=tuned)
         crops = Crops(training, plan, reader)
-        workspace.staged.write_bytes(
-            model_setup.finished_file(card, plan, history, crops, first, cores)
-        )
-        for write, path in zip(
-            (learning_curves.write_csv, learning_curves.write_png), curve_files, strict=True
-        ):
-            write(workspace.stage / f"curves{path.suffix}", history.rows)
-            workspace.publish(workspace.stage / f"curves{path.suffix}", path)
-        workspace.publish()
-    changed = {name: own for name, own in asdict(card.thresholds).items() if own != usual[name]}
-    if history.best_step == 0:
-        feedback.warn(
-            "Training did not improve on the starting model, whose weights were kept."
-            + " The scores differ only because the thresholds were chosen again." * bool(changed)
-        )
-    steps = int(history.rows[-1]["step"])
-    before = history.before if first else None
-    feedback.warn(*advice.on_result(before, history.best, steps if plan.minutes else None))
-    return Training(
-        output=target,
-        curves=curve_files,
-        architecture=card.architecture,
-        steps=steps,
-        minutes=round((time.monotonic() - started) / 60, 2),
-        before=before,
-        after=history.best,
-        pixel_size_m=size,
-        thresholds=changed,
-        improved=history.best_step > 0,
-        resumed=saved is not None,
-        warnings=feedback.warnings,
-        inputs=feedback.inputs,
-    )
+        model_file = model_setup.finished_file(card, plan, history, crops, first, cores)
+        _publish(workspace, target, model_file, history.rows)
+    return _result(target, plan, card, usual, history, started, feedback, resumed=bool(saved))
 
 
-def _check_same_input(model: Path, card: Card) -> None:
-    theirs = read_card(model)
-    if (theirs.bands, theirs.pixel_size) != (card.bands, card.pixel_size):
-        raise InputError(
-            f"{model.name} has other bands or pixels than the model being trained; "
-            "learn from one that matches."
-        )
+def _labelling(
+    labels: VectorSource | None,
+    layer: str | None,
+    where: str | None,
+    mask_value: MaskValue | None,
+    aoi: AreaSource | None,
+) -> tuple[dict[str, Any], dict[str, Polygons]]:
+    """Return the keys that every dataset gets, and the polygons in memory that they name."""
+    in_memory: dict[str, Polygons] = {}
+    keys = {
+        "labels": _named("labels", labels, partial(_read_labels, where=where), in_memory),
+        "layer": layer,
+        "where": None if labels is not None and not is_location(labels) else where,
+        "mask_value": Selection.of(None, None, mask_value).mask_value,
+        "aoi": _named("aoi", aoi, read_area, in_memory),
+    }
+    return keys, in_memory
 
 
 def _read_labels(source: VectorSource | Polygons, where: str | None) -> Polygons:
@@ -280,3 +222,117 @@ def _named(
     polygons = read(source)
     in_memory[name := f"{polygons.name} ({role})"] = polygons
     return name
+
+
+def _check_files(plan: Recipe, card: Card, target: Path, *, overwrite: bool) -> list[Path]:
+    """Refuse outputs and models that cannot be used. Return the models that the run reads."""
+    if suffix(target) != SUFFIX:
+        raise InputError(f"A model is a safetensors file; end {target} in {SUFFIX}.")
+    sources = [find_model(name) for name in plan.source_models.values()]
+    for source in sources:
+        theirs = read_card(source)
+        if (theirs.bands, theirs.pixel_size) != (card.bands, card.pixel_size):
+            raise InputError(
+                f"{source.name} has other bands or pixels than the model being trained; "
+                "learn from one that matches."
+            )
+    models = [find_model(plan.start), *sources] if plan.start else sources
+    for path in (target, *_curve_files(target)):
+        check_destination(path, models, overwrite=overwrite)
+    return models
+
+
+def _curve_files(target: Path) -> list[Path]:
+    return [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
+
+
+@contextmanager
+def _seeded_torch(seed: int, threads: int) -> Iterator[None]:
+    """The caller gets back its own threads and random numbers afterwards."""
+    with ExitStack() as stack, torch.random.fork_rng([]):
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(threads)
+        torch.manual_seed(seed)
+        yield
+
+
+def _choose_size(
+    plan: Recipe, card: Card, opener_for: Callable[[Card], SiteOpener], see: See
+) -> float | None:
+    seconds = min(_SIZE_SHARE * 60 * (plan.minutes or math.inf), _MOST_SIZE_SECONDS)
+    return choose_pixel_size(
+        card, lambda trial: opener_for(trial).sample(plan.data, _SAMPLE_IMAGES), see, seconds
+    )
+
+
+def _validation(plan: Recipe, held_out: list[Site]) -> Validation:
+    affordable = max(_TILES_A_MINUTE * (plan.minutes or math.inf), 4)
+    return Validation(held_out, min(plan.validation_tiles, affordable))
+
+
+def _workers(plan: Recipe, device: torch.device, cores: int) -> int:
+    usual = 0 if device.type == "cpu" else min(cores - 1, _MOST_WORKERS)
+    return usual if plan.workers is None else plan.workers
+
+
+def _budget(plan: Recipe, started: float, training: list[Site], validation: Validation) -> Budget:
+    pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
+    tuning = validation.pixels + _THRESHOLD_TILES * CHUNK**2 if plan.tunes_thresholds else 0
+    closing = model_setup.CLOSING_PIXELS + tuning
+    return Budget(started, plan.minutes and plan.minutes * 60, pixels, closing)
+
+
+def _see_sites(sites: list[Site], reader: ChunkReader, see: See) -> Iterator[Tile]:
+    """Run the network on a few places of each site."""
+    for site in sites:
+        for place in spread_places(site, _THRESHOLD_TILES / len(sites)):
+            yield Tile.seen(place, reader, see)
+
+
+def _publish(
+    workspace: Workspace, target: Path, model_file: bytes, rows: list[dict[str, float]]
+) -> None:
+    workspace.staged.write_bytes(model_file)
+    writers = model_setup.write_curves_csv, model_setup.write_curves_png
+    for write, path in zip(writers, _curve_files(target), strict=True):
+        write(draft := workspace.stage / f"curves{path.suffix}", rows)
+        workspace.publish(draft, path)
+    workspace.publish()
+
+
+def _result(
+    target: Path,
+    plan: Recipe,
+    card: Card,
+    usual: Thresholds,
+    history: History,
+    started: float,
+    feedback: Feedback,
+    *,
+    resumed: bool,
+) -> Training:
+    thresholds = asdict(card.thresholds).items()
+    changed = {name: value for name, value in thresholds if value != getattr(usual, name)}
+    if history.best_step == 0:
+        feedback.warn(
+            "Training did not improve on the starting model, whose weights were kept."
+            + " The scores differ only because the thresholds were chosen again." * bool(changed)
+        )
+    steps = int(history.rows[-1]["step"])
+    before = history.before if plan.start else None
+    feedback.warn(*result_warnings(before, history.best, steps if plan.minutes else None))
+    return Training(
+        output=target,
+        curves=_curve_files(target),
+        architecture=card.architecture,
+        steps=steps,
+        minutes=round((time.monotonic() - started) / 60, 2),
+        before=before,
+        after=history.best,
+        pixel_size_m=history.pixel_size,
+        thresholds=changed,
+        improved=history.best_step > 0,
+        resumed=resumed,
+        warnings=feedback.warnings,
+        inputs=feedback.inputs,
+    )

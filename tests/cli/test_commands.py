@@ -106,7 +106,7 @@ def test_models():
 def test_a_model_file_is_described():
     fast = model_file.load_model("fast")
     card = replace(fast.card, pixel_size=0.25, pixel_range=None, thresholds=Thresholds(low=0.35))
-    Path("accurate.safetensors").write_bytes(model_file.with_card(fast, card))
+    Path("accurate.safetensors").write_bytes(model_file.pack(card, fast.weights()))
     (own,) = run_json("models", "accurate.safetensors")["models"]
     assert (own["default"], own["pixel_range_m"], own["thresholds"]["low"]) == (False, None, 0.35)
     said = run("models", "accurate.safetensors").stdout

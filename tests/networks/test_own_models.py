@@ -202,7 +202,7 @@ def test_each_way_of_exporting_finds_the_houses_without_a_guess(kind):
 @pytest.mark.parametrize("outputs", [lambda x: {"out": x, "aux": -x}, lambda x: (x, -x)])
 def test_taking_the_first_of_a_modules_outputs_gets_a_warning(outputs):
     result = found_with(Around(redness(), after=outputs), {**PLAIN, "activation": "sigmoid"})
-    assert ["the first of its outputs" in own for own in result.warnings] == [True]
+    assert ["the first of its outputs" in warning for warning in result.warnings] == [True]
 
 
 def test_a_guess_is_warned_of_and_the_card_overrules_it():

@@ -44,7 +44,7 @@ def trained_on_red_roofs():
     optimiser = torch.optim.Adam(network.parameters(), 0.02)
     for step in range(120):
         roofs = np.stack([smooth_noise(2 * step + n, (48, 48)) > 0.8 for n in range(2)])
-        pictures = np.stack([red_roofs_picture(own) for own in roofs]) / np.float32(255)
+        pictures = np.stack([red_roofs_picture(roof) for roof in roofs]) / np.float32(255)
         bands = (pictures - IMAGENET_MEAN[:, None, None]) / IMAGENET_STD[:, None, None]
         optimiser.zero_grad()
         logits = network(torch.tensor(bands))[:, 0]

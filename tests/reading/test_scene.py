@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import bldgx
 from bldgx.core.channels import BAND_SETS
-from bldgx.networks.model_file import load_model, with_card
+from bldgx.networks.model_file import load_model, pack
 from bldgx.reading.scene import Scene
 from bldgx.reading.session import reading_session
 from tests.support import (
@@ -290,7 +290,9 @@ def test_a_stray_proj_database_does_no_harm(house, monkeypatch, here):
 )
 def test_the_working_pixel_size(red_roofs, house, pixel_range, own, asked, working):
     fast = load_model("fast")
-    Path("m.safetensors").write_bytes(with_card(fast, replace(fast.card, pixel_range=pixel_range)))
+    Path("m.safetensors").write_bytes(
+        pack(replace(fast.card, pixel_range=pixel_range), fast.weights())
+    )
     scene = write_raster("a.tif", red_roofs_picture(house), TRANSFORM @ Affine.scale(own / 0.3))
     options = {"model": "m.safetensors", "running": bldgx.Running(pixel_size=asked)}
     said = bldgx.info(scene, **options)

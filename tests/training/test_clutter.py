@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bldgx.core.channels import GROUND_LEVEL
-from bldgx.training.data.clutter import add_road, add_shadows, add_trees
 from bldgx.training.data.example import KNOWN, Sample
+from bldgx.training.data.scenery import add_road, add_shadows, add_trees
 
 ROOF = (200, 60, 50, 150)
 seeds = pytest.mark.parametrize("seed", range(8))

@@ -11,10 +11,9 @@ import bldgx
 from bldgx.core.channels import GROUND_LEVEL, encode_height
 from bldgx.networks.model_file import load_model
 from bldgx.training.data.example import COVER, KNOWN, PLANES, Sample
-from bldgx.training.data.synthetic_heights import synthetic_height
+from bldgx.training.data.scenery import synthetic_height
 from bldgx.training.data.targets import make_targets
-from bldgx.training.learner import Learner
-from bldgx.training.loss import consistency_loss
+from bldgx.training.learner import Learner, consistency_loss
 from tests.support import write_raster
 from tests.training.test_training import HOUSES, MASK, PICTURE, labels, trained
 

@@ -20,16 +20,14 @@ from bldgx.cli import summaries
 from bldgx.core.box import Box
 from bldgx.networks.build import Normalised, build_network, load_network
 from bldgx.networks.card import Card, Thresholds
-from bldgx.networks.model_file import load_model, with_card
+from bldgx.networks.model_file import load_model, pack
 from bldgx.reading.session import reading_session
 from bldgx.training.data.augment import vary_land
 from bldgx.training.data.crops import Batch, Crops
 from bldgx.training.data.example import KNOWN, ChunkReader, Sample
-from bldgx.training.data.negatives import find_pools
+from bldgx.training.data.scenery import add_terraces, find_pools
 from bldgx.training.data.sites import SiteOpener
-from bldgx.training.data.targets import make_targets
-from bldgx.training.data.terraces import add_terraces
-from bldgx.training.data.weight_map import weight_map
+from bldgx.training.data.targets import make_targets, weight_map
 from bldgx.training.distillation import Distillation
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Dataset, Recipe, read_recipe
@@ -232,7 +230,7 @@ def test_one_place_does_not_decide_the_pixel_size_when_time_is_short(town_labels
     monkeypatch.setattr(Learner, "see", see)
     # By this clock, the time runs out as soon as the first place has been seen.
     clock = SimpleNamespace(monotonic=lambda: 100.0 * len(calls))
-    monkeypatch.setattr("bldgx.training.pixel_size.time", clock)
+    monkeypatch.setattr("bldgx.training.tuning.time", clock)
     assert trained("town.tif", labels=town_labels, start="fast", epochs=0.05).pixel_size_m is None
 
 
@@ -598,7 +596,7 @@ def test_loose_outlines_count_less():
 def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_result):
     careless = load_model("fast")
     card = replace(careless.card, thresholds=Thresholds(0.9, 0.9, 0.02, 5, 6))
-    Path("careless.safetensors").write_bytes(with_card(careless, card))
+    Path("careless.safetensors").write_bytes(pack(card, careless.weights()))
     results = {}
     for name, recipe in (("chosen", ""), ("kept", "tune_thresholds = false")):
         results[name] = trained(

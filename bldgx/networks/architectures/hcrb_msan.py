@@ -58,11 +58,11 @@ class HorizontalBlock(nn.Module):
         Each group gets its diagonal block of the 3 x 3 convolution in the bottleneck ``name``.
         """
         for index in range(len(self.groups)):
-            own = slice(index * self.share, (index + 1) * self.share)
+            channels = slice(index * self.share, (index + 1) * self.share)
             group = f"{name}.groups.{index}"
-            published[f"{group}.0.weight"] = published[f"{name}.conv2.weight"][own, own]
+            published[f"{group}.0.weight"] = published[f"{name}.conv2.weight"][channels, channels]
             for key in ("weight", "bias"):
-                published[f"{group}.1.{key}"] = published[f"{name}.bn2.{key}"][own]
+                published[f"{group}.1.{key}"] = published[f"{name}.bn2.{key}"][channels]
 
 
 class MultiscaleAttention(nn.Module):

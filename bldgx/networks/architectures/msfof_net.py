@@ -39,8 +39,8 @@ class GlobalContext(nn.Module):
         local, guide = self.local(low), self.guide(high)
         descriptions = [self.overall(high.mean((2, 3), keepdim=True)).flatten(2)]
         for index, rate in enumerate(self.rates):
-            own = guide[:, index * self.vectors : (index + 1) * self.vectors]
-            shares = self._pool(own, rate).softmax(dim=2)
+            scores = guide[:, index * self.vectors : (index + 1) * self.vectors]
+            shares = self._pool(scores, rate).softmax(dim=2)
             descriptions.append(self._pool(local, rate) @ shares.transpose(1, 2))
         mixture = self.mixture(low).flatten(2).softmax(dim=1)
         context = torch.cat(descriptions, dim=2) @ mixture
@@ -107,7 +107,7 @@ class MsfofNet(Network):
         )
         self.height = ResNet(1, (2, 2, 2)) if bands > 3 else None
         sizes = zip(self.height.widths, BOTTLENECK_WIDTHS, strict=False) if self.height else ()
-        self.joins = nn.ModuleList(conv_norm(own, theirs, 1) for own, theirs in sizes)
+        self.joins = nn.ModuleList(conv_norm(inputs, outputs, 1) for inputs, outputs in sizes)
         for join in self.joins:
             # Start small, so that the height branch does not swamp the pretrained encoder.
             nn.init.constant_(join.get_parameter("1.weight"), 0.1)

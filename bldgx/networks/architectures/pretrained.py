@@ -31,11 +31,11 @@ def copy_matching(module: nn.Module, published: dict[str, Tensor]) -> None:
 
     If the first convolution takes more bands than RGB, the extra bands get zero weights.
     """
-    for name, own in module.state_dict().items():
+    for name, ours in module.state_dict().items():
         theirs = published.get(name)
         if theirs is None:
             continue
-        if theirs.shape == own.shape:
-            own.copy_(theirs)
+        if theirs.shape == ours.shape:
+            ours.copy_(theirs)
         elif name == "conv1.weight":
-            own.zero_()[:, :3] = theirs
+            ours.zero_()[:, :3] = theirs

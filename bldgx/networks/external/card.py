@@ -57,8 +57,8 @@ class ExternalCard:
 
     @property
     def building_classes(self) -> tuple[int, ...]:
-        own = self.building_class
-        return (own,) if isinstance(own, int) else own or ()
+        classes = self.building_class
+        return (classes,) if isinstance(classes, int) else classes or ()
 
     @property
     def known(self) -> dict[str, Any]:

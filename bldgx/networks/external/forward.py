@@ -48,7 +48,7 @@ class Forward:
         # torchvision and transformers give a mapping, and some networks their side outputs too.
         if isinstance(result, Mapping | tuple):
             pairs = result.items() if isinstance(result, Mapping) else enumerate(result)
-            outputs = {str(key): own for key, own in pairs}
+            outputs = {str(key): output for key, output in pairs}
             self.output_names = list(outputs)
             if self._output is not None and self._output not in outputs:
                 raise InputError(f"The outputs of {self._name} are {', '.join(outputs)}.")

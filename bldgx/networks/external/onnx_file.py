@@ -127,7 +127,7 @@ def _output_kind(name: str, producers: Mapping[str, onnx.NodeProto]) -> str | No
     for _ in producers:
         if (node := producers.get(name)) is None:
             break
-        computed = [own for own in node.input if own in producers]
+        computed = [source for source in node.input if source in producers]
         # Keras writes a convolution's bias as an addition of its own.
         is_bias = node.op_type == "Add" and len(computed) == 1
         if node.op_type not in _REARRANGING and not is_bias:
@@ -139,8 +139,8 @@ def _output_kind(name: str, producers: Mapping[str, onnx.NodeProto]) -> str | No
 def _with_our_card(facts: Facts, card: Card) -> Facts:
     keys = {key: getattr(card, key) for key in ("bands", "pixel_size", "pixel_range")}
     keys |= {key: getattr(card.thresholds, key) for key in ("low", "high", "edge", "min_area")}
-    own = ExternalCard(**keys, building_class=0, edge_class=1, activation="none")
-    return replace(facts, card=own.over(facts.card), own_card=card)
+    stated = ExternalCard(**keys, building_class=0, edge_class=1, activation="none")
+    return replace(facts, card=stated.over(facts.card), own_card=card)
 
 
 def _parsed(text: str) -> Any:

@@ -1,6 +1,7 @@
 """A model as an ONNX graph: uint8 ``(N, tile, tile, C)`` in, ``(N, 2, tile, tile)`` out."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 
 import numpy as np
@@ -10,12 +11,16 @@ from onnx import TensorProto, helper
 from bldgx.core.arrays import Array
 from bldgx.networks.card import Card
 from bldgx.networks.model_file import Model, damaged
-from bldgx.networks.onnx.graph import Graph
-from bldgx.networks.onnx.int8 import quantise_convolutions, quantise_products
-from bldgx.networks.onnx.runtime import INPUT, OUTPUT
-from bldgx.networks.onnx.value import Value, concatenate
-from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.onnx.graph import Graph, Value, concatenate
+from bldgx.networks.onnx.int8 import plan, quantise_convolutions, quantise_products
+from bldgx.networks.onnx.layers import Weights
+from bldgx.networks.onnx.runtime import INPUT, OUTPUT, open_session
 from bldgx.networks.registry import DISTANCE_MIDDLE, DISTANCE_SLOPE, find_architecture
+
+# Beyond this, a logit rounds to a probability byte of 0 or 255.
+_LOGIT_LIMIT = 6.5
+# The very highest peaks are clipped, for finer steps everywhere else.
+_PEAK_QUANTILE = 0.8
 
 
 def build_graph(card: Card, tensors: Mapping[str, Array], tile: int, *, portable: bool) -> Graph:
@@ -74,3 +79,37 @@ def compile_graph(model: Model, tile: int, *, int8: bool, levels: int) -> tuple[
     if int8:
         quantise_products(graph, levels)
     return finished(graph).SerializeToString(), int8
+
+
+def measure_ranges(
+    weights: Mapping[str, Array], card: Card, crops: Sequence[Array], threads: int
+) -> dict[str, tuple[float, float]]:
+    """Return the activation ranges for int8, measured on training crops."""
+    graph = build_graph(card, weights, len(crops[0]), portable=False)
+    keys = plan(graph)
+    # A rearranged tensor shares the range of the one that it came from.
+    tensors = {key: name for name, key in reversed(keys.items())}
+    model = graph.to_model([onnx.ValueInfoProto(name=name) for name in tensors.values()])
+    session = open_session(model.SerializeToString(), threads)
+    peaks = defaultdict(list)
+    for crop in crops:
+        values = session.run(list(tensors.values()), {INPUT: crop[None]})
+        for key, value in zip(tensors, values, strict=True):
+            peaks[key].append((-value.min(), value.max()))
+    ranges = {}
+    for key, name in reversed(tensors.items()):
+        below, above = np.quantile(peaks[key], _PEAK_QUANTILE, axis=0)
+        if name == next(n for n in reversed(graph.nodes) if n.op_type == "Conv").output[0]:
+            below = above = _LOGIT_LIMIT
+        elif key.endswith("input"):
+            below, above = np.max(peaks[key], axis=0)
+        ranges[key] = (-float(f"{below:.5g}"), float(f"{above:.5g}"))
+    if "Conv 1 input" in ranges:
+        ranges["Conv 1 input"] = _whole_input_range(card)
+    return ranges
+
+
+def _whole_input_range(card: Card) -> tuple[float, float]:
+    """Every byte of every band, whether or not the crops held it."""
+    ends = (np.array([[0], [255]]) - card.mean) / card.std
+    return round(float(ends.min()), 4), round(float(ends.max()), 4)

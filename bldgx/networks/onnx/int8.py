@@ -11,8 +11,8 @@ import onnx
 from onnx import NodeProto, helper
 
 from bldgx.core.arrays import Array
+from bldgx.networks.model_file import round_weights
 from bldgx.networks.onnx.graph import RUNTIME_DOMAIN, Graph
-from bldgx.networks.rounding import round_weights
 
 _COMBINING = ("Add", "Concat")
 _REARRANGING = ("MaxPool", "Resize", "Split")

@@ -270,7 +270,7 @@ def _cvat_images(path: Path, _modified: int) -> dict[str, ElementTree.Element]:
     with suppress(ElementTree.ParseError):
         if (root := ElementTree.parse(path).getroot()).tag == "annotations":
             images = root.findall("image")
-            return {PureWindowsPath(own.get("name", "")).name.lower(): own for own in images}
+            return {PureWindowsPath(image.get("name", "")).name.lower(): image for image in images}
     return {}
 
 

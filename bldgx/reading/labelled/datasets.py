@@ -199,7 +199,9 @@ def _shared_labels(images: dict[str, Path], folders: Iterable[Path | None]) -> d
         ]
         for path in [path for path in files if not path.name.endswith(".aux.xml")][:12]:
             names = listed_images(path)
-            labels.update({key: path for key, own in images.items() if own.name.lower() in names})
+            labels.update(
+                {key: path for key, image in images.items() if image.name.lower() in names}
+            )
     return labels
 
 

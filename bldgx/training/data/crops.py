@@ -1,7 +1,11 @@
 """Batches of augmented crops. A batch depends only on the seed and its step."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+import pickle
+from collections import abc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import cache, lru_cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import cv2
@@ -11,8 +15,11 @@ from numpy.random import Generator
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL
+from bldgx.core.processes import Workers
+from bldgx.core.threads import on_threads
 from bldgx.footprints.splitting.regions import relabel
-from bldgx.training.data import augment, clutter
+from bldgx.reading.session import reading_session
+from bldgx.training.data import augment, scenery
 from bldgx.training.data.example import (
     CHUNK,
     COVER,
@@ -20,16 +27,12 @@ from bldgx.training.data.example import (
     NEGATIVE,
     ChunkReader,
     Example,
+    PolygonLabels,
     Sample,
     Site,
     Source,
 )
-from bldgx.training.data.labels import PolygonLabels
-from bldgx.training.data.negatives import find_paving, find_pools
-from bldgx.training.data.synthetic_heights import synthetic_height
-from bldgx.training.data.targets import HEADS, make_targets
-from bldgx.training.data.terraces import add_terraces
-from bldgx.training.data.weight_map import weight_map
+from bldgx.training.data.targets import HEADS, make_targets, weight_map
 from bldgx.training.recipe import Recipe
 
 _TRIES = 40
@@ -41,6 +44,9 @@ _ALIASING = 1.4
 # The two crops of a pair differ in scale by up to this factor.
 _PAIR_SCALE = 1.35
 _NEAR_NEGATIVES = 0.8
+
+Order = tuple[int, int, int]
+"""A batch's step, its number of crops, and their side."""
 
 
 class Batch(NamedTuple):
@@ -64,6 +70,9 @@ class Batch(NamedTuple):
             answers = tuple(answer[crops] for answer in self.answers)
             parts = self.parts[group[0] : group[-1] + 1]
             yield Batch(self.bands[crops], self.targets[crops], parts, answers)
+
+
+Batches = abc.Generator[Batch, None, None]
 
 
 class Crops:
@@ -125,7 +134,7 @@ class Crops:
         recipe, areas = self._recipe, self._areas[site]
         wants_building, negative = random.random() < recipe.near_buildings, None
         if recipe.hard_negatives and random.random() < recipe.hard_negatives:
-            negative = find_pools if random.random() < 0.5 else find_paving
+            negative = scenery.find_pools if random.random() < 0.5 else scenery.find_paving
         for _ in range(_TRIES):
             example, box = self._places[site][np.searchsorted(areas, random.random() * areas[-1])]
             marked = example.source.negatives
@@ -142,7 +151,9 @@ class Crops:
                 break
             if (fold := example.fold) is not None:
                 points = points[fold.of(*(points // fold.side).T) != fold.number]
-            if random.random() ** 2 < len(points) / (4 if negative is find_pools else _BUILT_UP):
+            if random.random() ** 2 < len(points) / (
+                4 if negative is scenery.find_pools else _BUILT_UP
+            ):
                 return example, random.choice(points) + random.uniform(-side / 3, side / 3, 2)
         return example, centre
 
@@ -193,10 +204,10 @@ class Crops:
         settings, bands = self._recipe.augment, crop.bands
         has_height = "height" in source.scene.band_names
         if not source.tolerance and random.random() < settings.terraces:
-            add_terraces(crop, random)
+            scenery.add_terraces(crop, random)
         # Loose labels miss some blue roofs, which must not be stressed as pools.
         if not source.tolerance and (settings.pools or self._recipe.hard_negatives):
-            pools = find_pools(crop)
+            pools = scenery.find_pools(crop)
             crop.planes[pools, NEGATIVE] = 255
             if pools.any() and random.random() < settings.pools:
                 bands[..., :3] = augment.vary_pools(bands[..., :3], pools, random)
@@ -207,15 +218,15 @@ class Crops:
             rgb = augment.vary_land(bands[..., :3], random, settings)
         bands[..., :3] = rgb
         if random.random() < settings.roads:
-            clutter.add_road(crop, pixel_size, random, has_height=has_height)
+            scenery.add_road(crop, pixel_size, random, has_height=has_height)
         if random.random() < settings.trees:
-            clutter.add_trees(crop, random)
+            scenery.add_trees(crop, random)
         if random.random() < settings.shadows:
-            clutter.add_shadows(crop, random)
+            scenery.add_shadows(crop, random)
         bands[padding, :3] = _FILL
         if has_height:
             if not bands[..., -1].any() and random.random() < settings.synthetic_heights:
-                bands[..., -1] = synthetic_height(crop, pixel_size, random)
+                bands[..., -1] = scenery.synthetic_height(crop, pixel_size, random)
             else:
                 bands[..., -1] = augment.vary_height(bands[..., -1], random, settings)
 
@@ -240,3 +251,42 @@ class Crops:
 
 def _padding(crop: Sample) -> Array:
     return (crop.planes[..., KNOWN] == 0) & (crop.bands[..., :3] == _FILL).all(axis=2)
+
+
+class Loader:
+    """Makes batches ahead of the steps, on one thread or in worker processes.
+
+    A batch is the same wherever it is made. ``folder`` holds a file that workers read.
+    """
+
+    def __init__(
+        self, sites: Sequence[Site], reader: ChunkReader, workers: int, folder: Path
+    ) -> None:
+        self._sites, self._reader, self._workers, self._folder = sites, reader, workers, folder
+        self.warnings: list[str] = []
+
+    def batches(self, recipe: Recipe, orders: Iterable[Order]) -> Batches:
+        if not self._workers:
+            crops = Crops(self._sites, recipe, self._reader)
+            yield from on_threads((partial(crops.batch, *order) for order in orders), 1)
+            return
+        path = self._folder / "sites.pickle"
+        path.write_bytes(pickle.dumps((self._sites, recipe, self._workers)))
+        with closing(Workers(self._workers)) as workers:
+            try:
+                tasks = (partial(workers.call, _make_batch, path, order) for order in orders)
+                yield from on_threads(tasks, self._workers)
+            finally:
+                self.warnings += workers.warnings
+                _open_crops.cache_clear()
+
+
+def _make_batch(path: Path, order: Order) -> Batch:
+    with reading_session():
+        return _open_crops(path).batch(*order)
+
+
+@cache
+def _open_crops(path: Path) -> Crops:
+    sites, recipe, workers = pickle.loads(path.read_bytes())
+    return Crops(sites, recipe, ChunkReader(max(recipe.cache_mb // workers, 64)))

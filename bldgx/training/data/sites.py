@@ -28,14 +28,27 @@ from bldgx.reading.vectors.polygons import Polygons, hull_of
 from bldgx.reading.vectors.reader import read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
-from bldgx.training.data.example import ChunkReader, Example, Site, Source, chunks_of
-from bldgx.training.data.hold_out import hold_out
-from bldgx.training.data.labels import Labels, MaskLabels, PolygonLabels
+from bldgx.training.data.example import (
+    FOLDS,
+    ChunkReader,
+    Example,
+    Fold,
+    Labels,
+    MaskLabels,
+    PolygonLabels,
+    Site,
+    Source,
+    chunks_of,
+)
 from bldgx.training.recipe import Dataset, Recipe
 
 _SPLIT = re.compile(r"(?i)(train(ing)?|val(id(ation)?)?|test)\d*")
 _LABEL_MARGIN = 5.0  # metres
 _LEAST_GROUND = 0.02  # A smaller share of an area is only the rims of its buildings.
+_ENOUGH_IMAGES = 10
+_CELL_SIDES = (256, 128, 64)  # pixels
+_FEWEST_CELLS = 15
+_MOST_CHUNKS = 400
 
 
 class SiteOpener:
@@ -64,7 +77,7 @@ class SiteOpener:
         for dataset in recipe.data:
             site, held = self.open(dataset, split=True)
             if not recipe.val:
-                site, held = (site, held) if held else hold_out(site, reader)
+                site, held = (site, held) if held else _hold_out(site, reader)
                 validation.append(held)
             training.append(site)
         for selection in self._selections:
@@ -185,8 +198,8 @@ class SiteOpener:
 
     def _selection(self, dataset: Dataset) -> Selection:
         """Datasets with the same options share one selection, which must apply to some of them."""
-        own = Selection.of(dataset.layer, dataset.where, dataset.mask_value)
-        return self._selections.setdefault(own, own)
+        selection = Selection.of(dataset.layer, dataset.where, dataset.mask_value)
+        return self._selections.setdefault(selection, selection)
 
     def _labels(self, pair: Pair, dataset: Dataset, scene: Scene) -> tuple[Labels, list[str]]:
         selection = self._selection(dataset)
@@ -220,3 +233,35 @@ def _has_ground(source: Source, cell: Box) -> bool:
     cover, _, known = source.labels.read(cell)
     known = known & (source.area.burn(cell) > 0)
     return bool((known & (cover == 0)).sum() > _LEAST_GROUND * known.sum())
+
+
+def _hold_out(site: Site, reader: ChunkReader) -> tuple[Site, Site]:
+    """Set a fifth of a site aside. Return the training and the validation part.
+
+    Where there are many images, every fifth is held out. Otherwise, scattered cells of each are.
+    """
+    if len(site.examples) >= _ENOUGH_IMAGES:
+        held = site.examples[FOLDS // 2 :: FOLDS]
+        kept = tuple(example for example in site.examples if example not in held)
+    else:
+        pairs = [_scatter(example, reader, site.pixels) for example in site.examples]
+        kept, held = (
+            tuple(part for part in side if part.boxes) for side in zip(*pairs, strict=True)
+        )
+    if not (kept and held):
+        raise InputError(f"{site.name} is too small to hold a part out; label more, or give --val.")
+    return replace(site, examples=kept), Site(f"{site.name} (held out)", held)
+
+
+def _scatter(example: Example, reader: ChunkReader, site_pixels: int) -> tuple[Example, Example]:
+    """Hold out the fold of cells whose share of the buildings is nearest to a fifth."""
+    side = next((s for s in _CELL_SIDES if site_pixels >= _FEWEST_CELLS * s**2), _CELL_SIDES[-1])
+    chunks = chunks_of(example)
+    chunks = chunks[:: -(-len(chunks) // _MOST_CHUNKS)]
+    points = np.concatenate([reader.buildings(example.source, cell) for cell in chunks])
+    if not len(points):
+        points = np.array(example.boxes)[:, :2]
+    shares = np.bincount(Fold.of(*(points // side).T), minlength=FOLDS) / len(points)
+    number = int(np.where(shares > 0, np.abs(shares - 1 / FOLDS), 1).argmin())
+    kept, held = (Example(example.source, Fold(side, number, inside)) for inside in (False, True))
+    return kept, held

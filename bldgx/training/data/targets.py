@@ -4,7 +4,10 @@ import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
+from bldgx.core.box import Box
+from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.training.data.example import COVER, KNOWN, NEGATIVE
+from bldgx.training.recipe import WeightMap
 
 _NOBODY = np.iinfo(np.uint16).max
 _WALL_WEIGHT = 2.5
@@ -18,6 +21,12 @@ _FARTHEST = 16  # pixels from a border, beyond which the distance target stays a
 # The distance is zero all over the ground, which says little.
 _GROUND_DISTANCE_WEIGHT = 0.05
 HEADS = 3
+_DISTANCE_SHARES = {"distance": 1.0, "gaps": 0.0, "improved": 0.6}
+_GAP_WEIGHT = 10.0
+_GAP_SIGMA = 5.0
+_GAP_REACH = 16  # pixels; the gap term is negligible beyond
+_FADE = 30.0  # pixels from a building over which the distance term falls to zero
+_RAREST_CLASS = 0.1
 
 
 def make_targets(
@@ -86,3 +95,33 @@ def _narrow_gaps(numbers: Array) -> Array:
     closed = cv2.morphologyEx((numbers > 0).view(np.uint8), cv2.MORPH_CLOSE, disk) > 0
     between = _near_two_buildings(numbers, np.ones((2 * _WIDEST_GAP - 1,) * 2, np.uint8))
     return closed & between & (numbers == 0)
+
+
+def weight_map(numbers: Array, kind: WeightMap) -> Array:
+    """HA U-Net's float32 weights around and between a crop's buildings (its equations 3 to 5)."""
+    building = numbers > 0
+    share = np.clip(building.mean(), _RAREST_CLASS, 1 - _RAREST_CLASS)
+    balance = np.where(building, 0.5 / share, 0.5 / (1 - share))
+    mix, weights = _DISTANCE_SHARES[kind], np.zeros(numbers.shape, np.float32)
+    if mix > 0:
+        weights += mix * balance * (1 - np.minimum(_distance_to(building) / _FADE, 1))
+    if mix < 1:
+        nearness = np.exp(-(_gap_widths(numbers) ** 2) / (2 * _GAP_SIGMA**2))
+        weights += (1 - mix) * (balance + _GAP_WEIGHT * nearness)
+    return weights
+
+
+def _distance_to(mask: Array) -> Array:
+    return cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+
+
+def _gap_widths(numbers: Array) -> Array:
+    """The distance to the nearest building plus that to the next, outside the buildings."""
+    nearest, second = np.full((2, *numbers.shape), 4.0 * _GAP_REACH, np.float32)
+    crop, buildings = Box(0, 0, *numbers.shape), relabel(numbers, connectivity=4)
+    for number, box in Regions(buildings).boxes.items():
+        around = (box.grown(_GAP_REACH) & crop).within(crop)
+        distance = _distance_to(buildings[around] == number)
+        second[around] = np.minimum(second[around], np.maximum(nearest[around], distance))
+        nearest[around] = np.minimum(nearest[around], distance)
+    return np.where(numbers > 0, 8.0 * _GAP_REACH, nearest + second)

@@ -7,10 +7,8 @@ import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.networks.onnx.graph import RUNTIME_DOMAIN
-from bldgx.networks.onnx.networks.layers import resnet, shuffle_head, top_down
-from bldgx.networks.onnx.value import Value, concatenate
-from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.onnx.graph import RUNTIME_DOMAIN, Value, concatenate
+from bldgx.networks.onnx.layers import Weights, resnet, shuffle_head, top_down
 from bldgx.networks.registry import attention_groups
 
 _HEAD_WIDTH = 64

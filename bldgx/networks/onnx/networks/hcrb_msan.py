@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from bldgx.networks.onnx.networks.layers import resnet, shortcut, shuffle_head, top_down
-from bldgx.networks.onnx.value import Value, concatenate
-from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.onnx.graph import Value, concatenate
+from bldgx.networks.onnx.layers import Weights, resnet, shortcut, shuffle_head, top_down
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bldgx.networks.onnx.networks.layers import shortcut, shuffle_head
-from bldgx.networks.onnx.value import Value, concatenate
-from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.onnx.graph import Value, concatenate
+from bldgx.networks.onnx.layers import Weights, shortcut, shuffle_head
 
 
 def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:

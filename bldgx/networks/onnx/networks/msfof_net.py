@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from bldgx.core.channels import MEAN, STD
-from bldgx.networks.onnx.networks.layers import residual_block, resnet, shuffle_head
-from bldgx.networks.onnx.value import Value, concatenate
-from bldgx.networks.onnx.weights import Weights
+from bldgx.networks.onnx.graph import Value, concatenate
+from bldgx.networks.onnx.layers import Weights, residual_block, resnet, shuffle_head
 
 _BANDS_WITH_NIR = 5
 
@@ -21,11 +20,11 @@ def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
     _, quarter, eighth, middle, deepest = resnet(encoder, stem, _block, additions, stem_stride=1)
     smoothed = []
     for index, stage in enumerate((middle, deepest)):
-        own = weights / "context" / index
+        branch = weights / "context" / index
         context = (
-            _context(own, stage, deepest, options)
-            if own.has("local")
-            else own.conv_norm_relu(stage)
+            _context(branch, stage, deepest, options)
+            if branch.has("local")
+            else branch.conv_norm_relu(stage)
         )
         smoothed.append((weights / "smooth" / index).conv_norm_relu(context))
     deep = smoothed[0] + smoothed[1]

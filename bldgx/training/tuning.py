@@ -1,17 +1,26 @@
-"""Chooses the pixel size at which a trained model does best on the user's own labels."""
+"""Chooses the pixel size and the thresholds that suit a model to the user's own labels."""
 
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import shapely
 
 from bldgx.core.box import Box
-from bldgx.networks.card import Card
+from bldgx.networks.card import Card, Thresholds
 from bldgx.reading.grid import box_around
 from bldgx.training.data.example import ChunkReader, Example
-from bldgx.training.validation import FEWEST_BUILDINGS, See, Tile, merit, score
+from bldgx.training.validation import (
+    FEWEST_BUILDINGS,
+    See,
+    Tile,
+    merit,
+    score,
+    score_buildings,
+    score_pixels,
+)
 
 _STEP = 1.45
 _SIDE = 320  # pixels at the usual size
@@ -20,6 +29,14 @@ _FEWEST_PLACES, _MOST_PLACES = 4, 24
 _MOST_CELLS = 200
 # A smaller gain is noise. A finer size must gain more, since it doubles the work of every run.
 _LEAST_GAIN, _LEAST_GAIN_IF_FINER = 0.01, 0.02
+_LOWS = (0.3, 0.4, 0.5, 0.6, 0.7)
+_SPLITTING = {
+    "edge": (0.1, 0.2, 0.35, 0.5, 0.8),
+    "high": (0.6, 0.75, 0.9),
+    "marker_area": (2.0, 5.0, 10.0),
+}
+# Gains smaller than these are noise, and are ignored.
+_LEAST_IOU_GAIN, _LEAST_F1_GAIN = 0.003, 0.01
 
 
 def choose_pixel_size(
@@ -49,15 +66,15 @@ def choose_pixel_size(
             len(tiles[usual]) >= _FEWEST_PLACES or _better_size(card, tiles, usual) is None
         ):
             break
-        for size, own in options.items():
-            tiles[size].append(_same_ground(examples[index], box, own[index], reader, see))
+        for size, resized in options.items():
+            tiles[size].append(_same_ground(examples[index], box, resized[index], reader, see))
     return _better_size(card, tiles, usual)
 
 
 def _better_size(card: Card, tiles: dict[float, list[Tile]], usual: float) -> float | None:
     if not tiles[usual]:
         return None
-    scores = {size: score(own, card.thresholds) for size, own in tiles.items()}
+    scores = {size: score(seen, card.thresholds) for size, seen in tiles.items()}
     if scores[usual]["labelled"] < FEWEST_BUILDINGS:
         return None
     hurdles = {size: _LEAST_GAIN_IF_FINER if size < usual else _LEAST_GAIN for size in scores}
@@ -91,3 +108,34 @@ def _same_ground(usual: Example, box: Box, other: Example, reader: ChunkReader, 
     top, left = scored.top - _CONTEXT, scored.left - _CONTEXT
     rows, columns = (-(-(side + 2 * _CONTEXT) // 32) * 32 for side in scored.shape)
     return Tile.seen((other, Box(top, left, top + rows, left + columns)), reader, see, scored)
+
+
+def choose_thresholds(usual: Thresholds, tiles: Sequence[Tile]) -> Thresholds:
+    """Choose ``low`` by IoU, and the others by instance F1.
+
+    Only polygon labels count for the others, because a mask shows no walls between buildings.
+    """
+    if score_buildings(tiles, usual)["labelled"] < FEWEST_BUILDINGS:
+        return usual
+    lows = [replace(usual, low=low, high=max(low, usual.high)) for low in _LOWS]
+    best = _better(
+        usual, lows, cache(lambda tried: score_pixels(tiles, tried)["iou"]), _LEAST_IOU_GAIN
+    )
+    walled = [tile for tile in tiles if tile.shows_walls]
+    scores = cache(lambda tried: score_buildings(walled, tried))
+    if scores(best)["labelled"] < FEWEST_BUILDINGS:
+        return best
+    for name, values in _SPLITTING.items():
+        options = [replace(best, **{name: v}) for v in values if name != "high" or v >= best.low]
+        best = _better(best, options, lambda tried: scores(tried)["instance_f1"], _LEAST_F1_GAIN)
+    return best
+
+
+def _better(
+    present: Thresholds,
+    options: list[Thresholds],
+    score: Callable[[Thresholds], float],
+    gain: float,
+) -> Thresholds:
+    best = max(options, key=score)
+    return best if score(best) > score(present) + gain else present
