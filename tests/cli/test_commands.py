@@ -156,7 +156,7 @@ def test_models():
 def test_a_model_file_is_described():
     fast = model_file.load_model("fast")
     card = replace(fast.card, pixel_size=0.25, pixel_range=None, thresholds=Thresholds(low=0.35))
-    Path("accurate.safetensors").write_bytes(model_file.with_card(fast, card))
+    Path("accurate.safetensors").write_bytes(model_file.pack(card, fast.weights()))
     (model,) = run_json("models", "accurate.safetensors")["models"]
     assert (model["default"], model["pixel_range_m"], model["thresholds"]["low"]) == (
         False,

@@ -15,8 +15,8 @@ from bldgx.core.locations import (
     suffix,
 )
 from bldgx.errors import InputError
+from bldgx.reading.labelled.annotations import annotation_format, listed_images
 from bldgx.reading.rasters.finding import raster_driver
-from bldgx.reading.vectors.annotations import annotation_format, listed_images
 from bldgx.reading.vectors.files import has_features, is_folder_of_files
 
 LABEL_SUFFIXES = RASTER_SUFFIXES | VECTOR_SUFFIXES
@@ -199,7 +199,9 @@ def _shared_labels(images: dict[str, Path], folders: Iterable[Path | None]) -> d
         ]
         for path in [path for path in files if not path.name.endswith(".aux.xml")][:12]:
             names = listed_images(path)
-            labels.update({key: path for key, own in images.items() if own.name.lower() in names})
+            labels.update(
+                {key: path for key, image in images.items() if image.name.lower() in names}
+            )
     return labels
 
 
