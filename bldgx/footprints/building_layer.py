@@ -104,7 +104,7 @@ class BuildingLayer:
             if self._has_heights:
                 self._odd_heights.update(height_oddity(building.height_m) for building in found)
             rows = [
-                own for own in found if own.height_m is None or own.height_m >= self._min_height
+                row for row in found if row.height_m is None or row.height_m >= self._min_height
             ]
             self.count, self.too_low = self.count + len(rows), self.too_low + len(found) - len(rows)
             self.area += sum(building.area_m2 for building in rows)

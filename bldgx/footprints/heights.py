@@ -38,10 +38,10 @@ def measure_heights(
     if probabilities.height is None:
         return None
     where = np.s_[box.top : box.bottom, box.left : box.right]
-    own = labels[where] == label
-    known = own & np.isfinite(probabilities.height[where])
+    on_roof = labels[where] == label
+    known = on_roof & np.isfinite(probabilities.height[where])
     heights = np.sort(probabilities.height[where][known])
-    if len(heights) < _LEAST_KNOWN_SHARE * np.count_nonzero(own):
+    if len(heights) < _LEAST_KNOWN_SHARE * np.count_nonzero(on_roof):
         return None
     count = len(heights)
     return RoofHeights(

@@ -22,7 +22,7 @@ def shape_fields(ground: Array, *, is_placed: bool = True) -> dict[str, list[flo
     columns = (
         [round(area, 3) for area in shapely.area(ground).tolist()],
         [round(length, 3) for length in shapely.length(ground).tolist()],
-        [_orientation(own, 1 if is_placed else -1) for own in corners],
+        [_orientation(points, 1 if is_placed else -1) for points in corners],
     )
     return dict(zip(SHAPE_FIELDS, columns, strict=True))
 

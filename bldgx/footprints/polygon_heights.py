@@ -48,10 +48,12 @@ class PolygonHeights:
             raise InputError(
                 f"{layer.name} misses {rasters[0].name}; check that both have the right CRS."
             )
-        self._height = Height(reading, native, grid, [grid.locate(own.grid) for own in rasters])
+        self._height = Height(
+            reading, native, grid, [grid.locate(raster.grid) for raster in rasters]
+        )
         self.fields, self.files = (
             self._height.fields,
-            [file for own in self._height.rasters for file in own.files],
+            [file for raster in self._height.rasters for file in raster.files],
         )
         self._feedback = feedback
         feedback.warn(*warnings, *self._height.warnings)
@@ -74,8 +76,8 @@ class PolygonHeights:
         )
         with self._feedback.bar("measuring heights", len(cells), " cells") as bar:
             for members in cells.values():
-                own = rows[is_near][members]
-                shapes = grid.to_pixels(layer.shapes(own), layer.crs)
+                cell_rows = rows[is_near][members]
+                shapes = grid.to_pixels(layer.shapes(cell_rows), layer.crs)
                 boxes = [
                     box_around(*bounds).grown(1) & grid.box for bounds in shapely.bounds(shapes)
                 ]
@@ -92,6 +94,8 @@ class PolygonHeights:
                         roof = measure_heights(
                             planes.cut(boxes[n]), inside, 1, Box(0, 0, *inside.shape)
                         )
-                        result[own[n]] = np.array(height_fields(roof, areas[own[n]]), float)
+                        result[cell_rows[n]] = np.array(
+                            height_fields(roof, areas[cell_rows[n]]), float
+                        )
                 bar.update()
         return result

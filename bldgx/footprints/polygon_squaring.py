@@ -84,7 +84,7 @@ def _square_cluster(
         results[index] = clear_of(results[index], parts[~is_good], tolerance) or results[index]
     changed = np.unique(owners[is_good]).tolist()
     joined = {
-        n: own[0] if len(own := results[owners == n]) == 1 else shapely.union_all(own)
+        n: pieces[0] if len(pieces := results[owners == n]) == 1 else shapely.union_all(pieces)
         for n in changed
     }
     return joined, len(np.unique(owners[~is_good]))

@@ -34,11 +34,13 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
     # Ranks by first pixel are the same in any cut of the scene, and label numbers are not.
     ranks = np.zeros(int(regions.numbers.max(initial=0)) + 1, np.uint16 if count < 65535 else "f4")
     ranks[regions.numbers] = np.arange(1, count + 1)
-    own, near, wide = ranks.take(labels), np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
-    highest = cv2.dilate(own, wide)
+    ranked, near, wide = ranks.take(labels), np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
+    highest = cv2.dilate(ranked, wide)
     where = np.flatnonzero(highest)
-    rank, highest, lowest = (plane.take(where) for plane in (own, highest, cv2.erode(own, wide)))
-    above, below = cv2.dilate(own, near), cv2.erode(own, near)
+    rank, highest, lowest = (
+        plane.take(where) for plane in (ranked, highest, cv2.erode(ranked, wide))
+    )
+    above, below = cv2.dilate(ranked, near), cv2.erode(ranked, near)
     zone = np.where(highest == lowest, np.uint8(_CORE), np.uint8(_BAND))
     zone[(above != below).take(where)] = _WALL
     zone[(below == 0).take(where)] = _FACADE
@@ -48,12 +50,14 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
     bins = (
         first * _BINS + plane.take(where) // (256 // _BINS) for plane in probabilities.planes[:2]
     )
-    histograms = [np.bincount(own, None, count * width).reshape(count, width) for own in bins]
+    histograms = [
+        np.bincount(pixel_bins, None, count * width).reshape(count, width) for pixel_bins in bins
+    ]
     # Patches are wide, so it is enough to look at the scene's even rows and columns.
     even = np.s_[probabilities.box.top % 2 :: 2, probabilities.box.left % 2 :: 2]
     inner, edge = above[even] == below[even], np.ascontiguousarray(probabilities.edge[even])
-    inner &= own[even] > 0
-    patches = (_patches(inner & (edge < level), own[even], count) for level in _CALM_LEVELS)
+    inner &= ranked[even] > 0
+    patches = (_patches(inner & (edge < level), ranked[even], count) for level in _CALM_LEVELS)
     return np.hstack([*histograms, *patches])
 
 
@@ -86,18 +90,27 @@ def features(cues: Array, outlines: Array, truncated: Array) -> Array:
     inside, area = building[:, :_OUTSIDE].sum(axis=1), shapely.area(outlines)
     rims = edge[:, _FACADE] + edge[:, _WALL]
     patches, calm, largest = cues[:, _HISTOGRAMS:].reshape(len(cues), -1, 3).transpose(2, 0, 1)
-    return np.column_stack([
-        mean(building, _LEVELS), mean(edge, _LEVELS),
-        mean(inside, _LEVELS < 0.75), mean(inside, _LEVELS < 0.875),
-        *(mean(edge[:, _CORE], level < _LEVELS) for level in (0.125, 0.25, 0.5)),
-        *(mean(rims, level > _LEVELS) for level in (0.375, 0.625)),
-        sizes[:, _WALL] / (border + 1), sizes[:, _CORE] / pixels,
-        np.minimum(patches, 3), calm / pixels[:, None], (calm - largest) / (calm + 1),
-        np.log(area + 1), np.log(pixels),
-        area / (shapely.area(shapely.oriented_envelope(outlines)) + 1e-6),
-        np.sqrt(area) / (shapely.length(outlines) + 1e-6),
-        np.log(shapely.get_num_coordinates(outlines)), truncated,
-    ])  # fmt: skip
+    return np.column_stack(
+        [
+            mean(building, _LEVELS),
+            mean(edge, _LEVELS),
+            mean(inside, _LEVELS < 0.75),
+            mean(inside, _LEVELS < 0.875),
+            *(mean(edge[:, _CORE], level < _LEVELS) for level in (0.125, 0.25, 0.5)),
+            *(mean(rims, level > _LEVELS) for level in (0.375, 0.625)),
+            sizes[:, _WALL] / (border + 1),
+            sizes[:, _CORE] / pixels,
+            np.minimum(patches, 3),
+            calm / pixels[:, None],
+            (calm - largest) / (calm + 1),
+            np.log(area + 1),
+            np.log(pixels),
+            area / (shapely.area(shapely.oriented_envelope(outlines)) + 1e-6),
+            np.sqrt(area) / (shapely.length(outlines) + 1e-6),
+            np.log(shapely.get_num_coordinates(outlines)),
+            truncated,
+        ]
+    )
 
 
 def estimate(inputs: Array, weights: dict[str, Array]) -> Array:

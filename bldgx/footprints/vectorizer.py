@@ -155,7 +155,7 @@ class Vectorizer:
     def in_metres(self, polygons: Array, anchors: Array) -> Array:
         """Convert polygons from the scene's pixels to metres from each one's anchor."""
         spans = Spans(shapely.get_num_coordinates(polygons))
-        metres = spans.spread(np.array([self.scale(*own).metres for own in anchors.tolist()]))
+        metres = spans.spread(np.array([self.scale(*anchor).metres for anchor in anchors.tolist()]))
         local = shapely.get_coordinates(polygons) - spans.spread(anchors[:, ::-1])
         xy = metres[..., 0] * local[:, :1] + metres[..., 1] * local[:, 1:]
         return shapely.set_coordinates(polygons.copy(), xy)
@@ -163,8 +163,10 @@ class Vectorizer:
     def _qualities(self, stats: list[PixelStats], ground: Array) -> Sequence[float | None]:
         if self.calibration is None:
             return [None] * len(stats)
-        cues = np.array([own.cues for own in stats])
-        inputs = quality.features(cues, ground, np.array([own.truncated for own in stats]))
+        cues = np.array([building.cues for building in stats])
+        inputs = quality.features(
+            cues, ground, np.array([building.truncated for building in stats])
+        )
         return quality.estimate(inputs, quality.shipped_weights(self.calibration)).round(3).tolist()
 
     def _is_large(self, area: float) -> bool:

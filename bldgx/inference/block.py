@@ -69,12 +69,12 @@ class BlockJob:
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
         tiles = tiling.covering(around)
-        own = [index for index in tiles if index not in shared.borrowed]
+        to_run = [index for index in tiles if index not in shared.borrowed]
         if self.area is not None:
-            own = [index for index in own if self.area.meets(tiling.support(index))]
-        region = reduce(or_, map(tiling.box, own), around)
+            to_run = [index for index in to_run if self.area.meets(tiling.support(index))]
+        region = reduce(or_, map(tiling.box, to_run), around)
         patch = self.scene.read(region)
-        strips = self._infer(own, patch, region, engine) if patch else {}
+        strips = self._infer(to_run, patch, region, engine) if patch else {}
         for index, future in shared.lent.items():
             boxes = strip_boxes(tiling.support(index), block, tiling.extent)
             future.set_result(
@@ -124,7 +124,10 @@ class BlockJob:
                 blended[:, *part.within(around)] = values[tiles[0]]
             elif values:
                 # Always in the same order, because sums of floats depend on it.
-                shares = (own * self.tiling.weights(index, part) for index, own in values.items())
+                shares = (
+                    predicted * self.tiling.weights(index, part)
+                    for index, predicted in values.items()
+                )
                 blended[:, *part.within(around)] = sum(shares, 0.5)
         return blended
 

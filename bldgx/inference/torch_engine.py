@@ -133,8 +133,8 @@ class TorchEngine:
             lane.stream.wait_stream(computing)
         with streams.stream(lane.stream):
             probabilities, flag = (
-                lane.buffer(name, own.shape).copy_(own, non_blocking=self._is_cuda)
-                for name, own in (("probabilities", result), ("finite", is_finite))
+                lane.buffer(name, tensor.shape).copy_(tensor, non_blocking=self._is_cuda)
+                for name, tensor in (("probabilities", result), ("finite", is_finite))
             )
         lane.finished.record(lane.stream)
         lane.finished.synchronize()

@@ -77,7 +77,7 @@ def only_imagery(sheets: list[Sheet]) -> tuple[list[Sheet], list[str]]:
 
 def hidden_sheets(sheets: Sequence[Sheet]) -> dict[str, str]:
     """The name of each sheet that lies mostly under earlier ones, with that of its main cover."""
-    return {sheets[own].name: sheets[top].name for own, top in _covering(sheets).items()}
+    return {sheets[hidden].name: sheets[top].name for hidden, top in _covering(sheets).items()}
 
 
 def may_be_photograph(raster: Raster) -> bool:
@@ -94,16 +94,16 @@ def _covering(sheets: Sequence[Sheet]) -> dict[int, int]:
         return {}
     top, left, bottom, right = np.array([sheets[0].grid.locate(s.grid) for s in sheets], float).T
     boxes, found = shapely.box(left, top, right, bottom), {}
-    own, other = shapely.STRtree(boxes).query(boxes)
-    own, other = own[other < own], other[other < own]
+    later, other = shapely.STRtree(boxes).query(boxes)
+    later, other = later[other < later], other[other < later]
     shared, areas = (
-        shapely.area(shapely.intersection(boxes[own], boxes[other])),
+        shapely.area(shapely.intersection(boxes[later], boxes[other])),
         shapely.area(boxes),
     )
-    for index in np.flatnonzero(np.bincount(own, shared, len(boxes)) > areas / 2).tolist():
-        above = other[own == index]
+    for index in np.flatnonzero(np.bincount(later, shared, len(boxes)) > areas / 2).tolist():
+        above = other[later == index]
         if boxes[index].intersection(shapely.union_all(boxes[above])).area > areas[index] / 2:
-            found[index] = int(above[shared[own == index].argmax()])
+            found[index] = int(above[shared[later == index].argmax()])
     return found
 
 

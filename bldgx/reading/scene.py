@@ -93,31 +93,36 @@ class Scene:
         if reading.ndsm or reading.dsm:
             self.height = Height(reading, self.native, self.grid, self.layer.boxes)
             self.warnings += self.height.warnings
-        self.warnings += [warning for own in self.web_maps for warning in own.warnings]
+        self.warnings += [warning for web_map in self.web_maps for warning in web_map.warnings]
         self.warnings += self._sheet_warnings() + self._imagery_warnings()
 
     @property
     def skipped(self) -> list[str]:
         """The damaged sheets met so far."""
-        tiles = (own.damaged for own in self.web_maps if isinstance(own, TileFolder))
+        tiles = (web_map.damaged for web_map in self.web_maps if isinstance(web_map, TileFolder))
         return sorted({*self._unopened, *self.imagery.damaged}.union(*tiles))
 
     def accounts(self, role: str, imagery_share: float | None = None) -> list[InputAccount]:
         """How the imagery and any heights were read."""
-        own = InputAccount(
-            role=role, name=self.name, kind="imagery", sheets=len(self.rasters),
-            hidden=list(self._hidden), left_out=self._left_out + self.skipped,
+        imagery = InputAccount(
+            role=role,
+            name=self.name,
+            kind="imagery",
+            sheets=len(self.rasters),
+            hidden=list(self._hidden),
+            left_out=self._left_out + self.skipped,
             imagery_share=imagery_share and round(imagery_share, 4),
-        )  # fmt: skip
-        return [own, *(self.height.accounts if self.height else ())]
+        )
+        return [imagery, *(self.height.accounts if self.height else ())]
 
     @property
     def downloads(self) -> list[str]:
         """What reading each web map takes, in words."""
         return [
-            f"{own.name}: {len(own.tiles):,} tiles of {own.grid.mean_pixel_size:.2g} m a pixel"
-            + (f", at zoom {own.level.zoom}" if own.level.zoom is not None else "")
-            for own in self.web_maps
+            f"{web_map.name}: {len(web_map.tiles):,} tiles of "
+            f"{web_map.grid.mean_pixel_size:.2g} m a pixel"
+            + (f", at zoom {web_map.level.zoom}" if web_map.level.zoom is not None else "")
+            for web_map in self.web_maps
         ]
 
     def read(self, box: Box) -> Patch | None:

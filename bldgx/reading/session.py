@@ -60,11 +60,11 @@ def at_session_end(callback: Callable[[], object]) -> None:
 
 def _prepare() -> None:
     _changes.callback(close_fetcher)
-    own_database = Path(rasterio.__file__).parent / "proj_data"
-    if own_database.is_dir() and {"PROJ_LIB", "PROJ_DATA"} & os.environ.keys():
+    bundled_database = Path(rasterio.__file__).parent / "proj_data"
+    if bundled_database.is_dir() and {"PROJ_LIB", "PROJ_DATA"} & os.environ.keys():
         # The wheels bring their own database; another installation's breaks every CRS look-up.
         _changes.enter_context(environment(PROJ_LIB=None, PROJ_DATA=None))
-        rasterio.env.set_proj_data_search_path(str(own_database))
+        rasterio.env.set_proj_data_search_path(str(bundled_database))
     if "GDAL_CACHEMAX" not in os.environ:
         usual = rasterio.env.get_gdal_config("GDAL_CACHEMAX")
         _changes.callback(rasterio.env.set_gdal_config, "GDAL_CACHEMAX", usual)

@@ -24,7 +24,9 @@ class SheetIndex:
 
     def __init__(self, scene: Scene, date: str | None) -> None:
         self._scene, sheets = scene, scene.rasters
-        self._tree = shapely.STRtree([box_polygon(scene.grid.locate(own.grid)) for own in sheets])
+        self._tree = shapely.STRtree(
+            [box_polygon(scene.grid.locate(sheet.grid)) for sheet in sheets]
+        )
         self._names = _names(scene)
         self._dates = [date or flight_date(sheet) for sheet in sheets]
         self.fields = ("source", "image_date") if any(self._dates) else ("source",)
@@ -44,11 +46,13 @@ class SheetIndex:
             grid, points = self._scene.grid, shapely.point_on_surface(shapes)
             found, sheets = self._tree.query_nearest(grid.to_pixels(points, grid.crs))
             order = np.lexsort((sheets, found))
-            for own in np.split(order, np.flatnonzero(np.diff(found[order])) + 1):
+            for hits in np.split(order, np.flatnonzero(np.diff(found[order])) + 1):
                 # Where sheets overlap, the first one that has data there is used.
-                *earlier, last = sheets[own].tolist()
-                point = points[[found[own[0]]]]
-                chosen[found[own[0]]] = next((n for n in earlier if self._has_data(n, point)), last)
+                *earlier, last = sheets[hits].tolist()
+                point = points[[found[hits[0]]]]
+                chosen[found[hits[0]]] = next(
+                    (n for n in earlier if self._has_data(n, point)), last
+                )
         return {
             "source": [self._names[n] for n in chosen],
             "image_date": [self._dates[n] for n in chosen],

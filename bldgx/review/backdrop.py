@@ -34,10 +34,12 @@ def open_backdrop(
     probe = Scene(image, reading, USUAL_PIXEL_SIZE, BAND_SETS[0], area=area)
     covered = sum(box.area for box in probe.layer.boxes)
     shrink = max(math.sqrt(covered / most_pixels), max(probe.grid.box.shape) / most_side)
-    own_size = probe.native.mean_pixel_size
+    native_size = probe.native.mean_pixel_size
     if not probe.web_maps:
-        reading = replace(reading, gsd=own_size)
-    return Scene(image, reading, max(own_size, shrink * USUAL_PIXEL_SIZE), BAND_SETS[0], area=area)
+        reading = replace(reading, gsd=native_size)
+    return Scene(
+        image, reading, max(native_size, shrink * USUAL_PIXEL_SIZE), BAND_SETS[0], area=area
+    )
 
 
 def read_picture(scene: Scene, box: Box) -> Array:

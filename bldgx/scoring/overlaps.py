@@ -68,7 +68,7 @@ def unite(polygons: Array, groups: Array) -> Array:
     """Return the union of each group's polygons, in order of group number."""
     counts = np.unique(groups, return_counts=True)[1]
     members = np.split(polygons[np.argsort(groups)], np.cumsum(counts))[:-1]
-    united = [own[0] if len(own) == 1 else shapely.union_all(own) for own in members]
+    united = [parts[0] if len(parts) == 1 else shapely.union_all(parts) for parts in members]
     return np.array(united, object)
 
 
@@ -81,16 +81,18 @@ def share_beyond(centres: Array, others: Array) -> float:
     return float(far.mean()) if far.sum() >= _FEWEST_FAR and far.mean() > _FAR_SHARE else 0.0
 
 
-def reach_warning(own: Array, other: Array, name: str, other_name: str, outcome: str) -> list[str]:
+def reach_warning(
+    centres: Array, other: Array, name: str, other_name: str, outcome: str
+) -> list[str]:
     """A warning if many of one side's buildings lie far from all of the other's, or else nothing.
 
-    ``own`` and ``other`` are the centres in metres, and ``outcome`` says what becomes of those.
+    ``centres`` and ``other`` are points in metres, and ``outcome`` says what becomes of those.
     """
     from scipy.spatial import KDTree
 
-    if not (len(own) and len(other)):
+    if not (len(centres) and len(other)):
         return []
-    sample = own[:: -(-len(own) // _REACH_SAMPLE)]
+    sample = centres[:: -(-len(centres) // _REACH_SAMPLE)]
     far = KDTree(other).query(sample, distance_upper_bound=_FAR)[0] > _FAR
     if far.sum() < _FEWEST_FAR or far.mean() <= _FAR_SHARE:
         return []

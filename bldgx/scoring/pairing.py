@@ -52,11 +52,11 @@ class Pairing:
         held = {key: path for key, path in self._truth.items() if datasets.is_inria_validation(key)}
         if held.keys() == self._predicted.keys():
             self._truth = held
-        for side, own, other in (
+        for side, present, other in (
             (predicted, self._predicted, self._truth),
             (truth, self._truth, self._predicted),
         ):
-            if alone := [path.name for key, path in other.items() if key not in own]:
+            if alone := [path.name for key, path in other.items() if key not in present]:
                 raise InputError(
                     f"{side} has no file for {datasets.listed(alone)}; "
                     "add it, or move its partner away."

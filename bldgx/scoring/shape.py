@@ -31,7 +31,8 @@ def boundary_areas(predicted: Array, truth: Array, overlaps: Overlaps) -> Array:
     step = sample_step(groups.max(initial=-1) + 1)
     chosen = np.split(groups % step == 0, [len(predicted)])
     first, second = (
-        in_chunks(_band, side[own]) for side, own in zip((predicted, truth), chosen, strict=True)
+        in_chunks(_band, side[indices])
+        for side, indices in zip((predicted, truth), chosen, strict=True)
     )
     shared = find_overlaps(first, second).area.sum()
     return step * np.array(
@@ -50,21 +51,23 @@ def polis(first: Array, second: Array) -> Array:
     directions.
     """
     total = np.zeros(len(first))
-    for own, other in ((first, second), (second, first)):
-        points, owners, _ = _vertices(own)
+    for polygons, other in ((first, second), (second, first)):
+        points, owners, _ = _vertices(polygons)
         distances = in_chunks(
             shapely.distance, shapely.points(points), shapely.boundary(other)[owners]
         )
         total += (
-            np.bincount(owners, distances, len(own)) / np.bincount(owners, minlength=len(own)) / 2
+            np.bincount(owners, distances, len(polygons))
+            / np.bincount(owners, minlength=len(polygons))
+            / 2
         )
     return total
 
 
 def n_ratio(first: Array, second: Array) -> Array:
     """Return how well each pair's numbers of corners agree, as ``1 - |a - b| / (a + b)``."""
-    own, other = count_corners(first), count_corners(second)
-    return 1 - np.abs(own - other) / np.maximum(own + other, 1)
+    corners, other = count_corners(first), count_corners(second)
+    return 1 - np.abs(corners - other) / np.maximum(corners + other, 1)
 
 
 def count_corners(polygons: Array) -> Array:

@@ -85,14 +85,14 @@ class ScoreTotals:
         self, frame: ScoringFrame, predicted: Array, truth: Array, overlaps: Overlaps
     ) -> tuple[Outcomes, Outcomes]:
         areas = [frame.ground_areas(side.polygons) for side in (frame.predicted, frame.truth)]
-        large = [own >= self._min_area for own in areas]
+        large = [side_areas >= self._min_area for side_areas in areas]
         counted = large[0][overlaps.first] & large[1][overlaps.second]
         pairs = match(predicted, truth, Overlaps(*(c[counted] for c in overlaps)), self._threshold)
         outcomes = []
-        for own, kept, matched in zip(areas, large, pairs[:2], strict=True):
-            iou = np.zeros(len(own))
+        for side_areas, kept, matched in zip(areas, large, pairs[:2], strict=True):
+            iou = np.zeros(len(side_areas))
             iou[matched] = pairs.iou
-            outcomes.append(Outcomes(np.flatnonzero(kept), own[kept], iou[kept]))
+            outcomes.append(Outcomes(np.flatnonzero(kept), side_areas[kept], iou[kept]))
         found, true = outcomes
         self._by_size += count_by_size(
             true.areas[true.iou > 0], found.areas[found.iou == 0], true.areas[true.iou == 0]

@@ -14,7 +14,9 @@ def choropleth(field: str, values: Array) -> str:
     """Return the style as QML, with about equally many polygons in each class."""
     quantiles = np.quantile(values, np.linspace(0, 1, len(_COLOURS) + 1)) if len(values) else [0]
     top = float(np.floor(quantiles[-1]) + 1)
-    breaks = sorted({0.0, top, *(min(float(f"{own:.2g}"), top) for own in quantiles[1:-1])})
+    breaks = sorted(
+        {0.0, top, *(min(float(f"{quantile:.2g}"), top) for quantile in quantiles[1:-1])}
+    )
     ranges = "".join(
         f'<range lower="{low}" upper="{high}" symbol="{n}" label="{low:,g} to {high:,g}" '
         'render="true"/>'

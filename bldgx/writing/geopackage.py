@@ -41,7 +41,7 @@ CREATE TABLE IF NOT EXISTS layer_styles (
 
 def add_style(path: Path, layer: Layer) -> None:
     """QGIS applies the default entry of this table on opening. A user's own style stays default."""
-    fields = [own for own in _STYLED_FIELDS.get(layer.name, ()) if own in layer.schema.names]
+    fields = [name for name in _STYLED_FIELDS.get(layer.name, ()) if name in layer.schema.names]
     if not (fields or layer.style):
         return
     style = layer.style or files(__package__).joinpath("styles", f"{fields[0]}.qml").read_text(

@@ -75,10 +75,15 @@ def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None
         }
         if meshes:
             document |= {
-                "scene": 0, "scenes": [{"nodes": list(range(len(nodes)))}], "nodes": nodes,
-                "meshes": meshes, "materials": [_MATERIAL], "accessors": accessors,
-                "bufferViews": views, "buffers": [{"byteLength": size}],
-            }  # fmt: skip
+                "scene": 0,
+                "scenes": [{"nodes": list(range(len(nodes)))}],
+                "nodes": nodes,
+                "meshes": meshes,
+                "materials": [_MATERIAL],
+                "accessors": accessors,
+                "bufferViews": views,
+                "buffers": [{"byteLength": size}],
+            }
         text = json.dumps(document, separators=(",", ":")).encode()
         text += b" " * (-len(text) % 4)
         binary = struct.pack("<I4s", size, b"BIN\0") if size else b""

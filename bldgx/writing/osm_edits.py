@@ -31,19 +31,24 @@ class OsmEdits:
                 f"An .osm output needs a register in OpenStreetMap's XML, and {source} is not; "
                 "save the area from JOSM, or write a .gpkg."
             )
-        self._objects = {f"{own.tag}/{own.get('id')}": own for own in root if own.tag in _ORDER}
-        self._nodes = {
-            _place(float(own.attrib["lon"]), float(own.attrib["lat"])): own.get(
-                "ref" if own.tag == "nd" else "id", ""
-            )
-            for own in itertools.chain(root.iterfind("way/nd"), root.iterfind("node"))
-            if own.get("lat") and own.get("action") != "delete"
+        self._objects = {
+            f"{element.tag}/{element.get('id')}": element
+            for element in root
+            if element.tag in _ORDER
         }
-        self._uses = Counter(f"node/{own.get('ref')}" for own in root.iterfind("way/nd"))
+        self._nodes = {
+            _place(float(node.attrib["lon"]), float(node.attrib["lat"])): node.get(
+                "ref" if node.tag == "nd" else "id", ""
+            )
+            for node in itertools.chain(root.iterfind("way/nd"), root.iterfind("node"))
+            if node.get("lat") and node.get("action") != "delete"
+        }
+        self._uses = Counter(f"node/{nd.get('ref')}" for nd in root.iterfind("way/nd"))
         self._uses.update(
-            f"{own.get('type')}/{own.get('ref')}" for own in root.iterfind("relation/member")
+            f"{member.get('type')}/{member.get('ref')}"
+            for member in root.iterfind("relation/member")
         )
-        lowest = min((int(own.get("id", 0)) for own in self._objects.values()), default=0)
+        lowest = min((int(element.get("id", 0)) for element in self._objects.values()), default=0)
         self._numbers = map(str, itertools.count(min(lowest, 0) - 1, -1))
 
     def obstacle(self, name: str, shape: shapely.Geometry | None) -> str | None:
@@ -57,7 +62,7 @@ class OsmEdits:
             return "the file has no version for it; download the area with its metadata"
         if shape is None and self._uses[name]:
             return "it is a member of a relation"
-        nodes = (self._objects.get(f"node/{own.get('ref')}") for own in way.iterfind("nd"))
+        nodes = (self._objects.get(f"node/{nd.get('ref')}") for nd in way.iterfind("nd"))
         if any(node is not None and node.find("tag") is not None for node in nodes):
             return "one of its nodes has tags, such as an entrance"
         return None
@@ -65,7 +70,7 @@ class OsmEdits:
     def remove(self, name: str) -> None:
         way = self._objects[name]
         way.set("action", "delete")
-        self._uses.subtract(f"node/{own.get('ref')}" for own in way.iterfind("nd"))
+        self._uses.subtract(f"node/{nd.get('ref')}" for nd in way.iterfind("nd"))
 
     def change(self, name: str, polygon: shapely.Polygon) -> None:
         self.remove(name)
@@ -92,7 +97,7 @@ class OsmEdits:
         for name, uses in self._uses.items():
             if not uses and (node := self._objects.get(name)) is not None and node.get("version"):
                 node.set("action", "delete")
-        root[:] = sorted(root, key=lambda own: _ORDER.get(own.tag, 0))
+        root[:] = sorted(root, key=lambda element: _ORDER.get(element.tag, 0))
         root.attrib |= {"upload": "never", "generator": f"bldgx {__version__}"}
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(path, "UTF-8", xml_declaration=True)

@@ -64,9 +64,16 @@ class ProbabilityWriter:
             self._copy_written_tiles()
         else:
             rasterio.shutil.copy(
-                self._draft, self._path, driver="COG", compress="DEFLATE", predictor="YES", level=3,
-                bigtiff="IF_SAFER", sparse_ok=True, overview_resampling="AVERAGE",
-            )  # fmt: skip
+                self._draft,
+                self._path,
+                driver="COG",
+                compress="DEFLATE",
+                predictor="YES",
+                level=3,
+                bigtiff="IF_SAFER",
+                sparse_ok=True,
+                overview_resampling="AVERAGE",
+            )
         with rasterio.open(self._path) as file:
             for window, checksum in self._checksums.items():
                 missing = file.read_masks(1, window=window) == 0
@@ -85,9 +92,14 @@ class ProbabilityWriter:
         )
         cells = sorted({cell for box in boxes for cell in box.cells(_TILE)})
         options = {
-            "compress": "DEFLATE", "predictor": 2, "zlevel": 3, "sparse_ok": True,
-            "bigtiff": "IF_SAFER", "blockxsize": _TILE, "blockysize": _TILE,
-        }  # fmt: skip
+            "compress": "DEFLATE",
+            "predictor": 2,
+            "zlevel": 3,
+            "sparse_ok": True,
+            "bigtiff": "IF_SAFER",
+            "blockxsize": _TILE,
+            "blockysize": _TILE,
+        }
         with (
             rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
             rasterio.open(self._draft) as draft,

@@ -33,9 +33,13 @@ from tests.support import (
 
 def predicted(scene, **running):
     result = bldgx.predict(
-        scene, "out.gpkg", model="fast", probability="seen.tif", overwrite=True,
+        scene,
+        "out.gpkg",
+        model="fast",
+        probability="seen.tif",
+        overwrite=True,
         running=bldgx.Running(**running),
-    )  # fmt: skip
+    )
     return read_buildings(result)
 
 

@@ -240,7 +240,7 @@ def test_quality_is_the_same_from_stored_probabilities_and_low_for_a_vague_blob(
     write_raster(
         "vague.tif",
         np.dstack([vague, 0 * vague, seen[:, :80, :300]]),
-        edit=lambda own: own.update_tags(**tags),
+        edit=lambda raster: raster.update_tags(**tags),
     )
     mixed = read_buildings(bldgx.vectorize("vague.tif"))
     assert mixed.quality[mixed.centroid.x.idxmin()] < 0.6 < found.median()

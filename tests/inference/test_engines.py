@@ -164,9 +164,9 @@ def test_threads_that_share_the_engine_s_buffers_each_get_their_own_results():
     batches = [[np.full((64, 64, 4), value % 11, "uint8")] * (1 + value % 5) for value in range(60)]
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(engine, batches))
-    for batch, own in zip(batches, results, strict=True):
+    for batch, result in zip(batches, results, strict=True):
         expected = round(255 / (1 + np.exp(5.0 - batch[0][0, 0, 0])))
-        assert np.array_equal(own, np.full((len(batch), 2, 64, 64), expected))
+        assert np.array_equal(result, np.full((len(batch), 2, 64, 64), expected))
 
 
 def test_a_batch_that_overflows_in_fp16_is_run_again_in_fp32():
@@ -213,10 +213,10 @@ def test_fp16_is_refused_where_auto_finds_no_gpu(crop, monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*CUDA is not available")
 def test_fp32_on_cuda_is_not_tf32():
     settings = torch.backends.cudnn.conv, torch.backends.cuda.matmul
-    before = [own.fp32_precision for own in settings]
+    before = [backend.fp32_precision for backend in settings]
     with arithmetic(torch.device("cuda"), torch.float32):
-        assert [own.fp32_precision for own in settings] == ["ieee", "ieee"]
-    assert [own.fp32_precision for own in settings] == before
+        assert [backend.fp32_precision for backend in settings] == ["ieee", "ieee"]
+    assert [backend.fp32_precision for backend in settings] == before
 
 
 @pytest.mark.parametrize(

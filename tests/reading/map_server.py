@@ -52,10 +52,14 @@ class MapServer(ThreadingHTTPServer):
         source = np.concatenate([self.pixels, np.full_like(self.pixels[:1], 255)])
         target = np.zeros((4, side, side), "uint8")
         reproject(
-            source, target, src_transform=self.transform, src_crs=self.crs, dst_crs=crs,
+            source,
+            target,
+            src_transform=self.transform,
+            src_crs=self.crs,
+            dst_crs=crs,
             dst_transform=Affine(width / side, 0, left, 0, -height / side, top),
             resampling=Resampling.cubic,
-        )  # fmt: skip
+        )
         if not target[3].any():
             return 404
         return cv2.imencode(".png", target[[2, 1, 0, 3]].transpose(1, 2, 0))[1].tobytes()

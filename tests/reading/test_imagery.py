@@ -181,9 +181,14 @@ def warped(rgb, crs=CRS, transform=None, shape=None, **options):
         shape = size[::-1]
     pixels = np.zeros((3, *shape), "uint8")
     reproject(
-        rgb, pixels, TRANSFORM, src_crs=CRS, dst_transform=transform, dst_crs=crs,
+        rgb,
+        pixels,
+        TRANSFORM,
+        src_crs=CRS,
+        dst_transform=transform,
+        dst_crs=crs,
         resampling=Resampling.lanczos,
-    )  # fmt: skip
+    )
     return write_raster("a.tif", pixels, transform, crs, tiled=True)
 
 

@@ -183,7 +183,9 @@ def test_imagery_comes_from_the_address_in_the_capabilities(serve, kind, describ
     other = serve(lambda request: request.picture)
     for place, key in (("SELF", KEY), (other.url, None)):
         document = describe(f"{place}/images?map=a&amp;SERVICE={kind}")
-        server = serve(lambda own, text=document: own.picture if own.path == "/images" else text)
+        server = serve(
+            lambda asked, text=document: asked.picture if asked.path == "/images" else text
+        )
         bldgx.info(f"{kind}:{server.url}{path}?key={KEY}", aoi=ONE_TILE, model="fast")
         last = (server if key else other).requests[-1]
         assert (last.path, last.query["map"], last.query.get("key")) == ("/images", "a", key)
@@ -274,6 +276,8 @@ def test_a_report_of_a_wrong_request_is_shown_at_once(serve, report, status):
 def test_a_report_of_the_server_s_own_failure_is_retried(serve):
     failures = ['<ServiceException code="NoApplicableCode">Timeout</ServiceException>'] * 2
     answer = service(wms(layer()))
-    server = serve(lambda own: failures.pop() if failures and is_for_imagery(own) else answer(own))
+    server = serve(
+        lambda request: failures.pop() if failures and is_for_imagery(request) else answer(request)
+    )
     assert info(server, "/wms").valid_share == 1
     assert not failures

@@ -31,9 +31,13 @@ def notice(text="No imagery here"):
 
 def predict(server, aoi=AREA, **reading):
     return bldgx.predict(
-        server.url + XYZ, "out.gpkg", aoi=aoi, model="fast", overwrite=True,
+        server.url + XYZ,
+        "out.gpkg",
+        aoi=aoi,
+        model="fast",
+        overwrite=True,
         reading=bldgx.Reading(**reading),
-    )  # fmt: skip
+    )
 
 
 def info(server, path=XYZ, aoi=ONE_TILE):
@@ -55,7 +59,9 @@ LACKS = {
 def test_holes_in_the_finest_zoom_are_filled_from_the_next(serve, red_roofs, lack, holes):
     whole = read_buildings(predict(serve(imagery)))
     missing = [(19, LEFT + 3 - number // 4, TOP + number % 4) for number in range(holes)]
-    server = serve(lambda own: LACKS[lack](own) if own.numbers in missing else imagery(own))
+    server = serve(
+        lambda request: LACKS[lack](request) if request.numbers in missing else imagery(request)
+    )
     result = predict(server)
     assert result.buildings == len(whole) == 16
     assert overlap(whole, read_buildings(result)) > 0.95
@@ -102,7 +108,9 @@ def test_a_key_that_expires_is_an_error_and_not_a_gap(serve, red_roofs):
 
 def test_the_referer_is_sent(serve, monkeypatch):
     site = "https://maps.example/town?a=1"
-    server = serve(lambda own: imagery(own) if own.headers.get("Referer") == site else 403)
+    server = serve(
+        lambda request: imagery(request) if request.headers.get("Referer") == site else 403
+    )
     monkeypatch.delenv("BLDGX_REFERER", raising=False)
     with pytest.raises(bldgx.InputError, match="BLDGX_REFERER"):
         info(server)

@@ -96,7 +96,7 @@ def vrt_of(cog, source):
 def test_a_vrt_of_urls_is_retried(serve, cog):
     area = on_map(shapely.box(0, 0, 1200, 800))
     scene = vrt_of(cog, f"/vsicurl/http://{serve(5)}/scene.tif?sig={TOKEN}")
-    local, remote = (bldgx.predict(own, model="fast", aoi=area) for own in (cog, scene))
+    local, remote = (bldgx.predict(source, model="fast", aoi=area) for source in (cog, scene))
     assert fingerprint(read_buildings(remote)) == fingerprint(read_buildings(local))
 
 

@@ -279,7 +279,7 @@ def test_a_stray_proj_database_does_no_harm(house, monkeypatch, here):
 
 
 @pytest.mark.parametrize(
-    ("pixel_range", "own", "asked", "working"),
+    ("pixel_range", "native", "asked", "working"),
     [
         (None, 0.15, None, 0.3),
         ((0.2, 0.5), 0.15, None, 0.2),
@@ -288,16 +288,16 @@ def test_a_stray_proj_database_does_no_harm(house, monkeypatch, here):
         ((0.2, 0.5), 0.4, 0.25, 0.25),
     ],
 )
-def test_the_working_pixel_size(red_roofs, house, pixel_range, own, asked, working):
+def test_the_working_pixel_size(red_roofs, house, pixel_range, native, asked, working):
     fast = load_model("fast")
     Path("m.safetensors").write_bytes(with_card(fast, replace(fast.card, pixel_range=pixel_range)))
-    scene = write_raster("a.tif", red_roofs_picture(house), TRANSFORM @ Affine.scale(own / 0.3))
+    scene = write_raster("a.tif", red_roofs_picture(house), TRANSFORM @ Affine.scale(native / 0.3))
     options = {"model": "m.safetensors", "running": bldgx.Running(pixel_size=asked)}
     said = bldgx.info(scene, **options)
     assert said.model_pixel_size_m == working
     assert said.relative_cost == pytest.approx((0.3 / working) ** 2, abs=0.01)
     result = bldgx.predict(scene, probability="p.tif", **options)
-    assert result.area_m2 == pytest.approx(2400 * own**2, rel=0.08)
+    assert result.area_m2 == pytest.approx(2400 * native**2, rel=0.08)
     with rasterio.open("p.tif") as seen:
         assert seen.res[0] == pytest.approx(working, rel=0.01)
 

@@ -27,7 +27,8 @@ from tests.support import (
 
 COURT = shapely.box(20, 20, 100, 90) - shapely.box(45, 45, 70, 65)
 SHAPES = [
-    on_map(own) for own in (COURT, shapely.box(130, 30, 170, 60), shapely.box(130, 100, 160, 140))
+    on_map(shape)
+    for shape in (COURT, shapely.box(130, 30, 170, 60), shapely.box(130, 100, 160, 140))
 ]
 HEIGHTS = [9.0, 4.5, 0.5]
 NAMES = ["Rue <b>&\n0\nEOF", "Süd", None]
@@ -63,7 +64,7 @@ def test_fields_and_heights_are_added_and_the_user_s_own_are_kept(drawn):
     ]
     assert "bldgx writes to bldgx_height_m" in result["warnings"][-1]
     assert after.area_m2.tolist() == pytest.approx(
-        [own.area / 0.9996**2 for own in SHAPES[:2]], rel=1e-4
+        [shape.area / 0.9996**2 for shape in SHAPES[:2]], rel=1e-4
     )
     assert after.orientation_deg.tolist() == [90, 90]
     again = bldgx.measure(result["output"], "again.gpkg", reading=bldgx.Reading(ndsm="ndsm.tif"))
@@ -93,14 +94,19 @@ def test_dxf_has_closed_outlines_in_metres_with_their_heights(drawn):
     drawing = ezdxf.readfile(measured(drawn, "b.dxf"))
     lines = list(drawing.modelspace())
     assert not drawing.audit().has_errors
-    assert [own.dxf.layer for own in lines] == ["BUILDINGS", "COURTYARDS", "BUILDINGS", "BUILDINGS"]
+    assert [line.dxf.layer for line in lines] == [
+        "BUILDINGS",
+        "COURTYARDS",
+        "BUILDINGS",
+        "BUILDINGS",
+    ]
     assert (lines[2].is_closed, lines[2].dxf.thickness, lines[2].dxf.elevation.z) == (
         True,
         4.5,
         300,
     )
     assert (
-        shapely.Polygon([own.vec2 for own in lines[2].points()]).hausdorff_distance(SHAPES[1])
+        shapely.Polygon([point.vec2 for point in lines[2].points()]).hausdorff_distance(SHAPES[1])
         < 1e-3
     )
     assert "UTM_Zone_33N" in Path("b.prj").read_text()
@@ -112,11 +118,11 @@ def test_kml_is_extruded_and_keeps_text_as_text(drawn):
         assert archive.read("doc.kml") == measured(drawn, "b.kml").read_bytes()
     root = ElementTree.parse("b.kml").getroot()
     assert root.findtext(f".//{KML}SimpleData[@name='name']") == NAMES[0]
-    assert [own.text for own in root.iter(f"{KML}extrude")] == ["1"] * 3
+    assert [element.text for element in root.iter(f"{KML}extrude")] == ["1"] * 3
     assert "fields/name" not in root.findtext(f".//{KML}BalloonStyle/{KML}text")
     read = geopandas.read_file("b.kml").to_crs(CRS)
     assert read.hausdorff_distance(geopandas.GeoSeries(SHAPES, crs=CRS)).max() < 1e-3
-    assert [own.exterior.coords[0][2] for own in read.geometry] == HEIGHTS
+    assert [shape.exterior.coords[0][2] for shape in read.geometry] == HEIGHTS
 
 
 def test_glb_holds_closed_blocks_around_a_local_origin(drawn):

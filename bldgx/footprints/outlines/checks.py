@@ -48,14 +48,14 @@ class OutlineChecks:
         columns, rows = shapely.get_coordinates(dense).astype(int).T
         inside, done = np.empty(len(rows), bool), 0
         for key, group in groupby(labels, lambda label: id(self._label_maps[label])):
-            own = list(group)
-            where = slice(spans.starts[done], spans.stops[done + len(own) - 1])
-            frame: Box = self._label_maps[own[0]].probabilities.box
+            same_map = list(group)
+            where = slice(spans.starts[done], spans.stops[done + len(same_map) - 1])
+            frame: Box = self._label_maps[same_map[0]].probabilities.box
             inside[where] = self._allowed[key][
                 np.minimum(rows[where], frame.bottom - 1) - frame.top,
                 np.minimum(columns[where], frame.right - 1) - frame.left,
             ]
-            done += len(own)
+            done += len(same_map)
         return np.logical_and.reduceat(inside, spans.starts)
 
     def _stay_near(self, labels: list[int], shapes: Array) -> Array:

@@ -49,7 +49,9 @@ def refined(angle: float, lines: Sequence[Polyline]) -> complex:
 
 
 def _stretches(lines: Sequence[Polyline]) -> list[tuple[int, complex, float]]:
-    return [(*own, cmath.phase(own[1])) for line in lines for own in line.long_stretches()]
+    return [
+        (*stretch, cmath.phase(stretch[1])) for line in lines for stretch in line.long_stretches()
+    ]
 
 
 def _pooled(main: float, stretches: list[tuple[int, complex, float]], within: float) -> complex:

@@ -89,7 +89,8 @@ class Drawing:
     ):
         self._rings, self._frames, self._scale = rings, frames, scale
         self.arcs = {
-            label: [arc for ring in own for arc, _ in ring.arcs] for label, own in rings.items()
+            label: [arc for ring in label_rings for arc, _ in ring.arcs]
+            for label, label_rings in rings.items()
         }
         self.styles = {arc: style for arcs in self.arcs.values() for arc in arcs}
         self._strokes: dict[Arc, Stroke] = {}
@@ -150,16 +151,16 @@ class Drawing:
                 around = sum(votes[p] * lengths[p] for p in close) / (
                     lengths[index] + sum(lengths[p] for p in close)
                 )
-                own = refined(cmath.phase(votes[index] + _NEIGHBOURS_SAY * around) / 4, lines)
+                direction = refined(cmath.phase(votes[index] + _NEIGHBOURS_SAY * around) / 4, lines)
             else:
-                own = main_direction(lines) if lines else 1
+                direction = main_direction(lines) if lines else 1
             offers = [
                 (rank, other)
                 for place in near[index]
                 if (other := labels[place]) in directions
-                and (rank := _rank_of_neighbour(outer[index], own, other, directions[other]))
+                and (rank := _rank_of_neighbour(outer[index], direction, other, directions[other]))
             ]
-            directions[labels[index]] = directions[min(offers)[1]] if offers else own
+            directions[labels[index]] = directions[min(offers)[1]] if offers else direction
         return directions
 
     def _votes(self, rings: list[Ring]) -> list[complex]:
@@ -176,7 +177,9 @@ class Drawing:
                 Spans(list(map(len, tangents))),
                 (rings[i].arcs[0][0].ends[0] for i in known),
             )
-            skews = np.array([self._scale(int(own.imag), int(own.real)).skew for own in corners])
+            skews = np.array(
+                [self._scale(int(corner.imag), int(corner.real)).skew for corner in corners]
+            )
             square = to_square(np.concatenate(tangents), spans.spread(skews))
             x, y = square.real, square.imag
             cosine, sine, power = x * x - y * y, 2 * x * y, x * x + y * y + 1
@@ -240,13 +243,13 @@ class Drawing:
 
 
 def _rank_of_neighbour(
-    ring: Ring, own: complex, neighbour: int, theirs: complex
+    ring: Ring, direction: complex, neighbour: int, theirs: complex
 ) -> tuple[bool, float] | None:
     """Return a sort key for a neighbour, or None if its direction is too different to adopt.
 
     Touching neighbours sort first, and then those whose direction differs least.
     """
-    touches, turn = neighbour in ring.touched, abs(off_square(theirs, own))
+    touches, turn = neighbour in ring.touched, abs(off_square(theirs, direction))
     most, swing = (_TOUCHING_TURN, _TOUCHING_SWING) if touches else (_NEAR_TURN, _NEAR_SWING)
     most *= 1 if ring.tangents is None else _SURER
     return (not touches, turn) if turn < most and turn**2 * ring.area < swing**2 else None

@@ -36,7 +36,10 @@ def draw_outlines(
     if not rings:
         return []
     if kind != "raw":
-        rings = {n: own[:1] + list(filter(_is_courtyard, own[1:])) for n, own in rings.items()}
+        rings = {
+            n: label_rings[:1] + list(filter(_is_courtyard, label_rings[1:]))
+            for n, label_rings in rings.items()
+        }
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
     drawing = Drawing(rings, frames, scale, _STYLES[kind])
     polygons = drawing.draw()
@@ -56,7 +59,10 @@ def draw_outlines(
         polygons.update(changed := drawing.draw_closer(to_redraw))
         unsettled = failed | changed.keys()
     if kind == "regular":
-        touched = {n: frozenset[int]().union(*(r.touched for r in own)) for n, own in rings.items()}
+        touched = {
+            n: frozenset[int]().union(*(r.touched for r in label_rings))
+            for n, label_rings in rings.items()
+        }
         joined = {
             n: _within(shape, frames[n]) for n, shape in join_walls(polygons, touched).items()
         }

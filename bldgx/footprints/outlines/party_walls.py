@@ -47,7 +47,9 @@ def join_walls(
     ``touched`` maps each label to the labels whose pixels touch its own. The caller must check the
     returned polygons, which may be invalid. The labels in ``fixed`` do not move.
     """
-    pairs = {(a, b) for a, own in touched.items() for b in own if a < b} | overlapping(polygons)
+    pairs = {
+        (a, b) for a, neighbours in touched.items() for b in neighbours if a < b
+    } | overlapping(polygons)
     pairs = {pair for pair in pairs if not fixed.issuperset(pair)}
     labels = sorted({label for pair in pairs for label in pair})
     walls = _Walls({label: _rings(polygons[label]) for label in labels}, fixed)
@@ -61,11 +63,13 @@ class _Walls:
         self._rings, self._fixed = rings, fixed
         self._ends = {
             (label, number, index): (point, ring[(index + 1) % len(ring)])
-            for label, own in rings.items()
-            for number, ring in enumerate(own)
+            for label, label_rings in rings.items()
+            for number, ring in enumerate(label_rings)
             for index, point in enumerate(ring)
         }
-        self._sides = {label: list(own) for label, own in groupby(self._ends, lambda side: side[0])}
+        self._sides = {
+            label: list(sides) for label, sides in groupby(self._ends, lambda side: side[0])
+        }
         self._groups: dict[Side, list[Side]] = {}
 
     def join(self, first: int, second: int, *, touching: bool) -> None:
@@ -85,7 +89,9 @@ class _Walls:
                 before = self._beside(side, -1)
                 corner = self._ends[side][0]
                 if side in lines or before in lines:
-                    first, second = (lines.get(own) or self._line([own]) for own in (before, side))
+                    first, second = (
+                        lines.get(wall) or self._line([wall]) for wall in (before, side)
+                    )
                     corner = _crossing(corner, first, second, side in lines)
                 rings[side[1]].append(corner)
             shell, *holes = (as_xy(np.array(ring)) for ring in rings.values())
@@ -184,10 +190,10 @@ def take_apart(polygons: dict[int, shapely.Polygon]) -> None:
 
 
 def _share_vertices(polygons: dict[int, shapely.Polygon], first: int, second: int) -> None:
-    for own, other in ((second, first), (first, second)):
-        snapped = shapely.snap(polygons[own], polygons[other], _SAME_POINT)
+    for label, other in ((second, first), (first, second)):
+        snapped = shapely.snap(polygons[label], polygons[other], _SAME_POINT)
         if snapped.is_valid:
-            polygons[own] = snapped
+            polygons[label] = snapped
 
 
 def without(polygon: shapely.Polygon, other: shapely.Polygon) -> shapely.Polygon:

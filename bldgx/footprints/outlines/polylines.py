@@ -74,8 +74,8 @@ def make_polylines(points: Array, spans: Spans) -> list[Polyline]:
             Polyline,
             spans.cut(points),
             _running_sums(points, spans),
-            (own.tolist() for own in of_line.cut(breaks)),
-            (own.tolist() for own in of_long.cut(long_ends)),
+            (indices.tolist() for indices in of_line.cut(breaks)),
+            (indices.tolist() for indices in of_long.cut(long_ends)),
             find_bends(points, breaks + of_line.spread(spans.starts), of_line),
         )
     )

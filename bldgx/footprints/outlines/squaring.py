@@ -47,5 +47,5 @@ def outline_labels(
     largest = {owners[i] - 1: regions.numbers[i] for i in np.argsort(regions.pixels, kind="stable")}
     boxes = {int(part): regions.boxes[part] for part in largest.values()}
     drawn = draw_outlines([LabelMap(probabilities, parts, boxes)], 127.5, scale, kind)
-    outlines[list(largest)] = [None if own.is_empty else own for own in drawn]
+    outlines[list(largest)] = [None if outline.is_empty else outline for outline in drawn]
     return outlines

@@ -110,13 +110,13 @@ def trace(
     if apart and (has_edge := spans.sum(label_map.probabilities.edge[inner].astype(int)) > 0).any():
         slopes = spans.cut(_tangents(middles[:, None] + inwards[:, None] * _DEPTHS, label_map))
         tangents = [
-            own.ravel() if known else None for own, known in zip(slopes, has_edge, strict=True)
+            slope.ravel() if known else None for slope, known in zip(slopes, has_edge, strict=True)
         ]
 
     touched = [frozenset[int]()] * len(owners)
     for ring in np.flatnonzero(spans.sum((others > BACKGROUND) * 1)).tolist():
-        own = others[spans.starts[ring] : spans.stops[ring]]
-        touched[ring] = frozenset(own[own > BACKGROUND].tolist())
+        across = others[spans.starts[ring] : spans.stops[ring]]
+        touched[ring] = frozenset(across[across > BACKGROUND].tolist())
     others = np.minimum(others, BACKGROUND) if apart else others
     junctions = others != others[spans.around(-1)]
     lap = Spans(spans.lengths + 1)
@@ -137,7 +137,7 @@ def trace(
     )
     shared: dict[tuple[complex, complex, int], Arc] = {}
     rings: dict[int, list[Ring]] = {}
-    for label, border, area, sample, neighbours, own_tangents in zip(
+    for label, border, area, sample, neighbours, ring_tangents in zip(
         numbers[owners].tolist(),
         borders,
         _areas(points, lap),
@@ -147,7 +147,7 @@ def trace(
         strict=True,
     ):
         rings.setdefault(label, []).append(
-            Ring(border.arcs(label, shared), area, sample, neighbours, own_tangents)
+            Ring(border.arcs(label, shared), area, sample, neighbours, ring_tangents)
         )
     return rings
 

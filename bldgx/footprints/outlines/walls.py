@@ -83,8 +83,8 @@ class _Stretches:
         self._fits, breaks = fits, len(fits[0].line.breaks)
         sums = np.zeros((breaks, len(fits), 6))
         for column, (line, *_) in enumerate(fits):
-            own = sums[: len(line.breaks), column]
-            own[:], own[:, 5] = line.sums[line.breaks].view(float), line.breaks
+            fit_sums = sums[: len(line.breaks), column]
+            fit_sums[:], fit_sums[:, 5] = line.sums[line.breaks].view(float), line.breaks
         planes, (lasts, firsts) = np.moveaxis(sums, 2, 0).copy(), _lasts_and_firsts(breaks)
         x, y, real, imag, spread, count = planes.take(lasts, 1) - planes.take(firsts, 1)
         share = 1 / np.maximum(count, 1)

@@ -34,25 +34,25 @@ def cut_necks(labels: Array, corner: tuple[int, int], scale: GroundScale) -> Non
         if (radius := round((_NARROWEST / pixel - 1) / 2 - 0.02)) < 1:
             continue
         around = labels[top:bottom, left:right]
-        own = (around == label).view(np.uint8)
+        region = (around == label).view(np.uint8)
         rooms = cv2.morphologyEx(
-            own, cv2.MORPH_OPEN, _disk(radius), borderType=cv2.BORDER_CONSTANT, borderValue=0
+            region, cv2.MORPH_OPEN, _disk(radius), borderType=cv2.BORDER_CONSTANT, borderValue=0
         )
         # The opening also rounds off real corners, which this dilation restores.
-        kept = cv2.dilate(rooms, _AROUND, iterations=(radius + 1) // 2) & own
-        lost = cv2.countNonZero(own) - cv2.countNonZero(kept)
+        kept = cv2.dilate(rooms, _AROUND, iterations=(radius + 1) // 2) & region
+        lost = cv2.countNonZero(region) - cv2.countNonZero(kept)
         if not rooms.any():
             wider = labels[max(top - 1, 0) : bottom + 1, max(left - 1, 0) : right + 1]
             beside = wider[cv2.dilate((wider == label).view(np.uint8), _AROUND) > 0]
             # A narrow region that touches another building is a tail of that building, which the
             # watershed split off.
             if ((beside != label) & (beside > 0)).any():
-                around[own.view(bool)] = 0
-        elif 0 < lost <= _MOST_LOST * cv2.countNonZero(own):
+                around[region.view(bool)] = 0
+        elif 0 < lost <= _MOST_LOST * cv2.countNonZero(region):
             count, parts = cv2.connectedComponents(kept, connectivity=4)
             numbers = np.array([0, label, *itertools.islice(spare, count - 2)], labels.dtype)
             numbers[np.bincount(parts[rooms > 0], minlength=count) == 0] = 0
-            np.copyto(around, numbers[parts], where=own.view(bool))
+            np.copyto(around, numbers[parts], where=region.view(bool))
 
 
 @lru_cache(16)

@@ -56,8 +56,8 @@ def relabel(labels: Array, connectivity: int) -> Array:
     """Numbers the connected parts of every label apart, from 1. ``connectivity`` is 4 or 8."""
     parts, last = np.zeros(labels.shape, np.int32), 0
     for label, (top, left, bottom, right) in Regions(labels).boxes.items():
-        own = labels[top:bottom, left:right] == label
-        count, numbers = cv2.connectedComponents(own.view(np.uint8), connectivity=connectivity)
-        np.add(numbers, last, out=parts[top:bottom, left:right], where=own)
+        region = labels[top:bottom, left:right] == label
+        count, numbers = cv2.connectedComponents(region.view(np.uint8), connectivity=connectivity)
+        np.add(numbers, last, out=parts[top:bottom, left:right], where=region)
         last += count - 1
     return parts

@@ -46,12 +46,12 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
     for label in crowded:
         top, left, bottom, right = boxes[label]
         where = np.s_[top:bottom, left:right]
-        own = labels[where] == label
+        region = labels[where] == label
         relief = cv2.addWeighted(
             probabilities.edge[where], 0.5, probabilities.building[where], -0.5, 127
         )
-        seeds = seed_numbers.take(markers[where]) * own
-        parts = flood(relief, seeds, own)
+        seeds = seed_numbers.take(markers[where]) * region
+        parts = flood(relief, seeds, region)
         if thresholds.gap:
             gaps = gap_pixels(parts, probabilities.building[where], level(thresholds.gap))
             # A gap can cut a thin end off its building. It is dropped if it is small.
@@ -60,7 +60,7 @@ def split(probabilities: ProbabilityMap, thresholds: Thresholds, scale: GroundSc
             parts *= (np.bincount(parts.ravel()) * pixel >= _SMALLEST_PIECE).take(parts)
             parts[parts > 0] += last
             last = max(last, int(parts.max()))
-        np.copyto(labels[where], parts, where=own)
+        np.copyto(labels[where], parts, where=region)
     return labels
 
 

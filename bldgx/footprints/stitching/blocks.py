@@ -59,18 +59,18 @@ def vectorize_block(probabilities: ProbabilityMap, box: Box, vectorizer: Vectori
     if not mask.any():
         return result
     claimed = cv2.dilate(mask, np.ones((2 * REACH + 1,) * 2, np.uint8))
-    own = probabilities.cut(box)
+    in_block = probabilities.cut(box)
     clusters = cv2.connectedComponents(claimed[box.within(probabilities.box)], connectivity=4)[1]
-    contacts, whole = _contacts(clusters, box, vectorizer.grid.box), own.building.copy()
+    contacts, whole = _contacts(clusters, box, vectorizer.grid.box), in_block.building.copy()
     for label, local in Regions(clusters).boxes.items():
         extent = local.moved(box.top, box.left)
         if label in contacts or is_large(extent):
             keep = clusters[extent.within(box)] == label
-            packed = own.cut(extent).only(keep).pack()
+            packed = in_block.cut(extent).only(keep).pack()
             result.fragments.append(Fragment(extent, packed, contacts[label]))
             whole[extent.within(box)] *= ~keep
     del claimed, clusters
-    return result._replace(buildings=vectorizer.find([own._replace(building=whole)]))
+    return result._replace(buildings=vectorizer.find([in_block._replace(building=whole)]))
 
 
 def _contacts(clusters: Array, box: Box, scene: Box) -> dict[int, list[Contact]]:

@@ -59,16 +59,16 @@ class BorderJoiner(Generic[T]):
             changed.append(group := _Group([member], len(contacts)))
             for side, start, stop in contacts:
                 runs[side].append((start, stop, group))
-        for side, own in enumerate(runs):
+        for side, ours in enumerate(runs):
             axis = side % 2
             key = axis, box[side], box[1 - axis]
             if (theirs := self._sides.pop(key, None)) is None:
-                self._sides[key] = own
+                self._sides[key] = ours
                 continue
-            for (start, stop, group), (first, last, other) in product(own, theirs):
+            for (start, stop, group), (first, last, other) in product(ours, theirs):
                 if start < last and first < stop:
                     _unite(group.root(), other.root())
-            for *_, group in own + theirs:
+            for *_, group in ours + theirs:
                 group.root().unanswered -= 1
                 changed.append(group)
         roots = dict.fromkeys(group.root() for group in changed)

@@ -74,7 +74,7 @@ def _find_in_cell(
     }
     polygons = vectorizer.outlines([LabelMap(probabilities, labels, kept)])
     pieces = {n: (polygon, stats[n]) for n, polygon in zip(kept, polygons, strict=True)}
-    crossing = [(pieces.pop(label), own) for label, own in contacts.items()]
+    crossing = [(pieces.pop(label), edges) for label, edges in contacts.items()]
     return cell, vectorizer.describe(list(pieces.values())), crossing
 
 

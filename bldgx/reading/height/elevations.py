@@ -63,7 +63,7 @@ class Elevations:
         self._fills: list[float] = list(_USUAL_FILLS)
         self._mosaics = group_by_grid(self.rasters)
         self._reader = self.on(grid)
-        self.boxes = [box & own for own in covered for box in self._reader.boxes_meeting(own)]
+        self.boxes = [box & part for part in covered for box in self._reader.boxes_meeting(part)]
         if not self.boxes:
             raise InputError(
                 f"{self.name} does not overlap the scene; check its CRS, or leave the height out."

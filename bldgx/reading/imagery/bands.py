@@ -77,8 +77,14 @@ def _refuse_other_bands(raster: Raster, usable: list[int]) -> None:
     """Refuses a raster that names all of its bands, and lacks one of the three colours."""
     labels = [raster.descriptions[band - 1] for band in usable]
     words = [set(re.findall("[a-z]+", label)) for label in labels]
-    lacking = [colour for colour in _COLOURS if not any(_means(own, colour) for own in words)]
-    if all(labels) and 0 < len(lacking) < 3 and any(set(_COLOURS) & own for own in words):
+    lacking = [
+        colour for colour in _COLOURS if not any(_means(band_words, colour) for band_words in words)
+    ]
+    if (
+        all(labels)
+        and 0 < len(lacking) < 3
+        and any(set(_COLOURS) & band_words for band_words in words)
+    ):
         raise InputError(
             f"{raster.name} has no {' and no '.join(lacking)} band, only {', '.join(labels)}; use "
             "a colour image, or choose stand-ins with --bands, such as green for blue."

@@ -89,7 +89,7 @@ class Imagery:
             return Pixels(np.moveaxis(raw, 0, 2), valid)
 
         samples = [mosaic.sample(read) for mosaic in mosaics[:: -(-len(mosaics) // 8)]]
-        sample = np.concatenate([own for own in samples if len(own)] or samples[:1])
+        sample = np.concatenate([pixels for pixels in samples if len(pixels)] or samples[:1])
         return Rendering(bands, (fit_haze if first.dtype == np.uint8 else fit_stretch)(sample))
 
     def _read(

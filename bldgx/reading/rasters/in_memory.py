@@ -75,10 +75,20 @@ def _saved_array(scene: Sequence[Any]) -> Location:
     with (
         rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
         rasterio.open(
-            path, "w", "GTiff", width, height, count, wkt, transform, dtype,
-            tiled=True, bigtiff="IF_SAFER", photometric="MINISBLACK",
+            path,
+            "w",
+            "GTiff",
+            width,
+            height,
+            count,
+            wkt,
+            transform,
+            dtype,
+            tiled=True,
+            bigtiff="IF_SAFER",
+            photometric="MINISBLACK",
         ) as file,
-    ):  # fmt: skip
+    ):
         file.write(np.ma.getdata(pixels).astype(dtype, copy=False))
         if np.ma.is_masked(pixels):
             file.write_mask(~np.ma.getmaskarray(pixels).all(axis=0))

@@ -49,7 +49,7 @@ class Mosaic:
         shared, *others = (sheet.overviews or sheet.scalings for sheet in self.rasters)
         usable = [index for index, step in enumerate(shared) if step <= factor * 1.02]
         for index in reversed(usable):
-            if all(own[: index + 1] == shared[: index + 1] for own in others):
+            if all(steps[: index + 1] == shared[: index + 1] for steps in others):
                 coarse = Mosaic(self.rasters, index)
                 if coarse.is_aligned:
                     return coarse

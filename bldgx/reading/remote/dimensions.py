@@ -35,10 +35,10 @@ class Dimension:
         if asked in (*self.values, self.default) or asked.lower() in _KEYWORDS:
             return asked
         # A year or a day stands for the one full timestamp that begins with it.
-        longer = [own for own in self.values if own.startswith((f"{asked}-", f"{asked}T"))]
+        longer = [value for value in self.values if value.startswith((f"{asked}-", f"{asked}T"))]
         if len(longer) == 1 and not self.has_intervals:
             return longer[0]
-        same_day = any(asked.startswith((f"{own}-", f"{own}T")) for own in self.values)
+        same_day = any(asked.startswith((f"{value}-", f"{value}T")) for value in self.values)
         if longer or same_day or self.has_intervals or "/" in asked or not self.values:
             return asked
         raise InputError(
@@ -60,8 +60,8 @@ class Dimension:
 
 def dimension_warnings(service: Service, dimensions: list[Dimension]) -> list[str]:
     """Return warnings about dimensions that were not chosen, and about a time that is ignored."""
-    warnings = [warning for own in dimensions for warning in own.warnings(service)]
-    names = [own.parameter for own in dimensions]
+    warnings = [warning for dimension in dimensions for warning in dimension.warnings(service)]
+    names = [dimension.parameter for dimension in dimensions]
     if service.own_parameter("time") and "time" not in map(str.lower, names):
         others = f" Its dimensions are {listed(names)}." if names else ""
         warnings.append(

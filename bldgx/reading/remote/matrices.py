@@ -55,14 +55,15 @@ def read_matrix_set(element: Element, link: Element | None) -> MatrixSet:
     if (crs := crs_name(named)) is None:
         raise Malformed(f"is in an unknown CRS ({named[:60] or 'none is named'})")
     ranges = [] if link is None else link.findall("TileMatrixSetLimits/TileMatrixLimits")
-    limits = {own.findtext("TileMatrix", ""): own for own in ranges}
+    limits = {limit.findtext("TileMatrix", ""): limit for limit in ranges}
     matrices = [
-        _matrix(index, own, crs, limits) for index, own in enumerate(element.findall("TileMatrix"))
+        _matrix(index, entry, crs, limits)
+        for index, entry in enumerate(element.findall("TileMatrix"))
     ]
     if not matrices:
         raise Malformed("has no zoom levels")
-    if len({own.zoom for own in matrices}) < len(matrices):
-        matrices = [replace(own, zoom=index) for index, own in enumerate(matrices)]
+    if len({matrix.zoom for matrix in matrices}) < len(matrices):
+        matrices = [replace(matrix, zoom=index) for index, matrix in enumerate(matrices)]
     return _fitted_to_world(matrices, crs)
 
 
@@ -78,9 +79,9 @@ def _matrix(index: int, element: Element, crs: str, limits: dict[str, Element]) 
     height, width = (int(_number(element, tag, _SIDES, 256)) for tag in ("TileHeight", "TileWidth"))
     rows, columns = (_count(element, tag, 0) for tag in ("MatrixHeight", "MatrixWidth"))
     box = Box(0, 0, rows or _NO_LIMIT, columns or _NO_LIMIT)
-    if (own := limits.get(name)) is not None:
-        first = (_count(own, tag, 0) for tag in ("MinTileRow", "MinTileCol"))
-        ends = (_count(own, tag, _NO_LIMIT) + 1 for tag in ("MaxTileRow", "MaxTileCol"))
+    if (tile_range := limits.get(name)) is not None:
+        first = (_count(tile_range, tag, 0) for tag in ("MinTileRow", "MinTileCol"))
+        ends = (_count(tile_range, tag, _NO_LIMIT) + 1 for tag in ("MaxTileRow", "MaxTileCol"))
         box &= Box(*first, *ends)
     number = re.search(r"\d{1,9}$", name)
     zoom, transform = int(number[0]) if number else index, Affine(step, 0, left, 0, -step, top)
@@ -136,18 +137,20 @@ def _fitted_to_world(matrices: list[Matrix], crs: str) -> MatrixSet:
     """
     half = _half_world(crs)
     if half is None or not all(
-        math.isclose(own.transform.c, -half, rel_tol=1e-6) and own.columns.bit_count() == 1
-        for own in matrices
+        math.isclose(matrix.transform.c, -half, rel_tol=1e-6) and matrix.columns.bit_count() == 1
+        for matrix in matrices
     ):
         return MatrixSet(crs, matrices, False)
-    ratios = [own.transform.a * own.tile[1] * own.columns / (2 * half) for own in matrices]
+    ratios = [
+        matrix.transform.a * matrix.tile[1] * matrix.columns / (2 * half) for matrix in matrices
+    ]
     if not all(math.isclose(ratio, ratios[0], rel_tol=0.01) for ratio in ratios):
         return MatrixSet(crs, matrices, False)
     ratio = ratios[0]
     if _MISTAKES[0] < ratio < _MISTAKES[1] or math.isclose(ratio, _AT_72_DPI, rel_tol=0.002):
         fitted = [
-            replace(own, transform=own.transform @ Affine.scale(1 / error))
-            for own, error in zip(matrices, ratios, strict=True)
+            replace(matrix, transform=matrix.transform @ Affine.scale(1 / error))
+            for matrix, error in zip(matrices, ratios, strict=True)
         ]
         return MatrixSet(crs, fitted, abs(ratio - 1) > 1e-4)
     # A matrix of exactly twice the world's width only has spare columns.

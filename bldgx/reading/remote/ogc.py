@@ -58,7 +58,7 @@ class Service:
         )
         address, _, query = url.partition("?")
         pairs = parse_qsl("&".join([query, *extras]), keep_blank_values=True)
-        own = [
+        kept = [
             part
             for part in query.split("&")
             if part and part.split("=")[0].lower() not in _STANDARD
@@ -69,7 +69,7 @@ class Service:
             for name, value in pairs
             if name.lower() in _STANDARD and value and not re.search(r"\{.*\}", value)
         }
-        return cls(f"{address}?{'&'.join(own)}".rstrip("?"), asked)
+        return cls(f"{address}?{'&'.join(kept)}".rstrip("?"), asked)
 
     @property
     def name(self) -> str:
@@ -103,7 +103,9 @@ class Service:
             raise InputError(
                 f"{self.name} gives a malformed address for its tiles; tell its provider."
             ) from None
-        host, our_host = (own.netloc.rpartition("@")[2].lower() for own in (theirs, ours))
+        host, our_host = (
+            split_url.netloc.rpartition("@")[2].lower() for split_url in (theirs, ours)
+        )
         if host != our_host or theirs.scheme not in (ours.scheme, "https"):
             return theirs.geturl()
         names = [part.partition("=")[0].lower() for part in ours.query.split("&")]

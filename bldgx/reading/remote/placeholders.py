@@ -44,7 +44,7 @@ def imagery_of(level: Level, place: Place, coarser: Sequence[Level]) -> Array | 
                 return None if np.median(difference.max(axis=1)) > _OTHER_COLOUR else image
     row, column = place
     around = ((row, column + 1), (row + 1, column), (row, column - 1), (row - 1, column))
-    return None if any(_content(level, own) == content for own in around) else image
+    return None if any(_content(level, neighbour) == content for neighbour in around) else image
 
 
 def is_plain(image: Array) -> bool:

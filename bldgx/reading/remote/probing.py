@@ -55,7 +55,7 @@ def probe(level: Level, points: Array, coarser: Sequence[Level]) -> Probe:
         except Refusal as error:
             # Some servers reject requests for a level or a tile that they do not have.
             refusal = error
-    repeated = {own for own, count in Counter(answers.values()).items() if count >= _REPEATS}
+    repeated = {answer for answer, count in Counter(answers.values()).items() if count >= _REPEATS}
     level = replace(level, placeholders=level.placeholders | repeated)
     covered, empty = [], []
     for place in requests:

@@ -121,7 +121,9 @@ class TileFolder(WebMap):
         sizes = [level.pixel_size(centre) for level in levels]
         first = wanted = fine_enough(sizes, pixel_size)
         if area is not None and crs_tools.is_on_earth(area.crs):
-            files = {own.zoom or 0: _around(files[own.zoom or 0], own, area) for own in levels}
+            files = {
+                level.zoom or 0: _around(files[level.zoom or 0], level, area) for level in levels
+            }
             # A folder may hold its finest levels for only a part of its extent.
             usable = [
                 index
@@ -240,7 +242,11 @@ class TileFolder(WebMap):
 
 def _numbered(folder: Path) -> dict[int, str]:
     with os.scandir(folder) as entries:
-        return {int(own.name): own.path for own in entries if own.name.isdecimal() and own.is_dir()}
+        return {
+            int(entry.name): entry.path
+            for entry in entries
+            if entry.name.isdecimal() and entry.is_dir()
+        }
 
 
 def _zooms(folder: Path) -> list[int]:

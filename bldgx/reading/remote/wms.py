@@ -45,31 +45,36 @@ def wms_offers(
     names = service.asked.get("layers") or service.only_layer(leaves or list(layers), "LAYERS")
     known = [layers[name] for name in names.split(",") if name in layers]
     formats = [element.text for element in root.findall("Capability/Request/GetMap/Format")]
-    usable = (own for own in ("image/png", "image/jpeg") if own in formats)
+    usable = (media_type for media_type in ("image/png", "image/jpeg") if media_type in formats)
     asked = {"styles": "", "format": next(usable, "image/png"), **service.asked, "layers": names}
     asked["crs"] = asked.get("crs") or asked.get("srs") or _best_crs(service, known, area)
     dimensions = list(
-        {name: own for layer in known for name, own in layer.dimensions.items()}.values()
+        {
+            name: dimension for layer in known for name, dimension in layer.dimensions.items()
+        }.values()
     )
     warnings = dimension_warnings(service, dimensions) if known else []
     # The server applies its own defaults, which may differ from layer to layer.
     chosen = {
-        own.parameter: own.chosen(service)
-        for own in dimensions
-        if service.own_parameter(own.parameter) or (own.values and not own.default)
+        dimension.parameter: dimension.chosen(service)
+        for dimension in dimensions
+        if service.own_parameter(dimension.parameter)
+        or (dimension.values and not dimension.default)
     }
     if zoom is not None:
         latitude = centre_of(area, crs_tools.WGS84)[1]
         pixel_size = mercator_pixel(zoom) * math.cos(math.radians(latitude))
     largest = [root.findtext(f"Service/{tag}", "") for tag in ("MaxWidth", "MaxHeight")]
-    side = min([_TILE, *(int(own) for own in largest if own.isdecimal() and int(own) >= 64)])
+    side = min(
+        [_TILE, *(int(limit) for limit in largest if limit.isdecimal() and int(limit) >= 64)]
+    )
     get = root.find("Capability/Request/GetMap/DCPType/HTTP/Get")
     return [
         Offer(
-            [_level(own, {**asked, "version": version}, chosen, area, pixel_size, zoom, side)],
+            [_level(endpoint, {**asked, "version": version}, chosen, area, pixel_size, zoom, side)],
             warnings,
         )
-        for own in service.without(list(chosen)).endpoints(get)
+        for endpoint in service.without(list(chosen)).endpoints(get)
         for version in _versions(service, root)
     ]
 
@@ -93,13 +98,15 @@ def _versions(service: Service, root: Element) -> list[str]:
 
 def _layers(root: Element) -> dict[str, _Layer]:
     found = {}
-    waiting = deque((own, _Layer([], {}, True)) for own in root.findall("Capability/Layer"))
+    waiting = deque((top, _Layer([], {}, True)) for top in root.findall("Capability/Layer"))
     while waiting:
         element, parent = waiting.popleft()
-        own = [crs for e in element if e.tag in ("CRS", "SRS") for crs in (e.text or "").split()]
+        systems = [
+            crs for e in element if e.tag in ("CRS", "SRS") for crs in (e.text or "").split()
+        ]
         children = element.findall("Layer")
         layer = _Layer(
-            own + parent.systems if own else parent.systems,
+            systems + parent.systems if systems else parent.systems,
             parent.dimensions | _dimensions(element),
             bool(children),
         )
@@ -130,7 +137,7 @@ def _best_crs(service: Service, layers: list[_Layer], area: Polygons) -> str:
     shared = [name for name in lists[0] if all(name in other for other in others)] or lists[0]
     if _USUAL_CRS in shared:
         return _USUAL_CRS
-    considered = [*shared[:_MOST_SYSTEMS], *(own for own in shared if own == crs_tools.WGS84)]
+    considered = [*shared[:_MOST_SYSTEMS], *(code for code in shared if code == crs_tools.WGS84)]
     codes = {name: code for name in considered if (code := crs_name(name))}
     if not codes:
         raise InputError(

@@ -24,15 +24,15 @@ def wmts_offers(service: Service) -> list[Offer]:
     styles = sorted(layer.findall("Style"), key=lambda style: style.get("isDefault") != "true")
     dimensions = [
         Dimension(
-            _identifier(own),
-            own.findtext("Default", ""),
-            [value.text for value in own.findall("Value") if value.text],
+            _identifier(element),
+            element.findtext("Default", ""),
+            [value.text for value in element.findall("Value") if value.text],
         )
-        for own in layer.findall("Dimension")
-        if _identifier(own)
+        for element in layer.findall("Dimension")
+        if _identifier(element)
     ]
     values = {
-        **{own.parameter.lower(): own.chosen(service) for own in dimensions},
+        **{dimension.parameter.lower(): dimension.chosen(service) for dimension in dimensions},
         "layer": _identifier(layer),
         "style": service.asked.get("style") or (_identifier(styles[0]) if styles else "default"),
         "tilematrixset": name,
@@ -44,7 +44,7 @@ def wmts_offers(service: Service) -> list[Offer]:
             "matrices are taken to span the world exactly; check where the result lies, or name "
             "another set in the address with TILEMATRIXSET=."
         )
-    plain = service.without([own.parameter for own in dimensions])
+    plain = service.without([dimension.parameter for dimension in dimensions])
     return [
         Offer(_levels(grid, template, values), warnings)
         for template in _templates(plain, root, layer, values)
@@ -57,8 +57,10 @@ def _identifier(element: Element) -> str:
 
 def _matrix_set(service: Service, root: Element, layer: Element) -> tuple[str, MatrixSet]:
     """Return the set that the URL names, or else a usable one, preferably in Web Mercator."""
-    sets = {_identifier(own): own for own in root.findall("Contents/TileMatrixSet")}
-    links = {own.findtext("TileMatrixSet", ""): own for own in layer.findall("TileMatrixSetLink")}
+    sets = {_identifier(element): element for element in root.findall("Contents/TileMatrixSet")}
+    links = {
+        link.findtext("TileMatrixSet", ""): link for link in layer.findall("TileMatrixSetLink")
+    }
     offered = [name for name in links if name in sets]
     asked = service.asked.get("tilematrixset")
     if not offered and asked not in sets:
@@ -90,18 +92,18 @@ def _templates(
     service: Service, root: Element, layer: Element, values: dict[str, str]
 ) -> list[str]:
     """Return the URL templates at which to try the map tiles."""
-    formats = [own.text or "" for own in layer.findall("Format")]
+    formats = [element.text or "" for element in layer.findall("Format")]
     wanted = service.asked.get("format") or min(
         formats or ["image/png"], key=lambda f: not re.search("jp|png", f)
     )
     names = (*values, *_OF_A_TILE)
     resources = [
-        own
-        for own in layer.findall("ResourceURL")
-        if own.get("resourceType") == "tile" and own.get("template")
+        resource
+        for resource in layer.findall("ResourceURL")
+        if resource.get("resourceType") == "tile" and resource.get("template")
     ]
     if resources:
-        chosen = min(resources, key=lambda own: own.get("format") != wanted)
+        chosen = min(resources, key=lambda resource: resource.get("format") != wanted)
         template = service.link(chosen.attrib["template"])
         blanks = {name.lower(): name for name in _BLANK.findall(template)}
         # The user may fill in a blank that the capabilities do not explain, such as a key.
@@ -115,12 +117,14 @@ def _templates(
         return [template]
     gets = root.findall("OperationsMetadata/Operation[@name='GetTile']/DCP/HTTP/Get")
     by_parameters = (
-        get for get in gets if "KVP" in ([own.text for own in get.iter("Value")] or ["KVP"])
+        get
+        for get in gets
+        if "KVP" in ([encoding.text for encoding in get.iter("Value")] or ["KVP"])
     )
     query = "".join(f"&{name.upper()}={{{name}}}" for name in names)
     return [
-        own.url(service="WMTS", request="GetTile", version="1.0.0", format=wanted) + query
-        for own in service.endpoints(next(by_parameters, None))
+        endpoint.url(service="WMTS", request="GetTile", version="1.0.0", format=wanted) + query
+        for endpoint in service.endpoints(next(by_parameters, None))
     ]
 
 
@@ -132,14 +136,14 @@ def _filling(service: Service, name: str) -> str:
 def _levels(grid: MatrixSet, template: str, values: dict[str, str]) -> list[Level]:
     return [
         Level(
-            own.zoom,
+            matrix.zoom,
             grid.crs,
-            own.transform,
-            own.tile,
-            partial(_address, template, {**values, "tilematrix": own.name}),
-            own.limits,
+            matrix.transform,
+            matrix.tile,
+            partial(_address, template, {**values, "tilematrix": matrix.name}),
+            matrix.limits,
         )
-        for own in grid.matrices
+        for matrix in grid.matrices
     ]
 
 

@@ -27,9 +27,15 @@ def read_cityjson(path: Path, name: str) -> Features:
         vertices = np.array(city["vertices"], float).reshape(-1, 3)
         vertices = (vertices * transform["scale"] + transform["translate"])[:, :2]
         objects = city["CityObjects"]
-        buildings = {key: own for key, own in objects.items() if own["type"] == "Building"}
-        shapes = [_footprint(own, objects, vertices) for own in buildings.values()]
-        rows = [{**own.get("attributes", {}), "id": key} for key, own in buildings.items()]
+        buildings = {
+            key: city_object
+            for key, city_object in objects.items()
+            if city_object["type"] == "Building"
+        }
+        shapes = [_footprint(building, objects, vertices) for building in buildings.values()]
+        rows = [
+            {**building.get("attributes", {}), "id": key} for key, building in buildings.items()
+        ]
         system = city.get("metadata", {}).get("referenceSystem")
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise InputError(
@@ -37,7 +43,7 @@ def read_cityjson(path: Path, name: str) -> Features:
             "sequence of features into one file."
         ) from error
     crs = system and crs_tools.parse(system.replace("https:", "http:")).to_2d().to_wkt()
-    others = sum(own["type"] not in _BUILDINGS for own in objects.values())
+    others = sum(city_object["type"] not in _BUILDINGS for city_object in objects.values())
     skipped = {"other city objects": others} if others else {}
     return Features(
         wkb_tools.dump(np.array(shapes, object)), crs, table_of_rows(rows), skipped=skipped
@@ -48,7 +54,9 @@ def _footprint(building: dict[str, Any], objects: dict[str, Any], vertices: Arra
     parts = [building]
     for part in parts:
         children = (objects[key] for key in part.get("children", ()) if key in objects)
-        parts += [own for own in children if own["type"] == "BuildingPart" and own not in parts]
+        parts += [
+            child for child in children if child["type"] == "BuildingPart" and child not in parts
+        ]
     faces = [
         shapely.Polygon(vertices[shell], [vertices[hole] for hole in holes if len(hole) > 2])
         for part in parts

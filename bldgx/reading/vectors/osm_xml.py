@@ -51,7 +51,7 @@ def read_osm(path: Path, name: str) -> Features:
                     ways[number] = _way(element) or ways.get(number, [])
                 if is_building and (element.tag == "way" or tags.get("type") != "building"):
                     members = element.findall("member[@type='way']")
-                    parts = [_way(own) or own.get("ref", "") for own in members]
+                    parts = [_way(member) or member.get("ref", "") for member in members]
                     buildings[f"{element.tag}/{number}"] = parts or [number], tags
                 element.clear()
     except (ParseError, ValueError) as error:

@@ -58,9 +58,13 @@ class Polygons:
 
     def account(self, role: str) -> InputAccount:
         return InputAccount(
-            role=role, name=self.name, kind="polygons", layer=self.layer,
-            features=len(self.geometries), skipped=dict(self.skipped),
-        )  # fmt: skip
+            role=role,
+            name=self.name,
+            kind="polygons",
+            layer=self.layer,
+            features=len(self.geometries),
+            skipped=dict(self.skipped),
+        )
 
     def warn(self, warning: str) -> "Polygons":
         return replace(self, warnings=(*self.warnings, f"{self.name}: {warning}"))
@@ -69,14 +73,14 @@ class Polygons:
 def merged(name: str, layers: Sequence[Polygons]) -> Polygons:
     """Several layers as one, in the CRS of the first, with every field that any has."""
     crs = layers[0].crs
-    shapes = [crs_tools.reproject(own.geometries, own.crs, crs) for own in layers]
+    shapes = [crs_tools.reproject(layer.geometries, layer.crs, crs) for layer in layers]
     return Polygons(
         name,
         np.concatenate(shapes),
         crs,
         stacked([layer.attributes for layer in layers], list(map(len, shapes))),
-        sum((own.warnings for own in layers), ()),
-        skipped=dict(sum((Counter(own.skipped) for own in layers), Counter())),
+        sum((layer.warnings for layer in layers), ()),
+        skipped=dict(sum((Counter(layer.skipped) for layer in layers), Counter())),
     )
 
 
@@ -163,7 +167,9 @@ def place_near(polygons: Polygons, other: Polygons) -> Polygons:
     in_degrees = np.abs(shapely.total_bounds(polygons.geometries)).max() <= 360
     if polygons.crs is None and in_degrees and crs_tools.is_on_earth(other.crs):
         warning = "no CRS is named (.prj), so its numbers are taken as degrees of WGS 84."
-        guesses = [replace(own, crs=crs_tools.WGS84).warn(warning) for own in (polygons, swapped)]
+        guesses = [
+            replace(guess, crs=crs_tools.WGS84).warn(warning) for guess in (polygons, swapped)
+        ]
     return next((guess for guess in guesses if meets(guess, other)), polygons)
 
 

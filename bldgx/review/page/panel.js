@@ -100,11 +100,11 @@ async function start() {
     return element("button", { onclick }, element("span", {}, ...pictures), feature.confidence.toFixed(2));
   };
   for (const status of isChanges ? data.statuses : [null]) {
-    const own = data.crops.filter(({ index }) => !isChanges || features[index].status === status);
-    if (!own.length) continue;
-    const arePairs = own[0].sources.length > 1;
+    const crops = data.crops.filter(({ index }) => !isChanges || features[index].status === status);
+    if (!crops.length) continue;
+    const arePairs = crops[0].sources.length > 1;
     const title = isChanges ? `Most certainly ${KINDS[status].name}${arePairs ? ": before and now" : ""}` : "Least certain";
-    byId("crops").append(element("h2", {}, title), element("div", { className: arePairs ? "pairs" : "" }, ...own.map(crop)));
+    byId("crops").append(element("h2", {}, title), element("div", { className: arePairs ? "pairs" : "" }, ...crops.map(crop)));
   }
   filter();
   document.body.dataset.ready = "true";
