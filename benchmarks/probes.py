@@ -18,7 +18,7 @@ from bldgx.core.threads import on_threads
 from bldgx.footprints import vectorizer
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference import block, local, onnx_engine
-from bldgx.inference.journal import Journal
+from bldgx.inference.saved_run import Journal
 from bldgx.inference.tiling import Tiling
 from bldgx.networks.model_file import load_model
 from bldgx.reading.scene import Scene

@@ -13,9 +13,8 @@ from shapely import ops
 from bldgx.core.arrays import Array
 from bldgx.correcting.segmenter import Segment
 from bldgx.errors import InputError
-from bldgx.footprints.outlines.directions import off_square
-from bldgx.footprints.outlines.fitting import fit_between
-from bldgx.footprints.outlines.squaring import outline_labels, squared
+from bldgx.footprints.outlines.fitting import fit_between, outline_labels, squared
+from bldgx.footprints.outlines.polylines import off_square
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.reading.vectors.shapes import Shapes

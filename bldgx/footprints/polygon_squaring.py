@@ -9,9 +9,8 @@ from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.measures import ground_matrices
-from bldgx.footprints.outlines.fitting import clear_of
+from bldgx.footprints.outlines.fitting import clear_of, squared
 from bldgx.footprints.outlines.party_walls import without
-from bldgx.footprints.outlines.squaring import squared
 from bldgx.footprints.probability_map import HALO
 from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.stored import StoredLayer

@@ -18,9 +18,8 @@ from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.border_tiles import BorderTileCache, Strip
 from bldgx.inference.engine import Engine, open_engine
-from bldgx.inference.tiling import Index
+from bldgx.inference.tiling import BorderTileCache, Index, Strip
 from bldgx.networks.opening import AnyModel
 from bldgx.reading.session import reading_session
 from bldgx.settings import Running

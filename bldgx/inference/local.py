@@ -13,9 +13,8 @@ from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.border_tiles import BorderTileCache, Strip
 from bldgx.inference.engine import open_engine
-from bldgx.inference.tiling import Index
+from bldgx.inference.tiling import BorderTileCache, Index, Strip
 from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
 

@@ -19,10 +19,9 @@ from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.block import BlockJob
-from bldgx.inference.border_tiles import Strip
 from bldgx.inference.local import LocalRunner, Runner
 from bldgx.inference.plan import check_memory, plan_prediction
-from bldgx.inference.tiling import Index
+from bldgx.inference.tiling import Index, Strip
 from bldgx.networks.opening import AnyModel
 from bldgx.reading.sheet_index import SheetIndex
 from bldgx.reading.vectors.polygons import Polygons

@@ -1,9 +1,14 @@
-"""One grid of overlapping tiles for the whole scene, and the blocks that group them."""
+"""One grid of overlapping tiles for the whole scene, and the blocks that group them.
+
+A tile on a block's border is run once, and its strips are handed to the blocks beside it.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,3 +144,61 @@ class Tiling:
 
     def _ranges(self, box: Box) -> tuple[range, range]:
         return self.rows.covering(box.top, box.bottom), self.columns.covering(box.left, box.right)
+
+
+class Strip(NamedTuple):
+    """uint8 probabilities ``(2, rows, columns)`` of one tile over ``box``."""
+
+    box: Box
+    probabilities: Array
+
+
+FutureStrips = Future[list[Strip]]
+
+
+class SharedTiles(NamedTuple):
+    """The tiles that an earlier block runs for this one, and those that this one runs for later."""
+
+    borrowed: dict[Index, FutureStrips]
+    lent: dict[Index, FutureStrips]
+
+
+class BorderTileCache:
+    """For one thread, which calls ``assign`` for the blocks in the order in which they start."""
+
+    def __init__(self, tiling: Tiling) -> None:
+        self._tiling = tiling
+        self._futures: dict[Index, tuple[list[Box], FutureStrips]] = {}
+        self._top = 0
+
+    def assign(self, block: Box) -> SharedTiles:
+        around = block.grown(HALO) & self._tiling.extent
+        if block.top != self._top:
+            self._top = block.top
+            self._futures = {
+                index: entry
+                for index, entry in self._futures.items()
+                if self._tiling.support(index).bottom > around.top
+            }
+        shared = SharedTiles({}, {})
+        for index in self._tiling.covering(around):
+            support = self._tiling.support(index)
+            boxes, future = self._futures.get(index, ([], None))
+            if future is not None and containing(boxes, support & around) is not None:
+                shared.borrowed[index] = future
+            elif boxes := strip_boxes(support, block, self._tiling.extent):
+                shared.lent[index] = Future()
+                self._futures[index] = boxes, shared.lent[index]
+        return shared
+
+
+def strip_boxes(support: Box, block: Box, extent: Box) -> list[Box]:
+    """The parts of a tile that the blocks below and to the right need."""
+    below = support._replace(top=max(support.top, block.bottom - HALO))
+    beside = support._replace(left=max(support.left, block.right - HALO))
+    wanted = [(below, block.bottom < extent.bottom), (beside, block.right < extent.right)]
+    return [box for box, has_neighbour in wanted if has_neighbour and box.area]
+
+
+def containing(boxes: Iterable[Box], part: Box) -> int | None:
+    return next((index for index, box in enumerate(boxes) if box & part == part), None)

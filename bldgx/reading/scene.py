@@ -15,8 +15,7 @@ from bldgx.core.box import Box
 from bldgx.core.channels import FILL, encode_height
 from bldgx.core.locations import Location, shown, web_map_kind
 from bldgx.reading import placement
-from bldgx.reading.height.above_ground import Height, Heights
-from bldgx.reading.height.holes import without_small_holes
+from bldgx.reading.height.above_ground import Height, Heights, without_small_holes
 from bldgx.reading.imagery import gaps
 from bldgx.reading.imagery.decoder import Imagery
 from bldgx.reading.imagery.stretch import Stretch

@@ -25,7 +25,7 @@ from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.results import UnsettledChange, Update
 from bldgx.settings import check_range
 from bldgx.writing import vector_file
-from bldgx.writing.osm_edits import OsmEdits
+from bldgx.writing.osm import OsmEdits
 from bldgx.writing.workspace import Workspace, check_destination
 
 _MOST_LISTED = 10

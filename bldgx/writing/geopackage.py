@@ -4,8 +4,10 @@ import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from importlib.resources import files
+from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pyarrow
 
 from bldgx.core.arrays import Array
@@ -37,6 +39,8 @@ CREATE TABLE IF NOT EXISTS layer_styles (
     styleName TEXT(30), styleQML TEXT, styleSLD TEXT, useAsDefault BOOLEAN, description TEXT,
     owner TEXT(30), ui TEXT(30), update_time DATETIME
 )"""
+# These are from the viridis ramp, light to dark.
+_RAMP = ("253,231,37", "94,201,98", "33,145,140", "59,82,139", "68,1,84")
 
 
 def add_style(path: Path, layer: Layer) -> None:
@@ -137,3 +141,29 @@ def read_records(path: Path, layer: Layer) -> Iterator[tuple[Array, pyarrow.Tabl
         for batch in reader:
             wkb = batch[about["geometry_name"]].to_numpy(zero_copy_only=False)
             yield wkb, pyarrow.table(batch.select(field_names(layer.schema.names, "GPKG")))
+
+
+def choropleth(field: str, values: Array) -> str:
+    """Return a QML style that shades polygons by a number, with about as many in each class."""
+    quantiles = np.quantile(values, np.linspace(0, 1, len(_RAMP) + 1)) if len(values) else [0]
+    top = float(np.floor(quantiles[-1]) + 1)
+    breaks = sorted(
+        {0.0, top, *(min(float(f"{quantile:.2g}"), top) for quantile in quantiles[1:-1])}
+    )
+    ranges = "".join(
+        f'<range lower="{low}" upper="{high}" symbol="{n}" label="{low:,g} to {high:,g}" '
+        'render="true"/>'
+        for n, (low, high) in enumerate(pairwise(breaks))
+    )
+    symbols = "".join(
+        f'<symbol type="fill" name="{n}" alpha="0.7"><layer class="SimpleFill" enabled="1">'
+        f'<Option type="Map"><Option type="QString" name="color" value="{colour},255"/>'
+        '<Option type="QString" name="outline_color" value="255,255,255,255"/></Option></layer>'
+        "</symbol>"
+        for n, colour in enumerate(_RAMP[: len(breaks) - 1])
+    )
+    return (
+        '<!DOCTYPE qgis><qgis version="3.28" styleCategories="Symbology">'
+        f'<renderer-v2 type="graduatedSymbol" attr="{field}" graduatedMethod="GraduatedColor">'
+        f"<ranges>{ranges}</ranges><symbols>{symbols}</symbols></renderer-v2></qgis>"
+    )

@@ -1,18 +1,24 @@
-"""Buildings as an OpenStreetMap XML file, for review in JOSM."""
+"""OpenStreetMap XML for review in JOSM: new buildings, or a file with some of its own edited."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.version import __version__
+from bldgx.errors import InputError
+from bldgx.reading.vectors.files import decompressed
 
 # OpenStreetMap stores degrees to seven decimals.
 STEPS_PER_DEGREE = 10**7
 _BUILDING = '    <tag k="building" v="yes"/>\n'
+_ORDER = {"node": 1, "way": 2, "relation": 3}
 
 
 def write_osm(path: Path, batches: Iterable[Array]) -> None:
@@ -50,3 +56,108 @@ def write_osm(path: Path, batches: Iterable[Array]) -> None:
             place = f'lat="{y / STEPS_PER_DEGREE:.7f}" lon="{x / STEPS_PER_DEGREE:.7f}"'
             file.write(f'  <node id="{number}" visible="true" {place}/>\n')
         file.writelines([*ways, *relations, "</osm>\n"])
+
+
+class OsmEdits:
+    """Edited ways keep their ids, versions and tags. All other objects stay as they are."""
+
+    def __init__(self, source: Path) -> None:
+        try:
+            with decompressed(source) as plain:
+                self._root = root = ElementTree.parse(plain).getroot()
+        except (ElementTree.ParseError, OSError):
+            root = Element("")
+        if root.tag != "osm":
+            raise InputError(
+                f"An .osm output needs a register in OpenStreetMap's XML, and {source} is not; "
+                "save the area from JOSM, or write a .gpkg."
+            )
+        self._objects = {
+            f"{element.tag}/{element.get('id')}": element
+            for element in root
+            if element.tag in _ORDER
+        }
+        self._nodes = {
+            _place(float(node.attrib["lon"]), float(node.attrib["lat"])): node.get(
+                "ref" if node.tag == "nd" else "id", ""
+            )
+            for node in itertools.chain(root.iterfind("way/nd"), root.iterfind("node"))
+            if node.get("lat") and node.get("action") != "delete"
+        }
+        self._uses = Counter(f"node/{nd.get('ref')}" for nd in root.iterfind("way/nd"))
+        self._uses.update(
+            f"{member.get('type')}/{member.get('ref')}"
+            for member in root.iterfind("relation/member")
+        )
+        lowest = min((int(element.get("id", 0)) for element in self._objects.values()), default=0)
+        self._numbers = map(str, itertools.count(min(lowest, 0) - 1, -1))
+
+    def obstacle(self, name: str, shape: shapely.Geometry | None) -> str | None:
+        """Say why an object cannot safely be given this shape, or be deleted if that is None."""
+        way = self._objects[name]
+        if way.tag != "way" or (
+            shape is not None and len(shapely.get_rings(shapely.get_parts(shape))) > 1
+        ):
+            return "it is, or would become, a multipolygon relation"
+        if way.get("version") is None and int(way.attrib["id"]) > 0:
+            return "the file has no version for it; download the area with its metadata"
+        if shape is None and self._uses[name]:
+            return "it is a member of a relation"
+        nodes = (self._objects.get(f"node/{nd.get('ref')}") for nd in way.iterfind("nd"))
+        if any(node is not None and node.find("tag") is not None for node in nodes):
+            return "one of its nodes has tags, such as an entrance"
+        return None
+
+    def remove(self, name: str) -> None:
+        way = self._objects[name]
+        way.set("action", "delete")
+        self._uses.subtract(f"node/{nd.get('ref')}" for nd in way.iterfind("nd"))
+
+    def change(self, name: str, polygon: shapely.Polygon) -> None:
+        self.remove(name)
+        way = self._objects[name]
+        way[:] = [*self._references(polygon.exterior), *way.iterfind("tag")]
+        way.set("action", "modify")
+
+    def add(self, shape: shapely.Geometry) -> None:
+        ways = []
+        for polygon in shapely.get_parts(shape):
+            for index, ring in enumerate(shapely.get_rings(polygon)):
+                ways.append((self._new("way"), "inner" if index else "outer"))
+                ways[-1][0].extend(self._references(ring))
+        building = ways[0][0]
+        if len(ways) > 1:
+            building = self._new("relation")
+            for way, role in ways:
+                SubElement(building, "member", type="way", ref=way.attrib["id"], role=role)
+            SubElement(building, "tag", k="type", v="multipolygon")
+        SubElement(building, "tag", k="building", v="yes")
+
+    def write(self, path: Path) -> None:
+        root = self._root
+        for name, uses in self._uses.items():
+            if not uses and (node := self._objects.get(name)) is not None and node.get("version"):
+                node.set("action", "delete")
+        root[:] = sorted(root, key=lambda element: _ORDER.get(element.tag, 0))
+        root.attrib |= {"upload": "never", "generator": f"bldgx {__version__}"}
+        ElementTree.indent(root)
+        ElementTree.ElementTree(root).write(path, "UTF-8", xml_declaration=True)
+
+    def _references(self, ring: shapely.LinearRing) -> list[Element]:
+        """Return a ring's nodes. One that exists at the same place is used again."""
+        numbers = []
+        for x, y in shapely.get_coordinates(ring).tolist():
+            if (place := _place(x, y)) not in self._nodes:
+                node = self._new("node")
+                node.attrib |= {"lat": f"{y:.7f}", "lon": f"{x:.7f}"}
+                self._nodes[place] = node.attrib["id"]
+            numbers.append(self._nodes[place])
+        self._uses.update(f"node/{number}" for number in numbers)
+        return [Element("nd", ref=number) for number, _ in itertools.groupby(numbers)]
+
+    def _new(self, kind: str) -> Element:
+        return SubElement(self._root, kind, id=next(self._numbers), action="modify", visible="true")
+
+
+def _place(x: float, y: float) -> tuple[int, ...]:
+    return tuple(np.rint(np.array([x, y]) * STEPS_PER_DEGREE).astype(int).tolist())

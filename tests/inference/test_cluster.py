@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import bldgx
-from bldgx.inference.journal import Journal
+from bldgx.inference.saved_run import Journal
 from tests.support import cut_into_sheets, fingerprint, read_buildings, read_raster, run_json
 
 distributed = pytest.importorskip("distributed")

@@ -15,8 +15,14 @@ from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.ground_scale import GroundPixel, GroundScale, from_square, to_square
 from bldgx.footprints.outlines.corners import arc_corners, ring_corners
-from bldgx.footprints.outlines.directions import main_direction, off_square, refined
-from bldgx.footprints.outlines.polylines import Polyline, make_polylines, simplified_indices
+from bldgx.footprints.outlines.polylines import (
+    Polyline,
+    main_direction,
+    make_polylines,
+    off_square,
+    refined,
+    simplified_indices,
+)
 from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, HOUSE_RING, Arc, Ring
 from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls

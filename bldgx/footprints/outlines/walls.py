@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.footprints.outlines.directions import NEARLY_SQUARE, off_square
-from bldgx.footprints.outlines.polylines import Polyline
+from bldgx.footprints.outlines.polylines import NEARLY_SQUARE, Polyline, off_square
 
 # These multiply the penalty for a wall that is not square to the main direction, and for a curve.
 _SKEW_PENALTY = 6.5

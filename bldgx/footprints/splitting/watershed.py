@@ -1,4 +1,4 @@
-"""Separates touching buildings with a marker-controlled watershed."""
+"""Separates touching buildings with a marker-controlled watershed, and opens the gaps between."""
 
 import cv2
 import numpy as np
@@ -6,11 +6,11 @@ import numpy as np
 from bldgx.core.arrays import Array
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.probability_map import ProbabilityMap
-from bldgx.footprints.splitting.gaps import gap_pixels
 from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.networks.card import Thresholds
 
 _SMALLEST_PIECE = 2.0  # m2
+_NEIGHBOURS = ((np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1]))
 
 
 def level(probability: float) -> float:
@@ -104,3 +104,22 @@ def _fill_lines(labels: Array, mask: Array, ground: Array) -> None:
         lowest = np.where(flat[around] > 0, ground.take(around), 255).argmin(axis=1)
         flat[left] = flat[around[np.arange(len(left)), lowest]]
         left = left[flat[left] == 0]
+
+
+def gap_pixels(labels: Array, building: Array, level: float) -> Array:
+    """Return the mask of the pixels on both sides of each border that is a gap.
+
+    The border between two labels is a gap if ``building`` along it is below ``level`` on average.
+    """
+    places = np.arange(labels.size).reshape(labels.shape)
+    sides = []
+    for one, other in _NEIGHBOURS:
+        meet = (labels[one] != labels[other]) & (labels[one] > 0) & (labels[other] > 0)
+        sides.append(np.stack([places[one][meet], places[other][meet]]))
+    pairs = np.concatenate(sides, axis=1)
+    first, second = np.sort(labels.take(pairs).astype(np.int64), axis=0)
+    borders = np.unique(first << 32 | second, return_inverse=True)[1]
+    means = np.bincount(borders, building.take(pairs).mean(axis=0)) / np.bincount(borders)
+    gaps = np.zeros(labels.shape, bool)
+    gaps.put(pairs[:, means[borders] < level], True)
+    return gaps

@@ -1,9 +1,12 @@
 """Height above ground in metres: an nDSM, or a surface less a given or a derived terrain."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
+from rasterio.fill import fillnodata
 
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
@@ -23,6 +26,8 @@ _USUAL_IN_METRES = 30
 # In metres: a smaller difference on open ground is within the error of a survey.
 _DATUM_OFFSET = 1.5
 _SAME_SURFACE = 1e-3
+# In metres. A hole's length counts as well as its width, so an alley without heights stays open.
+_LONGEST_HOLE = 10.0
 
 
 class Heights(NamedTuple):
@@ -158,3 +163,21 @@ class Height:
 
 def _account(role: str, model: Elevations) -> InputAccount:
     return InputAccount(role=role, name=model.name, kind="heights", sheets=len(model.rasters))
+
+
+def without_small_holes(read_levels: Callable[[Box], Array], box: Box, pixel_size: float) -> Array:
+    """Return the encoded heights of ``box``, interpolated across each small hole.
+
+    The networks do without heights over whole areas, but take a small hole in a roof for a wall,
+    and gridded lidar has many such holes.
+    Enough is read around the box to see such a hole whole, so every box gives a pixel one value.
+    """
+    longest = math.ceil(_LONGEST_HOLE / pixel_size)
+    around = box.grown(longest + 1)
+    levels = read_levels(around)
+    _, numbers, extents, _ = cv2.connectedComponentsWithStats((levels == 0).view(np.uint8))
+    is_small = extents[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) <= longest
+    is_small[0] = False
+    if is_small.any():
+        levels = fillnodata(levels, (~is_small[numbers]).view(np.uint8), longest)
+    return levels[box.within(around)]

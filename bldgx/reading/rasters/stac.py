@@ -19,8 +19,7 @@ from bldgx.core.locations import (
 )
 from bldgx.core.text import read_text
 from bldgx.errors import InputError
-from bldgx.reading.remote.complaints import Refusal
-from bldgx.reading.remote.transfer import download
+from bldgx.reading.remote.transfer import Refusal, download
 
 _MOST_BYTES = 50 * 2**20
 _MOST_PAGES = 200

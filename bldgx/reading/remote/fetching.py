@@ -1,5 +1,6 @@
 """HTTP requests to a map server, with a cache, retries and a limit on concurrent requests."""
 
+import signal
 import sqlite3
 import threading
 import time
@@ -8,17 +9,16 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
-from functools import cache
+from functools import cache, partial
 from http.client import HTTPException, InvalidURL
 from queue import SimpleQueue
-from typing import NamedTuple
+from types import FrameType
+from typing import Any, NamedTuple
 from urllib.error import HTTPError
 
 from bldgx.core.locations import server_name
 from bldgx.errors import BldgxError
-from bldgx.reading.remote.complaints import HEAD, Refusal, complaint, is_out_of_range
-from bldgx.reading.remote.interrupts import Interrupts
-from bldgx.reading.remote.transfer import download
+from bldgx.reading.remote.transfer import HEAD, Refusal, complaint, download, is_out_of_range
 
 _AT_ONCE = 4
 # These times are in seconds: the waits between attempts, the longest Retry-After that is obeyed,
@@ -39,6 +39,7 @@ Check = Callable[[bytes], str | None]
 
 It raises ``Refusal`` if another attempt would not help.
 """
+_Handler = Callable[[int, FrameType | None], Any]
 
 
 @dataclass(frozen=True)
@@ -229,3 +230,36 @@ def _retry_after(text: str) -> float:
     with suppress(ValueError):
         return parsedate_to_datetime(text).timestamp() - time.time()
     return 0
+
+
+class Interrupts:
+    """Wraps the program's signal handlers until closed, and notes when one of them raises.
+
+    Python raises ``KeyboardInterrupt`` in the main thread alone. That thread then waits for its
+    workers, which would in turn wait for a server that hangs.
+    """
+
+    def __init__(self) -> None:
+        self.happened = False
+        self._wrapped: list[tuple[signal.Signals, _Handler, _Handler]] = []
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if callable(usual := signal.getsignal(number)):
+                wrapper = partial(self._handle, usual)
+                self._wrapped.append((number, usual, wrapper))
+                signal.signal(number, wrapper)
+
+    def close(self) -> None:
+        """Put back the handlers, except those that the program has replaced in the meantime."""
+        if threading.current_thread() is threading.main_thread():
+            for number, usual, wrapper in self._wrapped:
+                if signal.getsignal(number) is wrapper:
+                    signal.signal(number, usual)
+
+    def _handle(self, usual: _Handler, number: int, frame: FrameType | None) -> None:
+        try:
+            usual(number, frame)
+        except BaseException:
+            self.happened = True
+            raise

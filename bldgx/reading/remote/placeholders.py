@@ -8,9 +8,9 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.reading.remote import tiles
-from bldgx.reading.remote.complaints import Refusal
 from bldgx.reading.remote.levels import Level, Place
-from bldgx.reading.remote.pyramid import enlarged, has_imagery
+from bldgx.reading.remote.tiles import enlarged, has_imagery
+from bldgx.reading.remote.transfer import Refusal
 
 # A picture is plain if this share of it lies within a few grey levels of one colour. The rest of a
 # "no data" picture is usually lettering.

@@ -11,9 +11,9 @@ from affine import Affine
 from bldgx.core.arrays import Array
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.remote import tiles
-from bldgx.reading.remote.complaints import Refusal
 from bldgx.reading.remote.levels import Level, Place
 from bldgx.reading.remote.placeholders import imagery_of
+from bldgx.reading.remote.transfer import Refusal
 from bldgx.reading.vectors.polygons import Polygons, repair
 
 # A picture that comes for this many places is a placeholder, whatever it shows.

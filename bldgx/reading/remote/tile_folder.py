@@ -21,8 +21,7 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.remote.levels import Level, Place, mercator_level
 from bldgx.reading.remote.ogc import crs_name
 from bldgx.reading.remote.placeholders import fills_a_hole
-from bldgx.reading.remote.pyramid import enlarged
-from bldgx.reading.remote.tiles import decode
+from bldgx.reading.remote.tiles import decode, enlarged
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.remote.zoom import (
     COARSEST,

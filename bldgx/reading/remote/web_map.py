@@ -17,7 +17,7 @@ from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.remote import tiles
 from bldgx.reading.remote.levels import Place
 from bldgx.reading.remote.placeholders import imagery_of
-from bldgx.reading.remote.pyramid import enlarged, has_imagery, joined, places_under
+from bldgx.reading.remote.tiles import enlarged, has_imagery, joined, places_under
 from bldgx.reading.remote.zoom import Choice, choose_level, tiles_in
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading

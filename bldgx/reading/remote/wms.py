@@ -12,9 +12,15 @@ from affine import Affine
 
 from bldgx.errors import BldgxError, InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.remote.dimensions import Dimension, dimension_warnings
 from bldgx.reading.remote.levels import Level, Offer, centre_of, mercator_pixel
-from bldgx.reading.remote.ogc import Service, crs_name, is_north_first, listed
+from bldgx.reading.remote.ogc import (
+    Dimension,
+    Service,
+    crs_name,
+    dimension_warnings,
+    is_north_first,
+    listed,
+)
 from bldgx.reading.vectors.polygons import Polygons
 
 _TILE = 512

@@ -6,10 +6,9 @@ from urllib.parse import quote
 from xml.etree.ElementTree import Element
 
 from bldgx.errors import InputError
-from bldgx.reading.remote.dimensions import Dimension, dimension_warnings
 from bldgx.reading.remote.levels import Level, Offer
 from bldgx.reading.remote.matrices import Malformed, MatrixSet, read_matrix_set
-from bldgx.reading.remote.ogc import Service, crs_name, listed
+from bldgx.reading.remote.ogc import Dimension, Service, crs_name, dimension_warnings, listed
 
 _BLANK = re.compile(r"\{([^{}]+)\}")
 _OF_A_TILE = ("tilematrix", "tilerow", "tilecol")

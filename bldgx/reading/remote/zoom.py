@@ -17,7 +17,7 @@ from bldgx.reading.remote.levels import Level, Offer, template_levels
 from bldgx.reading.remote.ogc import Service
 from bldgx.reading.remote.placeholders import fills_a_hole, imagery_of
 from bldgx.reading.remote.probing import probe, spread, with_tile
-from bldgx.reading.remote.pyramid import enlarged
+from bldgx.reading.remote.tiles import enlarged
 from bldgx.reading.remote.wms import wms_offers
 from bldgx.reading.remote.wmts import wmts_offers
 from bldgx.reading.vectors.polygons import Polygons, repair
