@@ -98,7 +98,9 @@ def test_a_wide_striped_file_is_read_once_and_right(red_roofs, monkeypatch):
     monkeypatch.setattr("bldgx.reading.rasters.raster.Raster.read_directly", counting)
     striped = read_buildings(predicted(write_raster("striped.tif", picture, compress="deflate")))
     assert fingerprint(striped) == fingerprint(tiled)
-    # Once, and a few samples.
+    assert sum(area for area in pixels if area > 256**2) == picture[0].size
+    # The small reads are samples, which tell a photograph from a mask, measure the haze and find
+    # collars. They come to 0.67 Mpx, which is nearly a fifth of so small a scene.
     assert sum(pixels) < 1.2 * picture[0].size
 
 
