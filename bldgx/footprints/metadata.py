@@ -12,7 +12,8 @@ from bldgx.networks.card import Calibration, Thresholds
 from bldgx.reading.rasters.raster import Raster
 from bldgx.settings import Outline
 
-FORMAT_VERSION = 1
+_LAYER_FORMAT = 1
+PROBABILITY_FORMAT = 2
 
 
 class StoredSettings(NamedTuple):
@@ -26,19 +27,16 @@ def describe_run(
     vectorizer: Vectorizer, settings: dict[str, object], **more: str
 ) -> dict[str, str]:
     """The metadata of an output."""
-    thresholds = asdict(vectorizer.thresholds)
     outlining = {
         "outline": vectorizer.kind,
-        # Releases that know no gap refuse it among the thresholds, but ignore it beside them.
-        "gap": thresholds.pop("gap"),
-        "thresholds": thresholds,
+        "thresholds": asdict(vectorizer.thresholds),
         "quality": vectorizer.calibration,
     }
     return describe_layer(settings=json.dumps({**outlining, **settings}), **more)
 
 
 def describe_layer(**more: str) -> dict[str, str]:
-    entries = {"format": str(FORMAT_VERSION), "version": __version__, **more}
+    entries = {"format": str(_LAYER_FORMAT), "version": __version__, **more}
     return {f"bldgx_{key}": value for key, value in entries.items()}
 
 
@@ -47,12 +45,12 @@ def stored_settings(raster: Raster) -> StoredSettings | None:
     if "bldgx_format" not in raster.tags:
         return None
     try:
-        if int(raster.tags["bldgx_format"]) > FORMAT_VERSION:
+        if int(raster.tags["bldgx_format"]) > PROBABILITY_FORMAT:
             raise InputError(f"{raster.name} was written by a newer bldgx; upgrade bldgx.")
         settings = json.loads(raster.tags["bldgx_settings"])
-        thresholds = from_mapping(
-            Thresholds, {**settings["thresholds"], "gap": settings.get("gap", 0)}
-        )
+        # Format 1 has the gap beside the thresholds, or has none.
+        levels = {"gap": settings.get("gap", 0), **settings["thresholds"]}
+        thresholds = from_mapping(Thresholds, levels)
         # Every model was of the first kind before this key was stored.
         calibration = settings.get("quality", "edge")
         known = calibration if calibration in get_args(Calibration) else None

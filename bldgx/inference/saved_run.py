@@ -15,6 +15,7 @@ import numpy as np
 from bldgx.core.box import Box
 from bldgx.core.buildings import Building
 from bldgx.footprints.building_layer import BuildingLayer
+from bldgx.footprints.metadata import PROBABILITY_FORMAT
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, Fragment
 from bldgx.inference.run import PreparedRun, megapixels
@@ -174,9 +175,10 @@ class SavedRun:
     def write_probabilities(self, path: Path) -> None:
         """Writes the saved probabilities as a Cloud Optimized GeoTIFF."""
         run = self._run
+        tags = run.metadata | {"bldgx_format": str(PROBABILITY_FORMAT)}
         with (
             failing_clearly("the probability raster"),
-            closing(ProbabilityWriter(path, run.scene.grid, run.extent, run.metadata)) as writer,
+            closing(ProbabilityWriter(path, run.scene.grid, run.extent, tags)) as writer,
         ):
             for block in self._blocks:
                 if (packed := self._journal.load(block).probability) is not None:

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -157,6 +158,18 @@ def test_a_saved_raster_keeps_the_gap_of_its_run(suburb):
     kept = read_buildings(bldgx.vectorize("p.tif", "kept.gpkg"))
     closed = read_buildings(bldgx.vectorize("p.tif", outlining=bldgx.Outlining(gap=0)))
     assert fingerprint(kept) == fingerprint(read_buildings(found)) != fingerprint(closed)
+
+
+def test_a_raster_of_the_first_format_gives_the_gap_stored_beside_its_thresholds(suburb):
+    outlining = bldgx.Outlining(gap=1, edge=0.1)
+    found = bldgx.predict(suburb, model="fast", probability="p.tif", outlining=outlining)
+    with rasterio.open("p.tif", "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
+        assert file.tags()["bldgx_format"] == "2"
+        settings = json.loads(file.tags()["bldgx_settings"])
+        settings["gap"] = settings["thresholds"].pop("gap")
+        file.update_tags(bldgx_format="1", bldgx_settings=json.dumps(settings))
+    kept = read_buildings(bldgx.vectorize("p.tif", "kept.gpkg"))
+    assert fingerprint(kept) == fingerprint(read_buildings(found))
 
 
 @given(seed=st.integers(0, 999), outline=st.sampled_from(["raw", "simplified", "regular"]))
