@@ -48,9 +48,7 @@ class PolygonHeights:
             raise InputError(
                 f"{layer.name} misses {rasters[0].name}; check that both have the right CRS."
             )
-        self._height = Height(
-            reading, native, grid, [grid.locate(raster.grid) for raster in rasters]
-        )
+        self._height = Height(reading, native, grid, [grid.locate(sheet.grid) for sheet in rasters])
         self.fields, self.files = (
             self._height.fields,
             [file for raster in self._height.rasters for file in raster.files],
@@ -94,8 +92,7 @@ class PolygonHeights:
                         roof = measure_heights(
                             planes.cut(boxes[n]), inside, 1, Box(0, 0, *inside.shape)
                         )
-                        result[cell_rows[n]] = np.array(
-                            height_fields(roof, areas[cell_rows[n]]), float
-                        )
+                        row = cell_rows[n]
+                        result[row] = np.array(height_fields(roof, areas[row]), float)
                 bar.update()
         return result

@@ -37,9 +37,8 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
     ranked, near, wide = ranks.take(labels), np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
     highest = cv2.dilate(ranked, wide)
     where = np.flatnonzero(highest)
-    rank, highest, lowest = (
-        plane.take(where) for plane in (ranked, highest, cv2.erode(ranked, wide))
-    )
+    rank, highest = ranked.take(where), highest.take(where)
+    lowest = cv2.erode(ranked, wide).take(where)
     above, below = cv2.dilate(ranked, near), cv2.erode(ranked, near)
     zone = np.where(highest == lowest, np.uint8(_CORE), np.uint8(_BAND))
     zone[(above != below).take(where)] = _WALL
@@ -50,9 +49,7 @@ def count_cues(labels: Array, regions: Regions, probabilities: ProbabilityMap) -
     bins = (
         first * _BINS + plane.take(where) // (256 // _BINS) for plane in probabilities.planes[:2]
     )
-    histograms = [
-        np.bincount(pixel_bins, None, count * width).reshape(count, width) for pixel_bins in bins
-    ]
+    histograms = [np.bincount(slots, None, count * width).reshape(count, width) for slots in bins]
     # Patches are wide, so it is enough to look at the scene's even rows and columns.
     even = np.s_[probabilities.box.top % 2 :: 2, probabilities.box.left % 2 :: 2]
     inner, edge = above[even] == below[even], np.ascontiguousarray(probabilities.edge[even])

@@ -164,9 +164,8 @@ class Vectorizer:
         if self.calibration is None:
             return [None] * len(stats)
         cues = np.array([building.cues for building in stats])
-        inputs = quality.features(
-            cues, ground, np.array([building.truncated for building in stats])
-        )
+        truncated = np.array([building.truncated for building in stats])
+        inputs = quality.features(cues, ground, truncated)
         return quality.estimate(inputs, quality.shipped_weights(self.calibration)).round(3).tolist()
 
     def _is_large(self, area: float) -> bool:

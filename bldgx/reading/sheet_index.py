@@ -49,10 +49,8 @@ class SheetIndex:
             for hits in np.split(order, np.flatnonzero(np.diff(found[order])) + 1):
                 # Where sheets overlap, the first one that has data there is used.
                 *earlier, last = sheets[hits].tolist()
-                point = points[[found[hits[0]]]]
-                chosen[found[hits[0]]] = next(
-                    (n for n in earlier if self._has_data(n, point)), last
-                )
+                row = found[hits[0]]
+                chosen[row] = next((n for n in earlier if self._has_data(n, points[[row]])), last)
         return {
             "source": [self._names[n] for n in chosen],
             "image_date": [self._dates[n] for n in chosen],

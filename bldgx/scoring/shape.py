@@ -56,11 +56,8 @@ def polis(first: Array, second: Array) -> Array:
         distances = in_chunks(
             shapely.distance, shapely.points(points), shapely.boundary(other)[owners]
         )
-        total += (
-            np.bincount(owners, distances, len(polygons))
-            / np.bincount(owners, minlength=len(polygons))
-            / 2
-        )
+        counts = np.bincount(owners, minlength=len(polygons))
+        total += np.bincount(owners, distances, len(polygons)) / counts / 2
     return total
 
 

@@ -147,9 +147,8 @@ def choropleth(field: str, values: Array) -> str:
     """Return a QML style that shades polygons by a number, with about as many in each class."""
     quantiles = np.quantile(values, np.linspace(0, 1, len(_RAMP) + 1)) if len(values) else [0]
     top = float(np.floor(quantiles[-1]) + 1)
-    breaks = sorted(
-        {0.0, top, *(min(float(f"{quantile:.2g}"), top) for quantile in quantiles[1:-1])}
-    )
+    rounded = (float(f"{quantile:.2g}") for quantile in quantiles[1:-1])
+    breaks = sorted({0.0, top, *(min(limit, top) for limit in rounded)})
     ranges = "".join(
         f'<range lower="{low}" upper="{high}" symbol="{n}" label="{low:,g} to {high:,g}" '
         'render="true"/>'

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -15,6 +16,7 @@ from bldgx.errors import BldgxError
 from bldgx.reading.grid import Grid
 
 _TILE = 512
+_PACKING: dict[str, Any] = {"compress": "DEFLATE", "bigtiff": "IF_SAFER", "sparse_ok": True}
 # A raster is sparse if it spans this many times the pixels that were written, and is large.
 _SPARSE, _SMALLEST_SPARSE = 8, 100e6
 
@@ -63,17 +65,8 @@ class ProbabilityWriter:
         if self._extent.area > max(_SPARSE * written, _SMALLEST_SPARSE):
             self._copy_written_tiles()
         else:
-            rasterio.shutil.copy(
-                self._draft,
-                self._path,
-                driver="COG",
-                compress="DEFLATE",
-                predictor="YES",
-                level=3,
-                bigtiff="IF_SAFER",
-                sparse_ok=True,
-                overview_resampling="AVERAGE",
-            )
+            options = {"predictor": "YES", "level": 3, "overview_resampling": "AVERAGE"}
+            rasterio.shutil.copy(self._draft, self._path, driver="COG", **_PACKING, **options)
         with rasterio.open(self._path) as file:
             for window, checksum in self._checksums.items():
                 missing = file.read_masks(1, window=window) == 0
@@ -91,19 +84,11 @@ class ProbabilityWriter:
             for w in self._checksums
         )
         cells = sorted({cell for box in boxes for cell in box.cells(_TILE)})
-        options = {
-            "compress": "DEFLATE",
-            "predictor": 2,
-            "zlevel": 3,
-            "sparse_ok": True,
-            "bigtiff": "IF_SAFER",
-            "blockxsize": _TILE,
-            "blockysize": _TILE,
-        }
+        options = {"predictor": 2, "zlevel": 3, "blockxsize": _TILE, "blockysize": _TILE}
         with (
             rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
             rasterio.open(self._draft) as draft,
-            rasterio.open(self._path, "w", **draft.profile | options) as file,
+            rasterio.open(self._path, "w", **draft.profile | _PACKING | options) as file,
         ):
             file.descriptions = draft.descriptions
             file.update_tags(**draft.tags())

@@ -95,8 +95,7 @@ class Drawing:
     ):
         self._rings, self._frames, self._scale = rings, frames, scale
         self.arcs = {
-            label: [arc for ring in label_rings for arc, _ in ring.arcs]
-            for label, label_rings in rings.items()
+            label: [arc for ring in rings[label] for arc, _ in ring.arcs] for label in rings
         }
         self.styles = {arc: style for arcs in self.arcs.values() for arc in arcs}
         self._strokes: dict[Arc, Stroke] = {}
@@ -183,9 +182,7 @@ class Drawing:
                 Spans(list(map(len, tangents))),
                 (rings[i].arcs[0][0].ends[0] for i in known),
             )
-            skews = np.array(
-                [self._scale(int(corner.imag), int(corner.real)).skew for corner in corners]
-            )
+            skews = np.array([self._scale(int(xy.imag), int(xy.real)).skew for xy in corners])
             square = to_square(np.concatenate(tangents), spans.spread(skews))
             x, y = square.real, square.imag
             cosine, sine, power = x * x - y * y, 2 * x * y, x * x + y * y + 1

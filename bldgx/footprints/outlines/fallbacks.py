@@ -36,10 +36,7 @@ def draw_outlines(
     if not rings:
         return []
     if kind != "raw":
-        rings = {
-            n: label_rings[:1] + list(filter(_is_courtyard, label_rings[1:]))
-            for n, label_rings in rings.items()
-        }
+        rings = {n: [shell, *filter(_is_courtyard, holes)] for n, (shell, *holes) in rings.items()}
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
     drawing = Drawing(rings, frames, scale, _STYLES[kind])
     polygons = drawing.draw()
@@ -59,10 +56,7 @@ def draw_outlines(
         polygons.update(changed := drawing.draw_closer(to_redraw))
         unsettled = failed | changed.keys()
     if kind == "regular":
-        touched = {
-            n: frozenset[int]().union(*(r.touched for r in label_rings))
-            for n, label_rings in rings.items()
-        }
+        touched = {n: frozenset[int]().union(*(ring.touched for ring in rings[n])) for n in rings}
         joined = {
             n: _within(shape, frames[n]) for n, shape in join_walls(polygons, touched).items()
         }

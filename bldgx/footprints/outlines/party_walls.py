@@ -47,9 +47,7 @@ def join_walls(
     ``touched`` maps each label to the labels whose pixels touch its own. The caller must check the
     returned polygons, which may be invalid. The labels in ``fixed`` do not move.
     """
-    pairs = {
-        (a, b) for a, neighbours in touched.items() for b in neighbours if a < b
-    } | overlapping(polygons)
+    pairs = {(a, b) for a in touched for b in touched[a] if a < b} | overlapping(polygons)
     pairs = {pair for pair in pairs if not fixed.issuperset(pair)}
     labels = sorted({label for pair in pairs for label in pair})
     walls = _Walls({label: _rings(polygons[label]) for label in labels}, fixed)

@@ -167,9 +167,8 @@ def _large_objects(surface: Array, opened: Array) -> Array:
     # Search both surfaces. The opened one reveals walls that trees hid, and the original one keeps
     # the uphill walls that the opening wears down on a slope.
     found = _raised_platforms(coarse, walls)
-    found |= _raised_platforms(
-        unopened := np.ascontiguousarray(surface[::2, ::2]), _walls(unopened)
-    )
+    unopened = np.ascontiguousarray(surface[::2, ::2])
+    found |= _raised_platforms(unopened, _walls(unopened))
     for _, drop in _openings(coarse, range(_SMALL // 2 + 1, _LARGE // 2 + 1)):
         if ((drop > _HALL_DROP) & ~(found | dropped)).any():
             dropped |= drop > _HALL_DROP

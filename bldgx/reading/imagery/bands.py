@@ -76,15 +76,9 @@ def choose_bands(raster: Raster, mosaic: Mosaic, asked: tuple[int, ...] | None) 
 def _refuse_other_bands(raster: Raster, usable: list[int]) -> None:
     """Refuses a raster that names all of its bands, and lacks one of the three colours."""
     labels = [raster.descriptions[band - 1] for band in usable]
-    words = [set(re.findall("[a-z]+", label)) for label in labels]
-    lacking = [
-        colour for colour in _COLOURS if not any(_means(band_words, colour) for band_words in words)
-    ]
-    if (
-        all(labels)
-        and 0 < len(lacking) < 3
-        and any(set(_COLOURS) & band_words for band_words in words)
-    ):
+    named = [set(re.findall("[a-z]+", label)) for label in labels]
+    lacking = [colour for colour in _COLOURS if not any(_means(words, colour) for words in named)]
+    if all(labels) and 0 < len(lacking) < 3 and any(set(_COLOURS) & words for words in named):
         raise InputError(
             f"{raster.name} has no {' and no '.join(lacking)} band, only {', '.join(labels)}; use "
             "a colour image, or choose stand-ins with --bands, such as green for blue."

@@ -72,22 +72,11 @@ def _saved_array(scene: Sequence[Any]) -> Location:
     dtype = {"bool": "uint8", "float16": "float32"}.get(pixels.dtype.name, pixels.dtype.name)
     path, (count, height, width) = scratch_folder() / "array.tif", pixels.shape
     wkt = None if crs is None else crs_tools.parse(str(crs)).to_wkt()
+    options = {"tiled": True, "bigtiff": "IF_SAFER", "photometric": "MINISBLACK"}
+    profile = ("GTiff", width, height, count, wkt, transform, dtype)
     with (
         rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
-        rasterio.open(
-            path,
-            "w",
-            "GTiff",
-            width,
-            height,
-            count,
-            wkt,
-            transform,
-            dtype,
-            tiled=True,
-            bigtiff="IF_SAFER",
-            photometric="MINISBLACK",
-        ) as file,
+        rasterio.open(path, "w", *profile, **options) as file,
     ):
         file.write(np.ma.getdata(pixels).astype(dtype, copy=False))
         if np.ma.is_masked(pixels):

@@ -105,9 +105,7 @@ class Service:
             raise InputError(
                 f"{self.name} gives a malformed address for its tiles; tell its provider."
             ) from None
-        host, our_host = (
-            split_url.netloc.rpartition("@")[2].lower() for split_url in (theirs, ours)
-        )
+        host, our_host = (parts.netloc.rpartition("@")[2].lower() for parts in (theirs, ours))
         if host != our_host or theirs.scheme not in (ours.scheme, "https"):
             return theirs.geturl()
         names = [part.partition("=")[0].lower() for part in ours.query.split("&")]

@@ -54,11 +54,8 @@ def wms_offers(
     usable = (media_type for media_type in ("image/png", "image/jpeg") if media_type in formats)
     asked = {"styles": "", "format": next(usable, "image/png"), **service.asked, "layers": names}
     asked["crs"] = asked.get("crs") or asked.get("srs") or _best_crs(service, known, area)
-    dimensions = list(
-        {
-            name: dimension for layer in known for name, dimension in layer.dimensions.items()
-        }.values()
-    )
+    by_name = dict(pair for layer in known for pair in layer.dimensions.items())
+    dimensions = list(by_name.values())
     warnings = dimension_warnings(service, dimensions) if known else []
     # The server applies its own defaults, which may differ from layer to layer.
     chosen = {
@@ -71,9 +68,7 @@ def wms_offers(
         latitude = centre_of(area, crs_tools.WGS84)[1]
         pixel_size = mercator_pixel(zoom) * math.cos(math.radians(latitude))
     largest = [root.findtext(f"Service/{tag}", "") for tag in ("MaxWidth", "MaxHeight")]
-    side = min(
-        [_TILE, *(int(limit) for limit in largest if limit.isdecimal() and int(limit) >= 64)]
-    )
+    side = min([_TILE, *(int(size) for size in largest if size.isdecimal() and int(size) >= 64)])
     get = root.find("Capability/Request/GetMap/DCPType/HTTP/Get")
     return [
         Offer(

@@ -27,15 +27,9 @@ def read_cityjson(path: Path, name: str) -> Features:
         vertices = np.array(city["vertices"], float).reshape(-1, 3)
         vertices = (vertices * transform["scale"] + transform["translate"])[:, :2]
         objects = city["CityObjects"]
-        buildings = {
-            key: city_object
-            for key, city_object in objects.items()
-            if city_object["type"] == "Building"
-        }
+        buildings = {key: entry for key, entry in objects.items() if entry["type"] == "Building"}
         shapes = [_footprint(building, objects, vertices) for building in buildings.values()]
-        rows = [
-            {**building.get("attributes", {}), "id": key} for key, building in buildings.items()
-        ]
+        rows = [{**buildings[key].get("attributes", {}), "id": key} for key in buildings]
         system = city.get("metadata", {}).get("referenceSystem")
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise InputError(
