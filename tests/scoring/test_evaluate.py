@@ -169,7 +169,7 @@ def test_broken_features_are_repaired_or_skipped():
         instance_f1=True,
     )
     assert counts(result) == (3, 0, 0)
-    assert "skipped 3" in result.warnings[0]
+    assert "50% of them: 1 point, 1 open line, 1 without a geometry" in result.warnings[0]
 
 
 @pytest.mark.parametrize(
