@@ -9,9 +9,8 @@ from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.measures import ground_matrices
-from bldgx.footprints.outlines.fitting import clear_of
+from bldgx.footprints.outlines.fitting import clear_of, squared
 from bldgx.footprints.outlines.party_walls import without
-from bldgx.footprints.outlines.squaring import squared
 from bldgx.footprints.probability_map import HALO
 from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.stored import StoredLayer
@@ -84,7 +83,7 @@ def _square_cluster(
         results[index] = clear_of(results[index], parts[~is_good], tolerance) or results[index]
     changed = np.unique(owners[is_good]).tolist()
     joined = {
-        n: own[0] if len(own := results[owners == n]) == 1 else shapely.union_all(own)
+        n: pieces[0] if len(pieces := results[owners == n]) == 1 else shapely.union_all(pieces)
         for n in changed
     }
     return joined, len(np.unique(owners[~is_good]))

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -159,6 +160,18 @@ def test_a_saved_raster_keeps_the_gap_of_its_run(suburb):
     assert fingerprint(kept) == fingerprint(read_buildings(found)) != fingerprint(closed)
 
 
+def test_a_raster_of_the_first_format_gives_the_gap_stored_beside_its_thresholds(suburb):
+    outlining = bldgx.Outlining(gap=1, edge=0.1)
+    found = bldgx.predict(suburb, model="fast", probability="p.tif", outlining=outlining)
+    with rasterio.open("p.tif", "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
+        assert file.tags()["bldgx_format"] == "2"
+        settings = json.loads(file.tags()["bldgx_settings"])
+        settings["gap"] = settings["thresholds"].pop("gap")
+        file.update_tags(bldgx_format="1", bldgx_settings=json.dumps(settings))
+    kept = read_buildings(bldgx.vectorize("p.tif", "kept.gpkg"))
+    assert fingerprint(kept) == fingerprint(read_buildings(found))
+
+
 @given(seed=st.integers(0, 999), outline=st.sampled_from(["raw", "simplified", "regular"]))
 def test_outlines_stay_tidy_where_gaps_are_opened(seed, outline):
     building = np.maximum(smooth_noise(seed, (96, 96), 3), 0.55)
@@ -240,7 +253,7 @@ def test_quality_is_the_same_from_stored_probabilities_and_low_for_a_vague_blob(
     write_raster(
         "vague.tif",
         np.dstack([vague, 0 * vague, seen[:, :80, :300]]),
-        edit=lambda own: own.update_tags(**tags),
+        edit=lambda raster: raster.update_tags(**tags),
     )
     mixed = read_buildings(bldgx.vectorize("vague.tif"))
     assert mixed.quality[mixed.centroid.x.idxmin()] < 0.6 < found.median()

@@ -8,9 +8,9 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.reading.remote import tiles
-from bldgx.reading.remote.complaints import Refusal
 from bldgx.reading.remote.levels import Level, Place
-from bldgx.reading.remote.pyramid import enlarged, has_imagery
+from bldgx.reading.remote.tiles import enlarged, has_imagery
+from bldgx.reading.remote.transfer import Refusal
 
 # A picture is plain if this share of it lies within a few grey levels of one colour. The rest of a
 # "no data" picture is usually lettering.
@@ -44,7 +44,7 @@ def imagery_of(level: Level, place: Place, coarser: Sequence[Level]) -> Array | 
                 return None if np.median(difference.max(axis=1)) > _OTHER_COLOUR else image
     row, column = place
     around = ((row, column + 1), (row + 1, column), (row, column - 1), (row - 1, column))
-    return None if any(_content(level, own) == content for own in around) else image
+    return None if any(_content(level, neighbour) == content for neighbour in around) else image
 
 
 def is_plain(image: Array) -> bool:

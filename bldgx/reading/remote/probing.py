@@ -11,9 +11,9 @@ from affine import Affine
 from bldgx.core.arrays import Array
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.remote import tiles
-from bldgx.reading.remote.complaints import Refusal
 from bldgx.reading.remote.levels import Level, Place
 from bldgx.reading.remote.placeholders import imagery_of
+from bldgx.reading.remote.transfer import Refusal
 from bldgx.reading.vectors.polygons import Polygons, repair
 
 # A picture that comes for this many places is a placeholder, whatever it shows.
@@ -55,7 +55,7 @@ def probe(level: Level, points: Array, coarser: Sequence[Level]) -> Probe:
         except Refusal as error:
             # Some servers reject requests for a level or a tile that they do not have.
             refusal = error
-    repeated = {own for own, count in Counter(answers.values()).items() if count >= _REPEATS}
+    repeated = {answer for answer, count in Counter(answers.values()).items() if count >= _REPEATS}
     level = replace(level, placeholders=level.placeholders | repeated)
     covered, empty = [], []
     for place in requests:

@@ -21,8 +21,7 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.remote.levels import Level, Place, mercator_level
 from bldgx.reading.remote.ogc import crs_name
 from bldgx.reading.remote.placeholders import fills_a_hole
-from bldgx.reading.remote.pyramid import enlarged
-from bldgx.reading.remote.tiles import decode
+from bldgx.reading.remote.tiles import decode, enlarged
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.remote.zoom import (
     COARSEST,
@@ -121,7 +120,9 @@ class TileFolder(WebMap):
         sizes = [level.pixel_size(centre) for level in levels]
         first = wanted = fine_enough(sizes, pixel_size)
         if area is not None and crs_tools.is_on_earth(area.crs):
-            files = {own.zoom or 0: _around(files[own.zoom or 0], own, area) for own in levels}
+            files = {
+                level.zoom or 0: _around(files[level.zoom or 0], level, area) for level in levels
+            }
             # A folder may hold its finest levels for only a part of its extent.
             usable = [
                 index
@@ -240,7 +241,11 @@ class TileFolder(WebMap):
 
 def _numbered(folder: Path) -> dict[int, str]:
     with os.scandir(folder) as entries:
-        return {int(own.name): own.path for own in entries if own.name.isdecimal() and own.is_dir()}
+        return {
+            int(entry.name): entry.path
+            for entry in entries
+            if entry.name.isdecimal() and entry.is_dir()
+        }
 
 
 def _zooms(folder: Path) -> list[int]:
