@@ -1,10 +1,12 @@
 """Files written by each released format version still open whole. Never rewrite the fixtures."""
 
+import json
 import lzma
 from pathlib import Path
 
 import geopandas
 import numpy as np
+import pyogrio
 import pytest
 from safetensors import safe_open
 
@@ -13,7 +15,8 @@ from bldgx.networks.model_file import shipped_models
 from bldgx.training.recipe import read_recipe
 from tests.support import fingerprint, overlap, read_buildings, read_raster
 
-FIXTURES = sorted((Path(__file__).parent / "fixtures").iterdir())
+FOLDER = Path(__file__).parent / "fixtures"
+FIXTURES = [FOLDER / name for name in ("v1", "v2", "v3")]
 
 
 @pytest.fixture(params=FIXTURES, ids=lambda path: path.name)
@@ -40,6 +43,15 @@ def test_a_probability_raster_gives_its_buildings(stored):
     assert set(kept.columns) - {"source"} <= set(found.columns)
     assert sorted(found["id"]) == sorted(kept["id"])
     assert overlap(found, kept) > 0.98
+
+
+def test_a_probability_raster_of_the_second_format_gives_its_gap():
+    result = bldgx.vectorize(FOLDER / "v4/probability.tif")
+    metadata = pyogrio.read_info(result.output, "buildings")["layer_metadata"]
+    assert (result.buildings, json.loads(metadata["bldgx_settings"])["thresholds"]["gap"]) == (
+        2,
+        0.4,
+    )
 
 
 def test_a_geopackage_is_scored_and_replaced(stored):
