@@ -1,10 +1,12 @@
 """Every command, in the order in which ``bldgx --help`` lists them."""
 
+import functools
+import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option, Typer
 
@@ -25,6 +27,7 @@ app = Typer(
 _qgis = Typer(help="Use bldgx from QGIS.", no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(_qgis, name="qgis")
 
+_Command = Callable[..., None]
 _SIDE = "Imagery, a probability raster, a mask or polygons"
 _Buildings = Annotated[str, Argument(help="The buildings as they were found.")]
 _Output = Annotated[
@@ -36,20 +39,38 @@ _IdField = Annotated[
 ]
 
 
-def _command(function: Callable[..., None]) -> Callable[..., None]:
-    return app.command()(o.expanded(function))
+def _workflow(
+    summary: Callable[[Any], str], *, without_pandas: bool = False
+) -> Callable[[_Command], _Command]:
+    """Make a command that passes its parameters on to the library's function of the same name."""
+
+    def register(declared: _Command) -> _Command:
+        @functools.wraps(declared)
+        def command(json: bool, **values: Any) -> None:
+            if without_pandas:
+                _load_writers_without_pandas()
+            workflow = getattr(bldgx, declared.__name__)
+            arguments: Keywords = {}
+            for name, value in values.items():
+                arguments |= value if isinstance(value, dict) else {name: value}
+            if "progress" in inspect.signature(workflow).parameters:
+                arguments["progress"] = True
+            show(workflow(**arguments), summary, json)
+
+        return app.command()(o.expanded(command))
+
+    return register
 
 
-@_command
+@_workflow(summaries.demo)
 def demo(
     scene: Annotated[str | None, Argument(help="Your own image, instead of a drawn one.")] = None,
     json: o.Json = False,
 ) -> None:
     """Run the default model on a drawn neighbourhood, and leave the results in bldgx-demo/."""
-    show(bldgx.demo(scene, progress=True), summaries.demo, json)
 
 
-@_command
+@_workflow(summaries.prediction, without_pandas=True)
 def predict(
     scenes: o.Scenes,
     output: o.Output = None,
@@ -68,25 +89,9 @@ def predict(
     json: o.Json = False,
 ) -> None:
     """Find the buildings in an orthophoto."""
-    _load_writers_without_pandas()
-    result = bldgx.predict(
-        scenes,
-        output,
-        model=model,
-        model_card=model_card,
-        probability=probability,
-        aoi=aoi,
-        overwrite=overwrite,
-        restart=restart,
-        reading=reading,
-        running=running,
-        outlining=outlining,
-        progress=True,
-    )
-    show(result, summaries.prediction, json)
 
 
-@_command
+@_workflow(summaries.vectorized, without_pandas=True)
 def vectorize(
     probability: Annotated[str, Argument(help="A probability raster, or a 0/1 mask.")],
     output: o.Output = None,
@@ -97,14 +102,9 @@ def vectorize(
     json: o.Json = False,
 ) -> None:
     """Turn a probability raster or a mask into buildings."""
-    _load_writers_without_pandas()
-    result = bldgx.vectorize(
-        probability, output, overwrite=overwrite, outlining=outlining, progress=True, **raster
-    )
-    show(result, summaries.vectorized, json)
 
 
-@_command
+@_workflow(summaries.info)
 def info(
     scenes: o.Scenes,
     model: o.Model = DEFAULT_MODEL,
@@ -117,19 +117,9 @@ def info(
     json: o.Json = False,
 ) -> None:
     """Say what bldgx makes of a scene or of a file of polygons, without running a model."""
-    result = bldgx.info(
-        scenes,
-        model=model,
-        model_card=model_card,
-        aoi=aoi,
-        reading=reading,
-        running=running,
-        **layers,
-    )
-    show(result, summaries.info, json)
 
 
-@_command
+@_workflow(summaries.correction, without_pandas=True)
 def correct(
     buildings: Annotated[str, Argument(help="Any polygons.")],
     image: Annotated[
@@ -151,26 +141,9 @@ def correct(
     json: o.Json = False,
 ) -> None:
     """Add, remove, split and merge buildings by a file of marks."""
-    _load_writers_without_pandas()
-    result = bldgx.correct(
-        buildings,
-        output,
-        image=image,
-        marks=marks,
-        id_field=id_field,
-        model=model,
-        model_card=model_card,
-        overwrite=overwrite,
-        reading=reading,
-        running=running,
-        outlining=outlining,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.correction, json)
 
 
-@_command
+@_workflow(summaries.comparison, without_pandas=True)
 def compare(
     now: Annotated[str, Argument(help=f"{_SIDE}: the newer state.")],
     before: Annotated[str, Argument(help=f"{_SIDE}: a register, a map or an earlier flight.")],
@@ -186,7 +159,7 @@ def compare(
     aoi: o.Aoi = None,
     align: Annotated[Alignment, Option(help="auto moves BEFORE onto NOW first.")] = "auto",
     *,
-    smallest: Annotated[Keywords, Only("min_area")],
+    min_area: Annotated[float, Option(metavar="M2", help="Leave out smaller buildings.")] = 0.0,
     layers: o.LayersOrMasks,
     now_is: Annotated[Kind | None, Option(help="What NOW holds, instead of a guess.")] = None,
     before_is: Annotated[Kind | None, Option(help="The same for BEFORE.")] = None,
@@ -203,31 +176,9 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Find what is new, gone or changed since a register, a map or an earlier flight."""
-    _load_writers_without_pandas()
-    result = bldgx.compare(
-        now,
-        before,
-        output,
-        aoi=aoi,
-        align=align,
-        min_area=smallest["min_area"] or 0,
-        now_is=now_is,
-        before_is=before_is,
-        id_field=id_field,
-        model=model,
-        model_card=model_card,
-        overwrite=overwrite,
-        restart=restart,
-        reading=reading,
-        running=running,
-        outlining=outlining,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.comparison, json)
 
 
-@_command
+@_workflow(summaries.update, without_pandas=True)
 def update(
     register: Annotated[str, Argument(help="The polygons that compare took as BEFORE.")],
     changes: Annotated[str, Argument(help="What compare wrote, with your decisions.")],
@@ -245,21 +196,9 @@ def update(
     json: o.Json = False,
 ) -> None:
     """Apply the accepted changes to a register, and write it to a new file."""
-    _load_writers_without_pandas()
-    result = bldgx.update(
-        register,
-        changes,
-        output,
-        accept=accept,
-        id_field=id_field,
-        overwrite=overwrite,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.update, json)
 
 
-@_command
+@_workflow(summaries.measurement, without_pandas=True)
 def measure(
     polygons: Annotated[str, Argument(help="Any polygons.")],
     output: _Output = None,
@@ -273,20 +212,9 @@ def measure(
     json: o.Json = False,
 ) -> None:
     """Add areas and heights to any polygons, square them, or write them in another format."""
-    _load_writers_without_pandas()
-    result = bldgx.measure(
-        polygons,
-        output,
-        outline=outline,
-        reading=reading,
-        overwrite=overwrite,
-        progress=True,
-        **filters,
-    )
-    show(result, summaries.measurement, json)
 
 
-@_command
+@_workflow(summaries.sample, without_pandas=True)
 def sample(
     buildings: _Buildings,
     image: Annotated[
@@ -307,24 +235,9 @@ def sample(
     json: o.Json = False,
 ) -> None:
     """Draw cells at random, in which to check the buildings for count."""
-    _load_writers_without_pandas()
-    result = bldgx.sample(
-        buildings,
-        output,
-        image=image or None,
-        aoi=aoi,
-        cells=cells,
-        size=size,
-        seed=seed,
-        overwrite=overwrite,
-        reading=reading,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.sample, json)
 
 
-@_command
+@_workflow(summaries.count, without_pandas=True)
 def count(
     buildings: _Buildings,
     output: Annotated[
@@ -348,23 +261,9 @@ def count(
     json: o.Json = False,
 ) -> None:
     """Count buildings by zone, and estimate the true number from a checked sample."""
-    _load_writers_without_pandas()
-    result = bldgx.count(
-        buildings,
-        output,
-        zones=zones,
-        zones_layer=zones_layer,
-        grid=grid,
-        sample=sample,
-        truth=truth,
-        overwrite=overwrite,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.count, json)
 
 
-@_command
+@_workflow(summaries.evaluation)
 def evaluate(
     predicted: Annotated[
         str, Argument(help="Polygons, a mask or a folder of them; or a model to run.")
@@ -397,26 +296,9 @@ def evaluate(
     json: o.Json = False,
 ) -> None:
     """Score predicted buildings against true ones."""
-    result = bldgx.evaluate(
-        predicted,
-        truth,
-        instance_f1=instance_f1,
-        iou=iou,
-        min_area=min_area,
-        merge_splits=merge_splits,
-        aoi=aoi,
-        gsd=gsd,
-        with_height=with_height,
-        model_card=model_card,
-        matches=matches,
-        overwrite=overwrite,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.evaluation, json)
 
 
-@_command
+@_workflow(summaries.written)
 def report(
     buildings: Annotated[Path, Argument(help="What predict, vectorize or compare wrote.")],
     image: Annotated[list[str], Option(metavar="SCENE", help="The imagery to show under them.")],
@@ -438,22 +320,10 @@ def report(
     json: o.Json = False,
 ) -> None:
     """Write one HTML file, for reviewing buildings or changes offline."""
-    result = bldgx.report(
-        buildings,
-        output,
-        image=image,
-        before=before or None,
-        truth=truth,
-        aoi=aoi,
-        reading=reading,
-        overwrite=overwrite,
-        progress=True,
-        **layers,
-    )
-    show(result, summaries.written, json)
 
 
-@_command
+@app.command()
+@o.expanded
 def train(
     output: Annotated[
         Path, Option("--output", "-o", metavar="MODEL.safetensors", help="The new model.")
@@ -518,7 +388,7 @@ def train(
     show(result, summaries.training, json)
 
 
-@_command
+@_workflow(summaries.written)
 def export(
     model: Annotated[str, Argument(metavar="NAME|FILE", help="A shipped model or a model file.")],
     output: Annotated[
@@ -530,10 +400,9 @@ def export(
     json: o.Json = False,
 ) -> None:
     """Write a model as a self-contained ONNX file."""
-    show(bldgx.export(model, output, overwrite=overwrite, **tiling), summaries.written, json)
 
 
-@_command
+@app.command()
 def models(
     model: Annotated[
         str | None, Argument(metavar="[NAME|FILE]", help="A model to describe in full.")
