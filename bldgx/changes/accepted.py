@@ -11,7 +11,6 @@ import shapely
 from pyarrow import compute
 
 from bldgx.changes.fields import CHANGED_STATUSES, SHIFT_FIELDS
-from bldgx.changes.plane import Plane
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import LAYER
@@ -26,6 +25,7 @@ from bldgx.reading.vectors.fingerprints import KEY_FIELD, STATE_PREFIX, fingerpr
 from bldgx.reading.vectors.polygons import Polygons, meets, place_near, repair
 from bldgx.reading.vectors.reader import examined, read_layer
 from bldgx.reading.vectors.stored import StoredLayer
+from bldgx.scoring.plane import Plane
 
 _NEEDED = ("status", "detail", "confidence", "area_now_m2", "area_before_m2", "register_id")
 _READ = (*_NEEDED, "decision", *SHIFT_FIELDS, KEY_FIELD)

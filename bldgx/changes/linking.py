@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from bldgx.changes.plane import BuildingSet
 from bldgx.core.arrays import Array
 from bldgx.scoring.overlaps import Overlaps, find_overlaps, groups_of
+from bldgx.scoring.plane import BuildingSet
 
 # Two buildings are linked if their overlap covers at least this share of the smaller one.
 _LINKED = 0.3

@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 
 from bldgx.changes.evidence import LOOKED_BEYOND
-from bldgx.changes.plane import Plane
 from bldgx.changes.sides import Ground, Side, extent_around, polygon_side, raster_side
 from bldgx.changes.sources import PolygonSource, Source
 from bldgx.core.feedback import Feedback
@@ -20,6 +19,7 @@ from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.features import Bounds
 from bldgx.reading.vectors.polygons import Polygons, meets, place_near, place_together, repair
 from bldgx.reading.vectors.shapes import extent_of
+from bldgx.scoring.plane import Plane
 
 # Metres around a scene within which the other side's buildings are read.
 _MARGIN = 500

@@ -10,10 +10,8 @@ import numpy as np
 import pyarrow
 import shapely
 
-from bldgx.changes.alignment import Shift
 from bldgx.changes.fields import CHANGED_STATUSES, FIELDS, WORKING_FIELDS
 from bldgx.changes.linking import Groups, link
-from bldgx.changes.plane import CHUNK, Plane
 from bldgx.changes.sides import Side
 from bldgx.changes.verdicts import Verdict, Verdicts, judge
 from bldgx.core.arrays import Array
@@ -23,6 +21,8 @@ from bldgx.core.tables import FeatureBatch, table_of
 from bldgx.reading.vectors.fields import id_text
 from bldgx.reading.vectors.fingerprints import KEY_FIELD
 from bldgx.reading.vectors.polygons import repair
+from bldgx.scoring.alignment import Shift
+from bldgx.scoring.plane import CHUNK, Plane
 
 
 @dataclass(frozen=True)

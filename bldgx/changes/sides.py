@@ -8,9 +8,7 @@ import numpy as np
 import pyarrow
 import shapely
 
-from bldgx.changes.alignment import Shift
 from bldgx.changes.evidence import LOOKED_BEYOND, Coverage, Evidence, Probabilities, Surroundings
-from bldgx.changes.plane import BuildingSet, Plane
 from bldgx.changes.sources import PolygonSource, RasterSide
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import CORRECTED
@@ -26,6 +24,8 @@ from bldgx.reading.vectors.polygons import (
     hull_of,
     repair,
 )
+from bldgx.scoring.alignment import Shift
+from bldgx.scoring.plane import BuildingSet, Plane
 
 # If the imagery's edge cuts some polygons, it ends where they do, so they get only these metres.
 _LOOKED_BEYOND_FOUND = 2

@@ -10,9 +10,9 @@ import shapely
 
 from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
-from bldgx.changes.plane import CHUNK
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
+from bldgx.scoring.plane import CHUNK
 
 # A building is cut off if less than this share of it is in view.
 _WHOLLY_SEEN = 0.95

@@ -12,7 +12,6 @@ from typing import Any, get_args
 
 import numpy as np
 
-from bldgx.changes.alignment import FARTHEST, Shift, estimate_shift
 from bldgx.changes.placing import read_sides
 from bldgx.changes.rows import Changes, carried_fields, schema_with
 from bldgx.changes.sides import Side
@@ -44,6 +43,7 @@ from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Comparison
+from bldgx.scoring.alignment import FARTHEST, Shift, estimate_shift
 from bldgx.scoring.overlaps import reach_warning
 from bldgx.settings import (
     DEFAULT_MODEL,

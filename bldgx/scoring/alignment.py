@@ -16,10 +16,10 @@ import shapely
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
-from bldgx.changes.plane import BuildingSet
 from bldgx.core.arrays import Array, by_cell
 from bldgx.reading.vectors.polygons import repair
 from bldgx.scoring.overlaps import find_overlaps
+from bldgx.scoring.plane import BuildingSet
 
 # These six lengths are in metres. The patches have sides of _PATCH and pixels of _PIXEL.
 _PATCH = 96
