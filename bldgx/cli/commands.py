@@ -84,6 +84,7 @@ def predict(
         Path | None, Option(metavar="OUT.tif", help="Also write the probabilities, as a COG.")
     ] = None,
     aoi: o.Aoi = None,
+    guiding: o.Guiding,
     running: Running,
     outlining: Outlining,
     json: o.Json = False,
@@ -98,6 +99,7 @@ def vectorize(
     overwrite: o.Overwrite = False,
     *,
     raster: Annotated[Keywords, Only("gsd crs mask_value")],
+    guiding: o.Guiding,
     outlining: Annotated[Outlining, Without("min_height")],
     json: o.Json = False,
 ) -> None:

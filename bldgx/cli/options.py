@@ -37,11 +37,18 @@ Aoi = Annotated[
 
 # A line here gives a field of a settings class its flag, with the field's type and default.
 _GROUPED = {
-    # These say what to read of a layer or a mask.
+    # These say what to read of a layer, a mask or a guide.
     "layer": Option(help="The layer to read from a file that has several."),
-    "where": Option(metavar="SQL", help="Read only the polygons for which this holds."),
+    "where": Option(metavar="SQL", help="Read only the features for which this holds."),
     "encoding": Option(metavar="NAME", help="The code page of text that is not UTF-8, as cp1252."),
     "mask_value": Option(metavar="N|R,G,B", help="The value or colour of the buildings in a mask."),
+    "guide": Option(
+        metavar="FILE", help="Dots, addresses, parcels or rough footprints that part the houses."
+    ),
+    "guide_is": Option(
+        metavar="[dots|addresses|parcels|footprints]", help="What the guide is, instead of a guess."
+    ),
+    "id_field": Option(metavar="NAME", help="The field that holds the guide's ids."),
     # These belong to Reading.
     "ndsm": Option(metavar="FILE", help="Height above ground: a raster or a folder."),
     "dsm": Option(metavar="FILE", help="Surface elevation, with or without --dtm."),
@@ -109,6 +116,7 @@ class Without(Only):
 
 Keywords = dict[str, Any]
 Layers = Annotated[Keywords, Only("layer where encoding")]
+Guiding = Annotated[Keywords, Only("guide guide_is layer where encoding id_field")]
 LayersOrMasks = Annotated[Keywords, Only("layer where encoding mask_value")]
 
 

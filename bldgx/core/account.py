@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 Kind = Literal["imagery", "probabilities", "mask", "polygons"]
+GuideKind = Literal["dots", "addresses", "parcels", "footprints"]
 
 
 def listed_counts(counts: dict[str, int]) -> str:
     """Return words such as "1 point, 3 open lines"."""
-    singular = {"polygons": "polygon", "points": "point", "open lines": "open line"}
+    plurals = ("polygons", "points", "open lines", "dots", "parcels", "footprints")
+    singular = {"addresses": "address"} | {plural: plural[:-1] for plural in plurals}
     return ", ".join(
         f"{count:,} {singular.get(what, what) if count == 1 else what}"
         for what, count in counts.items()
@@ -27,18 +29,18 @@ class InputAccount:
         layer: The layer that was read.
         features: The buildings that were read.
         skipped: The number of features that were left out, for each reason.
-        id_field: The field that gave ``register_id``.
+        id_field: The field that gave ``register_id`` or ``guide_id``.
         sheets: The number of rasters that were used.
         hidden: The sheets that lie mostly under others.
         left_out: The files that were found among the sheets and not used.
         imagery_share: The share of the area that had imagery.
-        values: Which of a mask's values were taken as building.
+        values: Which of a mask's values were taken as building, or how a guide was taken.
         summary: All of this as one line of text.
     """
 
     role: str
     name: str
-    kind: Literal[Kind, "heights"]
+    kind: Literal[Kind, GuideKind, "heights"]
     layer: str | None = None
     features: int | None = None
     skipped: dict[str, int] = field(default_factory=dict)
@@ -53,7 +55,7 @@ class InputAccount:
     def __post_init__(self) -> None:
         skipped = listed_counts(self.skipped)
         parts = (
-            self.kind if self.features is None else listed_counts({"polygons": self.features}),
+            self.kind if self.features is None else listed_counts({self.kind: self.features}),
             self.layer and f"from the layer {self.layer}",
             skipped and f"skipped {skipped}",
             self.id_field and f"ids from {self.id_field}",

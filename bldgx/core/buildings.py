@@ -46,6 +46,7 @@ class Building(NamedTuple):
     orientation_deg: float
     truncated: bool
     quality: float | None = None
+    guide_id: str | None = None
     height_m: float | None = None
     height_max_m: float | None = None
     volume_m3: float | None = None

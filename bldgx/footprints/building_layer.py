@@ -66,7 +66,8 @@ class BuildingLayer:
         self._blocks, self._vectorizer, self._workers = blocks, vectorizer, workers
         self._extent = extent
         numbers = [*["quality"] * bool(vectorizer.calibration), *height_fields]
-        texts = dict.fromkeys(sheets.fields if sheets else (), TEXT)
+        guided = () if vectorizer.guide is None else ("guide_id",)
+        texts = dict.fromkeys((*guided, *(sheets.fields if sheets else ())), TEXT)
         schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER), **texts})
         self._sheets, self._min_height = sheets, -math.inf if min_height is None else min_height
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)

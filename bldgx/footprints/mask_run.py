@@ -17,6 +17,8 @@ from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
+from bldgx.footprints.guides.fitting import guided
+from bldgx.footprints.guides.source import GuideSource
 from bldgx.footprints.metadata import describe_run, stored_settings
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
@@ -87,6 +89,12 @@ class MaskRun:
         """The probabilities over a box that lies within ``grid``."""
         return ProbabilityMap(box, *self._mask.probabilities(box))
 
+    def follow(self, source: GuideSource) -> None:
+        """Fit the guide to a sample of the raster, and use it from now on."""
+        self._vectorizer = guided(
+            self._vectorizer, source, self.grid.box, self.probabilities, self._feedback
+        )
+
     def buildings(self) -> BuildingLayer:
         """Starts outlining. The work is done as the layer is written or gathered."""
         count = min(usable_cores(), limits.WORKERS, int(self.grid.box.area / _PIXELS_FOR_A_WORKER))
@@ -107,7 +115,7 @@ class MaskRun:
 
         def run(block: Box) -> BlockResult:
             around = self.probabilities(block.grown(HALO) & extent)
-            return workers.call(vectorize_block, around, block, self._vectorizer)
+            return workers.call(vectorize_block, around, block, self._vectorizer.near(block))
 
         tasks = (partial(run, block) for block in extent.pieces(_BLOCK))
         threads = workers.count + 1 if workers.count else min(usable_cores(), 2)

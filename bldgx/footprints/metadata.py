@@ -32,6 +32,8 @@ def describe_run(
         "thresholds": asdict(vectorizer.thresholds),
         "quality": vectorizer.calibration,
     }
+    if (guide := vectorizer.guide) is not None:
+        settings = {**settings, "guide": {"kind": guide.kind, "digest": guide.digest()}}
     return describe_layer(settings=json.dumps({**outlining, **settings}), **more)
 
 

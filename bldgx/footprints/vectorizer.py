@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,18 +11,21 @@ import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.box import Box
 from bldgx.core.buildings import Building
 from bldgx.footprints import quality
 from bldgx.footprints.ground_scale import GroundScale
+from bldgx.footprints.guides.guide import Claim, Guide, GuideMap
 from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
 from bldgx.footprints.measures import shape_fields
 from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.houses import split
 from bldgx.footprints.splitting.necks import cut_necks
 from bldgx.footprints.splitting.regions import Regions
-from bldgx.footprints.splitting.watershed import level, split
+from bldgx.footprints.splitting.watershed import above, level
 from bldgx.networks.card import Calibration, Thresholds
 from bldgx.reading.grid import Grid, apply
 from bldgx.settings import Outline
@@ -41,6 +44,7 @@ class PixelStats(NamedTuple):
     truncated: bool
     heights: RoofHeights | None
     cues: Array
+    claim: Claim
 
 
 Piece = tuple[shapely.Polygon, PixelStats]
@@ -54,6 +58,7 @@ class Vectorizer:
     thresholds: Thresholds
     kind: Outline
     calibration: Calibration | None = None
+    guide: Guide | None = None
 
     @cached_property
     def scale(self) -> GroundScale:
@@ -61,22 +66,33 @@ class Vectorizer:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Without the cached scale, which other threads may be filling."""
-        return Vectorizer, (self.grid, self.thresholds, self.kind, self.calibration)
+        return Vectorizer, (self.grid, self.thresholds, self.kind, self.calibration, self.guide)
+
+    def near(self, box: Box) -> "Vectorizer":
+        """Return one that serves for this box alone, and is light enough to send to a worker."""
+        return self if self.guide is None else replace(self, guide=self.guide.near(box))
 
     def find(self, maps: Iterable[ProbabilityMap]) -> list[Building]:
         """The buildings in maps that each hold whole clusters."""
         label_maps, kept = [], []
         for probabilities in maps:
-            labels = self.labels(probabilities)
+            guide = self.guide_over(probabilities)
+            labels = self.labels(probabilities, guide)
             regions = Regions(labels)
-            stats = self.stats(labels, regions, probabilities)
+            stats = self.stats(labels, regions, probabilities, guide)
             boxes = {n: box for n, box in regions.boxes.items() if self.is_building(stats[n])}
             label_maps.append(LabelMap(probabilities, labels, boxes))
             kept += [stats[label] for label in boxes]
         return self.describe(list(zip(self.outlines(label_maps), kept, strict=True)))
 
-    def labels(self, probabilities: ProbabilityMap) -> Array:
-        labels = split(probabilities, self.thresholds, self.scale)
+    def guide_over(self, probabilities: ProbabilityMap) -> GuideMap | None:
+        if not self.guide:
+            return None
+        is_roof = above(probabilities.building, self.thresholds.low)
+        return self.guide.over(probabilities.box, is_roof) if is_roof.any() else None
+
+    def labels(self, probabilities: ProbabilityMap, guide: GuideMap | None = None) -> Array:
+        labels = split(probabilities, self.thresholds, self.scale, guide)
         if self.kind == "regular":
             cut_necks(labels, probabilities.box[:2], self.scale)
         return labels
@@ -86,7 +102,11 @@ class Vectorizer:
         return self._is_large(area) and stats.peak > level(self.thresholds.high)
 
     def stats(
-        self, labels: Array, regions: Regions, probabilities: ProbabilityMap
+        self,
+        labels: Array,
+        regions: Regions,
+        probabilities: ProbabilityMap,
+        guide: GuideMap | None = None,
     ) -> dict[int, PixelStats]:
         inner, corner = (
             self.grid.box.grown(-1).moved(-probabilities.box.top, -probabilities.box.left),
@@ -96,6 +116,7 @@ class Vectorizer:
         if probabilities.missing.any():
             near_gap = cv2.dilate(probabilities.missing.astype(np.uint8), np.ones((3, 3), np.uint8))
             truncated |= regions.peak(near_gap) > 0
+        claims = {} if guide is None else guide.claims(labels)
         found = map(
             PixelStats,
             map(tuple, (regions.anchors + corner).tolist()),
@@ -110,6 +131,7 @@ class Vectorizer:
             quality.count_cues(labels, regions, probabilities)
             if self.calibration
             else np.empty((len(truncated), 0), int),
+            (claims.get(label, Claim()) for label in regions.boxes),
         )
         return dict(zip(regions.boxes, found, strict=True))
 
@@ -138,6 +160,7 @@ class Vectorizer:
                 orientation,
                 stats.truncated,
                 chance,
+                stats.claim.id,
                 *height_fields(stats.heights, area),
             )
             for (_, stats), wkb, east, north, chance, area, perimeter, orientation in zip(

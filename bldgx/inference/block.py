@@ -1,6 +1,6 @@
 """The unit of work: a pure function of the scene, the model and a box."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
 
@@ -24,13 +24,17 @@ _MIRROR_PASSES = 3
 
 @dataclass(frozen=True)
 class BlockJob:
-    """Everything about a run but the engine. It pickles, so it can be sent to a worker."""
+    """Everything about a run but the engine. It pickles, so it can be sent to a worker.
+
+    ``ready`` holds tiles that have been run beforehand, each until a block takes it.
+    """
 
     scene: Scene
     area: Shapes | None
     tiling: Tiling
     vectorizer: Vectorizer
     keep_probability: bool
+    ready: dict[Index, Strip] = field(default_factory=dict)
 
     def run(
         self,
@@ -51,7 +55,7 @@ class BlockJob:
         result = BlockResult(block, [], [])
         if probabilities is not None:
             result = (workers or Workers()).call(
-                vectorize_block, probabilities, block, self.vectorizer
+                vectorize_block, probabilities, block, self.vectorizer.near(block)
             )
             if self.keep_probability:
                 result = result._replace(
@@ -76,7 +80,9 @@ class BlockJob:
             to_run = [index for index in to_run if self.area.meets(tiling.support(index))]
         region = reduce(or_, map(tiling.box, to_run), around)
         patch = self.scene.read(region)
-        strips = self._infer(to_run, patch, region, engine) if patch else {}
+        strips = {index: strip for index in to_run if (strip := self.ready.pop(index, None))}
+        if patch:
+            strips |= self._infer([i for i in to_run if i not in strips], patch, region, engine)
         for index, future in shared.lent.items():
             boxes = strip_boxes(tiling.support(index), block, tiling.extent)
             future.set_result(

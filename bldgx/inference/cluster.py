@@ -92,8 +92,8 @@ class ClusterRunner:
         with ExitStack() as stack:
             self._client = _connect(running, stack)
             self._check_workers(job)
-            loaded = _Loaded(model, replace(running, scheduler=None), job)
-            self._client.register_plugin(loaded, name=self._name)
+            self._loaded = _Loaded(model, replace(running, scheduler=None), job)
+            self._client.register_plugin(self._loaded, name=self._name)
             stack.callback(self._unload)
             described = self._client.submit(_describe_engine, self._name).result()
             self.device, self.precision, self.warnings = described
@@ -105,6 +105,10 @@ class ClusterRunner:
         return _BLOCK
 
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
+        if job is not self._loaded.job:
+            # The job has got its guide since the workers ran the sample for that.
+            self._loaded.job = replace(job, ready={})
+            self._client.register_plugin(self._loaded, name=self._name)
         tasks = _group(blocks, self._threads())
         submitted = (self._client.submit(_run_task, self._name, t, pure=False) for t in tasks)
         try:

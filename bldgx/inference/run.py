@@ -1,7 +1,8 @@
 """A scene, a model and an engine, opened once and shared by every command that predicts."""
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial, reduce
 from operator import or_
 
@@ -14,6 +15,8 @@ from bldgx.core.privacy import file_name
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
+from bldgx.footprints.guides.fitting import guided
+from bldgx.footprints.guides.source import GuideSource
 from bldgx.footprints.metadata import describe_run
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult
@@ -28,6 +31,7 @@ from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Outlining, Reading, Running
 
 _CACHED_TILES = 64
+_MOST_READY_TILES = 100
 _WHOLLY_SEEN, _BARELY_SEEN = 0.98, 0.02
 
 
@@ -116,20 +120,24 @@ class PreparedRun:
 
         Only the tiles under the box are run, and the latest results are kept for the next call.
         """
-        result, inside = ProbabilityMap.unseen(box), box & self.scene.grid.box
-        if inside.area and (patch := self.scene.read(inside)) is not None:
-            indices, threads = self.plan.tiling.covering(inside), self.runner.threads
-            tiles = zip(
-                indices, on_threads((partial(self._tile, i) for i in indices), threads), strict=True
-            )
-            strips = {index: strip for index, strip in tiles if strip is not None}
-            found = self.job.assemble(strips, patch, inside, inside)
-            result = result._replace(
-                height=None if found.height is None else np.full(box.shape, np.nan, np.float32),
-                ground=None if found.ground is None else np.full(box.shape, np.nan, np.float32),
-            )
-            result.paste(found)
-        return result
+        return self._blended(box, self._tile)
+
+    def follow(self, source: GuideSource) -> None:
+        """Fit the guide to a sample of the scene, and use it from now on.
+
+        The tiles of the sample are kept, so that a small scene is not run twice.
+        """
+        ready: dict[Index, Strip] = {}
+
+        def tile(index: Index) -> Strip | None:
+            strip = ready.get(index) or self._run_tile(index)
+            if strip and len(ready) < _MOST_READY_TILES:
+                ready[index] = strip
+            return strip
+
+        sample = partial(self._blended, tile=tile)
+        self.vectorizer = guided(self.vectorizer, source, self.extent, sample, self.feedback)
+        self.job = replace(self.job, vectorizer=self.vectorizer, ready=ready)
 
     def run(self, blocks: Sequence[Box], done: float = 0) -> Generator[BlockResult, None, None]:
         """Predicts and outlines the blocks. Progress counts on from ``done`` megapixels."""
@@ -184,6 +192,22 @@ class PreparedRun:
                 f"{1 - share:.0%} of the area has no imagery in {self.scene.name}, so buildings "
                 "there are missing."
             )
+
+    def _blended(self, box: Box, tile: Callable[[Index], Strip | None]) -> ProbabilityMap:
+        result, inside = ProbabilityMap.unseen(box), box & self.scene.grid.box
+        if inside.area and (patch := self.scene.read(inside)) is not None:
+            indices, threads = self.plan.tiling.covering(inside), self.runner.threads
+            tiles = zip(
+                indices, on_threads((partial(tile, i) for i in indices), threads), strict=True
+            )
+            strips = {index: strip for index, strip in tiles if strip is not None}
+            found = self.job.assemble(strips, patch, inside, inside)
+            result = result._replace(
+                height=None if found.height is None else np.full(box.shape, np.nan, np.float32),
+                ground=None if found.ground is None else np.full(box.shape, np.nan, np.float32),
+            )
+            result.paste(found)
+        return result
 
     def _run_tile(self, index: Index) -> Strip | None:
         return self.runner.run_tile(self.job, index)

@@ -25,7 +25,7 @@ from bldgx.writing.workspace import Workspace, failing_clearly
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
 # Work that was saved with another layout of the records does not fit.
-_LAYOUT = 2
+_LAYOUT = 3
 _CACHED_BLOCKS = 4
 
 

@@ -82,8 +82,13 @@ class _Patch(NamedTuple):
     perfect: float
 
 
-def estimate_shift(now: BuildingSet, before: BuildingSet) -> Shift | None:
-    """Return the shift from ``before`` to ``now``, or None if too few buildings agree on one."""
+def estimate_shift(
+    now: BuildingSet, before: BuildingSet, fewest: int = _FEWEST_BUILDINGS
+) -> Shift | None:
+    """Return the shift from ``before`` to ``now``, or None if too few buildings agree on one.
+
+    Eight are always enough, and ``fewest`` can lower that.
+    """
     patches = list(_correlate(now, before))
     if not patches:
         return None
@@ -114,7 +119,7 @@ def estimate_shift(now: BuildingSet, before: BuildingSet) -> Shift | None:
     grid = np.indices((span // step).astype(int) + 2)
     nodes = _fit(places, shifts, weights, origin + step * grid.reshape(2, -1).T)
     shift = Shift(origin, step, nodes.T.reshape(grid.shape))
-    return shift if _has_support(shift, now, before) else None
+    return shift if _has_support(shift, now, before, min(fewest, _FEWEST_BUILDINGS)) else None
 
 
 def _correlate(now: BuildingSet, before: BuildingSet) -> Iterator[_Patch]:
@@ -190,7 +195,7 @@ def _fit(places: Array, shifts: Array, weights: Array, points: Array) -> Array:
     return np.einsum("pn,pnd->pd", weights, shifts[near]) + np.einsum("pc,pcd->pd", away, slopes)
 
 
-def _has_support(shift: Shift, now: BuildingSet, before: BuildingSet) -> bool:
+def _has_support(shift: Shift, now: BuildingSet, before: BuildingSet, fewest: int) -> bool:
     """Return whether enough buildings, once shifted, mostly overlap one in the other set."""
     supported = 0
     for rows in before.neighbourhoods():
@@ -199,6 +204,6 @@ def _has_support(shift: Shift, now: BuildingSet, before: BuildingSet) -> bool:
         first, second, area = find_overlaps(old, new)
         smaller = np.minimum(shapely.area(old[first]), shapely.area(new[second]))
         supported += int((area > 0.7 * smaller).sum())
-        if supported >= _FEWEST_BUILDINGS:
+        if supported >= fewest:
             return True
     return False

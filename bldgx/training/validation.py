@@ -13,8 +13,9 @@ from bldgx.core.box import Box
 from bldgx.errors import InputError
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.splitting.houses import split
 from bldgx.footprints.splitting.regions import relabel
-from bldgx.footprints.splitting.watershed import above, split
+from bldgx.footprints.splitting.watershed import above
 from bldgx.networks.card import Thresholds
 from bldgx.results import Scores
 from bldgx.scoring.pixels import confusion, pixel_scores, ratio

@@ -6,10 +6,12 @@ from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
+from bldgx.core.account import GuideKind
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource
+from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSource, VectorSource
 from bldgx.core.machine import require
 from bldgx.errors import with_arguments
+from bldgx.footprints.guides.source import GuideSource
 from bldgx.footprints.seen_area import SEEN_KEY
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
@@ -28,6 +30,12 @@ def find_buildings(
     model: ModelSource = DEFAULT_MODEL,
     model_card: CardSource | None = None,
     aoi: AreaSource | None = None,
+    guide: VectorSource | None = None,
+    guide_is: GuideKind | None = None,
+    layer: str | None = None,
+    where: str | None = None,
+    encoding: str | None = None,
+    id_field: str | None = None,
     reading: Reading = Reading(),
     running: Running = Running(),
     outlining: Outlining = Outlining(),
@@ -43,6 +51,12 @@ def find_buildings(
         model: A shipped model's name, a model file, an ONNX file, a torch module or a function.
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         aoi: The area to work on: polygons, or west, south, east and north in degrees.
+        guide: Dots, addresses, parcels or rough footprints that say where buildings end.
+        guide_is: Which of those it is, instead of a guess.
+        layer: The guide's layer, in a file that has several.
+        where: An OGR SQL condition that chooses among the guide's features.
+        encoding: The code page of the guide's text, if that is not UTF-8.
+        id_field: The guide's field that gives each building its ``guide_id``.
         reading: How the scene and its heights are read.
         running: How the network is run.
         outlining: How probabilities become polygons.
@@ -66,6 +80,7 @@ def find_buildings(
     import geopandas
 
     feedback = Feedback(progress)
+    guiding = GuideSource.of(guide, guide_is, layer, where, encoding, id_field)
     with reading_session():
         run = PreparedRun(
             as_locations(scenes),
@@ -77,6 +92,8 @@ def find_buildings(
             outlining=outlining,
         )
         with closing(run):
+            if guiding:
+                run.follow(guiding)
             buildings = run.buildings()
             found = buildings.gather("the buildings")
     if not len(found.geometries):

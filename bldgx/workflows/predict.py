@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from bldgx.core import limits
+from bldgx.core.account import GuideKind
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     GDAL_SIDECARS,
@@ -14,9 +15,11 @@ from bldgx.core.locations import (
     Location,
     ModelSource,
     RasterSource,
+    VectorSource,
     suffix,
 )
 from bldgx.errors import InputError
+from bldgx.footprints.guides.source import GuideSource
 from bldgx.inference.run import PreparedRun
 from bldgx.inference.saved_run import SavedRun
 from bldgx.networks.opening import open_model
@@ -36,6 +39,12 @@ def predict(
     model_card: CardSource | None = None,
     probability: Location | None = None,
     aoi: AreaSource | None = None,
+    guide: VectorSource | None = None,
+    guide_is: GuideKind | None = None,
+    layer: str | None = None,
+    where: str | None = None,
+    encoding: str | None = None,
+    id_field: str | None = None,
     overwrite: bool = False,
     restart: bool = False,
     reading: Reading = Reading(),
@@ -57,6 +66,12 @@ def predict(
         model_card: What a model from another tool takes and gives: a TOML file, or its keys.
         probability: A GeoTIFF to write the probabilities to as well.
         aoi: The area to work on: polygons, or west, south, east and north in degrees.
+        guide: Dots, addresses, parcels or rough footprints that say where buildings end.
+        guide_is: Which of those it is, instead of a guess.
+        layer: The guide's layer, in a file that has several.
+        where: An OGR SQL condition that chooses among the guide's features.
+        encoding: The code page of the guide's text, if that is not UTF-8.
+        id_field: The guide's field that gives each building its ``guide_id``.
         overwrite: Replace outputs that exist.
         restart: Discard the work of an interrupted run.
         reading: How the scene and its heights are read.
@@ -78,6 +93,7 @@ def predict(
     """
     started, feedback = time.monotonic(), Feedback(progress)
     raster = None if probability is None else Path(probability)
+    guiding = GuideSource.of(guide, guide_is, layer, where, encoding, id_field)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
         sources = as_locations(scenes)
@@ -92,13 +108,15 @@ def predict(
             outlining=outlining,
             keep_probability=raster is not None,
         )
-        _check_targets(target, raster, run, aoi, overwrite=overwrite)
+        _check_targets(target, raster, run, [aoi, guide], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         raster_space = raster and stack.enter_context(Workspace(raster))
         # Check again under the lock, since another run may have finished in between.
         check_destination(target, (), overwrite=overwrite)
 
         stack.enter_context(closing(run))
+        if guiding:
+            run.follow(guiding)
         saved = stack.enter_context(closing(SavedRun(run, workspace, "journal", restart=restart)))
         buildings = saved.buildings()
         buildings.write(workspace)
@@ -134,9 +152,9 @@ def predict(
 
 
 def _check_targets(
-    target: Path, raster: Path | None, run: PreparedRun, aoi: object, *, overwrite: bool
+    target: Path, raster: Path | None, run: PreparedRun, vectors: list[object], *, overwrite: bool
 ) -> None:
-    inputs, scene = [*run.plan.files(), *run.model.files, aoi], run.scene
+    inputs, scene = [*run.plan.files(), *run.model.files, *vectors], run.scene
     vector_file.check_output(
         target, scene.grid.crs, inputs, overwrite=overwrite, has_height=scene.height is not None
     )

@@ -3,8 +3,10 @@
 import time
 from contextlib import ExitStack, closing
 
+from bldgx.core.account import GuideKind
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, RasterSource
+from bldgx.core.locations import Location, RasterSource, VectorSource
+from bldgx.footprints.guides.source import GuideSource
 from bldgx.footprints.mask_run import MaskRun
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import MaskValue, Selection
@@ -24,6 +26,12 @@ def vectorize(
     gsd: float | None = None,
     crs: str | None = None,
     mask_value: MaskValue | None = None,
+    guide: VectorSource | None = None,
+    guide_is: GuideKind | None = None,
+    layer: str | None = None,
+    where: str | None = None,
+    encoding: str | None = None,
+    id_field: str | None = None,
     progress: bool = False,
 ) -> Vectorized:
     """Turn a probability raster or a mask into buildings.
@@ -38,6 +46,12 @@ def vectorize(
         gsd: The ground size of a pixel in metres, instead of the file's.
         crs: The CRS, instead of the file's.
         mask_value: The value of a mask's buildings, several such values, or their colour.
+        guide: Dots, addresses, parcels or rough footprints that say where buildings end.
+        guide_is: Which of those it is, instead of a guess.
+        layer: The guide's layer, in a file that has several.
+        where: An OGR SQL condition that chooses among the guide's features.
+        encoding: The code page of the guide's text, if that is not UTF-8.
+        id_field: The guide's field that gives each building its ``guide_id``.
         progress: Show progress and warnings on standard error.
 
     Returns:
@@ -52,6 +66,7 @@ def vectorize(
         ```
     """
     started, feedback = time.monotonic(), Feedback(progress)
+    guiding = GuideSource.of(guide, guide_is, layer, where, encoding, id_field)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
         (location,) = as_locations(probability)
@@ -59,11 +74,13 @@ def vectorize(
         reading, selection = Reading(gsd=gsd, crs=crs), Selection.of(None, None, mask_value)
         run = MaskRun(location, reading, outlining, feedback, selection, role="raster")
         selection.refuse_unused()
-        inputs = [location, *run.raster.files]
+        inputs = [location, *run.raster.files, guide]
         vector_file.check_output(target, run.grid.crs, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         # Check again under the lock, since another run may have finished in between.
         check_destination(target, (), overwrite=overwrite)
+        if guiding:
+            run.follow(guiding)
         buildings = stack.enter_context(closing(run)).buildings()
         buildings.write(workspace)
         buildings.publish(workspace)

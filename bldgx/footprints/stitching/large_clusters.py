@@ -43,7 +43,7 @@ def find_in_cells(
     extent = reduce(or_, parts)
     places = sorted({cell for part in parts for cell in part.cells(_CELL)})
     tasks = (
-        partial(workers.call, _find_in_cell, around, cell, vectorizer)
+        partial(workers.call, _find_in_cell, around, cell, vectorizer.near(around.box))
         for cell in (Box.cell(*place, _CELL) & extent for place in places)
         if (around := assemble(cell.grown(_CONTEXT) & extent)) and around.cut(cell).building.any()
     )
@@ -62,11 +62,14 @@ def _find_in_cell(
     around: ProbabilityMap, cell: Box, vectorizer: Vectorizer
 ) -> tuple[Box, list[Building], list[tuple[Piece, list[Contact]]]]:
     """The cell, its whole buildings, and the pieces that go on in other cells."""
-    wide = vectorizer.labels(around)
+    guide = vectorizer.guide_over(around)
+    wide = vectorizer.labels(around, guide)
     labels = relabel(wide[cell.within(around.box)], connectivity=4)
     contacts = _continuations(wide, around.box, labels, cell)
     regions, probabilities = Regions(labels), around.cut(cell)
-    stats = vectorizer.stats(labels, regions, probabilities)
+    stats = vectorizer.stats(
+        labels, regions, probabilities, guide and guide.cut(cell.within(around.box))
+    )
     kept = {
         label: box
         for label, box in regions.boxes.items()
@@ -106,6 +109,7 @@ def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterat
             any(e.truncated for e in members),
             combine_heights((e.heights, e.pixels) for e in members),
             np.sum([e.cues for e in members], axis=0),
+            max((e.claim for e in members), key=lambda claim: (claim.pixels, claim.id or "")),
         )
         # Smoothing the joins would move walls that a neighbour shares.
         if alone and len(parts) == 1:

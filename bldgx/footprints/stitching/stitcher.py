@@ -67,10 +67,14 @@ class Stitcher:
             elif whole := assemble(extent):
                 batch.append(whole)
             if sum(probabilities.box.area for probabilities in batch) > _BATCH_PIXELS:
-                yield partial(self._workers.call, self._vectorizer.find, batch)
+                yield self._task(batch)
                 batch = []
         if batch:
-            yield partial(self._workers.call, self._vectorizer.find, batch)
+            yield self._task(batch)
+
+    def _task(self, batch: list[ProbabilityMap]) -> Task:
+        vectorizer = self._vectorizer.near(reduce(or_, (cluster.box for cluster in batch)))
+        return partial(self._workers.call, vectorizer.find, batch)
 
     def _assembler(self, cluster: list[Part]) -> Callable[[Box], ProbabilityMap | None]:
         load = lru_cache(4)(self._load)

@@ -1,4 +1,4 @@
-"""Finds the table in a CSV file, as people and spreadsheets save it, and its column of outlines."""
+"""Finds the table in a CSV file, as people and spreadsheets save it, and its geometries."""
 
 import csv
 import io
@@ -18,6 +18,12 @@ _GEOMETRY = re.compile(
     re.DOTALL,
 )
 _AREA = re.compile("(?i)POLYGON|SURFACE|^0[01]0[36]")
+_AXES = (
+    re.compile(
+        r"(?i)(point_|coord_?)?(x|lon(g(itude)?)?|lng|east(ing)?|(rechts|ost)wert)(_?coord\w*)?"
+    ),
+    re.compile(r"(?i)(point_|coord_?)?(y|lat(itude)?|north(ing)?|(hoch|nord)wert)(_?coord\w*)?"),
+)
 _SAMPLE_LINES = 500
 # Python's reader refuses a longer cell, so long runs of coordinates are cut out of the sample.
 _COORDINATES = re.compile(r"(?<=[(\[])[-+\d.eE, \[\]()]{2000,}(?=[)\]])|(?<=\w{2000})\w+")
@@ -36,11 +42,16 @@ def plain_copy(path: Path, name: str, folder: Path) -> tuple[Path, dict[str, str
         for line in lines[:_SAMPLE_LINES]
     )
     tables = [found for separator in _SEPARATORS if (found := _table_in(sample, separator))]
-    if not tables:
+    if tables:
+        _, start, column, separator = max(tables, key=lambda table: table[0])
+        columns = {"GEOM_POSSIBLE_NAMES": re.sub(r"[^ -+\--~].*", "*", column)}
+    elif points := _points_in(sample):
+        start, separator, columns = points
+    else:
         raise InputError(
-            f"{name} has no column of outlines under a header; give a CSV with a WKT column."
+            f"{name} has no column of outlines under a header; give a CSV with a WKT column, or "
+            "for points with the columns x and y, or lon and lat."
         )
-    _, start, column, separator = max(tables, key=lambda table: table[0])
     copy = folder / f"{path.stem}.csv"
     with copy.open("wb") as file:
         file.writelines(line for line in lines[start:] if line.strip(b",;|\t\r\n "))
@@ -48,11 +59,22 @@ def plain_copy(path: Path, name: str, folder: Path) -> tuple[Path, dict[str, str
         shutil.copyfile(sidecar, copy.with_suffix(sidecar.suffix))
     return copy, {
         "SEPARATOR": _SEPARATORS[separator],
-        "GEOM_POSSIBLE_NAMES": re.sub(r"[^ -+\--~].*", "*", column),
+        **columns,
         "KEEP_GEOM_COLUMNS": "NO",
         "MAX_LINE_SIZE": "-1",
         "HEADERS": "YES",
     }
+
+
+def _points_in(sample: str) -> tuple[int, str, dict[str, str]] | None:
+    """Return the line of a header that names two axes, its separator, and GDAL's options."""
+    for start, line in enumerate(io.StringIO(sample, newline="")):
+        for separator in _SEPARATORS:
+            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
+            x, y = (next(filter(axis.fullmatch, cells), None) for axis in _AXES)
+            if x and y:
+                return start, separator, {"X_POSSIBLE_NAMES": x, "Y_POSSIBLE_NAMES": y}
+    return None
 
 
 def _table_in(sample: str, separator: str) -> tuple[int, int, str, str] | None:

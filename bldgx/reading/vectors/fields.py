@@ -28,6 +28,10 @@ _ID_NAMES = (
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
     r"fid",
 )
+_ADDRESS = re.compile(
+    r"(?i)add?ress?|^addr(?![a-z])|street|stra(ss|ß|at)|calle|^(rue|voie|nom_voie|via|rua)$"
+    r"|(house?|haus|huis|hus)_?(n[or]|num)|^hnr|post_?code|postal|^(plz|zip)"
+)
 _SAMPLE = 1000
 
 
@@ -62,6 +66,10 @@ def holds_ids(table: pyarrow.Table, field: str) -> bool:
 
 def is_building_id(field: str) -> bool:
     return bool(re.fullmatch("|".join(_ID_NAMES[:2]), field, re.IGNORECASE))
+
+
+def is_address_field(field: str) -> bool:
+    return bool(_ADDRESS.search(field))
 
 
 def is_our_id(table: pyarrow.Table, field: str) -> bool:

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -21,11 +22,23 @@ from bldgx.reading.vectors.standing import lifecycle_fields, only_standing
 from bldgx.reading.vectors.stored import Role, StoredLayer
 
 _SMALLEST_IN_METRES = 1e-3
-_NO_POLYGONS = (Role.POINTS, Role.OPEN_LINES, Role.WITHOUT_AN_AREA, Role.WITHOUT_A_GEOMETRY)
+_UNUSABLE = (
+    Role.POINTS,
+    Role.POLYGONS,
+    Role.OPEN_LINES,
+    Role.WITHOUT_AN_AREA,
+    Role.WITHOUT_A_GEOMETRY,
+)
+
+Wanted = Literal["polygons", "points", "either"]
+"""The geometries to read. Of a layer with both, ``"either"`` reads those that it has more of."""
 
 
 def read_layer(
-    source: VectorSource, selection: Selection, window: Window | None = None
+    source: VectorSource,
+    selection: Selection,
+    window: Window | None = None,
+    wanted: Wanted = "polygons",
 ) -> StoredLayer:
     """Read any polygons, such as zones. A format with an index gives only those near ``window``."""
     if is_location(source):
@@ -35,12 +48,17 @@ def read_layer(
     if selection.where is not None:
         selection.applied.add("where")
         layer = filtered(layer, selection.where)
-    lost = layer.skipped(*_NO_POLYGONS)
+    has_more_points = (layer.roles == Role.POINTS).sum() > layer.is_building.sum()
+    if wanted == "points" or (wanted == "either" and has_more_points):
+        layer = layer.as_points()
+    lost, kind = layer.skipped(*_UNUSABLE), "points" if layer.holds_points else "polygons"
     if not layer.is_building.any() and lost.keys() - {"without a geometry"}:
+        if layer.holds_points:
+            raise InputError(f"{layer.name} holds polygons or lines, but no point; give points.")
         raise InputError(f"{layer.name} holds points or open lines, but no polygon; give outlines.")
     if total := sum(lost.values()):
         layer = layer.warn(
-            f"skipped the features that are not polygons, which is "
+            f"skipped the features that are not {kind}, which is "
             f"{total / layer.chosen.sum():.0%} of them: {listed_counts(lost)}."
         )
     if layer.features.incomplete and not takes_all(selection.where or selection.spare_where):
@@ -89,9 +107,14 @@ def read_buildings(
     return settled(examined(read_layer(source, selection, window), selection))
 
 
-def read_found(source: VectorSource, selection: Selection) -> StoredLayer:
+def read_found(
+    source: VectorSource,
+    selection: Selection,
+    window: Window | None = None,
+    wanted: Wanted = "polygons",
+) -> StoredLayer:
     """Read buildings that are to be judged. One that is drawn twice is then a fault, and stays."""
-    return settled(_standing(read_layer(source, selection), selection)[0])
+    return settled(_standing(read_layer(source, selection, window, wanted), selection)[0])
 
 
 def read_polygons(source: VectorSource | Polygons, selection: Selection | None = None) -> Polygons:

@@ -40,6 +40,7 @@ class Role(IntEnum):
     NOT_STANDING = 6
     REPEATS = 7
     DISTRICTS = 8
+    POLYGONS = 9
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class StoredLayer:
         roles: Its ``Role``.
         is_former: Whether it is known not to stand, even if ``--where`` leaves it out.
         originals: For the row of each repeat, that of the building which it repeats.
+        holds_points: Whether its points stand for the buildings, in place of its polygons.
         doubts: Why it is unclear which features are buildings, with the remedy.
     """
 
@@ -70,6 +72,7 @@ class StoredLayer:
     is_former: Array
     warnings: tuple[str, ...]
     originals: Mapping[int, int] = field(default_factory=dict)
+    holds_points: bool = False
     doubts: tuple[str, ...] = ()
 
     @classmethod
@@ -116,6 +119,10 @@ class StoredLayer:
         roles = self.roles.copy()
         roles[rows] = role
         return replace(self, roles=roles)
+
+    def as_points(self) -> "StoredLayer":
+        layer = self.with_role(self.is_building, Role.POLYGONS)
+        return replace(layer.with_role(self.roles == Role.POINTS, Role.BUILDING), holds_points=True)
 
     def warn(self, warning: str) -> "StoredLayer":
         return replace(self, warnings=(*self.warnings, f"{self.name}: {warning}"))
@@ -216,8 +223,8 @@ class StoredLayer:
 def _examined(wkb: Array) -> tuple[Array, ...]:
     """Return the arrays of a layer for some of its features, and which of them are closed lines."""
     stored = wkb_tools.parse(wkb)
-    filled = fill_closed_lines(stored)
-    shapes = repair(filled)
+    dimensions = np.where(shapely.is_empty(stored), -1, shapely.get_dimensions(stored))
+    shapes = repair(fill_closed_lines(np.where(dimensions == 0, np.array(None), stored)))
     has_area = shapely.area(shapes) > 0
     # Most features are sound as they are stored, and share their bytes with their outline.
     is_sound = np.fromiter(map(operator.is_, shapes, stored), bool, len(wkb))
@@ -230,7 +237,6 @@ def _examined(wkb: Array) -> tuple[Array, ...]:
     wholes = np.where(_is_flat(stored), stored, shapes)
     several = np.flatnonzero(shapely.get_num_geometries(wholes) > 1)
     parts[several] = np.bincount(_parts_with_area(wholes[several])[1], minlength=len(several))
-    dimensions = np.where(shapely.is_empty(stored), -1, shapely.get_dimensions(stored))
     roles = np.where(has_area, Role.BUILDING, Role.POINTS + dimensions).astype(np.uint8)
     is_line = has_area & (dimensions == 1)
     areas = np.nan_to_num(shapely.area(shapes))

@@ -1,0 +1,1 @@
+"""Uses the dots, addresses, footprints or parcels that a user has, to tell houses apart."""

@@ -1,0 +1,213 @@
+"""How each kind of guide divides one roof.
+
+Each rule takes the roof, the parts that the model alone sees in it, the number of the guide's
+feature at each pixel, and the features' areas and perimeters in pixels. It returns the new parts.
+"""
+
+import math
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+
+from bldgx.core.arrays import Array
+from bldgx.footprints.splitting.regions import Regions, relabel
+from bldgx.footprints.splitting.watershed import Borders, Roof, above, components, flood
+
+# Where the model sees no wall, a border is drawn half-way between two markers. For that the relief
+# rises by this many levels for each metre from a marker, up to a distance.
+_RISE, _RISING_FOR = 15.0, 5.0
+# Points within twice this many metres of each other are one.
+_POINT_RADIUS = 0.7
+# A part without a dot joins a neighbour that has one, unless the building probability between them
+# is below this. It may do so through a few other parts, but not through a whole street.
+_CLEAR_GAP, _MOST_LINKS = 0.6, 2
+# The model sees a wall where the mean edge probability along a border reaches this.
+_FAINT_WALL, _CLEAR_WALL = 0.15, 0.85
+_SMALLEST_HOUSE = 8.0  # m2
+# A footprint that has less than this share on a roof is that of a neighbour, or is demolished.
+_ON_THE_ROOF = 0.3
+# This share of the way from a footprint's wall to its middle is too unsure to be its marker.
+_ROUGH_RIM = 0.2
+# A parcel's line may move this many metres, onto a wall that the model sees.
+_SLACK = 0.5
+# A strip of roof on a parcel is its neighbour's eaves if it is narrower than the first width, or
+# than the second while it fills little of the parcel.
+_EAVES, _WIDE_EAVES, _FILLED = 1.6, 2.6, 0.25
+# A roof whose edge probability stays under the second figure across this many metres is a hall,
+# since hardly any row of houses is so deep.
+_HALL, _NO_WALL = 15.0, 0.1
+# More parts than this on one parcel are several buildings, however faint their walls.
+_MOST_WINGS = 6
+# A part with less than this share of its neighbour's area is a wing of it, whatever the wall.
+_WING = 0.5
+_AROUND = np.ones((3, 3), np.uint8)
+
+Doubt = Callable[[Array, Borders, Array], Array]
+"""Says which borders are doubted, from the labels, the borders and their edge probabilities."""
+
+
+def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+    """Give each dot one building. A part far from all dots stays, as in an area not yet dotted."""
+    is_dot = (numbers > 0) & roof.mask
+    is_claimed = np.bincount(parts[is_dot], minlength=parts.max() + 1) > 0
+    if len(is_claimed) > 2:
+        borders = Borders(parts)
+        is_joined = borders.mean(roof.building) >= _CLEAR_GAP
+        links = borders.sides[:, is_joined]
+        for _ in range(_MOST_LINKS):
+            is_claimed[links[:, is_claimed[links].any(axis=0)]] = True
+    claimed = is_claimed.take(parts)
+    if np.count_nonzero(is_dot) == 1:
+        return np.where(claimed, parts.max() + 1, parts)
+    grown = _grown(roof, _around_points(roof, is_dot, claimed), claimed)
+    return np.where(claimed, grown + parts.max(), parts)
+
+
+def by_addresses(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+    """Divide each part among its addresses, and keep the borders on which a wall is seen."""
+    is_address = (numbers > 0) & roof.mask
+    crowded = np.flatnonzero(np.bincount(parts[is_address]) >= 2).tolist()
+    boxes = Regions(parts).boxes if crowded else {}
+    for label in crowded:
+        top, left, bottom, right = boxes[label]
+        where = np.s_[top:bottom, left:right]
+        part = Roof(parts[where] == label, roof.building[where], roof.edge[where], roof.pixel_area)
+        grown = _grown(part, _around_points(part, is_address[where], part.mask), part.mask)
+        np.copyto(parts[where], _with_seen_walls(part, grown) + parts.max(), where=part.mask)
+    return parts
+
+
+def by_footprints(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+    """Give each footprint on the roof one building. A part outside them all is a new one."""
+    found, counts = np.unique(numbers[roof.mask], return_counts=True)
+    standing = found[counts >= _ON_THE_ROOF * sizes[found, 0]]
+    if not len(standing) or (len(standing) == 1 and parts.max() == 1):
+        return parts
+    numbers = np.where(np.isin(numbers, standing), numbers, 0)
+    half_widths = 2 * sizes[numbers, 0] / sizes[numbers, 1]
+    markers = numbers * ((_depths(numbers) > _ROUGH_RIM * half_widths + 0.5) & roof.mask)
+    is_new = 2 * np.bincount(parts.ravel(), numbers.ravel() > 0) < np.bincount(parts.ravel())
+    is_new[0] = False
+    outside = parts * (is_new.take(parts) & (numbers == 0))
+    markers = np.where(_depths(outside) > 1, outside + standing.max(), markers)
+    return _grown(roof, markers, roof.mask) if markers.any() else parts
+
+
+def by_parcels(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+    """Cut the roof along the parcels' lines. Within a parcel, keep only the clear walls."""
+    pixel = math.sqrt(roof.pixel_area)
+    pieces = (numbers + 1) * roof.mask
+    if ((pieces != pieces.max()) & roof.mask).any():
+        pieces = relabel(pieces, connectivity=4)
+        depths, areas = _depths(pieces) * pixel, roof.areas(pieces)
+        widths, parcels = np.zeros(len(areas)), np.zeros(len(areas), int)
+        np.maximum.at(widths, pieces[roof.mask], 2 * depths[roof.mask])
+        parcels[pieces] = numbers
+        is_filled = areas >= _FILLED * sizes[parcels, 0] * roof.pixel_area
+        is_house = (widths >= np.where(is_filled, _EAVES, _WIDE_EAVES)) & (areas > 0)
+        markers = pieces * (is_house.take(pieces) & (depths > _SLACK + pixel / 2))
+        pieces = _grown(roof, markers, roof.mask) if is_house.sum() > 1 else roof.mask * 1
+        pieces = _with_whole_halls(roof, pieces)
+    if parts.max() == 1:
+        return pieces
+    return _with_clear_walls(roof, parts, pieces)
+
+
+RULES = {
+    "dots": by_dots,
+    "addresses": by_addresses,
+    "footprints": by_footprints,
+    "parcels": by_parcels,
+}
+
+
+def _metres_from(roof: Roof, mask: Array) -> Array:
+    return cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, 5) * math.sqrt(
+        roof.pixel_area
+    )
+
+
+def _depths(labels: Array) -> Array:
+    """Return how many pixels each labelled pixel's centre lies within its label."""
+    plane = labels.astype(np.float32)
+    is_inner = (cv2.erode(plane, _AROUND, borderValue=0) == cv2.dilate(plane, _AROUND)) & (
+        labels > 0
+    )
+    depths = cv2.distanceTransform(is_inner.view(np.uint8), cv2.DIST_L2, 5)
+    return (depths + 0.5) * (labels > 0)
+
+
+def _around_points(roof: Roof, is_point: Array, within: Array) -> Array:
+    return components((_metres_from(roof, is_point & within) <= _POINT_RADIUS) & within)
+
+
+def _grown(roof: Roof, markers: Array, within: Array) -> Array:
+    """Flood from the markers. The root makes the most of walls that the model barely sees."""
+    rise = _RISE * np.minimum(_metres_from(roof, markers > 0), _RISING_FOR)
+    relief = np.sqrt(roof.relief * np.float32(255 / 4)) + rise
+    return flood(relief.astype(np.uint8), markers.astype(np.int32), within)
+
+
+def _joined(labels: Array, borders: Borders, is_removed: Array) -> Array:
+    """Give the labels that removed borders connect the lowest of their numbers."""
+    lowest, links = np.arange(labels.max() + 1), borders.sides[:, is_removed]
+    while (lowest[links[0]] != lowest[links[1]]).any():
+        np.minimum.at(lowest, links.ravel(), np.tile(lowest[links].min(axis=0), 2))
+    return lowest.take(labels)
+
+
+def _without_doubted(roof: Roof, labels: Array, doubt: Doubt) -> Array:
+    """Remove the doubted borders, the faintest first, and judge those that are left afresh."""
+    while (borders := Borders(labels)).sides.size:
+        walls = borders.mean(roof.edge)
+        if not (is_doubted := doubt(labels, borders, walls)).any():
+            break
+        ranks = np.where(is_doubted, np.argsort(np.argsort(walls, kind="stable")), len(walls))
+        faintest = np.full(labels.max() + 1, len(walls))
+        for side in borders.sides:
+            np.minimum.at(faintest, side, ranks)
+        labels = _joined(
+            labels, borders, is_doubted & (faintest[borders.sides] == ranks).all(axis=0)
+        )
+    return labels
+
+
+def _with_seen_walls(roof: Roof, labels: Array) -> Array:
+    """Remove the borders on which no wall is seen, and those of parts too small to be a house."""
+
+    def is_doubted(labels: Array, borders: Borders, walls: Array) -> Array:
+        smaller = roof.areas(labels)[borders.sides].min(axis=0)
+        return (walls < _FAINT_WALL) | (smaller < _SMALLEST_HOUSE)
+
+    return _without_doubted(roof, labels, is_doubted)
+
+
+def _with_whole_halls(roof: Roof, pieces: Array) -> Array:
+    """Remove the borders that run through a hall where no wall is seen."""
+    calm = roof.mask & ~above(roof.edge, _NO_WALL)
+    is_middle = _depths(calm) * math.sqrt(roof.pixel_area) >= _HALL / 2 - 1
+    if not is_middle.any():
+        return pieces
+    borders = Borders(pieces)
+    in_hall = (_metres_from(roof, is_middle) <= _HALL / 2) * np.uint8(255)
+    is_unseen = (borders.mean(in_hall) > 0.5) & (borders.mean(roof.edge) < _FAINT_WALL)
+    return _joined(pieces, borders, is_unseen)
+
+
+def _with_clear_walls(roof: Roof, parts: Array, pieces: Array) -> Array:
+    """Divide each piece where the model sees clearly that it is several buildings."""
+    both = relabel(pieces * (parts.max() + 1) + parts, connectivity=4)
+    piece_of = np.zeros(both.max() + 1, int)
+    piece_of[both] = pieces
+    is_estate = np.bincount(piece_of, roof.areas(both) >= _SMALLEST_HOUSE) > _MOST_WINGS
+
+    def is_doubted(labels: Array, borders: Borders, walls: Array) -> Array:
+        piece_of[labels] = pieces
+        piece, other = piece_of[borders.sides]
+        smaller, larger = np.sort(roof.areas(labels)[borders.sides], axis=0)
+        is_wall = (walls >= _CLEAR_WALL) & (smaller >= _WING * larger)
+        is_wall |= (borders.mean(roof.building) < _CLEAR_GAP) | is_estate[piece]
+        return (piece == other) & (~is_wall | (smaller < _SMALLEST_HOUSE))
+
+    return _without_doubted(roof, both, is_doubted)
