@@ -89,7 +89,7 @@ class Vectorizer:
         if not self.guide:
             return None
         is_roof = above(probabilities.building, self.thresholds.low)
-        return self.guide.over(probabilities.box, is_roof) if is_roof.any() else None
+        return self.guide.over(probabilities, is_roof) if is_roof.any() else None
 
     def labels(self, probabilities: ProbabilityMap, guide: GuideMap | None = None) -> Array:
         labels = split(probabilities, self.thresholds, self.scale, guide)

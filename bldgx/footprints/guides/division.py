@@ -11,9 +11,11 @@ import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.footprints.splitting.regions import Regions, relabel
+from bldgx.footprints.splitting.regions import Regions, depths, relabel
 from bldgx.footprints.splitting.watershed import Borders, Roof, above, components, flood
 
+# A guide of points has this number where the imagery ends.
+RIM = -1
 # Where the model sees no wall, a border is drawn half-way between two markers. For that the relief
 # rises by this many levels for each metre from a marker, up to a distance.
 _RISE, _RISING_FOR = 15.0, 5.0
@@ -23,7 +25,7 @@ _POINT_RADIUS = 0.7
 # is below this. It may do so through a few other parts, but not through a whole street.
 _CLEAR_GAP, _MOST_LINKS = 0.6, 2
 # The model sees a wall where the mean edge probability along a border reaches this.
-_FAINT_WALL, _CLEAR_WALL = 0.15, 0.85
+_FAINT_WALL, _CLEAR_WALL = 0.12, 0.85
 _SMALLEST_HOUSE = 8.0  # m2
 # A footprint that has less than this share on a roof is that of a neighbour, or is demolished.
 _ON_THE_ROOF = 0.3
@@ -41,7 +43,6 @@ _HALL, _NO_WALL = 15.0, 0.1
 _MOST_WINGS = 6
 # A part with less than this share of its neighbour's area is a wing of it, whatever the wall.
 _WING = 0.5
-_AROUND = np.ones((3, 3), np.uint8)
 
 Doubt = Callable[[Array, Borders, Array], Array]
 """Says which borders are doubted, from the labels, the borders and their edge probabilities."""
@@ -54,6 +55,9 @@ def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
     if len(is_claimed) > 2:
         borders = Borders(parts)
         is_joined = borders.mean(roof.building) >= _CLEAR_GAP
+        # The dot of a house that the imagery cuts off may lie beyond it.
+        is_cut = np.bincount(parts[numbers == RIM], minlength=len(is_claimed)) > 0
+        is_joined &= ~(is_cut & ~is_claimed)[borders.sides].any(axis=0)
         links = borders.sides[:, is_joined]
         for _ in range(_MOST_LINKS):
             is_claimed[links[:, is_claimed[links].any(axis=0)]] = True
@@ -86,11 +90,11 @@ def by_footprints(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Arr
         return parts
     numbers = np.where(np.isin(numbers, standing), numbers, 0)
     half_widths = 2 * sizes[numbers, 0] / sizes[numbers, 1]
-    markers = numbers * ((_depths(numbers) > _ROUGH_RIM * half_widths + 0.5) & roof.mask)
+    markers = numbers * ((depths(numbers) > _ROUGH_RIM * half_widths + 0.5) & roof.mask)
     is_new = 2 * np.bincount(parts.ravel(), numbers.ravel() > 0) < np.bincount(parts.ravel())
     is_new[0] = False
     outside = parts * (is_new.take(parts) & (numbers == 0))
-    markers = np.where(_depths(outside) > 1, outside + standing.max(), markers)
+    markers = np.where(depths(outside) > 1, outside + standing.max(), markers)
     return _grown(roof, markers, roof.mask) if markers.any() else parts
 
 
@@ -100,13 +104,13 @@ def by_parcels(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
     pieces = (numbers + 1) * roof.mask
     if ((pieces != pieces.max()) & roof.mask).any():
         pieces = relabel(pieces, connectivity=4)
-        depths, areas = _depths(pieces) * pixel, roof.areas(pieces)
+        inward, areas = depths(pieces) * pixel, roof.areas(pieces)
         widths, parcels = np.zeros(len(areas)), np.zeros(len(areas), int)
-        np.maximum.at(widths, pieces[roof.mask], 2 * depths[roof.mask])
+        np.maximum.at(widths, pieces[roof.mask], 2 * inward[roof.mask])
         parcels[pieces] = numbers
         is_filled = areas >= _FILLED * sizes[parcels, 0] * roof.pixel_area
         is_house = (widths >= np.where(is_filled, _EAVES, _WIDE_EAVES)) & (areas > 0)
-        markers = pieces * (is_house.take(pieces) & (depths > _SLACK + pixel / 2))
+        markers = pieces * (is_house.take(pieces) & (inward > _SLACK + pixel / 2))
         pieces = _grown(roof, markers, roof.mask) if is_house.sum() > 1 else roof.mask * 1
         pieces = _with_whole_halls(roof, pieces)
     if parts.max() == 1:
@@ -126,16 +130,6 @@ def _metres_from(roof: Roof, mask: Array) -> Array:
     return cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, 5) * math.sqrt(
         roof.pixel_area
     )
-
-
-def _depths(labels: Array) -> Array:
-    """Return how many pixels each labelled pixel's centre lies within its label."""
-    plane = labels.astype(np.float32)
-    is_inner = (cv2.erode(plane, _AROUND, borderValue=0) == cv2.dilate(plane, _AROUND)) & (
-        labels > 0
-    )
-    depths = cv2.distanceTransform(is_inner.view(np.uint8), cv2.DIST_L2, 5)
-    return (depths + 0.5) * (labels > 0)
 
 
 def _around_points(roof: Roof, is_point: Array, within: Array) -> Array:
@@ -186,7 +180,7 @@ def _with_seen_walls(roof: Roof, labels: Array) -> Array:
 def _with_whole_halls(roof: Roof, pieces: Array) -> Array:
     """Remove the borders that run through a hall where no wall is seen."""
     calm = roof.mask & ~above(roof.edge, _NO_WALL)
-    is_middle = _depths(calm) * math.sqrt(roof.pixel_area) >= _HALL / 2 - 1
+    is_middle = depths(calm) * math.sqrt(roof.pixel_area) >= _HALL / 2 - 1
     if not is_middle.any():
         return pieces
     borders = Borders(pieces)

@@ -21,7 +21,7 @@ from bldgx.footprints.guides.guide import Guide
 from bldgx.footprints.guides.source import GuideSource
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
-from bldgx.footprints.splitting.regions import Regions
+from bldgx.footprints.splitting.regions import Regions, depths, relabel
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.scoring.plane import BuildingSet
 
@@ -29,13 +29,16 @@ from bldgx.scoring.plane import BuildingSet
 # gives this share of its built-up cells, up to a limit.
 _CELLS, _SIDE = 16, 512
 _ALIGNING_SHARE, _MOST_CELLS = 0.02, 1000
+# Both sides are shrunk by this many metres, so that the walls between houses help to align them.
+_PARTING = 0.6
 # What a guide would agree on by chance is measured with it moved by these metres, in any direction.
 _MOVES = np.array(
     [(r * np.sin(a + r), r * np.cos(a + r)) for r in (7, 13, 22) for a in np.arange(6) * np.pi / 3]
 )
-# A guide fits if it closes this share of the gap between chance and full agreement, and also the
-# second figure over the root of its number of cases. Too few cases cannot speak against it.
-_LEAST_AGREEMENT, _NOISE, _FEWEST_CASES = 0.12, 1.3, 8
+# A guide closes a share of the gap between chance and full agreement, in each of a few respects. It
+# fits if those add up to the first figure, and to the second over the root of the number of cases.
+# Too few cases cannot speak against it, and a small gap counts as the last figure.
+_LEAST_AGREEMENT, _NOISE, _FEWEST_CASES, _LEAST_GAP = 0.22, 2.3, 8, 0.3
 # Points are dots if this share of the roofs has one, and hardly any is repeated.
 _DOTTED, _REPEATED = 0.85, 0.02
 # Polygons are parcels if they cover this share of the ground between so many metres from the roofs.
@@ -103,7 +106,7 @@ def _seen(
 def _guessed_kind(guide: Guide, cells: Sequence[_Cell]) -> GuideKind:
     counts, size = np.zeros(2), guide.pixel_size
     for seen, labels in cells:
-        numbers, areas = guide.over(seen.box, labels > 0).numbers, np.bincount(labels.ravel())
+        numbers, areas = guide.over(seen, labels > 0).numbers, np.bincount(labels.ravel())
         is_guided = np.bincount(labels[numbers > 0], minlength=len(areas)) > 0
         is_guided[0] = False
         if guide.wkb is None:
@@ -132,6 +135,7 @@ def _moves(guide: Guide, cells: Iterator[_Cell], vectorizer: Vectorizer, extent:
     found, rows = [], []
     centres = (guide.bounds[:, :2] + guide.bounds[:, 2:]) / 2
     for seen, labels in cells:
+        labels = relabel(labels * (depths(labels) * guide.pixel_size > _PARTING), connectivity=4)
         label_map = LabelMap(seen, labels, Regions(labels).boxes)
         found += shapely.to_wkb(replace(vectorizer, kind="raw").outlines([label_map])).tolist()
         rows.append(guide.rows_near(seen.box))
@@ -140,14 +144,16 @@ def _moves(guide: Guide, cells: Iterator[_Cell], vectorizer: Vectorizer, extent:
         return shapely.transform(shapes, lambda xy: (xy - corner) * metres)
 
     now = BuildingSet.pack(shapely.from_wkb(np.array(found, object)), in_metres)
-    before = BuildingSet.pack(guide.take(np.unique(np.concatenate(rows))).polygons(), in_metres)
+    sampled = in_metres(guide.take(np.unique(np.concatenate(rows))).polygons())
+    sampled = shapely.buffer(sampled, -_PARTING, join_style="mitre")
+    before = BuildingSet.pack(sampled[~shapely.is_empty(sampled)], lambda shapes: shapes)
     fewest = max(min(len(now), len(before)) // 2, 2)
     shift = estimate_shift(now, before, fewest) if len(now) and len(before) else None
     return 0 * centres if shift is None else shift.at((centres - corner) * metres) / metres
 
 
 def _fits(guide: Guide, cells: Sequence[_Cell]) -> bool:
-    """Whether the guide agrees with the buildings, in any respect, clearly better than chance."""
+    """Whether the guide agrees with the buildings clearly better than chance."""
     moves = np.rint(np.vstack([[0, 0], _MOVES]) / guide.pixel_size).astype(int)
     measure = _agreement_of_points if guide.wkb is None else _agreement_of_polygons
     totals, weights, cases = map(
@@ -160,7 +166,8 @@ def _fits(guide: Guide, cells: Sequence[_Cell]) -> bool:
         for moved in (np.s_[:1], np.s_[1:])
     )
     needed = max(_LEAST_AGREEMENT, _NOISE / math.sqrt(cases.sum()))
-    return bool((actual - chance > needed * np.maximum(1 - chance, 0.1)).any())
+    gains = (actual - chance) / np.maximum(1 - chance, _LEAST_GAP)
+    return bool(gains.sum() > needed)
 
 
 def _agreement_of_points(guide: Guide, cell: _Cell, moves: Array) -> tuple[Array, Array, int]:
@@ -186,17 +193,21 @@ def _agreement_of_polygons(guide: Guide, cell: _Cell, moves: Array) -> tuple[Arr
     """
     seen, labels = cell
     margin, step = np.abs(moves).max(), max(round(0.8 / guide.pixel_size), 1)
-    numbers = guide.over(seen.box.grown(margin), labels > 0).numbers
+    numbers = guide.drawn(seen.box.grown(margin)).numbers
     rows, columns = step * np.array(np.nonzero(labels[::step, ::step]))
     buildings = labels[rows, columns].astype(np.int64)
+    # At the guide's own rim, any move uncovers roofs, whether it fits or not.
+    places = np.column_stack([columns, rows]) + seen.box[1::-1]
+    low, high = guide.bounds[:, :2].min(axis=0) + margin, guide.bounds[:, 2:].max(axis=0) - margin
+    is_inner = ((places > low) & (places < high)).all(axis=1)
     totals, weights, cases = np.zeros((len(moves), 3)), np.zeros((len(moves), 3)), 0
     for index, (down, right) in enumerate(margin + moves):
-        pairs = buildings << 32 | numbers[rows + down, columns + right]
-        pairs, shared = np.unique(pairs, return_counts=True)
+        over = numbers[rows + down, columns + right]
+        pairs, shared = np.unique(buildings << 32 | over, return_counts=True)
         building, polygon = pairs >> 32, pairs & 0xFFFFFFFF
         inside = shared * (polygon > 0)
         shares = (shared / np.bincount(side, shared)[side] for side in (building, polygon))
-        totals[index] = inside.sum(), *(inside @ share for share in shares)
-        weights[index] = shared.sum(), inside.sum(), inside.sum()
+        totals[index] = np.count_nonzero(over[is_inner]), *(inside @ share for share in shares)
+        weights[index] = is_inner.sum(), inside.sum(), inside.sum()
         cases = max(cases, len(np.unique(building[polygon > 0])))
     return totals, weights, cases

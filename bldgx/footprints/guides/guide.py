@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import pyarrow
 import shapely
@@ -12,7 +13,7 @@ from bldgx.core.account import GuideKind
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.footprints.guides import division
-from bldgx.footprints.probability_map import REACH
+from bldgx.footprints.probability_map import REACH, ProbabilityMap
 from bldgx.footprints.splitting.watershed import Roof
 from bldgx.reading.vectors.shapes import Shapes
 
@@ -74,15 +75,23 @@ class Guide:
         moves = moves.repeat(shapely.get_num_coordinates(shapes), axis=0)
         return shapely.transform(shapes, lambda xy: xy + moves)
 
-    def over(self, box: Box, is_roof: Array) -> "GuideMap":
-        """Draw the guide over a box. A point is drawn on the nearest roof, if one is near."""
+    def over(self, seen: ProbabilityMap, is_roof: Array) -> "GuideMap":
+        """Draw the guide over a map. A point is drawn on the nearest roof, if one is near."""
+        if self.wkb is not None:
+            return self.drawn(seen.box)
+        near, farthest = self.near(seen.box), _OFF_THE_ROOF[self.kind] / self.pixel_size
+        numbers = np.zeros(seen.box.shape, np.int32)
+        numbers[[0, -1]] = numbers[:, [0, -1]] = division.RIM
+        if seen.missing.any():
+            numbers[cv2.dilate(seen.missing.view(np.uint8), np.ones((3, 3))) > 0] = division.RIM
+        points, pixels = _on_roofs(near.bounds, seen.box, is_roof, farthest)
+        # The first point on a pixel keeps it.
+        numbers[*pixels[::-1].T] = points[::-1] + 1
+        return GuideMap(self.kind, numbers, near.ids, np.zeros((len(near) + 1, 2)))
+
+    def drawn(self, box: Box) -> "GuideMap":
+        """Draw a guide of polygons over a box, the smaller ones over the larger."""
         near = self.near(box)
-        if near.wkb is None:
-            numbers = _on_roofs(
-                near.bounds, box, is_roof, _OFF_THE_ROOF[self.kind] / self.pixel_size
-            )
-            return GuideMap(self.kind, numbers, near.ids, np.zeros((len(near) + 1, 2)))
-        # The smaller of two polygons is drawn over the larger.
         shapes = near.polygons()
         order = np.argsort(-shapely.area(shapes), kind="stable")
         sizes = np.column_stack([shapely.area(shapes), shapely.length(shapes)])[order]
@@ -101,7 +110,7 @@ class GuideMap(NamedTuple):
     def divide(self, roof: Roof, parts: Array, where: tuple[slice, slice]) -> Array:
         """Divide a roof that the model alone would divide into ``parts``."""
         numbers = self.numbers[where]
-        if not numbers[roof.mask].any():
+        if numbers[roof.mask].max() <= 0:
             return parts
         return division.RULES[self.kind](roof, parts, numbers, self.sizes)
 
@@ -121,12 +130,11 @@ class GuideMap(NamedTuple):
         return dict(zip(owners[order].tolist(), claims, strict=True))
 
 
-def _on_roofs(bounds: Array, box: Box, is_roof: Array, farthest: float) -> Array:
-    """Number the roof pixel nearest to each point. The first point on a pixel keeps it.
+def _on_roofs(bounds: Array, box: Box, is_roof: Array, farthest: float) -> tuple[Array, Array]:
+    """Return the points that are near a roof, and the nearest roof pixel of each.
 
     No point moves further than ``REACH``, so all the roofs that could take it are in one cluster.
     """
-    numbers = np.zeros(box.shape, np.int32)
     places = np.floor(bounds[:, 1::-1]).astype(int) - box[:2]
     steps = np.indices((2 * REACH + 1,) * 2).reshape(2, -1).T - REACH
     distances = np.hypot(*steps.T)
@@ -134,6 +142,5 @@ def _on_roofs(bounds: Array, box: Box, is_roof: Array, farthest: float) -> Array
     tried = places[:, None] + steps
     is_found = ((tried >= 0) & (tried < box.shape)).all(axis=2)
     is_found[is_found] = is_roof[*tried[is_found].T]
-    points = np.flatnonzero(is_found.any(axis=1))[::-1]
-    numbers[*tried[points, is_found[points].argmax(axis=1)].T] = points + 1
-    return numbers
+    points = np.flatnonzero(is_found.any(axis=1))
+    return points, tried[points, is_found[points].argmax(axis=1)]

@@ -61,3 +61,10 @@ def relabel(labels: Array, connectivity: int) -> Array:
         np.add(numbers, last, out=parts[top:bottom, left:right], where=region)
         last += count - 1
     return parts
+
+
+def depths(labels: Array) -> Array:
+    """Return how many pixels the centre of each labelled pixel lies within its label."""
+    plane, around = labels.astype(np.float32), np.ones((3, 3), np.uint8)
+    is_inner = (cv2.erode(plane, around, borderValue=0) == cv2.dilate(plane, around)) & (labels > 0)
+    return (cv2.distanceTransform(is_inner.view(np.uint8), cv2.DIST_L2, 5) + 0.5) * (labels > 0)
