@@ -36,6 +36,16 @@ def test_one_scene_its_sheets_and_two_workers_agree(client, town, town_buildings
     assert fingerprint(read_buildings(on_cluster(client, "sheets"))) == fingerprint(town_buildings)
 
 
+def test_the_workers_follow_a_guide(client, suburb, suburb_result):
+    dots = read_buildings(suburb_result).representative_point()
+    local, remote = (
+        bldgx.find_buildings(suburb, model="fast", guide=dots, running=bldgx.Running(scheduler=at))
+        for at in (None, client.scheduler.address)
+    )
+    assert fingerprint(remote) == fingerprint(local)
+    assert sorted(remote.guide_id.astype(int)) == list(range(len(dots)))
+
+
 def test_a_killed_worker_loses_no_building_and_doubles_none(
     client, town, town_buildings, monkeypatch
 ):

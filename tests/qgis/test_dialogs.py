@@ -37,6 +37,8 @@ def run_the_dialogs(here, suburb_pixels):
     write_polygons(here / "register.gpkg", houses[:1], layer="buildings")
     write_polygons(here / "register.gpkg", houses[:-2], layer="houses", plot=plots)
     write_polygons(here / "checked.gpkg", found.geometry, checked=[True] * len(found))
+    tags = [f"dot {number}" for number in range(len(houses))]
+    write_polygons(here / "register.gpkg", houses.representative_point(), layer="dots", tag=tags)
     # The value 1 is a road, which would count as a building without MASK_VALUE.
     classes = rasterize(houses, (SIDE, SIDE), transform=TRANSFORM, dtype="uint8") * np.uint8(6)
     classes[:12][classes[:12] == 0] = 1
@@ -48,6 +50,7 @@ def run_the_dialogs(here, suburb_pixels):
     layers = {
         "checked": str(here / "checked.gpkg"),
         "classes": str(here / "classes.tif"),
+        "dots": f"{here / 'register.gpkg'}|layername=dots",
         "opened": f"{scene}|option:GEOREF_SOURCES=INTERNAL",
         "scene": str(scene),
         "register": f"{here / 'register.gpkg'}|layername=houses",
@@ -83,6 +86,10 @@ def planned_runs(here):
         "predict named": [
             "predict",
             {**predict, **onnx_model, "LOW": 0.6, "EDGE": 0.4, "GAP": 0, "OUTPUT": "b.fgb"},
+        ],
+        "predict guided": [
+            "predict",
+            {**predict, "GUIDE": "dots", "GUIDE_IS": "dots", "ID_FIELD": "tag", "OUTPUT": "g.gpkg"},
         ],
         "predict failing": [
             "predict",
@@ -160,6 +167,7 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
     assert loaded == {
         "predict": [("OUTPUT.gpkg|layername=buildings", "graduatedSymbol")],
         "predict named": [("b.fgb", "singleSymbol")],
+        "predict guided": [("g.gpkg|layername=buildings", "graduatedSymbol")],
         "compare": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
         "compare filtered": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
@@ -187,6 +195,13 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
 )
 def test_the_log_says_what_was_done(dialogs, name, words):
     assert words in dialogs.seen[name]["log"]
+
+
+def test_each_building_gets_the_id_of_its_dot(dialogs):
+    found = geopandas.read_file(dialogs.folder / "g.gpkg", layer="buildings")
+    dots = geopandas.read_file(dialogs.folder / "register.gpkg", layer="dots")
+    joined = dots.sjoin(found)
+    assert list(joined.guide_id) == list(dots.tag)
 
 
 def test_predict_loads_all_the_buildings(dialogs):

@@ -167,6 +167,14 @@ def _fits(guide: Guide, cells: Sequence[_Cell]) -> bool:
     )
     needed = max(_LEAST_AGREEMENT, _NOISE / math.sqrt(cases.sum()))
     gains = (actual - chance) / np.maximum(1 - chance, _LEAST_GAP)
+    print(
+        "   n",
+        cases.sum(),
+        actual.round(2),
+        chance.round(2),
+        round(gains.sum() / needed, 1),
+        end="",
+    )
     return bool(gains.sum() > needed)
 
 
@@ -189,7 +197,8 @@ def _agreement_of_points(guide: Guide, cell: _Cell, moves: Array) -> tuple[Array
 def _agreement_of_polygons(guide: Guide, cell: _Cell, moves: Array) -> tuple[Array, Array, int]:
     """Score, after each move, how much roof lies in polygons, and how well the two pair off.
 
-    Return the sums of the scores, their weights, and the number of buildings that are concerned.
+    Return the sums of the scores, their weights, and the number of cases: the buildings that are
+    concerned, or more where each lies in several polygons.
     """
     seen, labels = cell
     margin, step = np.abs(moves).max(), max(round(0.8 / guide.pixel_size), 1)
@@ -209,5 +218,6 @@ def _agreement_of_polygons(guide: Guide, cell: _Cell, moves: Array) -> tuple[Arr
         shares = (shared / np.bincount(side, shared)[side] for side in (building, polygon))
         totals[index] = np.count_nonzero(over[is_inner]), *(inside @ share for share in shares)
         weights[index] = is_inner.sum(), inside.sum(), inside.sum()
-        cases = max(cases, len(np.unique(building[polygon > 0])))
+        roofs, polygons = (len(np.unique(side[polygon > 0])) for side in (building, polygon))
+        cases = max(cases, roofs, round(math.sqrt(roofs * polygons)))
     return totals, weights, cases
