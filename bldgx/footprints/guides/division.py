@@ -44,8 +44,8 @@ _MOST_WINGS = 6
 # A part with less than this share of its neighbour's area is a wing of it, whatever the wall.
 _WING = 0.5
 
-Doubt = Callable[[Array, Borders, Array], Array]
-"""Says which borders are doubted, from the labels, the borders and their edge probabilities."""
+Doubt = Callable[[Borders, Array, Array], Array]
+"""Says which borders are doubted, from their edge probabilities and the sorted m2 of their sides."""
 
 
 def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
@@ -78,7 +78,9 @@ def by_addresses(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Arra
         where = np.s_[top:bottom, left:right]
         part = Roof(parts[where] == label, roof.building[where], roof.edge[where], roof.pixel_area)
         grown = _grown(part, _around_points(part, is_address[where], part.mask), part.mask)
-        np.copyto(parts[where], _with_seen_walls(part, grown) + parts.max(), where=part.mask)
+        np.copyto(
+            parts[where], _without_doubted(part, grown, _is_unseen) + parts.max(), where=part.mask
+        )
     return parts
 
 
@@ -143,50 +145,43 @@ def _grown(roof: Roof, markers: Array, within: Array) -> Array:
     return flood(relief.astype(np.uint8), markers.astype(np.int32), within)
 
 
-def _joined(labels: Array, borders: Borders, is_removed: Array) -> Array:
-    """Give the labels that removed borders connect the lowest of their numbers."""
-    lowest, links = np.arange(labels.max() + 1), borders.sides[:, is_removed]
-    while (lowest[links[0]] != lowest[links[1]]).any():
-        np.minimum.at(lowest, links.ravel(), np.tile(lowest[links].min(axis=0), 2))
-    return lowest.take(labels)
-
-
 def _without_doubted(roof: Roof, labels: Array, doubt: Doubt) -> Array:
     """Remove the doubted borders, the faintest first, and judge those that are left afresh."""
-    while (borders := Borders(labels)).sides.size:
-        walls = borders.mean(roof.edge)
-        if not (is_doubted := doubt(labels, borders, walls)).any():
+    borders, areas = Borders(labels), roof.areas(labels)
+    new_labels = np.arange(len(areas))
+    while borders.sides.size:
+        walls, sizes = borders.mean(roof.edge), np.bincount(new_labels, areas)[borders.sides]
+        if not (is_doubted := doubt(borders, walls, np.sort(sizes, axis=0))).any():
             break
         ranks = np.where(is_doubted, np.argsort(np.argsort(walls, kind="stable")), len(walls))
-        faintest = np.full(labels.max() + 1, len(walls))
-        for side in borders.sides:
-            np.minimum.at(faintest, side, ranks)
-        labels = _joined(
-            labels, borders, is_doubted & (faintest[borders.sides] == ranks).all(axis=0)
-        )
-    return labels
+        faintest = np.full(len(areas), len(walls))
+        np.minimum.at(faintest, borders.sides.ravel(), np.tile(ranks, 2))
+        is_removed = is_doubted & (faintest[borders.sides] == ranks).all(axis=0)
+        joined = np.arange(len(areas))
+        joined[borders.sides[1, is_removed]] = borders.sides[0, is_removed]
+        borders.join(joined)
+        new_labels = joined[new_labels]
+    return new_labels.take(labels)
 
 
-def _with_seen_walls(roof: Roof, labels: Array) -> Array:
-    """Remove the borders on which no wall is seen, and those of parts too small to be a house."""
-
-    def is_doubted(labels: Array, borders: Borders, walls: Array) -> Array:
-        smaller = roof.areas(labels)[borders.sides].min(axis=0)
-        return (walls < _FAINT_WALL) | (smaller < _SMALLEST_HOUSE)
-
-    return _without_doubted(roof, labels, is_doubted)
+def _is_unseen(borders: Borders, walls: Array, areas: Array) -> Array:
+    return (walls < _FAINT_WALL) | (areas[0] < _SMALLEST_HOUSE)
 
 
 def _with_whole_halls(roof: Roof, pieces: Array) -> Array:
     """Remove the borders that run through a hall where no wall is seen."""
     calm = roof.mask & ~above(roof.edge, _NO_WALL)
-    is_middle = depths(calm) * math.sqrt(roof.pixel_area) >= _HALL / 2 - 1
-    if not is_middle.any():
+    radius = _HALL / 2 - 1
+    if calm.sum() * roof.pixel_area < math.pi * radius**2:
         return pieces
-    borders = Borders(pieces)
+    if not (is_middle := depths(calm) * math.sqrt(roof.pixel_area) >= radius).any():
+        return pieces
     in_hall = (_metres_from(roof, is_middle) <= _HALL / 2) * np.uint8(255)
-    is_unseen = (borders.mean(in_hall) > 0.5) & (borders.mean(roof.edge) < _FAINT_WALL)
-    return _joined(pieces, borders, is_unseen)
+    return _without_doubted(
+        roof,
+        pieces,
+        lambda borders, walls, _: (walls < _FAINT_WALL) & (borders.mean(in_hall) > 0.5),
+    )
 
 
 def _with_clear_walls(roof: Roof, parts: Array, pieces: Array) -> Array:
@@ -196,10 +191,8 @@ def _with_clear_walls(roof: Roof, parts: Array, pieces: Array) -> Array:
     piece_of[both] = pieces
     is_estate = np.bincount(piece_of, roof.areas(both) >= _SMALLEST_HOUSE) > _MOST_WINGS
 
-    def is_doubted(labels: Array, borders: Borders, walls: Array) -> Array:
-        piece_of[labels] = pieces
-        piece, other = piece_of[borders.sides]
-        smaller, larger = np.sort(roof.areas(labels)[borders.sides], axis=0)
+    def is_doubted(borders: Borders, walls: Array, areas: Array) -> Array:
+        (piece, other), (smaller, larger) = piece_of[borders.sides], areas
         is_wall = (walls >= _CLEAR_WALL) & (smaller >= _WING * larger)
         is_wall |= (borders.mean(roof.building) < _CLEAR_GAP) | is_estate[piece]
         return (piece == other) & (~is_wall | (smaller < _SMALLEST_HOUSE))

@@ -167,14 +167,6 @@ def _fits(guide: Guide, cells: Sequence[_Cell]) -> bool:
     )
     needed = max(_LEAST_AGREEMENT, _NOISE / math.sqrt(cases.sum()))
     gains = (actual - chance) / np.maximum(1 - chance, _LEAST_GAP)
-    print(
-        "   n",
-        cases.sum(),
-        actual.round(2),
-        chance.round(2),
-        round(gains.sum() / needed, 1),
-        end="",
-    )
     return bool(gains.sum() > needed)
 
 

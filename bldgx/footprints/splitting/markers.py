@@ -61,11 +61,12 @@ def _local_sizes(roof: Roof, cores: Array) -> Array | None:
         return None
     if len(counted) <= _NEIGHBOURS:
         return np.full(len(areas), np.median(areas[counted]))
-    from scipy.spatial import KDTree
-
     centres = cv2.connectedComponentsWithStats((cores > 0).view(np.uint8), connectivity=4)[3]
-    nearest = KDTree(centres[counted]).query(centres, _NEIGHBOURS)[1]
-    return np.median(areas[counted][nearest], axis=1)
+    places, medians = centres @ (1, 1j), []
+    for chunk in np.array_split(places, len(places) // 200 + 1):
+        nearest = np.abs(chunk[:, None] - places[counted]).argpartition(_NEIGHBOURS)
+        medians.append(np.median(areas[counted][nearest[:, :_NEIGHBOURS]], axis=1))
+    return np.concatenate(medians)
 
 
 def _parents(inner: Array, outer: Array) -> Array:

@@ -95,15 +95,26 @@ class Borders:
             meet = (labels[one] != labels[other]) & (labels[one] > 0) & (labels[other] > 0)
             sides.append(np.stack([places[one][meet], places[other][meet]]))
         self._pairs = np.concatenate(sides, axis=1)
-        first, second = np.sort(labels.take(self._pairs).astype(np.int64), axis=0)
-        keys, self._border_of_pair = np.unique(first << 32 | second, return_inverse=True)
-        self.sides = np.stack([keys >> 32, keys & 0xFFFFFFFF])
+        self._labels = labels.take(self._pairs).astype(np.int64)
+        self._group()
+
+    def join(self, new_labels: Array) -> None:
+        """Give each label a new one. The borders within a new label vanish."""
+        labels = new_labels[self._labels]
+        is_border = labels[0] != labels[1]
+        self._labels, self._pairs = labels[:, is_border], self._pairs[:, is_border]
+        self._group()
 
     def mean(self, plane: Array) -> Array:
         """Return the mean probability of a uint8 plane along each border, from 0 to 1."""
-        totals = np.bincount(self._border_of_pair, plane.take(self._pairs).mean(axis=0))
-        return totals / np.bincount(self._border_of_pair) / 255
+        totals = np.bincount(self._border_of_pair, plane.take(self._pairs).sum(axis=0))
+        return totals / np.bincount(self._border_of_pair) / (2 * 255)
 
     def pixels(self, is_chosen: Array) -> Array:
         """Return the flat indices of the pixels on both sides of the chosen borders."""
         return self._pairs[:, is_chosen[self._border_of_pair]]
+
+    def _group(self) -> None:
+        keys = self._labels.min(axis=0) << 32 | self._labels.max(axis=0)
+        keys, self._border_of_pair = np.unique(keys, return_inverse=True)
+        self.sides = np.stack([keys >> 32, keys & 0xFFFFFFFF])

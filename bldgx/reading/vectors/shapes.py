@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import shapely
 from affine import Affine
@@ -54,7 +55,9 @@ class Shapes:
         if not len(found):
             return np.zeros(shape, np.int32)
         transform = Affine.translation(box.left, box.top) @ Affine.scale(1 / finer)
-        numbered = zip(self.geometries[found], (found + 1).tolist(), strict=True)
+        # GEOS writes and msgspec reads a geometry far faster than shapely describes it.
+        described = map(msgspec.json.decode, shapely.to_geojson(self.geometries[found]))
+        numbered = zip(described, (found + 1).tolist(), strict=True)
         return rasterize(numbered, shape, transform=transform, dtype="int32")
 
 
