@@ -8,11 +8,11 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
-from bldgx.core.buildings import HEIGHT_FIELDS, Drawn
+from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, web_map_kind
-from bldgx.correcting import actions
-from bldgx.correcting.segmenter import Segment, segment
+from bldgx.correcting import actions, adding
+from bldgx.correcting.segmenter import segment
 from bldgx.errors import InputError
 from bldgx.footprints.heights import height_fields, measure_heights
 from bldgx.footprints.measures import shape_fields
@@ -44,11 +44,15 @@ Near = Callable[[Bounds], tuple[Array, Array, Array]]
 
 
 class Edit(NamedTuple):
-    """What one mark does. An added building has the key of the one that it was a part of."""
+    """What one mark does. An added building has the key of the one that it was a part of.
+
+    ``click`` is the point by which later marks know the building of an ``add``.
+    """
 
     removed: list[Any]
     changed: dict[Any, Drawn]
     added: list[tuple[Drawn, Any]]
+    click: shapely.Point | None
 
 
 class MarkFollower:
@@ -85,8 +89,11 @@ class MarkFollower:
         self._area: shapely.Geometry | None = None
         self.run = None if self._is_web_map else open_run(None)
 
-    def follow(self, action: str, mark: shapely.Geometry | None, near: Near) -> Edit:
-        """Work out what a mark does, or raise ``InputError`` with the reason that it cannot."""
+    def follow(self, action: str, mark: shapely.Geometry | None, near: Near, clicks: Array) -> Edit:
+        """Work out what a mark does, or raise ``InputError`` with the reason that it cannot.
+
+        ``clicks`` holds the ``click`` of each earlier edit that has one, in their order.
+        """
         mark = _checked(action, mark)
         run = self._run_at(mark)
         grid, size = run.scene.grid, run.scene.pixel_size
@@ -103,16 +110,29 @@ class MarkFollower:
         # Each part of a multipolygon is corrected as a building of its own.
         shapes, owners = shapely.get_parts(shapes, return_index=True)
         outlines, is_settled = repair(grid.to_pixels(shapes, self._crs)), is_settled[owners]
+        held = _latest_in(shapes, is_settled, clicks)
         if action == "add":
-            outcome = self._add(run, pixels, outlines, is_settled, reach)
+            around = adding.Around(outlines, is_settled, grid.to_pixels(held, self._crs))
+            outcome = self._add(run, pixels, around, reach)
         elif action == "remove":
             outcome = actions.remove(pixels, outlines)
         elif action == "split":
             outcome = actions.split(pixels, outlines, size)
         else:
             outcome = actions.merge(pixels, outlines, run.vectorizer, size)
-
         tolerance = 1e-3 * self._to_layer(run, reach).length / reach.length
+        return self._as_edit(run, outcome, keys[owners], shapes, held, tolerance)
+
+    def _as_edit(
+        self,
+        run: PreparedRun,
+        outcome: actions.Outcome,
+        keys: Array,
+        shapes: Array,
+        held: Array,
+        tolerance: float,
+    ) -> Edit:
+        """Put an outcome into the layer's CRS. The parts of a multipolygon have the same key."""
         others = np.delete(shapes, list(outcome.changed))
 
         def placed(outline: shapely.Geometry) -> shapely.Geometry:
@@ -123,14 +143,19 @@ class MarkFollower:
             others = np.append(others, shape)
             return shape
 
-        def drawn(shape: shapely.Geometry) -> Drawn:
-            return Drawn(shape, _measured(run, grid.to_pixels(np.array([shape]), self._crs)))
+        click = outcome.click and self._to_layer(run, outcome.click)
 
-        names, edit = keys[owners].tolist(), Edit([], {}, [])
+        def drawn(shape: shapely.Geometry) -> Drawn:
+            # Of the outlines that an add leaves, the user has vouched only for those with a click.
+            is_vouched = click is None or bool(shapely.intersects(shape, [click, *held]).any())
+            values = _measured(run, run.scene.grid.to_pixels(np.array([shape]), self._crs))
+            return Drawn(shape, values | {CORRECTED: is_vouched})
+
+        names, edit = keys.tolist(), Edit([], {}, [], click)
         for index, outline in outcome.changed.items():
             shapes[index] = outline and placed(outline)
-        for name, owner in {names[index]: owners[index] for index in outcome.changed}.items():
-            if left := list(filter(None, shapes[owners == owner])):
+        for name in dict.fromkeys(names[index] for index in outcome.changed):
+            if left := list(filter(None, shapes[keys == name])):
                 edit.changed[name] = drawn(left[0] if len(left) == 1 else shapely.union_all(left))
             else:
                 edit.removed.append(name)
@@ -152,11 +177,10 @@ class MarkFollower:
         self,
         run: PreparedRun,
         mark: shapely.Geometry,
-        outlines: Array,
-        is_settled: Array,
+        around: adding.Around,
         reach: shapely.Geometry,
     ) -> actions.Outcome:
-        scene, centre = run.scene, mark.centroid
+        scene, centre, outlines = run.scene, mark.centroid, around.outlines
         row, column = int(np.floor(centre.y)), int(np.floor(centre.x))
         if not (at := Box(row, column, row + 1, column + 1) & scene.grid.box).area:
             raise InputError(f"The mark lies outside {scene.name}.")
@@ -175,19 +199,14 @@ class MarkFollower:
         found = segment(mark, outlines, read, scene.pixel_size)
         # The outline under the mark is looked at whole, since what is left of it must be judged.
         hosts = shapely.union_all([centre, *outlines[shapely.intersects(outlines, centre)]])
-        around = box_around(*hosts.bounds) & at.grown(round(2 * _LOOKED_AT / scene.pixel_size))
-        box = (found.box | at.grown(16) | around) & scene.grid.box & box_around(*reach.bounds)
+        whole = box_around(*hosts.bounds) & at.grown(round(2 * _LOOKED_AT / scene.pixel_size))
+        box = (found.box | at.grown(16) | whole) & scene.grid.box & box_around(*reach.bounds)
         probability, shared = np.zeros(box.shape, np.uint8), box & found.box
         probability[shared.within(box)] = found.probability[shared.within(found.box)]
-        return actions.add(
-            mark,
-            outlines,
-            is_settled,
-            Segment(box, probability),
-            run.probabilities(box),
-            run.vectorizer,
-            scene.pixel_size,
+        sight = adding.Sight(
+            probability, lambda: read(box), run.probabilities(box), run.vectorizer, scene.pixel_size
         )
+        return adding.add(mark, around, sight)
 
     def _to_layer(self, run: PreparedRun, shape: shapely.Geometry) -> shapely.Geometry:
         grid = run.scene.grid
@@ -225,6 +244,17 @@ def _checked(action: str, mark: shapely.Geometry | None) -> shapely.Geometry:
         return single
     # A box that was dragged out to nothing is a click.
     return single.convex_hull if single.convex_hull.area else single.convex_hull.centroid
+
+
+def _latest_in(shapes: Array, is_settled: Array, clicks: Array) -> Array:
+    """Return the latest click in each settled shape, or None.
+
+    An older one there was made on a building that has since been removed, merged or boxed.
+    """
+    settled, latest = np.flatnonzero(is_settled), np.full(len(shapes), -1)
+    numbers, inside = shapely.STRtree(shapes[settled]).query(clicks, "intersects")
+    np.maximum.at(latest, settled[inside], numbers)
+    return np.append(clicks, np.array([None]))[latest]
 
 
 def _measured(run: PreparedRun, outline: Array) -> dict[str, Any]:

@@ -61,12 +61,14 @@ class EditList:
         ours: The stored name of each field that bldgx wrote, and so may change.
         id_field: The field that identifies a building in messages and logs.
         renewed: The fields in which an added row gets a new value.
+        notes: Entries for the layer's metadata.
     """
 
     def __init__(self, stored: StoredLayer, id_field: str | None = None) -> None:
         self.stored, self.table, self.ours = stored, stored.attributes, verified_fields(stored)
         self.steps: list[list[RowEdit]] = []
         self.filled: list[str] = []
+        self.notes: dict[str, str] = {}
         self.id_field = choose_id_field(self.table, stored.name, id_field)
         is_ours_to_give = id_field or is_building_id(self.id_field or "")
         renewed = [stored.features.key, self.id_field if is_ours_to_give else None]
@@ -165,7 +167,7 @@ class EditList:
 
     def metadata(self, made: Mapping[int, RowEdit]) -> dict[str, str]:
         """Return what a later run must know of the layer once these edits are made, if anything."""
-        entries = {OUR_FIELDS: json.dumps(self.ours)} if self.filled else {}
+        entries = self.notes | ({OUR_FIELDS: json.dumps(self.ours)} if self.filled else {})
         removed = [
             row for row, edit in made.items() if edit.shape is None and row < len(self.stored)
         ]

@@ -12,7 +12,7 @@ import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import CORRECTED, Drawn
+from bldgx.core.buildings import CORRECTED
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     CardSource,
@@ -22,6 +22,7 @@ from bldgx.core.locations import (
     VectorSource,
     is_location,
 )
+from bldgx.correcting.clicks import as_metadata, stored_clicks
 from bldgx.correcting.follower import Action, MarkFollower
 from bldgx.correcting.marks import read_marks
 from bldgx.editing import saving
@@ -122,7 +123,7 @@ class Corrector:
             edits.fill(CORRECTED, pyarrow.array(np.zeros(len(stored), bool)))
         # These are the number and the action of the mark behind each step of the edits.
         self._followed: list[tuple[int, str]] = []
-        self._marks = 0
+        self._marks, self._clicks = 0, stored_clicks(stored)
 
     @property
     def crs(self) -> str | None:
@@ -151,13 +152,14 @@ class Corrector:
             flags = [bool(edits.value(row, edits.ours[CORRECTED])) for row in rows.tolist()]
             return rows, found, np.array(flags, bool)
 
-        edit = self._follower.follow(action, geometry, near)
-        changed = {row: _as_corrected(drawn) for row, drawn in edit.changed.items()}
-        added = [(_as_corrected(drawn), parent) for drawn, parent in edit.added]
-        edits.edit(edit.removed, changed, added)
+        removed, changed, added, click = self._follower.follow(
+            action, geometry, near, np.array(self._clicks, object)
+        )
+        edits.edit(removed, changed, added)
+        self._clicks += [click] if click else []
         self._followed.append((self._marks, action))
         return Edit(
-            before=[shapes[row] for row in (*changed, *edit.removed)],
+            before=[shapes[row] for row in (*changed, *removed)],
             after=[drawn.shape for drawn in (*changed.values(), *(drawn for drawn, _ in added))],
         )
 
@@ -194,6 +196,7 @@ class Corrector:
         saving.check_output(target, self._edits.stored, self._inputs, overwrite=overwrite)
 
     def _save(self, target: Path, workspace: Workspace, failed: list[FailedMark]) -> Correction:
+        self._edits.notes = as_metadata(self._clicks, self.crs)
         staged = saving.stage(self._edits, workspace, self._feedback)
         staged.publish()
         refused = [
@@ -211,10 +214,6 @@ class Corrector:
             warnings=list(self._feedback.warnings),
             inputs=self._feedback.inputs,
         )
-
-
-def _as_corrected(drawn: Drawn) -> Drawn:
-    return Drawn(drawn.shape, {**drawn.values, CORRECTED: True})
 
 
 def _not_followed(mark: FailedMark) -> str:

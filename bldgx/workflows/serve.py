@@ -18,7 +18,7 @@ import shapely
 
 import bldgx
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import Drawn
+from bldgx.core.buildings import CORRECTED, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.correcting.follower import MarkFollower
 from bldgx.editing.ids import identifying_fields
@@ -85,21 +85,25 @@ class _Session:
             meets = shapely.intersects(shapely.box(*bounds), shapes)
             return fids[meets], shapes[meets], settled[meets].astype(bool)
 
-        edit = self._opened().follow(request["action"], shapely.from_wkb(request["mark"]), near)
+        mark, clicks = shapely.from_wkb(request["mark"]), _shapes(request.get("clicks", []))
+        edit = self._opened().follow(request["action"], mark, near, clicks)
         fields, ids = _fields(request)
         return {
             "removed": edit.removed,
             "changed": [[fid, *_packed(drawn, fields)] for fid, drawn in edit.changed.items()],
             "added": [[parent, *_packed(drawn, fields)] for drawn, parent in edit.added],
+            "click": edit.click and edit.click.wkb_hex,
             "ids": ids,
         }
 
     def learn(self, request: Message) -> Message:
+        # What an add has left of an outline may be a house or a pool, so its ground is left out.
+        unsure = shapely.union_all(_polygons(request.get("unsure", [])))
         labels, done, area = (
             Polygons(name, shapes[shapely.area(shapes) > 0], self._crs)
             for name, shapes in (
                 ("The done buildings", _polygons(request["labels"])),
-                ("The done area", _polygons(request["done"])),
+                ("The done area", shapely.difference(_polygons(request["done"]), unsure)),
                 ("The layer", _polygons([request["area"]])),
             )
         )
@@ -151,8 +155,12 @@ class _Session:
         return self._follower
 
 
+def _shapes(texts: Any) -> Array:
+    return shapely.from_wkb(np.array(texts, object), on_invalid="fix")
+
+
 def _polygons(texts: Any) -> Array:
-    return repair(shapely.from_wkb(np.array(texts, object), on_invalid="fix"))
+    return repair(_shapes(texts))
 
 
 def _fields(request: Message) -> tuple[dict[str, str], Message]:
@@ -174,4 +182,6 @@ def _packed(drawn: Drawn, fields: dict[str, str]) -> list[Any]:
     # A part keeps the heights of its building, but not its volume.
     known = {"volume_m3": None, **drawn.values}
     values = {stored: known[name] for name, stored in fields.items() if name in known}
+    if known.get(CORRECTED) is False:
+        values[CORRECTED] = False
     return [drawn.shape.wkb_hex, values]

@@ -9,7 +9,7 @@ from qgis.PyQt.QtCore import QDate, QDateTime
 
 from ..program import Message
 from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
-from .record import Record
+from .record import Record, Recording
 
 # bldgx changes nothing further than 150 m from a mark. The rest allows for a rotated image.
 _REACH = 220.0
@@ -55,6 +55,7 @@ class Mark:
             "action": self.action,
             "mark": to_hex(self.shape),
             "buildings": buildings,
+            "clicks": [to_hex(click) for click in self._record.shapes("clicked")],
             "fields": describe_fields(layer),
             "attributes": [
                 {name: _plain(feature, name) for name in names} for feature in self._sent.values()
@@ -74,12 +75,15 @@ class Mark:
                 editor.need_field(CORRECTED, "boolean")
             for parent, shape, values in answer["added"]:
                 like = None if parent is None else editor.layer.getFeature(parent)
-                editor.add(from_hex(shape), {**values, CORRECTED: True}, ids, like)
+                editor.add(from_hex(shape), _flagged(values), ids, like)
             for fid, shape, values in answer["changed"]:
                 editor.reshape(fid, from_hex(shape))
-                editor.set_values(fid, {**values, CORRECTED: True})
+                editor.set_values(fid, _flagged(values))
             for fid in answer["removed"]:
                 editor.remove(fid)
+            if answer["click"]:
+                click = Recording(self._record, "clicked", from_hex(answer["click"]))
+                editor.layer.undoStack().push(click)
         for fid in answer["removed"] if ids["new"] else ():
             self._record.retire(value(now[fid], ids["new"]))
         for fid in answer["removed"] if self.action == "remove" else ():
@@ -91,6 +95,23 @@ class Mark:
         return {
             feature.id(): feature for feature in layer.getFeatures(request) if feature.hasGeometry()
         }
+
+
+def unsure(layer: Any, record: Record) -> list[str]:
+    """Return what adds have left of outlines in the done areas, unless it was settled since."""
+    return [
+        to_hex(feature.geometry())
+        for area in record.shapes("done")
+        for feature in layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
+        if feature.hasGeometry() and value(feature, CHECKED) == value(feature, CORRECTED) == 0
+    ]
+
+
+def _flagged(values: Message) -> Message:
+    """What is left of an outline is not corrected, and loses the check that the whole had."""
+    return (
+        {CORRECTED: True, **values} if values.get(CORRECTED, True) else {CHECKED: False, **values}
+    )
 
 
 def _plain(feature: Any, field: str) -> Any:

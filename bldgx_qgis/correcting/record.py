@@ -20,8 +20,8 @@ _recordings: list[Recording] = []
 class Record:
     """Shapes in the layer's CRS, kept in the QGIS profile so that no file of the user's changes.
 
-    The kinds are "done" for areas, "removed" for buildings that the user deleted, and "moved" for
-    buildings that the user reshaped with QGIS's own tools.
+    The kinds are "done" for areas, "removed" for buildings that the user deleted, "moved" for
+    buildings that the user reshaped with QGIS's own tools, and "clicked" for the point of each add.
     """
 
     def __init__(self, layer: Any) -> None:

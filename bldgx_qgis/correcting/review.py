@@ -23,7 +23,7 @@ from ..program import Message, find_command
 from .child import Child, Request
 from .editing import CHECKED, DECISION, EditError, Editor, to_hex, value
 from .learning import Lesson
-from .marking import Mark, around
+from .marking import Mark, around, unsure
 from .record import Record, Recording
 from .stepping import Stepper
 from .tools import outline_band
@@ -238,7 +238,10 @@ class Review(QObject):
             self._answered(apply, answer)
             child.stop()
 
-        child.ask(Request(lesson.question, answered))
+        def question() -> Message:
+            return {**lesson.question(), "unsure": unsure(self.layer, self.record)}
+
+        child.ask(Request(question, answered))
         self.said.emit("Learning takes a minute, and then the buildings are found again.", False)
 
     def _ask(self, request: Request) -> None:

@@ -171,6 +171,20 @@ def split_a_register():
     layer.rollBack()
 
 
+def click_in_a_block():
+    layer = open_layer("block")
+    press("1")
+    draw(plan["add"])
+    note("clicked")
+    draw(plan["add"])
+    note("clicked twice")
+    layer.undoStack().undo()
+    draw(plan["add"])
+    note("clicked after undo")
+    layer.rollBack()
+    seen["clicks left"] = len(panel.review.record.shapes("clicked"))
+
+
 def decide():
     layer = open_layer("changes")
     press("n")
@@ -212,6 +226,7 @@ def main():
     QTest.keyClick(model, Qt.Key.Key_Down)
     correct()
     split_a_register()
+    click_in_a_block()
     decide()
     save_a_shapefile()
     record = sys.modules["bldgx_qgis.correcting.record"].Record(QgsVectorLayer(plan["shapefile"]))

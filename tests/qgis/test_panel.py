@@ -69,6 +69,8 @@ def work_the_panel(here, suburb_pixels):
         parcel_id=[5, 6, 7],
         status=["standing", "standing", "demolished"],
     )
+    block = missed.union(shapely.affinity.translate(missed.envelope, 15)).convex_hull
+    write_polygons("block.gpkg", [block], checked=[True])
     # The mouse draws it only to the nearest screen pixel, so no building may just touch its edge.
     done = on_map(shapely.box(10, 10, 340, 340))
     marks = {
@@ -84,6 +86,7 @@ def work_the_panel(here, suburb_pixels):
     plan = {
         "scene": scene,
         "register": here / "sloping.shp",
+        "block": here / "block.gpkg",
         "shapefile": here / "b.shp",
         **layers,
         **{name: shape.wkt for name, shape in marks.items()},
@@ -214,6 +217,23 @@ def test_the_parts_keep_their_elevations(visit, parts):
     corners = parts.get_coordinates(include_z=True)
     expected = 20 + corners.x - visit.cut.centroid.x
     assert corners.z.tolist() == pytest.approx(expected.tolist(), abs=1e-3)
+
+
+def test_only_the_clicked_part_of_an_outline_is_settled(visit):
+    layer = visit.layer("clicked")
+    is_clicked = layer.contains(visit.missed.centroid)
+    assert len(layer) > 1
+    assert layer.corrected.tolist() == layer.checked.tolist() == is_clicked.tolist()
+
+
+def test_a_second_click_on_a_house_is_reported(visit):
+    assert "earlier add marks this building" in visit.seen["clicked twice"]["status"]
+    assert visit.outlines("clicked twice") == visit.outlines("clicked")
+
+
+def test_undo_takes_a_click_back(visit):
+    assert visit.outlines("clicked after undo") == visit.outlines("clicked")
+    assert visit.seen["clicks left"] == 0
 
 
 def test_changes_are_decided_with_the_surest_first(visit):

@@ -5,6 +5,7 @@ import json
 import pytest
 import shapely
 
+import bldgx
 from bldgx.workflows.serve import answer_all
 from tests.support import CRS, on_map, read_buildings, write_raster
 
@@ -31,12 +32,13 @@ def house(suburb_result):
     return found.sort_values("quality").geometry.iloc[-1]
 
 
-def mark(action, shape, *buildings, status="standing"):
+def mark(action, shape, *buildings, status="standing", clicks=()):
     return {
         "do": "mark",
         "action": action,
         "mark": shape.wkb_hex,
-        "buildings": [[fid, outline.wkb_hex, False] for fid, outline in enumerate(buildings, 7)],
+        "buildings": [[fid, each.wkb_hex, bool(clicks)] for fid, each in enumerate(buildings, 7)],
+        "clicks": clicks,
         "attributes": [{"status": status}] * len(buildings),
         "fields": FIELDS,
     }
@@ -49,6 +51,23 @@ def test_an_added_building_has_the_fields_that_the_layer_has(ask, house):
     assert (outline & house).area / (outline | house).area > 0.75
     assert (parent, sorted(values)) == (None, [*NUMBERS, "truncated"])
     assert values["area_m2"] == pytest.approx(outline.area, rel=0.01)
+
+
+def test_an_earlier_click_comes_with_the_request(ask, house):
+    (first,) = ask(mark("add", house.centroid))
+    drawn = shapely.from_wkb(first["added"][0][1])
+    (second,) = ask(mark("add", house.centroid, drawn, clicks=[first["click"]]))
+    assert "earlier add marks this building" in second["error"]
+
+
+def test_what_is_left_of_an_outline_is_said_not_to_be_corrected(ask, house):
+    block = house.union(shapely.affinity.translate(house.envelope, 15)).convex_hull
+    (answer,) = ask(mark("add", house.centroid, block))
+    flags = {
+        shapely.from_wkb(outline).contains(house.centroid): values.get("corrected")
+        for _, outline, values in answer["changed"] + answer["added"]
+    }
+    assert flags == {True: None, False: False}
 
 
 def test_a_removed_building_is_named_by_its_number(ask, house):
@@ -84,6 +103,17 @@ def test_a_warning_is_sent_once(ask, house, suburb_pixels):
     first, second = ask(add, add, image=grey)
     assert "is read as grey" in " ".join(first["warnings"])
     assert second["warnings"] == []
+
+
+def test_nothing_is_learned_under_what_is_left_of_an_outline(ask, house, monkeypatch):
+    def train(*_, aoi, **__):
+        raise bldgx.InputError(f"{shapely.area(aoi.geometries).sum():.0f} m2")
+
+    monkeypatch.setattr(bldgx, "train", train)
+    area = house.buffer(10)
+    shapes = {"labels": [house.wkb_hex], "done": [area.wkb_hex], "unsure": [house.wkb_hex]}
+    (answer,) = ask({"do": "learn", "area": area.wkb_hex, "minutes": 1, "output": "a", **shapes})
+    assert answer == {"error": f"{area.area - house.area:.0f} m2"}
 
 
 def test_learning_writes_a_model_and_finds_the_buildings_again(ask, here, suburb_result):
