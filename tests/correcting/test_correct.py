@@ -24,20 +24,6 @@ from tests.support import (
 )
 
 
-@pytest.fixture(scope="module")
-def found(suburb_result):
-    return read_buildings(suburb_result)
-
-
-@pytest.fixture(scope="module")
-def house(found):
-    """A detached, rectangular house."""
-    alone = found.geometry.map(lambda shape: (found.distance(shape) < 3).sum() == 1)
-    return found[
-        alone & ~found.truncated & (found.count_coordinates() == 5) & (found.area > 80)
-    ].iloc[0]
-
-
 def iou(first, second):
     return first.intersection(second).area / first.union(second).area
 
@@ -224,7 +210,9 @@ def test_no_marks_leave_an_overlap_or_an_invalid_outline(found, suburb, marks):
                 corrector.mark(action.replace("box", "add"), shape)
         after = read_buildings(corrector.save("out.gpkg", overwrite=True))
     assert_tidy(after)
-    assert after[~after.corrected].geometry.to_wkb().isin(found.geometry.to_wkb()).all()
+    # An outline that is not corrected is as it was, or is what an add has left of one.
+    left = after[~after.corrected & ~after.geometry.to_wkb().isin(found.geometry.to_wkb())]
+    assert left.quality.isna().all() and left.within(found.union_all().buffer(0.01)).all()
 
 
 def test_a_mark_leaves_the_other_parts_of_a_multipolygon_and_cuts_through_a_hole(house, suburb):
