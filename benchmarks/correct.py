@@ -1,13 +1,14 @@
 """Prints how well a simulated user's marks correct a model's buildings on `val`.
 
 Each unmatched true building over 12 m2 gets one `add`. Each false building that is left then gets
-a `remove`. A match has an IoU over 0.5.
+a `remove`. A match has an IoU over 0.5. With `--every`, each true building gets a click instead,
+in a random order, and the figures say whether the clicks hold.
 """
 
 import argparse
 import time
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -171,14 +172,59 @@ def measure_site(site: Site, model: str, kinds: list[str]) -> dict[str, str]:
     }
 
 
+def click_every_building(site: Site, model: str) -> dict[str, str]:
+    folder, tally, seconds = site.predict(model), Counter(), []
+    for pair in find_validation(site.data):
+        found, true = read_scene(pair, folder / f"{pair.image.stem}.gpkg")
+        random, followed = np.random.default_rng(0), []
+        clicks = [make_mark("point off", shape, random) for shape in random.permutation(true)]
+        with bldgx.Corrector(found, image=pair.image, model=model) as corrector:
+            for click in clicks:
+                began = time.perf_counter()
+                with suppress(bldgx.InputError):
+                    corrector.mark("add", click)
+                    followed.append(click)
+                seconds.append(time.perf_counter() - began)
+            saved = corrector.save(site.folder("clicked") / "clicked.gpkg", overwrite=True)
+        after = saved.to_geodataframe()
+        numbers, holders = after.sindex.query(followed, "intersects")
+        held = np.bincount(holders, minlength=len(after))
+        tally.update(
+            clicks=len(clicks),
+            reported=len(clicks) - len(followed),
+            crowded=(held > 1).sum(),
+            lost=len(followed) - len(set(numbers)),
+            flagged=(after.corrected & (held == 0)).sum(),
+        )
+        for name, frame in (("before", found), ("after", after)):
+            tally[name] += 2 * (best_ious(true, frame.geometry.to_numpy()) > 0.5).sum()
+            tally[f"all {name}"] += len(true) + len(frame)
+    before, after = (100 * tally[name] / tally[f"all {name}"] for name in ("before", "after"))
+    return {
+        "Clicks": str(tally["clicks"]),
+        "Reported as not followed": str(tally["reported"]),
+        "Outlines that hold two or more": str(tally["crowded"]),
+        "Followed, but in no outline": str(tally["lost"]),
+        "`corrected` without a click": str(tally["flagged"]),
+        "F1 before and after": f"{before:.1f} to {after:.1f}",
+        "Seconds a click: median": f"{np.median(seconds):.2f}",
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.correct", description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--watershed", action="store_true", help="instead of the mark network")
+    parser.add_argument("--every", action="store_true", help="click every true building")
     with from_arguments(parser, WALL_SITES) as (arguments, sites):
         baseline = mock.patch("bldgx.correcting.follower.segment", by_watershed)
         with baseline if arguments.watershed else nullcontext():
-            columns = [measure_site(site, arguments.model, arguments.kinds) for site in sites]
+            columns = [
+                click_every_building(site, arguments.model)
+                if arguments.every
+                else measure_site(site, arguments.model, arguments.kinds)
+                for site in sites
+            ]
     print_row("", arguments.sites, is_header=True)
     for title in columns[0]:
         print_row(title, (column[title] for column in columns))
