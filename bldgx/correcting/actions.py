@@ -113,6 +113,7 @@ def merge(
             break
     else:
         raise InputError(f"These buildings are over {_WIDEST_GAP:g} m apart, too far to be one.")
+    shape = _without_new_holes(shape, outlines[crossed], _WIDEST_GAP / pixel_size)
     sides = np.hypot(*np.diff(shapely.get_coordinates(shape.exterior), axis=0).T)
     if not isinstance(closed(union, 10 * HAIR), shapely.Polygon) or sides.min() * pixel_size < 0.5:
         shape = squared(np.array([shape]), vectorizer.scale, vectorizer.kind)[0] or shape
@@ -121,3 +122,14 @@ def merge(
         raise InputError("Another building lies between these; draw the line through it too.")
     largest = int(crossed[shapely.area(outlines[crossed]).argmax()])
     return Outcome(dict.fromkeys(crossed.tolist()) | {largest: shape}, [])
+
+
+def _without_new_holes(shape: shapely.Polygon, parts: Array, width: float) -> shapely.Polygon:
+    """Fill the narrow holes between the parts. A courtyard within one of them stays."""
+    covers = shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(parts)))
+    holes = [
+        hole.exterior
+        for hole in map(shapely.Polygon, shape.interiors)
+        if hole.buffer(-width / 2) or shapely.contains(covers, hole.point_on_surface()).any()
+    ]
+    return shapely.Polygon(shape.exterior, holes)

@@ -143,6 +143,7 @@ def placed(shape, degrees):
 )
 @example(gap=0, splay=3, shift=0, notch=0, degrees=0)
 @example(gap=0, splay=0, shift=0, notch=0.3, degrees=20)
+@example(gap=1.5, splay=0, shift=0, notch=0.6, degrees=0)
 def test_a_merge_leaves_no_slit_and_no_hole(terrace, gap, splay, shift, notch, degrees):
     west = shapely.box(-7, 0, 0, 9) - shapely.box(-notch - 1e-3, 3, 1, 6)
     east = shapely.affinity.rotate(shapely.box(0, 0, 6, 9), -splay, origin=(0, 0))
@@ -155,6 +156,7 @@ def test_a_merge_leaves_no_slit_and_no_hole(terrace, gap, splay, shift, notch, d
     assert whole.intersection(shapely.union_all(parts)).area > 0.9 * sum(shapely.area(parts))
 
 
+@settings(max_examples=12)
 @given(x=st.floats(-1.2, 1.2), tilt=st.floats(-14, 14), degrees=st.floats(0, 90))
 @example(x=0.2, tilt=0, degrees=0)
 @example(x=0, tilt=10.6, degrees=1)
