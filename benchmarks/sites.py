@@ -20,7 +20,10 @@ WALL_SITES = ("kampala", "xbd", "indonesia", "banepa")
 
 @dataclass(frozen=True)
 class Site:
-    """``name`` is a folder of ``root``, with ``+ndsm`` to use its heights."""
+    """``name`` is a folder of ``root``, with ``+ndsm`` to use its heights.
+
+    Its ``val`` part is used, unless the name ends in ``/train``.
+    """
 
     name: str
     root: Path
@@ -28,7 +31,8 @@ class Site:
 
     @property
     def data(self) -> Path:
-        return self.root / self.name.removesuffix("+ndsm") / "val"
+        folder = self.root / self.name.removesuffix("+ndsm")
+        return folder if folder.name == "train" else folder / "val"
 
     def folder(self, name: str) -> Path:
         (folder := self.work / self.name / name).mkdir(parents=True, exist_ok=True)

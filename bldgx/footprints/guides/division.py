@@ -45,7 +45,7 @@ _MOST_WINGS = 6
 _WING = 0.5
 
 Doubt = Callable[[Borders, Array, Array], Array]
-"""Says which borders are doubted, from their edge probabilities and the sorted m2 of their sides."""
+"""Says which borders are doubted, from their edge probabilities and their sides' sorted m2."""
 
 
 def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
