@@ -53,7 +53,7 @@ def test_updating_a_cadastre(suburb, suburb_result):
     ids = geopandas.read_file("cadastre_new.gpkg", layer="cadastre").building_id
     assert list(ids) == [f"B{n:04}" for n in range(len(found))]
     assert list(geopandas.read_file("cadastre_new.gpkg", layer="edits").edit) == ["added"] * 2
-    assert " changes" in Path("changes.html").read_text(encoding="utf-8")
+    assert '"2 changes"' in Path("changes.html").read_text(encoding="utf-8")
 
 
 def test_counting_a_settlement(suburb):

@@ -55,7 +55,7 @@ class ChangeLayer:
     def __init__(self, stored: StoredLayer) -> None:
         self.name, self._account, self._extent = (
             stored.name,
-            stored.account("changes"),
+            replace(stored.account("changes"), features=int(stored.is_building.sum())),
             stored.sample(),
         )
         names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]

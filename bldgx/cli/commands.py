@@ -67,7 +67,7 @@ def demo(
     scene: Annotated[str | None, Argument(help="Your own image, instead of a drawn one.")] = None,
     json: o.Json = False,
 ) -> None:
-    """Run the default model on a drawn neighbourhood, and leave the results in bldgx-demo/."""
+    """Try bldgx on a drawn suburb, in the folder bldgx-demo."""
 
 
 @_workflow(summaries.prediction, without_pandas=True)
@@ -108,7 +108,7 @@ def vectorize(
 
 @_workflow(summaries.info)
 def info(
-    scenes: o.Scenes,
+    scenes: Annotated[list[str], Argument(help="Imagery as for predict, or a file of polygons.")],
     model: o.Model = DEFAULT_MODEL,
     model_card: o.ModelCard = None,
     *,
@@ -118,7 +118,7 @@ def info(
     layers: o.Layers,
     json: o.Json = False,
 ) -> None:
-    """Say what bldgx makes of a scene or of a file of polygons, without running a model."""
+    """Say what bldgx makes of a scene or of polygons."""
 
 
 @_workflow(summaries.correction, without_pandas=True)
@@ -177,14 +177,17 @@ def compare(
     outlining: Annotated[Outlining, Without("min_area min_height")],
     json: o.Json = False,
 ) -> None:
-    """Find what is new, gone or changed since a register, a map or an earlier flight."""
+    """Find what is new, gone or changed since a register or flight."""
 
 
 @_workflow(summaries.update, without_pandas=True)
 def update(
     register: Annotated[str, Argument(help="The polygons that compare took as BEFORE.")],
     changes: Annotated[str, Argument(help="What compare wrote, with your decisions.")],
-    output: _Output = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A vector file or .osm. Default: <stem>_updated.gpkg, here."),
+    ] = None,
     accept: Annotated[
         float | None,
         Option(
@@ -197,7 +200,7 @@ def update(
     id_field: _IdField = None,
     json: o.Json = False,
 ) -> None:
-    """Apply the accepted changes to a register, and write it to a new file."""
+    """Apply the accepted changes to a copy of a register."""
 
 
 @_workflow(summaries.measurement, without_pandas=True)
@@ -213,7 +216,7 @@ def measure(
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
-    """Add areas and heights to any polygons, square them, or write them in another format."""
+    """Add areas and heights to polygons, square or convert them."""
 
 
 @_workflow(summaries.sample, without_pandas=True)
@@ -236,7 +239,7 @@ def sample(
     reading: Annotated[Reading, Only("crs")],
     json: o.Json = False,
 ) -> None:
-    """Draw cells at random, in which to check the buildings for count."""
+    """Draw random cells in which to check the buildings."""
 
 
 @_workflow(summaries.count, without_pandas=True)
@@ -262,7 +265,7 @@ def count(
     layers: o.Layers,
     json: o.Json = False,
 ) -> None:
-    """Count buildings by zone, and estimate the true number from a checked sample."""
+    """Count buildings by zone, and estimate the true number."""
 
 
 @_workflow(summaries.evaluation)
@@ -321,7 +324,7 @@ def report(
     reading: Annotated[Reading, Only("gsd crs bands")],
     json: o.Json = False,
 ) -> None:
-    """Write one HTML file, for reviewing buildings or changes offline."""
+    """Write a web page for reviewing buildings or changes."""
 
 
 @app.command()
@@ -407,7 +410,7 @@ def export(
 @app.command()
 def models(
     model: Annotated[
-        str | None, Argument(metavar="[NAME|FILE]", help="A model to describe in full.")
+        str | None, Argument(metavar="NAME|FILE", help="A model to describe in full.")
     ] = None,
     json: o.Json = False,
 ) -> None:

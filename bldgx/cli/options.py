@@ -15,7 +15,7 @@ from bldgx.settings import Outlining, Reading, Running
 FORMATS = "A .gpkg, .parquet, .fgb, .geojson, .shp, .dxf, .kml, .kmz, .city.json or .glb."
 
 Scenes = Annotated[
-    list[str], Argument(metavar="SCENE...", help="Images, folders, globs, URLs or web maps.")
+    list[str], Argument(metavar="SCENE", help="Images, folders, globs, URLs or web maps.")
 ]
 Output = Annotated[
     Path | None, Option("--output", "-o", help=f"{FORMATS} Default: <stem>_buildings.gpkg, here.")
@@ -82,9 +82,7 @@ _GROUPED = {
     ),
     "min_area": Option(metavar="M2", help="Leave out smaller buildings."),
     "min_height": Option(metavar="M", help="Leave out lower buildings; needs heights."),
-    "outline": Option(
-        help="Straight walls, a thinned trace, or pixels. Default: regular, or a saved run's."
-    ),
+    "outline": Option(help="Straight walls, a thinned trace, or pixels. Usually regular."),
 }
 _SETTINGS = (Reading, Running, Outlining)
 _FIELDS = {field.name: field for settings in _SETTINGS for field in dataclasses.fields(settings)}

@@ -14,8 +14,10 @@ from bldgx.footprints.probability_map import ProbabilityMap
 
 _HIGH_PERCENTILE = 95
 _LEAST_KNOWN_SHARE = 0.25
-# A warning is given if more than this share of the buildings have no height or an unlikely one.
-_ODD_SHARE = 0.25
+# A warning is given if over the first share of the buildings have an unlikely height, or over the
+# second have none.
+_ODD_SHARE, _UNKNOWN_SHARE = 0.25, 0.01
+_UNKNOWN = "lie where the height raster has no data"
 _LOWEST, _TALLEST = 1.0, 100.0  # metres
 
 
@@ -77,7 +79,7 @@ def height_fields(heights: RoofHeights | None, area: float) -> tuple[float | Non
 def height_oddity(height: float | None) -> str:
     """What is wrong with a building's height, as the end of a warning; empty if nothing is."""
     if height is None or math.isnan(height):
-        return "lie where the height raster has no data"
+        return _UNKNOWN
     if height < _LOWEST:
         return f"are under {_LOWEST:g} m high; check the date and the place of the heights"
     if height > _TALLEST:
@@ -90,5 +92,6 @@ def height_warnings(oddities: Counter[str]) -> list[str]:
     return [
         f"{count / oddities.total():.0%} of the buildings {oddity}."
         for oddity, count in oddities.items()
-        if oddity and count > max(_ODD_SHARE * oddities.total(), 2)
+        if oddity and count > 2
+        if count > (_UNKNOWN_SHARE if oddity == _UNKNOWN else _ODD_SHARE) * oddities.total()
     ]

@@ -1,6 +1,7 @@
 """``bldgx info``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +99,10 @@ def info(
     ]
     if not share:
         warnings.append("No sample of the scene holds data; check its nodata value and --bands.")
+    accounts = scene.accounts("scene", share)
+    measured = [np.isfinite(p.height[0][p.valid]).mean() for p in patches if p and p.height]
+    if measured:
+        accounts[1] = replace(accounts[1], imagery_share=round(float(np.mean(measured)), 4))
     across, down = scene.native.pixel_size
     return SceneInfo(
         sheets=len(scene.rasters),
@@ -115,7 +120,7 @@ def info(
         tiles=plan.tiling.count(plan.covered),
         downloads=scene.downloads,
         warnings=warnings,
-        inputs=scene.accounts("scene", share),
+        inputs=accounts,
     )
 
 

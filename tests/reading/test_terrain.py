@@ -90,3 +90,13 @@ def test_too_few_heights_give_nulls(red_roofs):
     found = found.iloc[np.argsort(found.centroid.x)][list(HEIGHT_FIELDS)]
     assert found.iloc[0].isna().all()
     assert list(found.iloc[1]) == pytest.approx([6, 6, 14 * 12 * 6, 50], rel=0.05)
+
+
+def test_info_and_predict_tell_of_a_missing_sheet_of_heights(suburb):
+    heights = np.full((950, 950), 6, "float32")
+    heights[:400, :400] = np.nan
+    reading = bldgx.Reading(dsm=write_raster("dsm.tif", heights))
+    account = bldgx.info(suburb, reading=reading).inputs[1]
+    assert account.imagery_share == pytest.approx(0.82, abs=0.1)
+    warnings = bldgx.predict(suburb, model="fast", reading=reading).warnings
+    assert any("where the height raster has no data" in warning for warning in warnings)
