@@ -23,7 +23,10 @@ from benchmarks.sites import WALL_SITES, Site, from_arguments, print_row
 from bldgx.correcting.segmenter import Segment
 from bldgx.footprints.splitting.watershed import flood
 from bldgx.reading.grid import box_around
+from bldgx.reading.kinds import read_side
 from bldgx.reading.labelled.datasets import Pair, find_validation
+from bldgx.reading.rasters.masks import Mask
+from bldgx.reading.selection import Selection
 from bldgx.reading.vectors.shapes import Shapes
 
 _LEAST_AREA, _LEAST_SCORED = 12, 4  # m2
@@ -80,16 +83,14 @@ def read_scene(pair: Pair, found: Path) -> tuple[geopandas.GeoDataFrame, np.ndar
     with rasterio.open(pair.image) as image:
         extent = geopandas.GeoSeries([shapely.box(*image.bounds)], crs=image.crs)
     crs = extent.estimate_utm_crs()
-    true = (
-        geopandas.read_file(pair.labels)
-        .to_crs(crs)
-        .make_valid()
-        .clip(extent.to_crs(crs))
-        .sort_index()
-    )
-    return geopandas.read_file(found, layer="buildings").to_crs(crs), true[
-        true.area >= _LEAST_SCORED
-    ].to_numpy()
+    if isinstance(side := read_side(pair.labels, Selection()), Mask):
+        traced = shapely.simplify(side.regions()[0], 1.2)
+        labels = geopandas.GeoSeries(side.raster.grid.to_map(traced), crs=extent.crs)
+    else:
+        labels = geopandas.read_file(pair.labels).geometry
+    true = labels.to_crs(crs).make_valid().clip(extent.to_crs(crs)).sort_index()
+    buildings = geopandas.read_file(found, layer="buildings").to_crs(crs)
+    return buildings, true[true.area >= _LEAST_SCORED].to_numpy()
 
 
 class User:
