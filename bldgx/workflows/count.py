@@ -30,7 +30,8 @@ from bldgx.settings import check_range
 from bldgx.writing import vector_file
 from bldgx.writing.fitting import fitted, named_losses
 from bldgx.writing.geopackage import choropleth
-from bldgx.writing.tables import choose_driver, write_csv, write_layer
+from bldgx.writing.spreadsheet import write_csv
+from bldgx.writing.tables import choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
 _PAGES = (".html", ".htm")

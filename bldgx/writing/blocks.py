@@ -51,16 +51,15 @@ def blocks_of(batches: Iterable[FeatureBatch]) -> Iterator[Blocks]:
 def rows_of(blocks: Blocks) -> list[dict[str, object]]:
     """Return each block's attributes as values that JSON has, and as text where it has none."""
     table = blocks.attributes
-    columns = (
-        # Python's own times have no nanoseconds.
-        column.cast("string") if getattr(column.type, "unit", None) == "ns" else column
-        for column in table.columns
-    )
-    rows: Iterable[tuple[object, ...]] = zip(
-        *(map(_plain, column.to_pylist()) for column in columns), strict=True
-    )
+    rows: Iterable[tuple[object, ...]] = zip(*map(plain_values, table.columns), strict=True)
     rows = rows if table.num_columns else [()] * len(blocks.polygons)
     return [dict(zip(table.column_names, row, strict=True)) for row in rows]
+
+
+def plain_values(column: pyarrow.Array | pyarrow.ChunkedArray) -> Iterator[object]:
+    # Python's own times have no nanoseconds.
+    is_too_fine = getattr(column.type, "unit", None) == "ns"
+    return map(_plain, (column.cast("string") if is_too_fine else column).to_pylist())
 
 
 def as_text(value: object) -> str:

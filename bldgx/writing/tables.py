@@ -1,6 +1,5 @@
 """Polygons with attributes, written batch by batch in the format that the suffix names."""
 
-import csv
 import json
 import warnings
 from collections.abc import Iterable
@@ -48,7 +47,6 @@ OWN_WRITERS = {_CITYJSON: write_cityjson, "DXF": write_dxf, "KML": write_kml, "g
 _BLOCK_FORMATS = (_CITYJSON, "glTF")
 # Older GDALs, and the QGIS built on them, warn about later versions.
 _GEOPACKAGE_VERSION = "1.2"
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def choose_driver(path: Path) -> str:
@@ -210,20 +208,3 @@ def _write_parquet(
     with path.open("wb") as file, ParquetWriter(file, described) as writer:
         for batch in records:
             writer.write_batch(batch)
-
-
-def write_csv(path: Path, table: pyarrow.Table) -> None:
-    """For spreadsheets. The BOM makes Excel read UTF-8; an apostrophe disarms a formula."""
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(map(_cell, table.column_names))
-        for batch in table.to_batches(10_000):
-            writer.writerows(map(_cell, row.values()) for row in batch.to_pylist())
-
-
-def _cell(value: object) -> object:
-    if value is None or isinstance(value, int | float):
-        return value
-    text = str(value)
-    is_risky = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
-    return f"'{text}" if is_risky else text
