@@ -37,7 +37,8 @@ class Change(NamedTuple):
     """One accepted row. Its ``outline``, if any, is in the register's CRS and alignment.
 
     ``number`` counts the rows from 1, and ``members`` are the rows of its buildings in the
-    register. ``obstacle`` says why the row must not be applied to them.
+    register. ``obstacle`` says why the row must not be applied to them. ``is_separate`` says
+    that its added part is a building of its own.
     """
 
     number: int
@@ -49,6 +50,7 @@ class Change(NamedTuple):
     members: list[int]
     area_before: float
     obstacle: str | None
+    is_separate: bool
 
 
 class ChangeLayer:
@@ -130,12 +132,12 @@ class ChangeLayer:
     def accepted(self, least_confidence: float | None) -> Array:
         """Return the rows that count. A row that says nothing has changed never does."""
         decisions, statuses = (self._words(name) for name in ("decision", "status"))
-        if odd := sorted(set(decisions.tolist()) - {"accept", "reject", ""}):
+        if odd := sorted(set(decisions.tolist()) - {"accept", "reject", "separate", ""}):
             raise InputError(
-                f"{self.name} has the decision {odd[0]!r}; write accept or reject, or leave it "
-                "empty."
+                f"{self.name} has the decision {odd[0]!r}; write accept, reject or separate, or "
+                "leave it empty."
             )
-        is_accepted = (decisions == "accept") & (statuses != "same")
+        is_accepted = np.isin(decisions, ("accept", "separate")) & (statuses != "same")
         if least_confidence is not None:
             is_sure = self._numbers("confidence") >= least_confidence
             is_accepted |= (decisions == "") & np.isin(statuses, CHANGED_STATUSES) & is_sure
@@ -187,6 +189,7 @@ class ChangeLayer:
                 standing,
                 self._numbers("area_before_m2")[rows].tolist(),
                 _obstacles(members, register),
+                (self._words("decision")[rows] == "separate").tolist(),
             )
         )
 

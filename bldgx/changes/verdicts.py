@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
+from bldgx.changes.parts import wide_parts
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
 from bldgx.scoring.plane import CHUNK
@@ -24,9 +25,8 @@ _BUILT = 0.5
 # drew, it must see much clearer ground: under a whole building, and under a part of one.
 _CLEAR_GROUND, _CLEAR_PART = 0.05, 0.1
 _LEAST_CONFIDENCE = 0.5
-# A part that only one side has counts as a change if it is at least 2.5 m wide and large enough:
+# A part that only one side has counts as a change if it is wide enough and large enough:
 # over 200 m2, or over both 12 m2 and a fifth of the building.
-_NARROWEST_PART = 2.5
 _PART_SHARE = 0.2
 _PART_AREA = (12, 200)
 # A detection of this many m2 is as likely to be a car or a tarpaulin as a building, so its
@@ -180,13 +180,6 @@ def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result:
     ):
         result.verdict[groups[changed]] = verdict
         result.confidence[groups[changed]] = np.maximum(gained, lost)[changed]
-
-
-def wide_parts(shapes: Any, width: float = _NARROWEST_PART) -> Any:
-    """Return the shapes without whatever is narrower than ``width`` metres."""
-    for distance in (-width / 2, width / 2):
-        shapes = shapely.buffer(shapes, distance, join_style="mitre", mitre_limit=2)
-    return shapes
 
 
 def _added(parts: Array, groups: Array, party: _Party, other: _Party, least: Array) -> Array:

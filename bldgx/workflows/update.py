@@ -51,7 +51,8 @@ def update(
 
     Args:
         register: The polygons that ``compare`` took as ``before``.
-        changes: What ``compare`` wrote, with ``accept`` or ``reject`` in the field ``decision``.
+        changes: What ``compare`` wrote, with ``accept``, ``reject`` or ``separate`` in the
+            field ``decision``.
         output: A vector file, or ``.osm`` for a register in that format. By default
             ``<register>_updated.gpkg`` in the working folder.
         accept: Also accept the rows without a decision whose confidence is at least this.
@@ -164,7 +165,7 @@ def _edit(edits: EditList, steps: list[Step]) -> list[str | None]:
     made = edits.edit(
         [step.row for step in steps if step.edit == "removed" and step.row is not None],
         {s.row: Drawn(s.after, values) for s in steps if s.edit == "changed" and s.row is not None},
-        [(Drawn(step.after, values), step.row) for step in steps if step.edit == "added"],
+        [(Drawn(step.after, values), None) for step in steps if step.edit == "added"],
     )
     added = (edit.row for edit in made if edit.row >= len(edits.stored))
     rows = [next(added) if step.edit == "added" else step.row for step in steps]

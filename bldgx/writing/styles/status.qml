@@ -113,6 +113,7 @@
               <Option type="Map"><Option type="QString" name="undecided" value="{2839923C-8B7D-419E-B84B-CA2FE9B80EC7}"/></Option>
               <Option type="Map"><Option type="QString" name="accept" value="accept"/></Option>
               <Option type="Map"><Option type="QString" name="reject" value="reject"/></Option>
+              <Option type="Map"><Option type="QString" name="separate" value="separate"/></Option>
             </Option>
           </Option>
         </config>

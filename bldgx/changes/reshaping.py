@@ -1,0 +1,173 @@
+"""Works out the new outlines for one accepted change. Shapes are in the register's CRS."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from bldgx.changes.parts import SMALLEST_PART, added_parts, lost_parts, parts_beyond, wide_parts
+from bldgx.core.arrays import Array
+from bldgx.core.channels import USUAL_PIXEL_SIZE
+from bldgx.footprints.outlines.fitting import clear_of, fit_between
+
+# A new outline is given up if less than this share of it is free of other buildings.
+_LEAST_FREE = 0.5
+# One of several buildings is gone if it has lost this share of its area.
+_MOSTLY_LOST = 0.7
+# An added part belongs to the building that it adjoins this many times as much as any other.
+_CLEARLY = 2.0
+# A part reaches this many metres over the wall that it joins, so that no hair is left between.
+_OVERLAP = 2e-3
+# The pieces of a rebuilt house are one roof across a gap of up to this many metres.
+_SLIT = 1.0
+
+
+class Unsettled(Exception):
+    """The change cannot be applied without a guess."""
+
+
+class Place(NamedTuple):
+    """Converts between the register's CRS and metres around one change."""
+
+    origin: Array
+    matrix: Array
+
+    @property
+    def millimetre(self) -> float:
+        return float(1e-3 / np.abs(self.matrix).max())
+
+    def to_metres(self, shapes: Any) -> Any:
+        return shapely.transform(shapes, lambda xy: (xy - self.origin) @ self.matrix.T)
+
+    def to_register(self, shape: shapely.Geometry) -> shapely.Geometry:
+        inverse = np.linalg.inv(self.matrix).T
+        return shapely.transform(shape, lambda xy: xy @ inverse + self.origin)
+
+
+class Reshaped(NamedTuple):
+    """Each old polygon as it is to be, or None if it goes, and the buildings that are new."""
+
+    old: list[shapely.Geometry | None]
+    new: list[shapely.Geometry]
+
+
+def reshape(
+    outline: shapely.Geometry,
+    old: Array,
+    others: Array,
+    place: Place,
+    detail: str | None,
+    *,
+    is_separate: bool,
+) -> Reshaped:
+    """Apply a row's outline to the ``old`` polygons. One that it leaves alone is returned itself.
+
+    With ``is_separate``, an added part is a new building. Nothing new overlaps the ``others``.
+    """
+    outline, shapes = place.to_metres(outline), old.tolist()
+    whole = shapely.union_all(place.to_metres(old))
+    if not len(old):
+        new = list(shapely.get_parts(outline))
+    elif len(old) == 1 and detail not in ("grown", "shrunk") and not is_separate:
+        main, *new = _rebuilt(outline, whole)
+        shapes = [_fitted(main, others, place, old[0])]
+    else:
+        new = list(parts_beyond(outline, whole)) if is_separate else []
+        if is_separate and not new:
+            raise Unsettled("it has no added part to separate")
+        if detail != "grown":
+            gone = shapely.union_all(lost_parts(outline, whole))
+            shapes = [_without(shape, gone, place, len(old)) for shape in old]
+        for part in added_parts(outline, whole) if detail != "shrunk" and not new else ():
+            _attach(part, shapes, others, place)
+        if not new and all(after is before for after, before in zip(shapes, old, strict=True)):
+            raise Unsettled("none of its buildings has clearly gained or lost a part")
+    for index, shape in enumerate(new):
+        standing = np.array([*others, *filter(None, shapes), *new[:index]], object)
+        new[index] = _fitted(shape, standing, place)
+    return Reshaped(shapes, new)
+
+
+def _rebuilt(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
+    """Return the outline's buildings, first the one that lies most on the old one."""
+    if shapely.get_num_geometries(outline) > 1:
+        closed = outline.buffer(_SLIT / 2, join_style="mitre").buffer(
+            -_SLIT / 2, join_style="mitre"
+        )
+        outline = closed.simplify(_OVERLAP)
+    return sorted(shapely.get_parts(outline), key=lambda part: -(part & old).area)
+
+
+def _without(
+    shape: shapely.Polygon, gone: shapely.Geometry, place: Place, buildings: int
+) -> shapely.Geometry | None:
+    """Take the lost parts away from one of so many buildings."""
+    in_metres = place.to_metres(shape)
+    if (taken := (in_metres & gone).area) < SMALLEST_PART / 2:
+        return shape
+    if taken > _MOSTLY_LOST * in_metres.area and buildings > 1:
+        return None
+    rests = shapely.get_parts(
+        shape - _snapped(gone.buffer(_OVERLAP, join_style="mitre"), shape, place)
+    )
+    rests = rests[shapely.area(wide_parts(place.to_metres(rests), 1.0)) >= SMALLEST_PART / 2]
+    if len(rests) != 1:
+        raise Unsettled("the lost part would leave one of its buildings in pieces")
+    return _tidied(rests[0], shape, place)
+
+
+def _attach(
+    part: shapely.Polygon, shapes: list[shapely.Geometry | None], others: Array, place: Place
+) -> None:
+    """Join a part to the one of ``shapes`` that it clearly adjoins, in place."""
+    standing = np.array([shape or shapely.Polygon() for shape in shapes])
+    contacts = shapely.area(shapely.intersection(place.to_metres(standing), part.buffer(0.5)))
+    owner, rivals = int(contacts.argmax()), np.delete(standing, contacts.argmax())
+    if contacts[owner] and contacts[owner] <= _CLEARLY * np.delete(contacts, owner).max(initial=0):
+        raise Unsettled("the added part could belong to more than one of its buildings")
+    neighbours = np.concatenate([others, rivals[~shapely.is_empty(rivals)]])
+    wing = _fitted(part.buffer(_OVERLAP, join_style="mitre"), neighbours, place, standing[owner])
+    joined = standing[owner] | wing
+    if not isinstance(joined, shapely.Polygon) or not contacts[owner]:
+        raise Unsettled("the added part does not touch its building; to add it, decide separate")
+    shapes[owner] = _tidied(joined, standing[owner], place)
+
+
+def _snapped(shape: shapely.Geometry, old: shapely.Geometry, place: Place) -> shapely.Geometry:
+    """Return a shape in the register's CRS, in which the old corners nearby are exactly those."""
+    result = place.to_register(shape)
+    snapped = shapely.snap(result, old, 10 * place.millimetre)
+    return snapped if snapped.is_valid else shapely.make_valid(result, method="structure")
+
+
+def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shapely.Polygon:
+    """Drop the new vertices that are no corners, and holes of no size. Every old vertex stays."""
+    surveyed = set(map(tuple, shapely.get_coordinates(old).tolist()))
+    rings: list[list[tuple[float, ...]]] = []
+    for ring in shapely.get_rings(shape):
+        corners = set(ring.simplify(5 * place.millimetre).coords) | surveyed
+        points = [point for point in ring.coords[:-1] if point in corners]
+        is_hole = bool(rings)
+        if len(points) > 2 and not (is_hole and place.to_metres(shapely.Polygon(ring)).area < 1e-2):
+            rings.append(points)
+    tidy = shapely.Polygon(rings[0], rings[1:])
+    return tidy if tidy.is_valid else shape
+
+
+def _fitted(
+    shape: shapely.Polygon, others: Array, place: Place, old: shapely.Geometry | None = None
+) -> shapely.Geometry:
+    """Return an outline that is given in metres, clear of its neighbours and sharing their walls."""
+    fitted = shape
+    if len(others):
+        pixels = shapely.transform(
+            np.append(shape, place.to_metres(others)), lambda xy: xy / USUAL_PIXEL_SIZE
+        )
+        fitted = shapely.transform(
+            fit_between(pixels[0], pixels[1:]), lambda xy: xy * USUAL_PIXEL_SIZE
+        )
+    result = place.to_register(fitted) if old is None else _snapped(fitted, old, place)
+    result = clear_of(result, others, place.millimetre) if len(others) and result else result
+    if place.to_metres(result).area < _LEAST_FREE * shape.area:
+        raise Unsettled("other buildings of the register cover most of its new outline")
+    return result
