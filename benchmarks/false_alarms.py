@@ -78,7 +78,7 @@ def plant(true: np.ndarray, extent: shapely.Geometry, seed: int) -> tuple[list, 
 
 
 def scenes(site: Site, model: str) -> Iterator[tuple[Path, np.ndarray, shapely.Geometry, Any]]:
-    """Yield each image's probabilities, and its true buildings and extent in metres, with the CRS."""
+    """Yield each image's probabilities, its true buildings and extent in metres, and their CRS."""
     folder = site.predict(model)
     for pair in find_validation(site.data):
         found, true = read_scene(pair, folder / f"{pair.image.stem}.gpkg")

@@ -23,7 +23,8 @@ _PARCEL = 3
 class Step(NamedTuple):
     """One edit of the register. Shapes are in its CRS.
 
-    ``row`` is the building that is removed or changed, and ``reason`` says why a change was left unsettled.
+    ``row`` is the building that is removed or changed, and ``reason`` says why a change was left
+    unsettled.
     """
 
     edit: Literal["added", "removed", "changed", "unsettled"]
