@@ -17,8 +17,7 @@ from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
-from bldgx.footprints.guides.fitting import guided
-from bldgx.footprints.guides.source import GuideSource
+from bldgx.footprints.guides.fitting import Readable, guided
 from bldgx.footprints.metadata import describe_run, stored_settings
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
@@ -89,10 +88,10 @@ class MaskRun:
         """The probabilities over a box that lies within ``grid``."""
         return ProbabilityMap(box, *self._mask.probabilities(box))
 
-    def follow(self, source: GuideSource) -> None:
+    def follow(self, source: Readable, feedback: Feedback) -> None:
         """Fit the guide to a sample of the raster, and use it from now on."""
         self._vectorizer = guided(
-            self._vectorizer, source, self.grid.box, self.probabilities, self._feedback
+            self._vectorizer, source, self.grid.box, self.probabilities, feedback
         )
 
     def buildings(self) -> BuildingLayer:

@@ -15,8 +15,7 @@ from bldgx.core.privacy import file_name
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
-from bldgx.footprints.guides.fitting import guided
-from bldgx.footprints.guides.source import GuideSource
+from bldgx.footprints.guides.fitting import Readable, guided
 from bldgx.footprints.metadata import describe_run
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult
@@ -122,7 +121,7 @@ class PreparedRun:
         """
         return self._blended(box, self._tile)
 
-    def follow(self, source: GuideSource) -> None:
+    def follow(self, source: Readable, feedback: Feedback) -> None:
         """Fit the guide to a sample of the scene, and use it from now on.
 
         The tiles of the sample are kept, so that a small scene is not run twice.
@@ -136,7 +135,7 @@ class PreparedRun:
             return strip
 
         sample = partial(self._blended, tile=tile)
-        self.vectorizer = guided(self.vectorizer, source, self.extent, sample, self.feedback)
+        self.vectorizer = guided(self.vectorizer, source, self.extent, sample, feedback)
         self.job = replace(self.job, vectorizer=self.vectorizer, ready=ready)
 
     def run(self, blocks: Sequence[Box], done: float = 0) -> Generator[BlockResult, None, None]:

@@ -93,7 +93,7 @@ def find_buildings(
         )
         with closing(run):
             if guiding:
-                run.follow(guiding)
+                run.follow(guiding, feedback)
             buildings = run.buildings()
             found = buildings.gather("the buildings")
     if not len(found.geometries):

@@ -116,7 +116,7 @@ def predict(
 
         stack.enter_context(closing(run))
         if guiding:
-            run.follow(guiding)
+            run.follow(guiding, feedback)
         saved = stack.enter_context(closing(SavedRun(run, workspace, "journal", restart=restart)))
         buildings = saved.buildings()
         buildings.write(workspace)

@@ -80,7 +80,7 @@ def vectorize(
         # Check again under the lock, since another run may have finished in between.
         check_destination(target, (), overwrite=overwrite)
         if guiding:
-            run.follow(guiding)
+            run.follow(guiding, feedback)
         buildings = stack.enter_context(closing(run)).buildings()
         buildings.write(workspace)
         buildings.publish(workspace)

@@ -158,6 +158,42 @@ def test_parcels_cut_a_terrace_and_eaves_make_no_sliver():
     assert result.inputs[-1].kind == "parcels"
 
 
+def test_parcels_that_lie_some_metres_off_are_moved():
+    houses = village(3)
+    write_seen(houses, [shapely.boundary(house) for house in houses], strength=0.3)
+    plots = [
+        box(left - 3 * (n % 2 == 0), top - 2, right + 3 * (n % 2), bottom + 3)
+        for n, (left, top, right, bottom) in enumerate(shapely.bounds(houses))
+    ]
+    found, result = guided([translate(plot, 4, 0) for plot in plots], "parcels")
+    assert "moved by" in result.inputs[-1].values
+    assert_found(found, numbered(houses))
+
+
+def test_one_footprint_for_each_row_erases_no_wall():
+    rows = [box(10 + 7 * n, y, 31 + 7 * n, y + 9) for n, y in enumerate(range(5, 110, 15))]
+    walls = [wall_at(x + 7 * n, y, b) for x, y, _, b in shapely.bounds(rows) for n in (1, 2)]
+    write_seen(rows, walls)
+    found, _ = guided(rows, "footprints")
+    assert sorted(found.guide_id) == sorted(3 * [f"g{n}" for n in range(len(rows))])
+
+
+def test_flats_are_not_taken_for_dots_and_doors_are_followed():
+    houses = [shapely.union_all(pair) for pair in np.reshape(village(1), (-1, 2))]
+    write_seen(houses)
+    steps = [(x, y) for x in (-4, 0, 4) for y in (-2, 2)]
+    flats = [translate(house.centroid, *step) for house in houses[:6] for step in steps]
+    found, result = guided([*flats, *shapely.centroid(houses[6:])])
+    assert (len(found), result.inputs[-1].kind) == (len(houses), "addresses")
+    doors = [shapely.Point(house.centroid.x, house.bounds[1]) for house in houses]
+    assert_found(guided(doors, "addresses")[0], numbered(houses))
+
+
+def test_addresses_on_a_mask_point_to_dots():
+    write_raster("seen.tif", np.pad(np.ones((30, 90), "uint8"), 60))
+    assert "--guide-is dots" in guided(shapely.centroid(TERRACE), "addresses")[1].warnings[-1]
+
+
 def test_rows_of_terraces_fit_their_parcels_though_no_wall_is_seen():
     houses = [box(x, y, x + 6, y + 9) for x in range(30, 90, 6) for y in range(14, 290, 28)]
     write_seen(houses, size=(1000, 400))
@@ -286,7 +322,7 @@ def random_guide(kind, seed):
 
 @pytest.fixture
 def any_guide_fits(monkeypatch):
-    monkeypatch.setattr("bldgx.footprints.guides.fitting._fits", lambda *_: True)
+    monkeypatch.setattr("bldgx.footprints.guides.fitting.fits", lambda *_, **__: True)
 
 
 def described(frame):

@@ -1,11 +1,12 @@
 """How each kind of guide divides one roof.
 
-Each rule takes the roof, the parts that the model alone sees in it, the number of the guide's
-feature at each pixel, and the features' areas and perimeters in pixels. It returns the new parts.
+Each rule takes the roof, the parts that the model alone sees in it, and the guide over its box. It
+returns the new parts.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -25,8 +26,11 @@ _POINT_RADIUS = 0.7
 # is below this. It may do so through a few other parts, but not through a whole street.
 _CLEAR_GAP, _MOST_LINKS = 0.6, 2
 # The model sees a wall where the mean edge probability along a border reaches this.
-_FAINT_WALL, _CLEAR_WALL = 0.12, 0.85
+_FAINT_WALL, _FAIR_WALL, _CLEAR_WALL = 0.06, 0.2, 0.85
+# The first holds between parts of like area, and the second where one has a fifth of the other's.
+_UNEQUAL = (0.2, 0.6)
 _SMALLEST_HOUSE = 8.0  # m2
+_RIM = 0.7  # metres
 # A footprint that has less than this share on a roof is that of a neighbour, or is demolished.
 _ON_THE_ROOF = 0.3
 # This share of the way from a footprint's wall to its middle is too unsure to be its marker.
@@ -39,8 +43,8 @@ _EAVES, _WIDE_EAVES, _FILLED = 1.6, 2.6, 0.25
 # A roof whose edge probability stays under the second figure across this many metres is a hall,
 # since hardly any row of houses is so deep.
 _HALL, _NO_WALL = 15.0, 0.1
-# More parts than this on one parcel are several buildings, however faint their walls.
-_MOST_WINGS = 6
+# More parts than this in one polygon are several buildings, however faint their walls.
+_MOST_WINGS = 5
 # A part with less than this share of its neighbour's area is a wing of it, whatever the wall.
 _WING = 0.5
 
@@ -48,15 +52,26 @@ Doubt = Callable[[Borders, Array, Array], Array]
 """Says which borders are doubted, from their edge probabilities and their sides' sorted m2."""
 
 
-def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+class Drawn(NamedTuple):
+    """The number of the guide's feature at each pixel, and its area and perimeter in pixels.
+
+    ``is_coarse`` says that the guide's polygons often hold several houses each.
+    """
+
+    numbers: Array
+    sizes: Array
+    is_coarse: bool
+
+
+def by_dots(roof: Roof, parts: Array, guide: Drawn) -> Array:
     """Give each dot one building. A part far from all dots stays, as in an area not yet dotted."""
-    is_dot = (numbers > 0) & roof.mask
+    is_dot = (guide.numbers > 0) & roof.mask
     is_claimed = np.bincount(parts[is_dot], minlength=parts.max() + 1) > 0
     if len(is_claimed) > 2:
         borders = Borders(parts)
         is_joined = borders.mean(roof.building) >= _CLEAR_GAP
         # The dot of a house that the imagery cuts off may lie beyond it.
-        is_cut = np.bincount(parts[numbers == RIM], minlength=len(is_claimed)) > 0
+        is_cut = np.bincount(parts[guide.numbers == RIM], minlength=len(is_claimed)) > 0
         is_joined &= ~(is_cut & ~is_claimed)[borders.sides].any(axis=0)
         links = borders.sides[:, is_joined]
         for _ in range(_MOST_LINKS):
@@ -68,24 +83,28 @@ def by_dots(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
     return np.where(claimed, grown + parts.max(), parts)
 
 
-def by_addresses(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+def by_addresses(roof: Roof, parts: Array, guide: Drawn) -> Array:
     """Divide each part among its addresses, and keep the borders on which a wall is seen."""
-    is_address = (numbers > 0) & roof.mask
+    is_address = (guide.numbers > 0) & roof.mask
     crowded = np.flatnonzero(np.bincount(parts[is_address]) >= 2).tolist()
     boxes = Regions(parts).boxes if crowded else {}
     for label in crowded:
         top, left, bottom, right = boxes[label]
         where = np.s_[top:bottom, left:right]
-        part = Roof(parts[where] == label, roof.building[where], roof.edge[where], roof.pixel_area)
+        part = Roof(parts[where] == label, roof.building[where], roof.edge[where], *roof[3:])
         grown = _grown(part, _around_points(part, is_address[where], part.mask), part.mask)
-        np.copyto(
-            parts[where], _without_doubted(part, grown, _is_unseen) + parts.max(), where=part.mask
+        # The edge along the roof's own rim is no sign of a wall within it.
+        inner = part._replace(
+            edge=part.edge * (depths(part.mask) * math.sqrt(roof.pixel_area) > _RIM)
         )
+        kept = _without_doubted(inner, grown, _is_unseen)
+        np.copyto(parts[where], kept + parts.max(), where=part.mask)
     return parts
 
 
-def by_footprints(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+def by_footprints(roof: Roof, parts: Array, guide: Drawn) -> Array:
     """Give each footprint on the roof one building. A part outside them all is a new one."""
+    numbers, sizes, is_coarse = guide
     found, counts = np.unique(numbers[roof.mask], return_counts=True)
     standing = found[counts >= _ON_THE_ROOF * sizes[found, 0]]
     if not len(standing) or (len(standing) == 1 and parts.max() == 1):
@@ -97,12 +116,17 @@ def by_footprints(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Arr
     is_new[0] = False
     outside = parts * (is_new.take(parts) & (numbers == 0))
     markers = np.where(depths(outside) > 1, outside + standing.max(), markers)
-    return _grown(roof, markers, roof.mask) if markers.any() else parts
+    if not markers.any():
+        return parts
+    pieces = _grown(roof, markers, roof.mask)
+    if np.count_nonzero(roof.areas(parts)) <= (1 if is_coarse else _MOST_WINGS):
+        return pieces
+    return _with_walls(roof, parts, pieces, math.inf, is_coarse=is_coarse)
 
 
-def by_parcels(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
+def by_parcels(roof: Roof, parts: Array, guide: Drawn) -> Array:
     """Cut the roof along the parcels' lines. Within a parcel, keep only the clear walls."""
-    pixel = math.sqrt(roof.pixel_area)
+    (numbers, sizes, is_coarse), pixel = guide, math.sqrt(roof.pixel_area)
     pieces = (numbers + 1) * roof.mask
     if ((pieces != pieces.max()) & roof.mask).any():
         pieces = relabel(pieces, connectivity=4)
@@ -117,7 +141,7 @@ def by_parcels(roof: Roof, parts: Array, numbers: Array, sizes: Array) -> Array:
         pieces = _with_whole_halls(roof, pieces)
     if parts.max() == 1:
         return pieces
-    return _with_clear_walls(roof, parts, pieces)
+    return _with_walls(roof, parts, pieces, _CLEAR_WALL, is_coarse=is_coarse)
 
 
 RULES = {
@@ -129,9 +153,14 @@ RULES = {
 
 
 def _metres_from(roof: Roof, mask: Array) -> Array:
-    return cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, 5) * math.sqrt(
-        roof.pixel_area
-    )
+    """Return each pixel's distance from the mask. Oblong pixels are made square for that."""
+    away, size = (~mask).view(np.uint8), math.sqrt(roof.pixel_area)
+    if abs(math.log(roof.aspect)) < 0.1:
+        return cv2.distanceTransform(away, cv2.DIST_L2, 5) * size
+    across, down = max(1 / roof.aspect, 1), max(roof.aspect, 1)
+    square = cv2.resize(away, None, fx=across, fy=down, interpolation=cv2.INTER_NEAREST_EXACT)
+    distances = cv2.distanceTransform(square, cv2.DIST_L2, 5) * size / math.sqrt(across * down)
+    return cv2.resize(distances, mask.shape[::-1]) * ~mask
 
 
 def _around_points(roof: Roof, is_point: Array, within: Array) -> Array:
@@ -165,7 +194,9 @@ def _without_doubted(roof: Roof, labels: Array, doubt: Doubt) -> Array:
 
 
 def _is_unseen(borders: Borders, walls: Array, areas: Array) -> Array:
-    return (walls < _FAINT_WALL) | (areas[0] < _SMALLEST_HOUSE)
+    """The smaller a part is beside its neighbour, the clearer must be the wall between them."""
+    needed = np.interp(areas[0] / areas[1], _UNEQUAL, (_FAIR_WALL, _FAINT_WALL))
+    return (walls < needed) | (areas[0] < _SMALLEST_HOUSE)
 
 
 def _with_whole_halls(roof: Roof, pieces: Array) -> Array:
@@ -180,20 +211,26 @@ def _with_whole_halls(roof: Roof, pieces: Array) -> Array:
     return _without_doubted(
         roof,
         pieces,
-        lambda borders, walls, _: (walls < _FAINT_WALL) & (borders.mean(in_hall) > 0.5),
+        lambda borders, walls, _: (walls < _FAIR_WALL) & (borders.mean(in_hall) > 0.5),
     )
 
 
-def _with_clear_walls(roof: Roof, parts: Array, pieces: Array) -> Array:
-    """Divide each piece where the model sees clearly that it is several buildings."""
+def _with_walls(roof: Roof, parts: Array, pieces: Array, clear: float, *, is_coarse: bool) -> Array:
+    """Divide each piece that is plainly several buildings, or has a wall as ``clear`` as this."""
     both = relabel(pieces * (parts.max() + 1) + parts, connectivity=4)
     piece_of = np.zeros(both.max() + 1, int)
     piece_of[both] = pieces
-    is_estate = np.bincount(piece_of, roof.areas(both) >= _SMALLEST_HOUSE) > _MOST_WINGS
+    # Only the parts that lie mostly in a piece count towards its buildings.
+    part_of = np.zeros_like(piece_of)
+    part_of[both] = parts
+    is_house = roof.areas(both) >= np.maximum(roof.areas(parts)[part_of] / 2, _SMALLEST_HOUSE)
+    is_estate = np.bincount(piece_of, is_house) > (1 if is_coarse else _MOST_WINGS)
+    if clear > 1 and not is_estate.any():
+        return pieces
 
     def is_doubted(borders: Borders, walls: Array, areas: Array) -> Array:
         (piece, other), (smaller, larger) = piece_of[borders.sides], areas
-        is_wall = (walls >= _CLEAR_WALL) & (smaller >= _WING * larger)
+        is_wall = (walls >= clear) & (smaller >= _WING * larger)
         is_wall |= (borders.mean(roof.building) < _CLEAR_GAP) | is_estate[piece]
         return (piece == other) & (~is_wall | (smaller < _SMALLEST_HOUSE))
 

@@ -36,6 +36,7 @@ class Guide:
     """Features in the scene's pixels, stored so that a million take little memory.
 
     ``wkb`` holds polygons as they were read, and ``bounds`` says where they lie once aligned.
+    ``is_coarse`` says that they often hold several houses each.
     """
 
     kind: GuideKind
@@ -43,6 +44,7 @@ class Guide:
     bounds: Array
     wkb: pyarrow.Array | None
     ids: pyarrow.Array
+    is_coarse: bool = False
 
     def __len__(self) -> int:
         return len(self.bounds)
@@ -96,7 +98,13 @@ class Guide:
         order = np.argsort(-shapely.area(shapes), kind="stable")
         sizes = np.column_stack([shapely.area(shapes), shapely.length(shapes)])[order]
         numbers = Shapes(shapes[order]).burn(box)
-        return GuideMap(self.kind, numbers, near.ids.take(order), np.vstack([[np.inf, 1], sizes]))
+        return GuideMap(
+            self.kind,
+            numbers,
+            near.ids.take(order),
+            np.vstack([[np.inf, 1], sizes]),
+            self.is_coarse,
+        )
 
 
 class GuideMap(NamedTuple):
@@ -106,28 +114,39 @@ class GuideMap(NamedTuple):
     numbers: Array
     ids: pyarrow.Array
     sizes: Array
+    is_coarse: bool = False
 
     def divide(self, roof: Roof, parts: Array, where: tuple[slice, slice]) -> Array:
         """Divide a roof that the model alone would divide into ``parts``."""
         numbers = self.numbers[where]
         if numbers[roof.mask].max() <= 0:
             return parts
-        return division.RULES[self.kind](roof, parts, numbers, self.sizes)
+        return division.RULES[self.kind](
+            roof, parts, division.Drawn(numbers, self.sizes, self.is_coarse)
+        )
 
     def cut(self, where: tuple[slice, slice]) -> "GuideMap":
         return self._replace(numbers=self.numbers[where])
 
-    def claims(self, labels: Array) -> dict[int, Claim]:
-        """Return the feature that each label lies in most, or else holds."""
+    def owners(self, labels: Array) -> tuple[Array, Array, Array]:
+        """Return the labels that have a feature, its number, and the pixels that the two share.
+
+        That is the feature that a label lies in most, or the first of the points that it holds.
+        """
         is_both = (labels > 0) & (self.numbers > 0)
         pairs = labels[is_both].astype(np.int64) << 32 | self.numbers[is_both]
         pairs, pixels = np.unique(pairs, return_counts=True)
-        owners, numbers = pairs >> 32, pairs & 0xFFFFFFFF
-        smaller = np.minimum(np.bincount(labels[labels > 0])[owners], self.sizes[numbers, 0])
-        order = np.lexsort((-numbers, pixels))
+        owned, numbers = pairs >> 32, pairs & 0xFFFFFFFF
+        smaller = np.minimum(np.bincount(labels[labels > 0])[owned], self.sizes[numbers, 0])
+        order = np.lexsort((numbers, -pixels))
         order = order[(pixels >= _LEAST_SHARED * smaller)[order]]
-        claims = map(Claim, pixels[order].tolist(), self.ids.take(numbers[order] - 1).to_pylist())
-        return dict(zip(owners[order].tolist(), claims, strict=True))
+        best = order[np.unique(owned[order], return_index=True)[1]]
+        return owned[best], numbers[best], pixels[best]
+
+    def claims(self, labels: Array) -> dict[int, Claim]:
+        owned, numbers, pixels = self.owners(labels)
+        claims = map(Claim, pixels.tolist(), self.ids.take(numbers - 1).to_pylist())
+        return dict(zip(owned.tolist(), claims, strict=True))
 
 
 def _on_roofs(bounds: Array, box: Box, is_roof: Array, farthest: float) -> tuple[Array, Array]:

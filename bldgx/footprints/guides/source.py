@@ -49,6 +49,7 @@ class ReadGuide(NamedTuple):
     guide: Guide
     is_known: bool
     account: InputAccount
+    may_move: bool = True
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class GuideSource:
         """Read the features near ``extent``, in the pixels of the grid."""
         wanted: Wanted = "points" if self.told in POINT_KINDS else "polygons"
         wanted, id_field, kind = wanted if self.told else "either", self.id_field, self.told
-        parts: list[tuple[Array, pyarrow.Array, pyarrow.Array]] = []
+        parts: list[tuple[Array, pyarrow.Array, pyarrow.Array, Array]] = []
         skipped, total = Counter[str](), 0
         reach = extent.grown(math.ceil(_MARGIN / grid.mean_pixel_size))
         strips = self._strips(reach)
@@ -107,10 +108,10 @@ class GuideSource:
             if total and layer.crs is None and grid.crs is not None:
                 raise InputError(
                     f"{layer.name} has no usable CRS, and misses the scene in the CRS of that; "
-                    "save it with its CRS (for a Shapefile, the .prj file)."
+                    "save it with its CRS (for a Shapefile or a CSV, a .prj file), or in degrees."
                 )
-            parts = [(np.empty((0, 4)), pyarrow.array([], "binary"), text_column([]))]
-        bounds, wkb, ids = zip(*parts, strict=True)
+            parts = [(np.empty((0, 4)), pyarrow.array([], "binary"), text_column([]), np.empty(0))]
+        bounds, wkb, ids, owners = zip(*parts, strict=True)
         guide = Guide(
             kind or ("dots" if wanted == "points" else "footprints"),
             round(grid.cut(extent).mean_pixel_size, 4),
@@ -118,8 +119,9 @@ class GuideSource:
             None if wanted == "points" else pyarrow.concat_arrays(wkb),
             pyarrow.concat_arrays(ids),
         )
+        features = sum(len(np.unique(rows)) for rows in owners)
         account = replace(
-            layer.account("guide"), features=len(guide), skipped=dict(skipped), id_field=id_field
+            layer.account("guide"), features=features, skipped=dict(skipped), id_field=id_field
         )
         return ReadGuide(guide, kind is not None, account)
 
@@ -155,8 +157,8 @@ class _Placed:
 
     def features(
         self, strip: Box, ids: pyarrow.Array
-    ) -> Iterator[tuple[Array, pyarrow.Array, pyarrow.Array]]:
-        """Yield the bounds, WKB and ids of the parts whose top is in the strip, chunk by chunk."""
+    ) -> Iterator[tuple[Array, pyarrow.Array, pyarrow.Array, Array]]:
+        """Yield the bounds, WKB, ids and rows of the parts whose top is in the strip, in chunks."""
         layer, reach = self._layer, self._reach
         for chunk in layer.chunks():
             rows = chunk.start + np.flatnonzero(layer.is_building[chunk])
@@ -172,7 +174,8 @@ class _Placed:
                 is_near &= (first_row >= strip.top) & (first_row < strip.bottom)
             if is_near.any():
                 wkb = [] if layer.holds_points else shapely.to_wkb(shapes[is_near])
-                yield bounds[is_near], pyarrow.array(wkb, "binary"), ids.take(rows[owners[is_near]])
+                rows = rows[owners[is_near]]
+                yield bounds[is_near], pyarrow.array(wkb, "binary"), ids.take(rows), rows
 
 
 def _window(grid: Grid, strip: Box, crs: str | None) -> Bounds | None:

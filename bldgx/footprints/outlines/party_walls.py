@@ -179,10 +179,17 @@ def take_apart(polygons: dict[int, shapely.Polygon]) -> None:
         if shapely.relate_pattern(polygons[first], polygons[second], "T********"):
             small, large = sorted((first, second), key=lambda label: polygons[label].area)
             rest = without(polygons[small], polygons[large])
-            if rest.area > _LEAST_KEPT * polygons[small].area:
+            lost = polygons[small].area - rest.area
+            is_kept = rest.area > _LEAST_KEPT * polygons[small].area
+            if is_kept and lost < 2 * (polygons[small] & polygons[large]).area + 1:
                 polygons[small] = rest
+                continue
+            # The cut may run through a neck, and take a whole wing with it.
+            other = without(polygons[large], polygons[small])
+            if polygons[large].area - other.area < lost:
+                polygons[large] = other
             else:
-                polygons[large] = without(polygons[large], polygons[small])
+                polygons[small] = rest
     for first, second in pairs:
         _share_vertices(polygons, first, second)
 

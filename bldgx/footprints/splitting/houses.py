@@ -31,11 +31,13 @@ def split(
     last = len(boxes)
     for label, (top, left, bottom, right) in boxes.items():
         where = np.s_[top:bottom, left:right]
+        pixel = scale(probabilities.box.top + top, probabilities.box.left + left)
         roof = Roof(
             labels[where] == label,
             probabilities.building[where],
             probabilities.edge[where],
-            scale(probabilities.box.top + top, probabilities.box.left + left).area,
+            pixel.area,
+            (1 - pixel.skew.real) / (1 + pixel.skew.real),
         )
         markers = find_markers(roof, thresholds)
         is_crowded = np.count_nonzero(np.bincount(markers.ravel())[1:]) >= 2

@@ -26,12 +26,16 @@ def components(mask: Array) -> Array:
 
 
 class Roof(NamedTuple):
-    """A connected ``mask`` of building pixels, the probabilities over its box, and a pixel's m2."""
+    """A connected ``mask`` of building pixels, the probabilities over its box, and a pixel's m2.
+
+    ``aspect`` is a pixel's height on the ground over its width.
+    """
 
     mask: Array
     building: Array
     edge: Array
     pixel_area: float
+    aspect: float
 
     @property
     def relief(self) -> Array:

@@ -23,14 +23,14 @@ _ID_NAMES = (
     r"@?id|full_id",
     r"(build(ing)?|bldg?|bat|geb|gebaeude|pand|reg(ister)?|obj(ect)?|global|feature|structure)"
     r"[_ ]?(id|no|nr|num(ber)?|code|ref)|house_?id|[gu]?u?id|ref|identificatie|egid|toid|cleabs",
-    r"osm_id",
+    r"osm_id|apn|pin",
     r"(?!fid$).*(_id|ident.*)|id_.*",
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
     r"fid",
 )
 _ADDRESS = re.compile(
-    r"(?i)add?ress?|^addr(?![a-z])|street|stra(ss|ß|at)|calle|^(rue|voie|nom_voie|via|rua)$"
-    r"|(house?|haus|huis|hus)_?(n[or]|num)|^hnr|post_?code|postal|^(plz|zip)"
+    r"(?i)addr|adress|street|stra(ss|ß|at)|calle|^(rue|voie|nom_voie|via|rua)$"
+    r"|(house?|haus|huis|hus)_?(n[or]|num)|^hnr|post_?code|postal|^(plz|zip|unit|flat|apt|apartment)"
 )
 _SAMPLE = 1000
 
