@@ -23,11 +23,13 @@ from benchmarks.sites import Site, from_arguments, print_row
 from bldgx.reading.labelled.datasets import find_validation
 
 KINDS = ("new", "gone", "grown", "shrunk")
-_SHARE, _LEAST_AREA, _SEEDS = 0.04, 40, 3
+SHARE, _LEAST_AREA, _SEEDS = 0.04, 40, 3
 _SITES = ("banepa", "indonesia", "kampala", "xbd", "christchurch")
 
 
-def plant(true: np.ndarray, extent: shapely.Geometry, seed: int) -> tuple[list, list[tuple]]:
+def plant(
+    true: np.ndarray, extent: shapely.Geometry, seed: int, share: float = SHARE
+) -> tuple[list, list[tuple]]:
     """Return an outdated register, and each change's kind, ground and true building.
 
     A building that the register lacks is None in it.
@@ -35,7 +37,7 @@ def plant(true: np.ndarray, extent: shapely.Geometry, seed: int) -> tuple[list, 
     random, register, planted = np.random.default_rng(seed), list(true), []
     taken, inner = shapely.union_all(true), extent.buffer(-2)
     for index in np.flatnonzero((shapely.area(true) > _LEAST_AREA) & shapely.within(true, inner)):
-        if (draw := int(random.random() / _SHARE)) >= len(KINDS):
+        if (draw := int(random.random() / share)) >= len(KINDS):
             continue
         shape, kind = true[index], KINDS[draw]
         corners = np.array(shape.oriented_envelope.exterior.coords[:4])

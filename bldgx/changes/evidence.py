@@ -26,10 +26,15 @@ _SURROUNDING, _NEAREST, _WIDEST_GAP = 16, 4, np.radians(120)
 
 
 class Sighting(NamedTuple):
-    """For each shape, the share that was seen, and the mean building probability there."""
+    """For each shape, the share that was seen, and the mean probabilities there.
+
+    ``probability`` and ``edge`` are those of its core, and ``overall`` includes its rim.
+    """
 
     seen: Array
     probability: Array
+    edge: Array
+    overall: Array
 
 
 class Evidence(Protocol):
@@ -44,7 +49,7 @@ class Coverage:
 
     def look(self, shapes: Array) -> Sighting:
         seen = np.ones(len(shapes)) if self.area is None else shares_within(shapes, self.area)
-        return Sighting(seen, np.zeros(len(shapes)))
+        return Sighting(seen, *np.zeros((3, len(shapes))))
 
 
 @dataclass(frozen=True)
@@ -92,22 +97,24 @@ class Probabilities:
         whole, cores = (
             grid.to_pixels(self.to_map(outlines), grid.crs) for outlines in (shapes, cores)
         )
-        sighting, bounds = Sighting(*np.zeros((2, len(shapes)))), shapely.bounds(whole)
+        sighting, bounds = Sighting(*np.zeros((4, len(shapes)))), shapely.bounds(whole)
         inside = shapely.area(shapely.clip_by_rect(whole, 0, 0, grid.width, grid.height))
         for rows in by_cell(bounds[:, :2], _CELL).values():
             if not len(rows := rows[inside[rows] > 0]):
                 continue
             box = box_around(*shapely.total_bounds(whole[rows])).grown(1) & grid.box
-            _, building, _, missing, *_ = self.source.probabilities(box)
+            _, building, edge, missing, *_ = self.source.probabilities(box)
             for row in rows:
                 around = box_around(*bounds[row]).grown(1) & box
                 known, under = ~missing[around.within(box)], _pixels(whole[row], around)
                 seen = known[under].mean() if under.any() else known.mean()
                 sighting.seen[row] = seen * inside[row] / whole[row].area
-                for part in (_pixels(cores[row], around) & known, under & known):
-                    if part.any():
-                        sighting.probability[row] = building[around.within(box)][part].mean() / 255
-                        break
+                if (under := under & known).any():
+                    core = _pixels(cores[row], around) & known
+                    core, where = core if core.any() else under, around.within(box)
+                    sighting.probability[row] = building[where][core].mean() / 255
+                    sighting.edge[row] = edge[where][core].mean() / 255
+                    sighting.overall[row] = building[where][under].mean() / 255
         return sighting
 
 

@@ -11,6 +11,8 @@ FIELDS = {
     "confidence": NUMBER,
     "area_now_m2": NUMBER,
     "area_before_m2": NUMBER,
+    "added_m2": NUMBER,
+    "removed_m2": NUMBER,
     "register_id": TEXT,
     "decision": TEXT,
 }

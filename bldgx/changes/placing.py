@@ -8,10 +8,12 @@ import numpy as np
 import shapely
 
 from bldgx.changes.evidence import LOOKED_BEYOND
+from bldgx.changes.register_guide import RegisterGuide
 from bldgx.changes.sides import Ground, Side, extent_around, polygon_side, raster_side
 from bldgx.changes.sources import PolygonSource, Source
+from bldgx.changes.zones import Zones
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import is_location
+from bldgx.core.locations import VectorSource, is_location
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.grid import Grid
@@ -30,14 +32,23 @@ class Sides(NamedTuple):
     now: Side
     before: Side
     plane: Plane
+    zones: Zones | None
 
 
 def read_sides(
-    now: Source, before: Source, area: Polygons | None, selection: Selection, feedback: Feedback
+    now: Source,
+    before: Source,
+    area: Polygons | None,
+    selection: Selection,
+    feedback: Feedback,
+    *,
+    aligns: bool,
+    zones: tuple[VectorSource, Selection] | None,
 ) -> Sides:
     """Read both sides. Whatever can be refused is refused before any imagery is predicted.
 
-    The side that is a raster, or else ``now``, leads: it decides where the other is read.
+    The side that is a raster, or else ``now``, leads: it decides where the other is read. A
+    register guides the buildings of imagery, and is moved onto them if it ``aligns``.
     """
     is_led_by_before = isinstance(now, PolygonSource) and not isinstance(before, PolygonSource)
     lead, other = (before, now) if is_led_by_before else (now, before)
@@ -60,12 +71,18 @@ def read_sides(
     elif not meets(replace(extent_of(other.grid), name=other.name), ground.extent):
         raise _apart(ground.extent, other)
     selection.refuse_unused()
+    zoning = zones and Zones.read(*zones, ground.extent, ground.plane, feedback)
 
+    guide = (
+        RegisterGuide(sides["before"].buildings, ground.plane, aligns)
+        if "before" in sides
+        else None
+    )
     for source in (other, lead):
         if not isinstance(source, PolygonSource):
-            found = _with_crs_of(ground.extent, source.read())
+            found = _with_crs_of(ground.extent, source.read(guide))
             sides[source.role] = raster_side(source, found, ground, feedback)
-    return Sides(sides["now"], sides["before"], ground.plane)
+    return Sides(sides["now"], sides["before"], ground.plane, zoning)
 
 
 def _ground(extent: Polygons, grid: Grid | None, area: Polygons | None) -> Ground:

@@ -157,7 +157,7 @@ def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shap
 def _fitted(
     shape: shapely.Polygon, others: Array, place: Place, old: shapely.Geometry | None = None
 ) -> shapely.Geometry:
-    """Return an outline that is given in metres, clear of its neighbours and sharing their walls."""
+    """Fit an outline that is given in metres between its neighbours, so that they share walls."""
     fitted = shape
     if len(others):
         pixels = shapely.transform(

@@ -10,6 +10,7 @@ from bldgx.core.account import Kind
 from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import VectorSource, is_location, shown
+from bldgx.footprints.guides.fitting import Readable
 from bldgx.footprints.mask_run import MaskRun
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.inference.run import PreparedRun
@@ -103,9 +104,11 @@ class MaskSource:
                 f"{self.name} looks like a photograph, but --{self.role}-is says otherwise."
             )
 
-    def read(self) -> Polygons:
-        """Outlines the buildings."""
+    def read(self, guide: Readable | None = None) -> Polygons:
+        """Outlines the buildings. A mask has them divided already, and takes no guide."""
         with closing(self._run):
+            if guide and self._run.has_edge:
+                self._run.follow(guide, Feedback(False))
             return self._run.buildings().gather(self.name)
 
     def probabilities(self, box: Box) -> ProbabilityMap:
@@ -123,9 +126,11 @@ class ImagerySource:
         self._extent = run.extent
         self.grid: Grid = run.scene.grid.cut(self._extent)
 
-    def read(self) -> Polygons:
+    def read(self, guide: Readable | None = None) -> Polygons:
         """Predicts the buildings, and then lets go of the network."""
         with closing(self._run):
+            if guide:
+                self._run.follow(guide, Feedback(False))
             self._saved = self._stack.enter_context(closing(self._save(self._run)))
             try:
                 return self._saved.buildings().gather(self.name)

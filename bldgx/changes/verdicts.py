@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from bldgx.changes.chances import LEAST_CHANCE, Change, Judge, Suspects
 from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
 from bldgx.changes.parts import wide_parts
@@ -21,13 +22,16 @@ _WHOLLY_SEEN = 0.95
 # if that is above _BUILT.
 _OPEN_GROUND = 0.2
 _BUILT = 0.5
-# A model that misses a roof still gives it some probability. To overrule a register, which people
+# A model that misses a roof still gives it some probability. To overrule polygons, which people
 # drew, it must see much clearer ground: under a whole building, and under a part of one.
 _CLEAR_GROUND, _CLEAR_PART = 0.05, 0.1
 _LEAST_CONFIDENCE = 0.5
+# So many of a register's buildings tell how well the model sees this place.
+_REGISTER_SAMPLE = 400
 # A part that only one side has counts as a change if it is wide enough and large enough:
 # over 200 m2, or over both 12 m2 and a fifth of the building.
-_PART_SHARE = 0.2
+# Between imagery and a register the share is smaller, since each part is then weighed.
+_PART_SHARE, _JUDGED_PART_SHARE = 0.2, 0.12
 _PART_AREA = (12, 200)
 # A detection of this many m2 is as likely to be a car or a tarpaulin as a building, so its
 # confidence is halved.
@@ -111,19 +115,23 @@ class _Party:
         return self.members.shapes(self.side.buildings, groups)
 
 
-def judge(groups: Groups, now: Side, before: Side) -> Verdicts:
+def verdicts_of(groups: Groups, now: Side, before: Side) -> Verdicts:
     """Return a verdict and a confidence for every group."""
     new, old = _Party(now, groups.now), _Party(before, groups.before)
     union = new.area + old.area - groups.shared
     agreement = np.clip(groups.shared / np.maximum(union, groups.shared), 0, 1)
     result = Verdicts(np.full(len(union), Verdict.SAME), agreement, new.area, old.area)
+    judge = None
+    if new.has_probabilities and not old.has_probabilities:
+        rows = np.arange(len(before.buildings))[:: len(before.buildings) // _REGISTER_SAMPLE + 1]
+        judge = Judge.of(now.evidence, before.buildings.shapes(rows))
     for party, other, verdict in ((new, old, Verdict.NEW), (old, new, Verdict.GONE)):
         for chunk in _chunks(other.area == 0):
-            _judge_lone(chunk, party, other, verdict, result)
+            _judge_lone(chunk, party, other, verdict, judge, result)
     smaller, linked = np.minimum(new.area, old.area), (new.area > 0) & (old.area > 0)
-    least = np.clip(_PART_SHARE * smaller, *_PART_AREA)
+    least = np.clip((_JUDGED_PART_SHARE if judge else _PART_SHARE) * smaller, *_PART_AREA)
     for chunk in _chunks(linked & (np.maximum(new.area, old.area) - groups.shared > least)):
-        _judge_linked(chunk, new, old, least[chunk], result)
+        _judge_linked(chunk, new, old, least[chunk], judge, result)
     for party, other in ((new, old), (old, new)):
         result.verdict[linked & party.is_cut] = Verdict.CUT
         for chunk in _chunks(linked & other.knows_its_area):
@@ -141,15 +149,28 @@ def _chunks(chosen: Array) -> list[Array]:
 
 
 def _judge_lone(
-    groups: Array, party: _Party, other: _Party, change: Verdict, result: Verdicts
+    groups: Array,
+    party: _Party,
+    other: _Party,
+    change: Verdict,
+    judge: Judge | None,
+    result: Verdicts,
 ) -> None:
     """Judge the groups that have buildings only on the ``party`` side, writing into ``result``."""
-    seen, probability = other.side.evidence.look(party.shapes(groups))
-    confidence = party.confidence[groups] * (1 + party.quality[groups]) / 2 * (1 - probability)
-    if party.has_probabilities or other.has_probabilities:
-        confidence *= party.area[groups] / (party.area[groups] + _DOUBTFUL_AREA)
-    open_ground = _OPEN_GROUND if party.has_probabilities else _CLEAR_GROUND
-    is_doubtful = (probability > open_ground) | (confidence < _LEAST_CONFIDENCE)
+    shapes = party.shapes(groups)
+    seen, probability, *_ = sighting = other.side.evidence.look(shapes)
+    if judge is None:
+        confidence = party.confidence[groups] * (1 + party.quality[groups]) / 2 * (1 - probability)
+        if party.has_probabilities or other.has_probabilities:
+            confidence *= party.area[groups] / (party.area[groups] + _DOUBTFUL_AREA)
+        open_ground = _OPEN_GROUND if party.has_probabilities else _CLEAR_GROUND
+        is_doubtful = (probability > open_ground) | (confidence < _LEAST_CONFIDENCE)
+    else:
+        kind: Change = "new" if party.has_probabilities else "gone"
+        confidence = judge.chances(
+            kind, Suspects(shapes, judge.imagery.look(shapes) if kind == "new" else sighting)
+        )
+        is_doubtful = (probability > _OPEN_GROUND) | (confidence < LEAST_CHANCE[kind])
     result.verdict[groups] = np.select(
         [
             seen < 0.01,
@@ -167,12 +188,22 @@ def _judge_lone(
     result.confidence[groups] = np.where(probability > _BUILT, probability, confidence)
 
 
-def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result: Verdicts) -> None:
+def _judge_linked(
+    groups: Array, new: _Party, old: _Party, least: Array, judge: Judge | None, result: Verdicts
+) -> None:
     """Judge the groups whose outlines differ between the sides, writing into ``result``."""
     shapes = new.shapes(groups), old.shapes(groups)
-    gained = _added(shapely.difference(*shapes), groups, new, old, least)
-    lost = _added(shapely.difference(*shapes[::-1]), groups, old, new, least)
-    grown, shrunk = gained >= _LEAST_CONFIDENCE, lost >= _LEAST_CONFIDENCE
+    added, removed = (wide_parts(shapely.difference(*pair)) for pair in (shapes, shapes[::-1]))
+    if judge is None:
+        gained, lost = (
+            _added(added, groups, new, old, least),
+            _added(removed, groups, old, new, least),
+        )
+    else:
+        rest = shapely.area(shapely.intersection(*shapes))
+        gained = _best_chance("grown", added, rest, judge, old.side)
+        lost = _best_chance("shrunk", removed, rest, judge, old.side)
+    grown, shrunk = gained > 0, lost > 0
     for changed, verdict in (
         (grown, Verdict.GROWN),
         (shrunk, Verdict.SHRUNK),
@@ -182,12 +213,24 @@ def _judge_linked(groups: Array, new: _Party, old: _Party, least: Array, result:
         result.confidence[groups[changed]] = np.maximum(gained, lost)[changed]
 
 
+def _best_chance(change: Change, parts: Array, rest: Array, judge: Judge, register: Side) -> Array:
+    """Return, for the parts of each building, the chance of the likeliest, or 0 if none is flagged."""
+    pieces, owners = shapely.get_parts(parts, return_index=True)
+    is_large = shapely.area(pieces) > _PART_AREA[0]
+    pieces, owners = pieces[is_large], owners[is_large]
+    sighting, best = judge.imagery.look(pieces), np.zeros(len(parts))
+    chances = judge.chances(change, Suspects(pieces, sighting, rest[owners]))
+    is_seen = np.minimum(sighting.seen, register.evidence.look(pieces).seen) >= _WHOLLY_SEEN
+    is_shown = (sighting.probability > _BUILT) == (change == "grown")
+    np.maximum.at(best, owners, chances * (is_seen & is_shown & (chances >= LEAST_CHANCE[change])))
+    return best
+
+
 def _added(parts: Array, groups: Array, party: _Party, other: _Party, least: Array) -> Array:
     """Return the confidence that the parts of ``party`` stand on the other side's open ground."""
-    parts = wide_parts(parts)
     area, confidence = shapely.area(parts), np.zeros(len(parts))
     large = area > least
-    seen, probability = other.side.evidence.look(parts[large])
+    seen, probability, *_ = other.side.evidence.look(parts[large])
     if party.has_probabilities:
         is_open = probability <= _OPEN_GROUND
         certainty = party.side.evidence.look(parts[large]).probability
@@ -196,4 +239,4 @@ def _added(parts: Array, groups: Array, party: _Party, other: _Party, least: Arr
         is_open = probability <= _CLEAR_PART
         certainty = party.confidence[groups[large]] * (1 - 0.3 * least[large] / area[large])
     confidence[large] = (is_open & (seen >= _WHOLLY_SEEN)) * (1 - probability) * certainty
-    return confidence
+    return confidence * (confidence >= _LEAST_CONFIDENCE)

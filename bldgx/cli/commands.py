@@ -154,11 +154,17 @@ def compare(
         Option(
             "--output",
             "-o",
-            help="A vector file, or .osm for the new buildings alone. "
+            help="A vector file, a .csv list, or .osm for the new buildings alone. "
             "Default: <stem>_changes.gpkg, here.",
         ),
     ] = None,
     aoi: o.Aoi = None,
+    zones: Annotated[
+        str | None, Option(metavar="FILE", help="Parcels, whose attributes each row gets.")
+    ] = None,
+    zones_layer: Annotated[
+        str | None, Option(metavar="NAME", help="Their layer, if that file has several.")
+    ] = None,
     align: Annotated[Alignment, Option(help="auto moves BEFORE onto NOW first.")] = "auto",
     *,
     min_area: Annotated[float, Option(metavar="M2", help="Leave out smaller buildings.")] = 0.0,

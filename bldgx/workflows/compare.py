@@ -11,14 +11,17 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
+import pyarrow
+import shapely
 
+from bldgx.changes.fields import WORKING_FIELDS
 from bldgx.changes.placing import read_sides
-from bldgx.changes.rows import Changes, carried_fields, schema_with
+from bldgx.changes.rows import Changes, schema_with
 from bldgx.changes.sides import Side
 from bldgx.changes.sources import ImagerySource, Input, MaskSource, PolygonSource, Source
 from bldgx.changes.verdicts import Verdict
 from bldgx.core.account import Kind
-from bldgx.core.buildings import CHANGES_LAYER
+from bldgx.core.buildings import CHANGES_LAYER, LAYER, ZONES_LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
@@ -41,6 +44,7 @@ from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.columns import unused_name
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Comparison
 from bldgx.scoring.alignment import FARTHEST, Shift, estimate_shift
@@ -57,10 +61,11 @@ from bldgx.settings import (
 from bldgx.writing import vector_file
 from bldgx.writing.fitting import SHAPEFILE_TEXT, fitted, named_losses
 from bldgx.writing.osm import write_osm
+from bldgx.writing.spreadsheet import write_csv
 from bldgx.writing.tables import choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 def compare(
@@ -69,6 +74,8 @@ def compare(
     output: Location | None = None,
     *,
     aoi: AreaSource | None = None,
+    zones: VectorSource | None = None,
+    zones_layer: str | None = None,
     align: Alignment = "auto",
     min_area: float = 0.0,
     layer: str | None = None,
@@ -95,9 +102,11 @@ def compare(
     Args:
         now: Imagery, a probability raster, or polygons.
         before: The same, such as a register, an OpenStreetMap file or an earlier flight.
-        output: A vector file, or an ``.osm`` file for the new buildings alone. By default
-            ``<now>_changes.gpkg`` in the working folder.
+        output: A vector file, a ``.csv`` list of the changes, or an ``.osm`` file of the new
+            buildings. By default ``<now>_changes.gpkg`` in the working folder.
         aoi: The area to compare: polygons, or west, south, east and north in degrees.
+        zones: Parcels or other polygons. Each row gets the attributes of the one that it lies in.
+        zones_layer: Their layer, if that file has several.
         align: ``"auto"`` moves ``before`` onto ``now`` first; ``"none"`` does not.
         min_area: Leave out the rows that are smaller than this on both sides, in m2.
         layer: The layer to read from a vector file that has several.
@@ -135,6 +144,9 @@ def compare(
     check_choice("--before-is", before_is, get_args(Kind))
     selection = Selection.of(layer, where, mask_value, encoding)
     check_range("--min-area", min_area, 0)
+    zoning = None if zones is None else (zones, _zone_selection(zones_layer, encoding))
+    if zones is None and zones_layer is not None:
+        raise InputError("--zones-layer goes with --zones; give both, or neither.")
     started, feedback = time.monotonic(), Feedback(progress)
     with ExitStack() as stack:
         stack.enter_context(reading_session())
@@ -145,7 +157,7 @@ def compare(
             feedback.warn("Neither side is imagery, so --model and its options change nothing.")
         first = newer.places[0] if is_location(newer.places[0]) else "now"
         target = vector_file.output_path(output, first, CHANGES_LAYER)
-        inputs = [*newer.places, *older.places, aoi]
+        inputs = [*newer.places, *older.places, aoi, zones]
         _check_target(target, crs_tools.WGS84, inputs, overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         area = None if aoi is None else read_area(aoi)
@@ -172,21 +184,19 @@ def compare(
 
         without_height = replace(reading, ndsm=None, dsm=None, dtm=None, height_unit=None)
         sources = open_source(newer, reading), open_source(older, without_height)
-        new, old, plane = read_sides(*sources, area, selection, feedback)
+        new, old, plane, zoned = read_sides(
+            *sources, area, selection, feedback, aligns=align == "auto", zones=zoning
+        )
         feedback.account(*[area.account("aoi")] if area else ())
         crs = old.crs if suffix(target) == ".osm" and new.crs is None else new.crs
         _check_target(target, crs, inputs, overwrite=overwrite)
 
         shift, offset = _alignment(new, old, feedback) if align == "auto" else (None, (0.0, 0.0))
-        changes = Changes.between(new, old, shift, plane, min_area)
+        changes = replace(Changes.between(new, old, shift, plane, min_area), zones=zoned)
         if area is None:
             _warn_of_reach(*sources, changes, feedback)
-        if suffix(target) == ".osm":
-            write_osm(workspace.staged, [changes.new_buildings(crs_tools.WGS84)])
-            workspace.publish()
-        else:
-            settings = {"align": align, "min_area": min_area, "offset_m": offset}
-            _write_layer(changes, workspace, crs, settings, feedback)
+        settings = {"align": align, "min_area": min_area, "offset_m": offset}
+        _write(changes, workspace, crs, settings, feedback)
     return Comparison(
         output=target,
         **changes.counts(),
@@ -211,6 +221,40 @@ def _warn_of_reach(now: Source, before: Source, changes: Changes, feedback: Feed
         feedback.warn(*reach_warning(*centres, now.name, before.name, "are called new"))
 
 
+def _zone_selection(layer: str | None, encoding: str | None) -> Selection:
+    return Selection(layer, None, None, encoding, ZONES_LAYER, (LAYER,), "--zones-layer")
+
+
+def _write(
+    changes: Changes,
+    workspace: Workspace,
+    crs: str | None,
+    settings: dict[str, Any],
+    feedback: Feedback,
+) -> None:
+    if suffix(workspace.staged) == ".osm":
+        write_osm(workspace.staged, [changes.new_buildings(crs_tools.WGS84)])
+    elif suffix(workspace.staged) == ".csv":
+        write_csv(workspace.staged, _listed(changes.only_flagged(), crs))
+    else:
+        return _write_layer(changes, workspace, crs, settings, feedback)
+    return workspace.publish()
+
+
+def _listed(changes: Changes, crs: str | None) -> pyarrow.Table:
+    """Return the rows without what only ``update`` needs, and with a point in each."""
+    carried = changes.carried()
+    batches = list(changes.batches(*carried, crs, 0))
+    table = pyarrow.concat_tables(
+        [schema_with(*carried).empty_table(), *(b.attributes for b in batches)]
+    )
+    points = shapely.point_on_surface([shape for batch in batches for shape in batch.geometries])
+    table = table.drop_columns(["decision", *WORKING_FIELDS])
+    for name, values in zip("xy", shapely.get_coordinates(points).T, strict=True):
+        table = table.append_column(unused_name(name, table.column_names), [values.round(7)])
+    return table
+
+
 def _write_layer(
     changes: Changes,
     workspace: Workspace,
@@ -221,12 +265,14 @@ def _write_layer(
     longest_text = SHAPEFILE_TEXT if suffix(workspace.staged) == ".shp" else math.inf
     if len(changes.before.state or "") > longest_text:
         raise InputError("A Shapefile cannot hold --where, which update needs; write a .gpkg.")
-    carried = carried_fields(changes.before.attributes)
-    carried, losses = fitted(carried, choose_driver(workspace.staged))
-    feedback.warn(*named_losses(workspace.destination, losses))
+    carried = []
+    for table in changes.carried():
+        table, losses = fitted(table, choose_driver(workspace.staged))
+        feedback.warn(*named_losses(workspace.destination, losses))
+        carried.append(table)
     metadata = describe_layer(format=str(_FORMAT_VERSION), settings=json.dumps(settings))
-    layer = Layer(CHANGES_LAYER, crs, schema_with(carried), metadata, multi=True)
-    write_layer(workspace.staged, layer, changes.batches(carried, crs, longest_text))
+    layer = Layer(CHANGES_LAYER, crs, schema_with(*carried), metadata, multi=True)
+    write_layer(workspace.staged, layer, changes.batches(carried[0], carried[1], crs, longest_text))
     vector_file.publish(workspace, layer)
 
 
@@ -263,6 +309,9 @@ def _check_options(
 def _check_target(target: Path, crs: str | None, inputs: list[Any], *, overwrite: bool) -> None:
     if ending(target) in (".city.json", ".glb"):
         raise InputError(f"Changes have no heights; write {target} as a .gpkg.")
+    if suffix(target) == ".csv":
+        check_destination(target, inputs, overwrite=overwrite)
+        return
     if suffix(target) != ".osm":
         vector_file.check_output(target, crs, inputs, overwrite=overwrite, layer=CHANGES_LAYER)
         return

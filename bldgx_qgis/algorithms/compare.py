@@ -12,11 +12,12 @@ from qgis.core import (
     QgsProcessingParameterMapLayer,
     QgsProcessingParameterNumber,
     QgsProcessingParameterVectorDestination,
+    QgsProcessingParameterVectorLayer,
     QgsVectorLayer,
 )
 
 from .. import sources
-from .base import DECIMAL, Command
+from .base import DECIMAL, POLYGONS, Command, is_given
 
 _STATUSES = ("new", "gone", "changed", "same", "unseen")
 _KINDS = ["automatic", "imagery", "probabilities", "mask", "polygons"]
@@ -40,6 +41,11 @@ class Compare(Command):
         )
         self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Changes"))
         self.add_model()
+        self.addParameter(
+            QgsProcessingParameterVectorLayer(
+                "ZONES", "Parcels, to name in each row", POLYGONS, optional=True
+            )
+        )
         self.add_area()
         self.addParameter(QgsProcessingParameterBoolean("ALIGN", "Align the two sides first", True))
         self.addParameter(
@@ -65,6 +71,10 @@ class Compare(Command):
         if not self.parameterAsBool(parameters, "ALIGN", context):
             self.line.options["align"] = "none"
         self.line.options["id-field"] = self.parameterAsString(parameters, "ID_FIELD", context)
+        if is_given(parameters, "ZONES"):
+            zones = self.parameterAsVectorLayer(parameters, "ZONES", context)
+            path, name = sources.stored_as(zones) or (sources.exported(zones), "buildings")
+            self.line.options.update({"zones": path, "zones-layer": name})
         self.read_area(parameters, context)
         for name, option in (("NOW_IS", "now-is"), ("BEFORE_IS", "before-is")):
             if (kind := self.parameterAsEnumString(parameters, name, context)) != _KINDS[0]:
