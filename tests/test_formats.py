@@ -54,6 +54,11 @@ def test_a_probability_raster_of_the_second_format_gives_its_gap():
     )
 
 
+def test_changes_of_the_third_format_are_applied():
+    changes = FOLDER / "v4/changes.fgb"
+    assert bldgx.update(FOLDER / "v3/register.fgb", changes, accept=0.8).added == 1
+
+
 def test_a_geopackage_is_scored_and_replaced(stored):
     Path("old.gpkg").write_bytes((stored / "buildings.gpkg").read_bytes())
     assert (

@@ -43,6 +43,7 @@ def test_updating_a_cadastre(suburb, suburb_result):
     built = found[is_detached].query("area_m2 > 90 and not truncated").geometry[:2]
     known = found.geometry.drop(built.index).translate(2, 1)
     write_polygons("cadastre.gpkg", known, building_id=[f"B{n:04}" for n in range(len(known))])
+    write_polygons("parcels.gpkg", [on_map(shapely.box(0, 0, 950, 950))], nr=[7])
     steps = follow("update-a-cadastre.md")
     next(steps)
     changes = geopandas.read_file("changes.gpkg", layer="changes")
@@ -53,6 +54,7 @@ def test_updating_a_cadastre(suburb, suburb_result):
     ids = geopandas.read_file("cadastre_new.gpkg", layer="cadastre").building_id
     assert list(ids) == [f"B{n:04}" for n in range(len(found))]
     assert list(geopandas.read_file("cadastre_new.gpkg", layer="edits").edit) == ["added"] * 2
+    assert pandas.read_csv("changes.csv")[["status", "zone_nr"]].values.tolist() == [["new", 7]] * 2
     assert '"2 changes"' in Path("changes.html").read_text(encoding="utf-8")
 
 

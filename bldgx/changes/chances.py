@@ -19,7 +19,7 @@ from bldgx.core.arrays import Array
 Change = Literal["new", "gone", "grown", "shrunk"]
 # A change is flagged from this chance on. A removal needs more, since a roof that is only hidden
 # looks the same, and since it would delete what was surveyed.
-LEAST_CHANCE: dict[Change, float] = {"new": 0.1, "grown": 0.1, "gone": 0.4, "shrunk": 0.4}
+LEAST_CHANCE: dict[Change, float] = {"new": 0.1, "grown": 0.05, "gone": 0.4, "shrunk": 0.5}
 # A registered building is faint if its probability lies between these.
 _FAINT = (0.02, 0.8)
 # A few buildings say little, so the share of faint ones starts from one in this many.

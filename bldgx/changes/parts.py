@@ -28,6 +28,8 @@ class Parts(NamedTuple):
     removed: shapely.Geometry
 
 
+# GEOS divides by zero at the tip of a spike of no width, and then copes.
+@np.errstate(divide="ignore", invalid="ignore")
 def changed_parts(outline: shapely.Geometry, old: shapely.Geometry, detail: str | None) -> Parts:
     """Return what ``update`` would add to the ``old`` outline of a changed row, and remove."""
     if detail == "grown":
@@ -54,13 +56,21 @@ def parts_beyond(shape: shapely.Geometry, other: shapely.Geometry) -> Array:
 
 def added_parts(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
     """Return the parts that the outline has beyond the old one, squared to the old walls."""
+    old = _without_spikes(old)
     ground = outline.envelope.buffer(4 * _SLIVER, join_style="mitre") - old
     return [_squared(part, old, ground) for part in parts_beyond(outline, old)]
 
 
 def lost_parts(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
     """Return the parts of the old outline that the new one lacks, squared to the old walls."""
+    old = _without_spikes(old)
     return [_squared(part, old, old) for part in parts_beyond(old, outline)]
+
+
+def _without_spikes(shape: shapely.Geometry) -> shapely.Geometry:
+    """Editing by hand leaves spikes of no width, which would cut a part in two."""
+    clean = wide_parts(shape, 100 * _HAIR)
+    return clean if shape.length - clean.length > _FLUSH and clean.area else shape
 
 
 def _squared(
@@ -96,7 +106,7 @@ def _squared(
     slivers = shapely.union_all(slivers[shapely.dwithin(slivers, square, _HAIR)])
     near = square.buffer(_SLIVER, join_style="mitre")
     whole = (square | (slivers & near).buffer(2 * _HAIR, join_style="mitre")) & room
-    return _largest(wide_parts(whole, 100 * _HAIR)).simplify(10 * _HAIR)
+    return _largest(wide_parts(whole, 100 * _HAIR)).simplify(10 * _HAIR) or square
 
 
 def _lines(part: shapely.Polygon, corners: Array, axis: complex) -> Array:

@@ -20,6 +20,7 @@ _CLEARLY = 2.0
 _OVERLAP = 2e-3
 # The pieces of a rebuilt house are one roof across a gap of up to this many metres.
 _SLIT = 1.0
+_SPECK = 0.01  # m2
 
 
 class Unsettled(Exception):
@@ -51,6 +52,7 @@ class Reshaped(NamedTuple):
     new: list[shapely.Geometry]
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def reshape(
     outline: shapely.Geometry,
     old: Array,
@@ -127,10 +129,11 @@ def _attach(
         raise Unsettled("the added part could belong to more than one of its buildings")
     neighbours = np.concatenate([others, rivals[~shapely.is_empty(rivals)]])
     wing = _fitted(part.buffer(_OVERLAP, join_style="mitre"), neighbours, place, standing[owner])
-    joined = standing[owner] | wing
-    if not isinstance(joined, shapely.Polygon) or not contacts[owner]:
+    joined = shapely.get_parts(standing[owner] | wing)
+    joined = joined[shapely.area(place.to_metres(joined)) > _SPECK]
+    if len(joined) > 1 or not contacts[owner]:
         raise Unsettled("the added part does not touch its building; to add it, decide separate")
-    shapes[owner] = _tidied(joined, standing[owner], place)
+    shapes[owner] = _tidied(joined[0], standing[owner], place)
 
 
 def _snapped(shape: shapely.Geometry, old: shapely.Geometry, place: Place) -> shapely.Geometry:
@@ -148,7 +151,9 @@ def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shap
         corners = set(ring.simplify(5 * place.millimetre).coords) | surveyed
         points = [point for point in ring.coords[:-1] if point in corners]
         is_hole = bool(rings)
-        if len(points) > 2 and not (is_hole and place.to_metres(shapely.Polygon(ring)).area < 1e-2):
+        if len(points) > 2 and not (
+            is_hole and place.to_metres(shapely.Polygon(ring)).area < _SPECK
+        ):
             rings.append(points)
     tidy = shapely.Polygon(rings[0], rings[1:])
     return tidy if tidy.is_valid else shape

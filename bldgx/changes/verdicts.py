@@ -214,7 +214,7 @@ def _judge_linked(
 
 
 def _best_chance(change: Change, parts: Array, rest: Array, judge: Judge, register: Side) -> Array:
-    """Return, for the parts of each building, the chance of the likeliest, or 0 if none is flagged."""
+    """Return the chance of each building's likeliest part, or 0 if none is flagged."""
     pieces, owners = shapely.get_parts(parts, return_index=True)
     is_large = shapely.area(pieces) > _PART_AREA[0]
     pieces, owners = pieces[is_large], owners[is_large]

@@ -64,7 +64,7 @@ def probabilities(shapes, doubtful=(), gap=None):
 
 
 def by_id(result):
-    frame = result.to_geodataframe().fillna("")
+    frame = result.to_geodataframe()[["register_id", "status", "detail"]].fillna("")
     return {row.register_id: f"{row.status} {row.detail}".strip() for row in frame.itertuples()}
 
 

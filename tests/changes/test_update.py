@@ -196,7 +196,7 @@ def test_a_new_building_gives_way_to_one_that_stays():
 
 def test_the_changes_of_the_last_release_are_applied_by_their_ids():
     changes = bldgx.compare(NOW, register(), "changes.gpkg").to_geodataframe()
-    old = changes[[*changes.columns[:6], "geometry"]]
+    old = changes[[*changes.columns[:5], "register_id", "geometry"]]
     result = bldgx.update("register.gpkg", old, accept=0)
     assert (result.added, result.removed, result.changed) == (1, 1, 2)
     assert near(result.to_geodataframe().to_crs(CRS).geometry.iloc[-1], NEW)
