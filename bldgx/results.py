@@ -162,12 +162,19 @@ class Measurement:
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """``cells`` were drawn from ``all_cells``, and hold ``buildings`` of those that were found."""
+    """``cells`` were drawn from ``all_cells``, and hold ``buildings`` of those that were found.
+
+    The first ``kept`` come from an earlier sample. ``buildings_to_check`` leaves out the buildings
+    in those of them that are finished. ``size_m`` is the side of a cell.
+    """
 
     output: Path
     cells: int
+    kept: int
     all_cells: int
+    size_m: float
     buildings: int
+    buildings_to_check: int
     warnings: list[str]
     inputs: list[InputAccount]
 
@@ -182,6 +189,7 @@ class Count:
 
     ``low`` and ``high`` bound the 95% interval of ``estimate``, the true number of buildings.
     ``more_cells`` is how many more than these ``cells`` would halve that interval.
+    ``outside_estimate`` is the part of ``estimate`` that lies in no zone.
     """
 
     output: Path | None
@@ -201,6 +209,7 @@ class Count:
     recall_high: float | None = None
     cells: int | None = None
     more_cells: int | None = None
+    outside_estimate: int | None = None
     warnings: list[str]
     inputs: list[InputAccount]
 

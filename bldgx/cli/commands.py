@@ -230,8 +230,13 @@ def sample(
         Path | None,
         Option("--output", "-o", help="A vector file. Default: <stem>_cells.gpkg, here."),
     ] = None,
-    cells: Annotated[int, Option(metavar="N", help="How many cells to draw.")] = 30,
-    size: Annotated[float, Option(metavar="M", help="The side of a cell.")] = 50.0,
+    cells: Annotated[int, Option(metavar="N", help="How many cells to draw, or to add.")] = 30,
+    size: Annotated[
+        float | None, Option(metavar="M", help="The side of a cell. Default: by the density.")
+    ] = None,
+    more: Annotated[
+        str | None, Option(metavar="CELLS", help="Add to this sample, in <stem>_more.gpkg.")
+    ] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cells.")] = 0,
     overwrite: o.Overwrite = False,
     *,
@@ -258,11 +263,16 @@ def count(
     ] = None,
     sample: Annotated[str | None, Option(metavar="CELLS", help="What bldgx sample wrote.")] = None,
     truth: Annotated[
-        str | None, Option(metavar="FILE", help="The true buildings in those cells.")
+        str | None, Option(metavar="FILE", help="A dot on each house in those cells, or outlines.")
+    ] = None,
+    image: Annotated[
+        list[str] | None,
+        Option(metavar="SCENE", help="Imagery for the statement. Default: the buildings' own."),
     ] = None,
     overwrite: o.Overwrite = False,
     *,
     layers: o.Layers,
+    reading: Annotated[Reading, Only("crs")],
     json: o.Json = False,
 ) -> None:
     """Count buildings by zone, and estimate the true number."""

@@ -75,11 +75,12 @@ def measurement(result: results.Measurement) -> str:
 
 
 def sample(result: results.Sample) -> str:
+    kept = f"; the first {result.kept:,} are kept" * bool(result.kept)
     return (
-        f"{result.cells:,} of {result.all_cells:,} cells in {result.output}, with "
-        f"{result.buildings:,} "
-        "buildings to check.\nCorrect those in a copy of the layer, and give it to bldgx count "
-        "as --truth."
+        f"{result.cells:,} of {result.all_cells:,} cells of {result.size_m:g} m in {result.output}"
+        f"{kept}.\nAbout {result.buildings_to_check:,} buildings to check, or more where houses "
+        "were merged.\nPut a dot on each house that touches a cell, tick the cell, and give the "
+        "dots to bldgx count as --truth."
     )
 
 
@@ -102,9 +103,13 @@ def count(result: results.Count) -> str:
                 if value is None
                 else [f"{name.capitalize()} {value:.0%} ({low:.0%} to {high:.0%})"]
             )
-        lines += [f"About {result.more_cells:,} more cells would halve the interval."] * bool(
-            result.more_cells
-        )
+        if result.more_cells:
+            lines.append(
+                f"About {result.more_cells:,} more cells would halve the interval; add them with "
+                f"bldgx sample --more CELLS --cells {result.more_cells}."
+            )
+        if result.outside_estimate:
+            lines.append(f"About {result.outside_estimate:,} of the buildings lie in no zone.")
     if result.zones is not None:
         lines.append(
             f"{result.zones:,} zones" + "; write their figures with -o" * (not result.output)

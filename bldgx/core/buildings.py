@@ -1,7 +1,7 @@
 """One row of the output."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 LAYER = "buildings"
@@ -26,6 +26,11 @@ _NEGATION = re.compile(r"(?i)(?<![a-z])(no|non|not)(\b|_|build)")
 def is_building_class(name: str) -> bool:
     """Whether a class is named like buildings, which "non-building" is not."""
     return bool(BUILDING_NAME.search(name)) and not _NEGATION.search(name)
+
+
+def holds_changes(fields: Iterable[str]) -> bool:
+    """Whether a layer with these fields is one that ``compare`` wrote."""
+    return {"status", "detail", "area_now_m2", "area_before_m2", "confidence"} <= set(fields)
 
 
 class Drawn(NamedTuple):

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from bldgx.core.arrays import Array
 from bldgx.footprints.measures import ground_matrices
 from bldgx.footprints.seen_area import seen_area
 from bldgx.reading import crs as crs_tools
+from bldgx.reading import wkb as wkb_tools
 from bldgx.reading.vectors.polygons import repair
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.writing.blocks import metric_code
@@ -16,6 +18,9 @@ from bldgx.writing.blocks import metric_code
 # Points move this many metres east and north, so that none lies exactly on a border.
 _NUDGE = np.array([1.3e-3, 1.1e-3])
 _MOST_BEYOND = 0.02
+_POINTS_AT_ONCE = 200_000
+# Two dots within this many metres are one double click.
+_SAME_DOT = 0.3
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,20 @@ class Census:
             parts.append((rows, points, layer.areas[rows] * unit_areas))
         return cls(layer, *map(np.concatenate, zip(*parts, strict=True)))
 
+    @classmethod
+    def of_dots(cls, layer: StoredLayer) -> "Census":
+        """Each point of a multipoint is a building, and dots on the same spot are one."""
+        rows = np.flatnonzero(layer.is_building)
+        shapes = wkb_tools.parse(layer.features.wkb[rows])
+        points, owners = shapely.get_coordinates(shapes, return_index=True)
+        units = np.sqrt(np.abs(np.linalg.det(ground_matrices(points, layer.crs))))
+        repeats = KDTree(points).query_pairs(_SAME_DOT / np.median(units), output_type="ndarray")
+        kept = np.setdiff1d(np.arange(len(points)), repeats[:, 1])
+        if dropped := len(points) - len(kept):
+            layer = layer.warn(f"{dropped:,} dots lie on top of others, and are not counted.")
+        points += _NUDGE / units[:, None]
+        return cls(layer, rows[owners[kept]], points[kept], np.zeros(len(kept)))
+
     def seen_area(self) -> shapely.Geometry | None:
         """Return where the buildings were looked for, in their CRS, if the layer records that.
 
@@ -57,12 +76,19 @@ class Census:
 
     def zone_of(self, zones: Array, crs: str | None) -> Array:
         """Return the index of the first zone that holds each building, or -1 if none does."""
-        points, found = self.points_in(crs), np.full(len(self.rows), len(zones))
-        for start in range(0, len(points), 200_000):
-            tree = shapely.STRtree(shapely.points(points[start : start + 200_000]))
-            zone, building = tree.query(zones, "intersects")
-            np.minimum.at(found, start + building, zone)
-        return np.where(found < len(zones), found, -1)
+        zone, building = members(self.points_in(crs), zones)
+        first = np.full(len(self.rows), len(zones))
+        np.minimum.at(first, building, zone)
+        return np.where(first < len(zones), first, -1)
+
+
+def members(points: Array, zones: Array) -> Array:
+    """Return the index of the zone and of the point, for each point in each zone."""
+    pairs = [np.empty((2, 0), int)]
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        tree = shapely.STRtree(shapely.points(points[start : start + _POINTS_AT_ONCE]))
+        pairs.append(tree.query(zones, "intersects") + np.array([[0], [start]]))
+    return np.hstack(pairs)
 
 
 def inner_points(shapes: Array) -> Array:

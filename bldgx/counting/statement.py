@@ -1,59 +1,57 @@
 """One page for a client: the figures in plain words, a map, the method and the sources."""
 
-import base64
 import html
 from importlib.resources import files
 from string import Template
+from typing import Any
 
-import cv2
 import numpy as np
-import pyarrow
-import shapely
 
-from bldgx.core.arrays import Array
-from bldgx.core.privacy import file_name, shown_value, without_folders
+from bldgx.core.account import listed_counts
+from bldgx.core.privacy import file_name, shown_value
 from bldgx.core.version import __version__
-from bldgx.counting.census import Census, metric_crs
-from bldgx.counting.planes import is_true_at
+from bldgx.counting.census import Census
+from bldgx.counting.checked_sample import Tally
+from bldgx.counting.statement_map import Map
+from bldgx.counting.survey import FEWEST_CELLS
 from bldgx.counting.zones import Zones
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.vectors.columns import is_text
 from bldgx.results import Count
-from bldgx.review.backdrop import encode, paint_outlines
-from bldgx.writing.blocks import CHOSEN_SCALE
 
-_MAP_SIDE = 1100
-_MOST_OUTLINES = 30_000
 _MOST_ROWS = 200
 _MOST_NAMES = 6
-_HEADINGS = {
+_AS_FOUND = {
     "buildings": "Buildings found",
     "area_m2": "Roof area, m²",
     "zone_km2": "Zone, km²",
     "per_km2": "Buildings per km²",
 }
+_ESTIMATED = {"estimate": "Estimate", "low": "From", "high": "To", "buildings": "Found"}
+# Names must not cover each other on a phone. These are its map's width, a letter's and a line's
+# height, in pixels.
+_PHONE, _LETTER, _LINE = 350, 7, 18
+_LONGEST_LABEL = 24
+_TALLEST_MAP = 36  # em
 
 
 def render_statement(
-    count: Count, census: Census, zones: Zones | None, cells: tuple[Array, str | None] | None
+    count: Count, census: Census, zones: Zones | None, checked: Tally | None, drawn: Map | None
 ) -> str:
     """Every text that comes from a file is escaped, and the page runs no script."""
     page = Template(files(__package__).joinpath("statement.html").read_text(encoding="utf-8"))
-    drawn = ["Buildings are dark."]
-    drawn += ["Zones have blue borders."] * (zones is not None)
-    drawn += ["The checked cells are orange."] * (cells is not None)
-    names = [account.name for account in count.inputs]
-    notes = [without_folders(warning, names) for warning in count.warnings]
+    cautions = _cautions(count, census, checked) + (_zone_cautions(zones) if zones else [])
     return page.substitute(
-        figures=_paragraphs(_figures(count)),
-        map=_map(census, zones, cells),
-        legend=" ".join(drawn),
-        zones=_zone_table(zones.table) if zones else "",
-        method=_paragraphs(_method(count)),
+        headline=html.escape(_headline(count)),
+        cautions="".join(f"<li>{html.escape(text)}</li>" for text in cautions),
+        figures=_paragraphs(_figures(count, checked)),
+        map=_figure(drawn, zones, checked) if drawn else "",
+        zones=_zone_table(zones) if zones else "",
+        method=_paragraphs(_method(count, checked, zones)),
         sources="".join(
             f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>"
             for name, text in _sources(census).items()
         ),
-        notes="<h2>Cautions</h2>" + _paragraphs(notes) if notes else "",
     )
 
 
@@ -61,47 +59,109 @@ def _paragraphs(texts: list[str]) -> str:
     return "\n".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
 
-def _figures(count: Count) -> list[str]:
-    found = f"{count.buildings:,} buildings were found, with {count.area_m2:,.0f} m² of roof."
+def _headline(count: Count) -> str:
     if count.estimate is None:
-        return [
-            found,
-            "This count is unchecked. Where houses touch, an automatic count can be far too low, "
-            "and nothing here shows by how much.",
-        ]
-    texts = [
+        return f"{count.buildings:,} buildings were found, with {count.area_m2:,.0f} m² of roof."
+    if count.low == count.high and not count.more_cells:
+        return f"The area has {count.estimate:,} buildings. All of it was checked."
+    return (
         f"The sampled area has about {count.estimate:,} buildings. With 95% confidence, the true "
-        f"number lies between {count.low:,} and {count.high:,}.",
-        f"{found} The estimate corrects the count in the sampled area by the errors seen in "
-        f"{count.cells} checked cells.",
+        f"number lies between {count.low:,} and {count.high:,}."
+    )
+
+
+def _cautions(count: Count, census: Census, checked: Tally | None) -> list[str]:
+    """Return what the client must know to read the headline. The analyst gets the warnings."""
+    texts = [
+        "This counts roofs as seen from above, and not homes, households or people. One roof may "
+        "cover several homes or none, and a roof that trees hide may be missed."
     ]
+    if checked is None:
+        texts.append(
+            "This count is unchecked. Where houses touch, an automatic count can be far too low, "
+            "and nothing here shows by how much."
+        )
+    else:
+        if checked.found_total != count.buildings:
+            texts.append(
+                f"The estimate covers only the part of the map in which {checked.found_total:,} "
+                f"of the {count.buildings:,} buildings were found."
+            )
+        if len(checked.cells) < FEWEST_CELLS and count.more_cells:
+            texts.append(f"Only {count.cells} squares were checked, so the range is wide.")
+        if checked.matches.is_same.all():
+            texts.append("The check changed nothing that had been found, which is rare.")
+    if skipped := census.layer.account("").skipped:
+        texts.append(f"Some records of the file are not counted: {listed_counts(skipped)}.")
+    if not crs_tools.is_on_earth(census.layer.crs):
+        texts.append("The buildings have no known place on Earth, so their areas may be wrong.")
+    return texts
+
+
+def _zone_cautions(zones: Zones) -> list[str]:
+    outside = f"of the buildings that were found lie in no zone of {file_name(zones.name or '')}."
+    texts = {
+        outside: zones.outside,
+        "of the buildings that were found lie in several zones, so the zones add up to more than "
+        "the total.": zones.twice,
+        "of the zones reach beyond the imagery, and are counted only as far as it goes.": (
+            zones.beyond_imagery
+        ),
+        "of the zones reach beyond the sampled area, and are estimated only as far as it goes.": (
+            zones.beyond_sample
+        ),
+    }
+    return [f"{number:,} {text}" for text, number in texts.items() if number]
+
+
+def _figures(count: Count, checked: Tally | None) -> list[str]:
+    if checked is None:
+        return []
+    texts = [
+        f"{count.buildings:,} buildings were found automatically, with {count.area_m2:,.0f} m² of "
+        f"roof. In {count.cells:,} squares, {checked.found.sum():,} had been found, and a check "
+        f"counted {checked.true.sum():,}. The estimate corrects the whole count by those errors."
+    ]
+    right, recalled = (
+        ("stand on a true roof", "were counted")
+        if checked.is_dotted
+        else ("are right", "have a right outline")
+    )
     if count.precision is not None:
         texts.append(
-            f"About {count.precision:.0%} of the outlines that were found are right "
+            f"About {count.precision:.0%} of the outlines that were found {right} "
             f"({count.precision_low:.0%} to {count.precision_high:.0%})."
         )
     if count.recall is not None:
         texts.append(
-            f"About {count.recall:.0%} of the true buildings have a right outline "
+            f"About {count.recall:.0%} of the true buildings {recalled} "
             f"({count.recall_low:.0%} to {count.recall_high:.0%})."
         )
     return texts
 
 
-def _method(count: Count) -> list[str]:
-    texts = ["Each outline counts as one building, in the zone or cell that holds its middle."]
-    if count.estimate is not None:
-        texts += [
-            f"{count.cells} cells were drawn at random, with a greater chance where more buildings "
-            "had been found, and the buildings in them were checked against the imagery. Each "
-            "cell's "
-            "error, divided by its chance of being drawn, was added to the count.",
-            "An outline is right if it shares more than half of the ground that it and a true "
-            "building cover together. The ranges allow for the luck of the draw. They do not allow "
-            "for mistakes in the checking, or for buildings that the imagery does not show.",
-        ]
+def _method(count: Count, checked: Tally | None, zones: Zones | None) -> list[str]:
+    texts = ["Each outline counts as one building, in the zone or square that holds its middle."]
+    if checked is None:
+        return texts
+    texts += [
+        f"{count.cells:,} squares of {checked.size:,.0f} m were drawn at random, with a greater "
+        "chance where more roofs had been found, and were checked against the imagery. Each "
+        "square's error, divided by its chance of being drawn, was added to the count.",
+        "Each true roof was marked with a dot. An outline that covers several has counted only one."
+        if checked.is_dotted
+        else "An outline is right if it shares more than half of the ground that it and a true "
+        "building cover together.",
+        "The ranges allow for the luck of the draw. They do not allow for mistakes in the "
+        "checking, or for buildings that the imagery does not show.",
+    ]
+    if zones is not None and count.more_cells:
+        texts.append(
+            "A zone's estimate rests on the squares within it, and on the others where it has few. "
+            "Its range is therefore wider, and the ranges do not add up to that of the total."
+        )
     if count.more_cells:
-        texts.append(f"Checking about {count.more_cells:,} more cells would halve the range.")
+        texts.append(f"Checking about {count.more_cells:,} more squares would halve the range.")
     return texts
 
 
@@ -127,82 +187,106 @@ def _sources(census: Census) -> dict[str, str]:
     }
 
 
-def _zone_table(table: pyarrow.Table) -> str:
-    attributes = table.column_names[: table.column_names.index("buildings")]
-    names = ([n for n in attributes if "string" in str(table[n].type)] or attributes)[:2] + list(
-        _HEADINGS
-    )
-    rows = table.select(names).sort_by([("buildings", "descending")])[:_MOST_ROWS].to_pylist()
+def _naming_fields(zones: Zones) -> list[str]:
+    """Return up to two of the zones' own fields, and first the one that names them best."""
+    table = zones.table
+    fields = table.column_names[: table.column_names.index("buildings")]
+    if zones.name is None:
+        return fields[-2:]
+    texts = [name for name in fields if is_text(table[name].type)]
 
-    def cell(name: str, value: object) -> str:
-        if name in _HEADINGS and value is None:
-            return '<td class="number">not seen</td>'
-        if name in _HEADINGS:
-            return f'<td class="number">{value:,.{3 if name == "zone_km2" else 0}f}</td>'
-        text = "(no name)" if value is None else shown_value(name, str(value))
-        return f"<td>{html.escape(text)}</td>"
+    def unfitness(name: str) -> tuple[bool, bool]:
+        is_name = any(word in name.lower() for word in ("name", "nom", "naam", "label"))
+        return len(table[name].unique()) < len(table) / 2 + 1, not is_name
 
-    head = "".join(f"<th>{html.escape(_HEADINGS.get(name, name))}</th>" for name in names)
-    body = "".join(f"<tr>{''.join(cell(*pair) for pair in row.items())}</tr>\n" for row in rows)
-    cut = f"<p>These are the {_MOST_ROWS} fullest of {len(table):,} zones.</p>" * (
+    return sorted(texts, key=unfitness)[:2] or fields[:1]
+
+
+def _zone_names(zones: Zones) -> list[list[str]]:
+    """Return the words that stand for each zone. Zones without a field are numbered."""
+    if not (fields := _naming_fields(zones)):
+        return [[f"Zone {number + 1}"] for number in range(len(zones.table))]
+    return [
+        [
+            "(no name)" if value is None else shown_value(name, str(value))
+            for name, value in row.items()
+        ]
+        for row in zones.table.select(fields).to_pylist()
+    ]
+
+
+def _fullest(zones: Zones) -> list[int]:
+    counts = zones.table["estimate" if "estimate" in zones.table.column_names else "buildings"]
+    return list(np.argsort(-counts.fill_null(-1).to_numpy(), kind="stable")[:_MOST_ROWS])
+
+
+def _zone_table(zones: Zones) -> str:
+    table, names = zones.table, _zone_names(zones)
+    headings = _ESTIMATED if "estimate" in table.column_names else _AS_FOUND
+
+    def figure(name: str, row: dict[str, Any]) -> str:
+        if row[name] is None:
+            return "not seen" if row["buildings"] is None else "not sampled"
+        return f"{row[name]:,.{3 if name == 'zone_km2' else 0}f}"
+
+    def line(words: list[str], row: dict[str, Any]) -> str:
+        title = html.escape(words[0]) + "".join(
+            f" <small>{html.escape(word)}</small>" for word in words[1:]
+        )
+        cells = (
+            f'<td class="{"absent" if row[name] is None else "number"}">{figure(name, row)}</td>'
+            for name in headings
+        )
+        return f"<tr><td>{title}</td>{''.join(cells)}</tr>\n"
+
+    shown = _fullest(zones)
+    rows = table.select(list(headings)).take(shown).to_pylist()
+    body = "".join(line(names[index], row) for index, row in zip(shown, rows, strict=True))
+    if zones.outside_estimate is not None:
+        body += line(
+            ["In no zone"], {**zones.outside_estimate._asdict(), "buildings": zones.outside}
+        )
+    head = "<th>Zone</th>" if zones.name else "<th>West and south</th>"
+    head += "".join(f'<th class="over">{title}</th>' for title in headings.values())
+    notes = ["With 95% confidence, a zone's true number lies within its range."]
+    notes *= headings is _ESTIMATED
+    notes += [f"These are the {_MOST_ROWS} fullest of {len(table):,} zones."] * (
         len(table) > _MOST_ROWS
     )
-    return f"<h2>By zone</h2><table><tr>{head}</tr>\n{body}</table>{cut}"
+    grid = f'<div class="wide"><table id="zones"><tr>{head}</tr>\n{body}</table></div>'
+    return f"<h2>By zone</h2>{grid}{_paragraphs(notes)}"
 
 
-def _map(census: Census, zones: Zones | None, cells: tuple[Array, str | None] | None) -> str:
-    layer = census.layer
-    if not len(census.rows):
-        return ""
-    crs = metric_crs(layer.crs, shapely.Point(census.points[0]))
-    if not is_true_at(census.points, layer.crs, crs):
-        # The mean of unit vectors is the middle on either side of the antimeridian.
-        longitudes, latitudes = census.points_in(crs_tools.WGS84).T
-        middle = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
-        crs = crs_tools.centred_on(middle, latitudes.mean(), crs_tools.WGS84)
-    points = census.points_in(crs)
-    margin = 40 + 0.03 * np.ptp(points, axis=0).max()
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    scale = _MAP_SIDE / (high - low).max()
-    picture = np.full((*np.ceil((high - low)[::-1] * scale).astype(int), 3), 250, np.uint8)
-
-    def to_pixels(xy: Array) -> Array:
-        return (xy - (low[0], high[1])) * (scale, -scale)
-
-    def placed(shapes: Array, source_crs: str | None) -> Array:
-        return shapely.transform(crs_tools.reproject(shapes, source_crs, crs), to_pixels)
-
-    columns, rows = to_pixels(points).astype(int).T
-    picture[rows, columns] = 70
-    if len(points) <= _MOST_OUTLINES:
-        for polygon in shapely.get_parts(placed(layer.shapes(census.rows), layer.crs)):
-            rings = [
-                np.rint(shapely.get_coordinates(ring) * 16 - 8).astype(np.int32)
-                for ring in shapely.get_rings(polygon)
-            ]
-            cv2.fillPoly(picture, rings, (90, 90, 90), cv2.LINE_AA, 4)
-    if zones is not None and len(zones.shapes) <= _MOST_OUTLINES:
-        paint_outlines(picture, placed(zones.shapes, zones.crs), (0, 114, 178))
-    if cells is not None:
-        paint_outlines(picture, placed(*cells), (230, 120, 0), 2)
-    # No scale holds all over a map of several continents.
-    if is_true_at(census.points, layer.crs, crs, CHOSEN_SCALE):
-        _paint_scale(picture, scale / crs_tools.metres_in_unit(crs))
-    data = base64.b64encode(encode(picture, ".png")).decode()
-    return f'<img alt="A map of the buildings, with north up" src="data:image/png;base64,{data}">'
-
-
-def _paint_scale(picture: Array, scale: float) -> None:
-    """``scale`` is in pixels for each metre."""
-    metres, bottom = 10 ** int(np.log10(picture.shape[1] / scale / 3)), len(picture) - 12
-    cv2.line(picture, (12, bottom), (12 + round(metres * scale), bottom), (0, 0, 0), 3)
-    cv2.putText(
-        picture,
-        f"{metres:,} m",
-        (12, bottom - 8),
-        cv2.FONT_HERSHEY_SIMPLEX,
-        0.55,
-        (0, 0, 0),
-        1,
-        cv2.LINE_AA,
+def _figure(drawn: Map, zones: Zones | None, checked: Tally | None) -> str:
+    legend = [
+        "Found buildings are outlined in yellow." if drawn.has_imagery else "Buildings are dark."
+    ]
+    legend += ["Zones have blue borders."] * (zones is not None)
+    legend += ["The checked squares are pink."] * (checked is not None)
+    widest = _TALLEST_MAP * drawn.width / drawn.height
+    labels = _labels(drawn, zones) if zones and len(drawn.places) else ""
+    return (
+        f'<figure><div class="map" style="max-width: {widest:.1f}em">'
+        f'<img alt="A map of the buildings, with north up" src="{drawn.address}">{labels}</div>'
+        f"<figcaption>{' '.join(legend)}</figcaption></figure>"
     )
+
+
+def _labels(drawn: Map, zones: Zones) -> str:
+    """The fullest zones are named first. A name moves by a line to be free, or is left out."""
+    names, taken, spans = _zone_names(zones), np.empty((0, 3)), []
+    width = min(_PHONE, 16 * _TALLEST_MAP * drawn.width / drawn.height)
+    height = width * drawn.height / drawn.width
+    for index in _fullest(zones):
+        name, (x, y) = names[index][0], drawn.places[index] * (width, height)
+        name = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+        half = (len(name) + 1) * _LETTER / 2
+        x = max(min(x, width - half), half)
+        for top in y + np.array([0, 1, -1]) * _LINE:
+            is_hit = (abs(taken[:, 0] - x) < taken[:, 2] + half) & (abs(taken[:, 1] - top) < _LINE)
+            if 0 <= top <= height and not is_hit.any():
+                taken = np.vstack([taken, (x, top, half)])
+                place = f"left: {x / width:.1%}; top: {top / height:.1%}"
+                spans.append(f'<span style="{place}">{html.escape(name)}</span>')
+                break
+    return "".join(spans)

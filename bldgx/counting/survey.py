@@ -6,7 +6,7 @@ found total plus the Horvitz-Thompson estimate of the error.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, stdtrit
@@ -14,11 +14,11 @@ from scipy.special import betaincinv, stdtrit
 from bldgx.core.arrays import Array
 
 _LEVEL = 0.975
-# An empty cell can still hide a building, so every cell counts as if it held this many more.
-_UNSEEN = 1.0
 # A sample of fewer cells can miss every clump of errors, and so gets wider intervals.
 FEWEST_CELLS = 20
 _STRIP = 4  # cells across each strip of the path along which the sample is spread
+# A larger sample meets errors that the first did not, so advice allows for this times the variance.
+_SURPRISE = 1.8
 
 
 class Interval(NamedTuple):
@@ -27,11 +27,11 @@ class Interval(NamedTuple):
     high: float
 
 
-def inclusion_chances(found: Array, shares: Array, count: int) -> Array:
-    """Return each cell's chance of being drawn. ``shares`` is how much of each lies in the area."""
-    sizes, chances = found + _UNSEEN * shares, np.zeros(len(found))
+def inclusion_chances(loads: Array, count: int) -> Array:
+    """Return each cell's chance of being drawn, in proportion to its load but at most 1."""
+    chances = np.zeros(len(loads))
     while (is_open := chances < 1).any():
-        chances[is_open] = sizes[is_open] * (count - (~is_open).sum()) / sizes[is_open].sum()
+        chances[is_open] = loads[is_open] * (count - (~is_open).sum()) / loads[is_open].sum()
         if chances[is_open].max() < 1:
             break
     return np.minimum(chances, 1)
@@ -46,32 +46,50 @@ def draw(cells: Array, chances: Array, random: np.random.Generator) -> Array:
     return random.permutation(path[np.unique(np.searchsorted(ends, marks).clip(max=len(path) - 1))])
 
 
+def draw_more(
+    cells: Array, kept: Array, before: Array, after: Array, random: np.random.Generator
+) -> Array:
+    """Return further indices, which raise every cell's chance from ``before`` to ``after``."""
+    rest = np.setdiff1d(np.arange(len(cells)), kept)
+    rises = (after - before)[rest] / (1 - before[rest] + 1e-12) + 1e-12
+    chances = inclusion_chances(rises, round(after.sum()) - len(kept))
+    return np.asarray(rest[draw(cells[rest], chances, random)])
+
+
 def total(found_total: float, found: Array, true: Array, chances: Array) -> Interval:
     """Estimate the true number of buildings from those of the sampled cells."""
     errors = (true - found) / chances
-    estimate = found_total + errors.sum()
-    # Errors come in clumps that a sample can miss. One more cell, with an error of the size that
-    # chance alone would give, keeps the interval from being too narrow then.
-    weights = 1 - chances + 1e-12
-    sizes = np.maximum(np.maximum(found, true), 1)
-    # A small sample allows for two cells that are wholly wrong. Times Student's t, that is a
-    # margin of three cells, which is the usual bound on what a sample has never met.
-    variances = 2 * sizes**2 if len(chances) < FEWEST_CELLS else sizes
-    unseen = np.average(weights * variances / chances**2, weights=weights)
-    margin = _quantile(chances) * math.sqrt(_variance(errors, chances) + unseen)
-    return Interval(
-        *(
-            max(figure, float(true.sum()))
-            for figure in (estimate, estimate - margin, estimate + margin)
-        )
+    estimate, variance = found_total + errors.sum(), _variance(errors, chances)
+    below, above = (
+        quantile((1 - chances).sum() - 1) * math.sqrt(variance + unmet)
+        for unmet in _unmet(found, true, chances)
     )
+    figures = estimate, estimate - below, estimate + above
+    return Interval(*(max(float(figure), float(true.sum())) for figure in figures))
+
+
+def _unmet(found: Array, true: Array, chances: Array) -> tuple[float, float]:
+    """Return the variance to add, below and above, for a clump of errors that the sample missed."""
+    weights = 1 - chances + 1e-12
+
+    def of_one_cell(variances: Array) -> float:
+        return float(np.average(weights * variances / chances**2, weights=weights))
+
+    sizes = np.maximum(np.maximum(found, true), 1)
+    if len(chances) < FEWEST_CELLS:
+        # A small sample allows for two cells that are wholly wrong. Times Student's t, that is a
+        # margin of three cells, which is the usual bound on what a sample has never met.
+        return (of_one_cell(2 * sizes**2),) * 2
+    # One more cell has an error of the size that chance alone would give. Houses are merged and
+    # missed by the block, so on the high side it also holds twice as many as were found.
+    return of_one_cell(sizes), of_one_cell(np.maximum(found**2, sizes))
 
 
 def share(parts: Array, wholes: Array, chances: Array) -> Interval | None:
     """Estimate a ratio such as precision, with the interval of Korn and Graubard."""
     if not (whole := (wholes / chances).sum()):
         return None
-    ratio = (parts / chances).sum() / whole
+    ratio = min((parts / chances).sum() / whole, 1.0)
     if chances.min() >= 1:
         return Interval(ratio, ratio, ratio)
     variance = _variance((parts - ratio * wholes) / chances, chances) / whole**2
@@ -82,7 +100,7 @@ def share(parts: Array, wholes: Array, chances: Array) -> Interval | None:
     if len(chances) < FEWEST_CELLS:
         # The buildings of a cell are then taken to be right or wrong together.
         effective = min(effective, np.count_nonzero(wholes) / (1 - chances.min()))
-    effective *= (1.96 / _quantile(chances)) ** 2
+    effective *= (1.96 / quantile((1 - chances).sum() - 1)) ** 2
     right, wrong = effective * ratio, effective * (1 - ratio)
     low = betaincinv(right, wrong + 1, 1 - _LEVEL) if right > 0 else 0.0
     return Interval(
@@ -90,10 +108,21 @@ def share(parts: Array, wholes: Array, chances: Array) -> Interval | None:
     )
 
 
-def cells_to_halve(chances: Array) -> int:
-    """Return how many more cells would make the interval half as wide."""
-    count = len(chances)
-    return math.ceil(4 * count / (1 + 3 * chances.mean()) - count)
+def cells_to_halve(found: Array, true: Array, chances: Array, all_cells: int | None) -> int:
+    """Return how many more cells make the interval half as wide, in most larger samples."""
+    if chances.min() >= 1:
+        return 0
+    errors = (true - found) / chances
+    residuals = chances * (errors - np.average(errors, weights=1 - chances))
+    unmet = np.mean(_unmet(found, true, chances))
+    goal = (_variance(errors, chances) + unmet) / 4
+    # A cell that the sample has not met is taken to have an error of its own.
+    squares = residuals**2 + unmet * chances**2 / (1 - chances).sum()
+    for growth in 1.02 ** np.arange(1, 200):
+        larger = np.minimum(growth * chances, 1)
+        if _SURPRISE * (squares * (1 / larger - 1) / chances).sum() <= goal:
+            break
+    return min(math.ceil((larger / chances).sum()), all_cells or 2**62) - len(chances)
 
 
 def _variance(values: Array, chances: Array) -> float:
@@ -106,6 +135,6 @@ def _variance(values: Array, chances: Array) -> float:
     )
 
 
-def _quantile(chances: Array) -> float:
+def quantile(freedom: Any) -> Any:
     """Return Student's t. A cell that was nearly certain to be drawn adds little freedom."""
-    return float(stdtrit(max((1 - chances).sum() - 1, 2), _LEVEL))
+    return stdtrit(np.maximum(freedom, 2), _LEVEL)

@@ -9,7 +9,8 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
 from bldgx.counting import planes
-from bldgx.counting.census import Census, metric_crs, squares
+from bldgx.counting.census import Census, members, metric_crs, squares
+from bldgx.counting.survey import Interval
 from bldgx.errors import InputError
 from bldgx.footprints.measures import ground_matrices
 from bldgx.reading import crs as crs_tools
@@ -19,17 +20,26 @@ from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.writing.blocks import utm_codes
 
 DENSITY, SEEN_SHARE = "per_km2", "seen_share"
-_POINTS_AT_ONCE = 200_000
+ESTIMATES = Interval._fields
 _WHOLLY_SEEN = 0.98
 
 
 class Zones(NamedTuple):
-    """``table`` holds each zone's own attributes and then its figures."""
+    """``table`` holds each zone's own attributes and then its figures. A grid has no ``name``.
+
+    ``outside`` buildings lie in no zone, and ``twice`` in several. The zones ``beyond_imagery``
+    and ``beyond_sample`` reach further than those.
+    """
 
     shapes: Array
     crs: str | None
     table: pyarrow.Table
-    outside: int
+    name: str | None = None
+    outside: int = 0
+    twice: int = 0
+    beyond_imagery: int = 0
+    beyond_sample: int = 0
+    outside_estimate: Interval | None = None
 
 
 def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
@@ -37,7 +47,7 @@ def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
     rows = np.flatnonzero(~shapely.is_missing(shapes))
     if not len(rows):
         raise InputError(f"{zones.name} holds no zone; give a layer of polygons.")
-    shapes, (zone, building) = shapes[rows], _members(census, shapes[rows], zones.crs)
+    shapes, (zone, building) = shapes[rows], members(census.points_in(zones.crs), shapes[rows])
     homes = np.bincount(building, minlength=len(census.rows))
     if len(homes) and not homes.any():
         raise InputError(
@@ -59,28 +69,32 @@ def by_zone(census: Census, zones: StoredLayer, feedback: Feedback) -> Zones:
         taken(fields, rows),
         zone,
         census.areas[building],
-        _ground_areas(shapes, zones.crs),
+        ground_areas(shapes, zones.crs),
     )
-    return Zones(shapes, zones.crs, table, outside)
+    return Zones(shapes, zones.crs, table, zones.name, outside, twice)
 
 
-def by_grid(census: Census, size: float) -> Zones:
-    """Only the cells that hold a building are listed."""
-    crs = census.layer.crs
-    plane = metric_crs(crs, shapely.Point(census.points[0])) if len(census.rows) else crs
-    if planes.is_true_at(census.points, crs, plane):
-        shapes, table = _grid(census.points_in(plane), census.areas, plane, size)
-        return Zones(shapes, plane, table, 0)
-    codes, grids = utm_codes(census.points, crs), []
+def by_grid(census: Census, size: float, dots: Array) -> Zones:
+    """Only the cells that hold a building, or one of the ``dots`` in its CRS, are listed."""
+    crs, places = census.layer.crs, np.vstack([census.points, dots])
+    roofs = np.append(census.areas, np.zeros(len(dots)))
+    plane = metric_crs(crs, shapely.Point(places[0])) if len(places) else crs
+
+    def on(plane: str | None, points: Array) -> Array:
+        return np.column_stack(crs_tools.convert(points[:, 0], points[:, 1], crs, plane))
+
+    if planes.is_true_at(places, crs, plane):
+        shapes, table = _grid(on(plane, places), roofs, plane, size)
+        return Zones(shapes, plane, table)
+    codes, grids = utm_codes(places, crs), []
     for code in np.unique(codes).tolist():
-        plane, (x, y) = f"EPSG:{code}", census.points[codes == code].T
-        points = np.column_stack(crs_tools.convert(x, y, crs, plane))
+        plane, is_here = f"EPSG:{code}", codes == code
         border = planes.on_zone(planes.zone_in_degrees(code), code)
-        shapes, table = _grid(points, census.areas[codes == code], plane, size, border)
+        shapes, table = _grid(on(plane, places[is_here]), roofs[is_here], plane, size, border)
         table = table.add_column(0, "grid_crs", [[plane] * len(table)])
         grids.append((planes.in_degrees(shapes, plane), table))
     cells, tables = zip(*grids, strict=True)
-    return Zones(np.concatenate(cells), crs_tools.WGS84, pyarrow.concat_tables(tables), 0)
+    return Zones(np.concatenate(cells), crs_tools.WGS84, pyarrow.concat_tables(tables))
 
 
 def as_far_as_seen(zones: Zones, census: Census, feedback: Feedback) -> Zones:
@@ -100,7 +114,7 @@ def as_far_as_seen(zones: Zones, census: Census, feedback: Feedback) -> Zones:
             f"{partial:,} of the {len(shares):,} zones reach beyond the imagery, and are counted "
             f"only as far as it goes; the field {SEEN_SHARE} says how far."
         )
-    return zones._replace(table=with_column(table, SEEN_SHARE, shares))
+    return zones._replace(table=with_column(table, SEEN_SHARE, shares), beyond_imagery=partial)
 
 
 def _grid(
@@ -118,17 +132,9 @@ def _grid(
     return shapes, _figures(corners, zone.ravel(), roofs, areas)
 
 
-def _members(census: Census, zones: Array, crs: str | None) -> Array:
-    """Return the index of the zone and of the building, for each building in each zone."""
-    points, pairs = census.points_in(crs), [np.empty((2, 0), int)]
-    for start in range(0, len(points), _POINTS_AT_ONCE):
-        tree = shapely.STRtree(shapely.points(points[start : start + _POINTS_AT_ONCE]))
-        pairs.append(tree.query(zones, "intersects") + np.array([[0], [start]]))
-    return np.hstack(pairs)
-
-
 def _figures(attributes: pyarrow.Table, zone: Array, roofs: Array, areas: Array) -> pyarrow.Table:
-    counts, built = (np.bincount(zone, weights, len(areas)) for weights in (None, roofs))
+    counts = np.bincount(zone[roofs > 0], minlength=len(areas))
+    built = np.bincount(zone, roofs, len(areas))
     figures = {
         "buildings": counts,
         "area_m2": built.astype(float).round(1),
@@ -136,7 +142,7 @@ def _figures(attributes: pyarrow.Table, zone: Array, roofs: Array, areas: Array)
         DENSITY: (counts / areas * 1e6).round(1),
         "built_share": (built / areas).round(4),
     }
-    figure_names = {*figures, SEEN_SHARE}
+    figure_names = {*figures, *ESTIMATES, SEEN_SHARE}
     fields = [
         field.with_name(
             unused_name(f"zone_{field.name}", [*attributes.column_names, *figure_names])
@@ -151,7 +157,7 @@ def _figures(attributes: pyarrow.Table, zone: Array, roofs: Array, areas: Array)
     return table
 
 
-def _ground_areas(shapes: Array, crs: str | None) -> Array:
+def ground_areas(shapes: Array, crs: str | None) -> Array:
     """Zones can be large, so they are measured in an equal-area projection."""
     if crs is None or not crs_tools.is_on_earth(crs) or not len(shapes):
         return shapely.area(shapes) * crs_tools.metres_in_unit(crs) ** 2

@@ -1,32 +1,34 @@
 """``bldgx count``."""
 
-import os
-import re
+from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow
 
-from bldgx.core.buildings import CELLS_LAYER, COUNTS_LAYER, ZONES_LAYER
+from bldgx.core.arrays import Array
+from bldgx.core.buildings import COUNTS_LAYER
 from bldgx.core.feedback import Feedback
-from bldgx.core.locations import Location, VectorSource, is_location, suffix
+from bldgx.core.locations import Location, RasterSource, VectorSource, suffix
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.counting import survey
 from bldgx.counting.census import Census
 from bldgx.counting.checked_sample import Tally, tally
+from bldgx.counting.inputs import placed, read_cells, read_counted, read_truth, read_zones
 from bldgx.counting.statement import render_statement
-from bldgx.counting.zones import DENSITY, Zones, as_far_as_seen, by_grid, by_zone
+from bldgx.counting.statement_map import Imagery, draw_map
+from bldgx.counting.zone_estimates import with_estimates
+from bldgx.counting.zones import DENSITY, ESTIMATES, Zones, as_far_as_seen, by_grid, by_zone
 from bldgx.errors import InputError
 from bldgx.footprints.metadata import describe_layer
+from bldgx.reading import crs as crs_tools
+from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
-from bldgx.reading.vectors.conditions import names_field
-from bldgx.reading.vectors.reader import read_buildings, read_layer, settled, with_crs
-from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.results import Count
-from bldgx.settings import check_range
+from bldgx.settings import Reading, check_range
 from bldgx.writing import vector_file
 from bldgx.writing.fitting import fitted, named_losses
 from bldgx.writing.geopackage import choropleth
@@ -45,10 +47,12 @@ def count(
     grid: float | None = None,
     sample: VectorSource | None = None,
     truth: VectorSource | None = None,
+    image: RasterSource | Sequence[RasterSource] | None = None,
     layer: str | None = None,
     where: str | None = None,
     encoding: str | None = None,
     overwrite: bool = False,
+    reading: Reading = Reading(),
     progress: bool = False,
 ) -> Count:
     """Count buildings, by zone if asked, and estimate the true number from a checked sample.
@@ -60,23 +64,26 @@ def count(
         zones_layer: The layer of ``zones`` to read, if that file has several.
         grid: The side of square cells to count in instead, in metres.
         sample: The cells that ``sample`` drew.
-        truth: The true buildings in those cells, such as a corrected copy of ``buildings``.
+        truth: A dot on each house in those cells, or a corrected copy of ``buildings``.
+        image: The imagery for the statement's map. By default, the files that the buildings name
+            as their ``source``, if those are near them.
         layer: The layer to read from a file that has several.
         where: An OGR SQL condition that chooses among the buildings, both found and true.
         encoding: The code page of a file whose text is not UTF-8, such as ``"cp1252"``.
         overwrite: Replace an output that exists.
+        reading: How the imagery is read.
         progress: Show warnings on standard error.
 
     Returns:
         The count and the area as found. With a sample, also the estimated true count, precision and
-        recall, each with its 95% interval.
+        recall, each with its 95% interval. Each zone then has its own estimate in ``output``.
 
     Raises:
         InputError: A file cannot be read, the zones miss the buildings, or the output exists.
 
     Example:
         ```python
-        result = bldgx.count("town.gpkg", sample="cells.gpkg", truth="corrected.gpkg")
+        result = bldgx.count("town.gpkg", sample="cells.gpkg", truth="dots.gpkg")
         print(result.low, result.estimate, result.high)
         ```
     """
@@ -95,36 +102,36 @@ def count(
         raise InputError(
             f"{target} would hold zones; give --zones or --grid, or write a .csv or .html."
         )
+    is_page = target is not None and suffix(target) in _PAGES
+    if image is not None and not is_page:
+        raise InputError("--image is for the map of a statement; write an .html, or leave it out.")
     with ExitStack() as stack:
         stack.enter_context(reading_session())
-        inputs, workspace = [buildings, zones, sample, truth], None
+        images = [] if image is None else as_locations(image)
+        inputs, workspace = [buildings, zones, sample, truth, *images], None
         if target is not None:
             check_destination(target, inputs, overwrite=overwrite)
             workspace = stack.enter_context(Workspace(target))
         selection = Selection(layer, where, encoding=encoding)
-
-        def placed(stored: StoredLayer, role: str, crs: str | None) -> StoredLayer:
-            stored = with_crs(stored, None if stored.crs else crs, feedback, is_guess=True)
-            feedback.account(stored.account(role))
-            return stored
-
-        census = Census.of(
-            placed(read_buildings(buildings, selection).separated(), "buildings", None)
-        )
-        crs, areas, checked, cells = census.layer.crs, None, None, None
+        census = Census.of(placed(read_counted(buildings, selection), "buildings", None, feedback))
+        crs, areas, checked = census.layer.crs, None, None
         if zones is not None:
-            stored = _read_zones(zones, zones_layer, selection, buildings, census.layer)
-            areas = by_zone(census, placed(stored, "zones", crs), feedback)
-        elif grid is not None:
-            areas = by_grid(census, grid)
-        areas = areas and as_far_as_seen(areas, census, feedback)
+            stored = read_zones(zones, zones_layer, selection, buildings, census.layer)
+            areas = by_zone(census, placed(stored, "zones", crs, feedback), feedback)
         if sample is not None and truth is not None:
-            drawn = placed(read_layer(sample, Selection.named(CELLS_LAYER)), "sample", crs)
-            true = placed(read_buildings(truth, selection).separated(), "truth", crs)
-            _check_filter(true, where)
-            checked = tally(drawn, census, Census.of(true), feedback)
-            cells = checked.cells, drawn.crs
+            cells = read_cells(sample, crs, feedback)
+            checked = tally(cells, census, read_truth(truth, selection, census, feedback), feedback)
         selection.refuse_unused()
+        if grid is not None:
+            areas = by_grid(census, grid, _true_points(checked, crs))
+        areas = areas and as_far_as_seen(areas, census, feedback)
+        figures: dict[str, Any] = {}
+        if checked is not None:
+            whole = survey.total(checked.found_total, checked.found, checked.true, checked.chances)
+            areas = areas and with_estimates(areas, census, checked, whole, feedback)
+            figures = _estimates(checked, whole, areas)
+        imagery = Imagery(images, reading, buildings)
+        drawn = draw_map(census, areas, checked, imagery, feedback) if is_page else None
         result = Count(
             output=target,
             buildings=len(census.rows),
@@ -132,7 +139,7 @@ def count(
             zones=areas and len(areas.shapes),
             outside_zones=areas and areas.outside,
             checked=checked is not None,
-            **(_estimates(checked) if checked else {}),
+            **figures,
             warnings=feedback.warnings,
             inputs=feedback.inputs,
         )
@@ -144,8 +151,8 @@ def count(
             )
             _write_zones(workspace, areas, feedback)
             return result
-        if suffix(target) in _PAGES:
-            page = render_statement(result, census, areas, cells)
+        if is_page:
+            page = render_statement(result, census, areas, checked, drawn)
             workspace.staged.write_bytes(page.encode(errors="replace"))
         else:
             totals = {k: [v] for k, v in vars(result).items() if isinstance(v, int | float)}
@@ -154,61 +161,32 @@ def count(
     return result
 
 
-def _read_zones(
-    source: VectorSource,
-    name: str | None,
-    selection: Selection,
-    buildings: VectorSource,
-    counted: StoredLayer,
-) -> StoredLayer:
-    """Without a name, ``--layer`` serves for the zones too, unless it names the buildings."""
-    is_one_file = is_location(source) and is_location(buildings) and os.path.exists(source)
-    is_one_file = is_one_file and os.path.samefile(source, buildings)  # type: ignore[arg-type]
-    names_buildings = "layer" in selection.applied
-    zones = Selection(
-        name or (None if names_buildings else selection.layer),
-        encoding=selection.encoding,
-        usual_layer=ZONES_LAYER,
-        other_layers=(counted.features.layer or "",) * (is_one_file and name is None),
-        layer_option="--zones-layer",
-    )
-    layer = settled(read_layer(source, zones))
-    if name is None:
-        selection.applied.update(zones.applied)
-        selection.layers.extend(zones.layers)
-    else:
-        zones.refuse_unused()
-    return layer
+def _true_points(checked: Tally | None, crs: str | None) -> Array:
+    if checked is None:
+        return np.empty((0, 2))
+    x, y = checked.true_points.T
+    return np.column_stack(crs_tools.convert(x, y, checked.crs, crs))
 
 
-def _check_filter(truth: StoredLayer, where: str | None) -> None:
-    """Refuse a condition that leaves out true buildings because their field is empty."""
-    if re.search(r"(?i)is\s+not\s+null", where or ""):
-        return
-    for name in filter(partial(names_field, where), truth.attributes.column_names):
-        if empty := truth.attributes[name].filter(~truth.chosen).null_count:
-            raise InputError(
-                f"--where leaves out {empty:,} buildings of {truth.name} whose field {name} is "
-                "empty, as it is after drawing by hand, so the estimate would be too low; fill "
-                f"the field in, or add to the condition: OR {name} IS NULL"
-            )
-
-
-def _estimates(checked: Tally) -> dict[str, Any]:
-    total = survey.total(checked.found_total, checked.found, checked.true, checked.chances)
-    figures: dict[str, Any] = {name: round(value) for name, value in total._asdict().items()}
+def _estimates(checked: Tally, whole: survey.Interval, zones: Zones | None) -> dict[str, Any]:
+    figures: dict[str, Any] = {name: round(value) for name, value in whole._asdict().items()}
     for name, parts, wholes in (
-        ("precision", checked.found_right, checked.found),
-        ("recall", checked.true_found, checked.true),
+        ("precision", checked.matches.right, checked.matches.judged),
+        ("recall", checked.matches.true_found, checked.true),
     ):
-        if (interval := survey.share(parts, wholes, checked.chances)) is not None:
+        interval = survey.share(parts, wholes, checked.chances)
+        if interval is not None and (checked.matches.judged.any() or not checked.found.any()):
             keys = name, f"{name}_low", f"{name}_high"
             figures |= {
                 key: round(float(value), 4) for key, value in zip(keys, interval, strict=True)
             }
+    if zones is not None and ESTIMATES[0] in zones.table.column_names:
+        figures["outside_estimate"] = zones.outside_estimate[0] if zones.outside_estimate else 0
     return figures | {
         "cells": len(checked.chances),
-        "more_cells": survey.cells_to_halve(checked.chances),
+        "more_cells": survey.cells_to_halve(
+            checked.found, checked.true, checked.chances, checked.all_cells
+        ),
     }
 
 

@@ -13,7 +13,7 @@ from pyarrow.types import is_floating
 
 from bldgx.changes.fields import WORKING_FIELDS
 from bldgx.core.arrays import Array
-from bldgx.core.buildings import STATUSES
+from bldgx.core.buildings import STATUSES, holds_changes
 from bldgx.core.feedback import Feedback
 from bldgx.core.frames import FULL_NAMES
 from bldgx.core.locations import (
@@ -186,7 +186,7 @@ def report(
 def _shown_polygons(stored: StoredLayer) -> tuple[Polygons, bool]:
     """Return the polygons under their fields' full names, and whether they are changes."""
     names = [FULL_NAMES.get(name, name) for name in stored.attributes.column_names]
-    is_changes = _holds_changes(names)
+    is_changes = holds_changes(names)
     found = (stored if is_changes else stored.separated()).polygons()
     return replace(found, attributes=found.attributes.rename_columns(names)), is_changes
 
@@ -219,12 +219,8 @@ def _fields(polygons: Polygons) -> dict[str, Array]:
 def _ranking_field(polygons: Polygons) -> str | None:
     """Return the field that orders the buildings for review, if there is one."""
     schema = polygons.attributes.schema
-    names = ("confidence",) if _holds_changes(schema.names) else ("quality", "confidence")
+    names = ("confidence",) if holds_changes(schema.names) else ("quality", "confidence")
     return next((n for n in names if n in schema.names and is_floating(schema.field(n).type)), None)
-
-
-def _holds_changes(names: list[str]) -> bool:
-    return {"status", "detail", "area_now_m2", "area_before_m2", "confidence"} <= set(names)
 
 
 def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:
