@@ -29,7 +29,7 @@ from bldgx.counting.zones import by_zone
 from bldgx.reading.labelled.datasets import find_validation
 from bldgx.reading.selection import Selection
 
-_DRAWS, _ENLARGED, _DOTTED = 1000, 200, 20
+_DRAWS, _ENLARGED, _DOTTED = 1000, 200, 100
 
 
 def whole_site(site: Site, model: str) -> tuple[np.ndarray, np.ndarray, shapely.Geometry]:

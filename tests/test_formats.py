@@ -54,6 +54,16 @@ def test_a_probability_raster_of_the_second_format_gives_its_gap():
     )
 
 
+def test_a_sample_that_records_its_grid_gives_its_count_and_can_be_enlarged():
+    found, cells = FOLDER / "v3/buildings.gpkg", FOLDER / "v4/cells.fgb"
+    counted = bldgx.count(found, sample=cells, truth=found)
+    assert (counted.cells, counted.estimate) == (5, 2)
+    larger = bldgx.sample(found, more=cells, cells=2)
+    assert (larger.kept, larger.cells, larger.size_m, larger.warnings) == (5, 7, 10, [])
+    with pytest.raises(bldgx.InputError, match="does not record its grid"):
+        bldgx.sample(found, "old.gpkg", more=FOLDER / "v3/cells.fgb")
+
+
 def test_a_geopackage_is_scored_and_replaced(stored):
     Path("old.gpkg").write_bytes((stored / "buildings.gpkg").read_bytes())
     assert (

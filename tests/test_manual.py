@@ -63,13 +63,18 @@ def test_counting_a_settlement(suburb):
     steps = follow("count-a-settlement.md")
     next(steps), next(steps)
     found = geopandas.read_file("found.gpkg", layer="buildings")
-    found.to_file("checked.gpkg")
+    houses = found.representative_point()
+    is_double = found.area_m2 > found.area_m2.quantile(0.8)
+    pandas.concat([houses, houses[is_double].translate(1)]).to_file("dots.gpkg")
     cells = geopandas.read_file("cells.gpkg", layer="cells")
     cells.assign(checked=True).to_file("cells.gpkg", layer="cells")
-    list(steps)
+    next(steps)
     wards = pandas.read_csv("wards.csv")
     assert (list(wards.name), wards.buildings.sum()) == (["West", "East"], len(found))
-    assert f"{len(found)} buildings" in Path("statement.html").read_text(encoding="utf-8")
+    assert wards.low.sum() <= len(found) + is_double.sum() <= wards.high.sum()
+    page = Path("statement.html").read_text(encoding="utf-8")
+    assert f"about {wards.estimate.sum()} buildings" in page and "image/jpeg" in page
+    assert "the first 30 are kept" in next(steps)
 
 
 def test_mapping_a_county(here, suburb, suburb_pixels, suburb_result):

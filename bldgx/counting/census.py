@@ -71,8 +71,7 @@ class Census:
         return None if area.is_empty or beyond > _MOST_BEYOND * len(self.points) + 1 else area
 
     def points_in(self, crs: str | None) -> Array:
-        x, y = self.points.T
-        return np.column_stack(crs_tools.convert(x, y, self.layer.crs, crs))
+        return converted(self.points, self.layer.crs, crs)
 
     def zone_of(self, zones: Array, crs: str | None) -> Array:
         """Return the index of the first zone that holds each building, or -1 if none does."""
@@ -80,6 +79,10 @@ class Census:
         first = np.full(len(self.rows), len(zones))
         np.minimum.at(first, building, zone)
         return np.where(first < len(zones), first, -1)
+
+
+def converted(points: Array, source: str | None, target: str | None) -> Array:
+    return np.column_stack(crs_tools.convert(points[:, 0], points[:, 1], source, target))
 
 
 def members(points: Array, zones: Array) -> Array:

@@ -22,11 +22,12 @@ from bldgx.scoring.overlaps import find_overlaps
 # Saving a small outline in another format moves its walls by a centimetre.
 _IDENTICAL = 0.98
 # A dot within this share of an outline's width from its middle was put there by a program.
-_COMPUTED = 0.005
+_COMPUTED, _MOSTLY = 0.005, 0.9
 # Cells that nobody checked would sway the estimate if they held this many buildings together.
 _TELLING = 4
 # An outline is judged if the checked cells hold this much of it, since its dot may lie beyond them.
 _JUDGED = 0.75
+_SIZE_CLASSES = 0.25, 0.5, 0.75
 
 
 class Matches(NamedTuple):
@@ -92,7 +93,9 @@ def tally(sample: Cells, found: Census, truth: Census, feedback: Feedback) -> Ta
             f"The estimate is for the sampled area, where {found_total:,} of the "
             f"{len(found.rows):,} buildings were found."
         )
-    is_vouched = sample.is_ticked[:count] | (theirs.count(theirs.looked_at) > 0)
+    # A copy inherits the marks that the found buildings already had.
+    is_marked = theirs.count(theirs.looked_at) > ours.count(ours.looked_at)
+    is_vouched = sample.is_ticked[:count] | is_marked
     is_doubtful = (matches.is_same | (true == 0)) & ~is_vouched
     # A sample that takes every cell estimates nothing, and only counts the true buildings.
     if counted[is_doubtful].sum() >= _TELLING or (is_doubtful.all() and chances.min() < 1):
@@ -168,14 +171,19 @@ class _Side:
         self.points, self.cell_of = near.points_in(crs), near.zone_of(cells, crs)
         self.cell_of_all = np.full(len(is_near), -1)
         self.cell_of_all[is_near] = self.cell_of
-        self.totals = np.bincount(self.cell_of + 1, minlength=len(cells) + 1)[1:]
+        self._cells = len(cells)
+        self.totals = self.count(np.arange(len(rows)))
         flags = (ticks(layer.attributes, name, len(layer))[rows] for name in ("checked", CORRECTED))
         self.looked_at = np.flatnonzero(np.logical_or(*flags))
 
     def count(self, buildings: Array) -> Array:
         """Return how many of these buildings each cell holds."""
         cells = self.cell_of[np.unique(buildings)]
-        return np.bincount(cells + 1, minlength=len(self.totals) + 1)[1:]
+        return np.bincount(cells + 1, minlength=self._cells + 1)[1:]
+
+    def total_of(self, values: Array) -> Array:
+        """Return each cell's sum of one value for each building."""
+        return np.bincount(self.cell_of + 1, values, self._cells + 1)[1:]
 
 
 def _match_outlines(found: _Side, true: _Side) -> Matches:
@@ -192,24 +200,43 @@ def _match_outlines(found: _Side, true: _Side) -> Matches:
 
 def _match_dots(found: _Side, true: _Side, cells: Array) -> Matches:
     """An outline that holds a dot is right, and has found one house however many it holds."""
-    dots = shapely.points(true.points)
+    dots, areas = shapely.points(true.points), shapely.area(found.shapes)
     outline, dot = shapely.STRtree(dots).query(found.shapes, "intersects")
-    with_dot = outline[np.unique(dot, return_index=True)[1]]
+    is_right = np.isin(np.arange(len(areas)), outline[np.unique(dot, return_index=True)[1]])
     first, _, shared = find_overlaps(found.shapes, cells)
-    areas = shapely.area(found.shapes)
-    is_judged = np.bincount(first, shared, len(areas)) >= _JUDGED * areas
-    judged, right = (
-        found.count(np.flatnonzero(is_judged)),
-        found.count(with_dot[is_judged[with_dot]]),
+    is_in = found.cell_of >= 0
+    is_judged = is_in & (np.bincount(first, shared, len(areas)) >= _JUDGED * areas)
+    # Large outlines cross a border more often, so each judged one stands for others of its size.
+    limits = np.quantile(areas[is_judged] if is_judged.any() else 0, _SIZE_CLASSES, method="lower")
+    kind = np.searchsorted(limits, areas, "right")
+    inside, judged, right = (
+        np.bincount(kind, flags)[kind] for flags in (is_in, is_judged, is_judged & is_right)
     )
-    # The outlines on the cells' borders are taken to be right as often as the others.
-    true_found = right + (found.totals - judged) * right.sum() / max(judged.sum(), 1)
-    shapes = found.shapes[outline]
-    middles = shapely.centroid(shapes), shapely.point_on_surface(shapes)
-    is_computed = shapely.distance(middles, dots[dot]).min(axis=0) < _COMPUTED * np.sqrt(
-        areas[outline]
+    weights = is_judged * inside / np.maximum(judged, 1)
+    return Matches(
+        judged=found.total_of(weights),
+        right=found.total_of(weights * is_right),
+        true_found=found.total_of(np.where(is_judged, is_right, right / np.maximum(judged, 1))),
+        is_same=np.full(len(cells), _are_middles(found, true, is_judged, outline, dot)),
     )
-    # Dots that began as the found middles stay there in every cell that was right.
-    is_copy = np.isin(np.flatnonzero(true.cell_of >= 0), dot[is_computed]).all()
-    is_copy &= np.isin(np.flatnonzero(is_judged & (found.cell_of >= 0)), outline[is_computed]).all()
-    return Matches(judged, right, true_found, np.full(len(cells), is_copy))
+
+
+def _are_middles(found: _Side, true: _Side, is_judged: Array, outline: Array, dot: Array) -> bool:
+    """Return whether the dots were made from the outlines, and none was added or removed since.
+
+    ``outline`` and ``dot`` are the pairs in which the one holds the other.
+    """
+    tree = shapely.STRtree(shapely.points(true.points))
+    reach = _COMPUTED * np.sqrt(shapely.area(found.shapes))
+    middles = shapely.centroid(found.shapes), shapely.point_on_surface(found.shapes)
+    computed = np.hstack([tree.query(points, "dwithin", reach) for points in middles])
+    others = np.array([outline, dot])[:, ~np.isin(dot, computed[1])]
+    outline, dot = np.unique(np.hstack([computed, others]), axis=1)
+    (in_cells,) = np.nonzero(true.cell_of >= 0)
+    dots_of = np.bincount(outline, minlength=len(is_judged))
+    return bool(
+        np.isin(in_cells, computed[1]).sum() >= _MOSTLY * len(in_cells)
+        and np.isin(in_cells, dot).all()
+        and (dots_of[is_judged] > 0).all()
+        and (dots_of <= 1).all()
+    )

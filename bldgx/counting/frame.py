@@ -16,7 +16,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location
 from bldgx.counting import planes
-from bldgx.counting.census import Census, metric_crs, squares
+from bldgx.counting.census import Census, converted, metric_crs, squares
 from bldgx.counting.loads import UNSEEN, Loads
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
@@ -29,6 +29,8 @@ _BLOCK = 2048
 # Unless a size is given, a drawn cell holds about this many found buildings. Smaller cells need
 # fewer dots for the same interval, but more of their houses stand on a border.
 _IN_A_CELL = 6
+# A gap in a dense town may be a quarter that was missed, so a cell has this share of the mean load.
+_LEAST_LOAD = 0.75
 _SIZES = 10, 500  # metres
 # A small area is still cut into this many cells.
 _FEWEST_IN_AREA = 30
@@ -138,12 +140,14 @@ def lay_cells(area: Array, crs: str | None, size: float | None, census: Census) 
         )
     grids = [_grid(*pair, size) for pair in zip(regions, contents, strict=True)]
     cells, cell_loads, found = map(np.concatenate, zip(*grids, strict=True))
+    if len(cells):
+        cell_loads = np.maximum(cell_loads, _LEAST_LOAD * cell_loads.mean())
     region_of = np.arange(len(grids)).repeat([len(grid[0]) for grid in grids])
     return Frame(cells, cell_loads, found, region_of, regions, size)
 
 
 def _suitable_size(regions: list[Region], contents: list[_Contents]) -> float:
-    """Return the side, in whole metres, at which a drawn cell is a minute's work."""
+    """Return the side, in whole metres, at which a drawn cell holds the usual number of buildings."""
     area = sum(region.area.area * region.unit**2 for region in regions)
 
     def is_enough(size: int) -> bool:
@@ -165,7 +169,7 @@ def _suitable_size(regions: list[Region], contents: list[_Contents]) -> float:
 def _within(region: Region, points: Array, crs: str | None) -> tuple[Array, Array]:
     """Return the indices of the points in a region, and their places on its plane in metres."""
     shapely.prepare(region.area)
-    placed = np.column_stack(crs_tools.convert(points[:, 0], points[:, 1], crs, region.crs))
+    placed = converted(points, crs, region.crs)
     (inside,) = np.nonzero(shapely.intersects_xy(region.area, placed))
     return inside, placed[inside] * region.unit
 

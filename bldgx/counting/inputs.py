@@ -20,6 +20,8 @@ from bldgx.reading.vectors.conditions import names_field
 from bldgx.reading.vectors.reader import examined, filtered, read_layer, settled, with_crs
 from bldgx.reading.vectors.stored import StoredLayer
 
+DOTS_LAYER = "dots"
+
 
 def placed(layer: StoredLayer, role: str, crs: str | None, feedback: Feedback) -> StoredLayer:
     """Return the layer, in ``crs`` if it names none, and account for it."""
@@ -43,13 +45,23 @@ def read_truth(
     source: VectorSource, selection: Selection, found: Census, feedback: Feedback
 ) -> Census:
     """Read dots or outlines. A condition chooses among dots only if they have a field of it."""
-    layer, where = read_layer(source, selection.unfiltered, wanted="either"), selection.where
+    chosen, where = replace(selection.unfiltered, layers=[]), selection.where
+    layer = read_layer(source, chosen, wanted="either")
+    place = layer.name, layer.features.layer
+    is_named = place[1] == selection.layer and place != (
+        found.layer.name,
+        found.layer.features.layer,
+    )
+    if DOTS_LAYER in chosen.layers and not is_named:
+        # Dots may have been saved beside the cells or the found buildings.
+        layer = read_layer(source, Selection.named(DOTS_LAYER, selection.encoding), wanted="either")
+    selection.layers.extend(chosen.layers)
     _refuse_changes(layer)
     names = layer.attributes.column_names
     if {"cell", "chance", "found"} <= set(names) and not layer.holds_points:
         raise InputError(
-            f"{layer.name} holds the cells of a sample; save the dots in a file of their own, and "
-            "give that as --truth."
+            f"{layer.name} holds the cells of a sample; save the dots as its layer {DOTS_LAYER}, "
+            "or in a file of their own."
         )
     has_field = any(map(partial(names_field, where), names))
     if where is not None and (has_field or not layer.holds_points):

@@ -46,7 +46,7 @@ def render_statement(
         cautions="".join(f"<li>{html.escape(text)}</li>" for text in cautions),
         figures=_paragraphs(_figures(count, checked)),
         map=_figure(drawn, zones, checked) if drawn else "",
-        zones=_zone_table(zones) if zones else "",
+        zones=_zone_table(zones) if zones and len(zones.shapes) else "",
         method=_paragraphs(_method(count, checked, zones)),
         sources="".join(
             f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>"
@@ -123,7 +123,7 @@ def _figures(count: Count, checked: Tally | None) -> list[str]:
         f"counted {checked.true.sum():,}. The estimate corrects the whole count by those errors."
     ]
     right, recalled = (
-        ("stand on a true roof", "were counted")
+        ("stand on a true roof", "have an outline of their own")
         if checked.is_dotted
         else ("are right", "have a right outline")
     )
@@ -192,7 +192,7 @@ def _naming_fields(zones: Zones) -> list[str]:
     table = zones.table
     fields = table.column_names[: table.column_names.index("buildings")]
     if zones.name is None:
-        return fields[-2:]
+        return sorted(fields, key="grid_crs".__eq__)
     texts = [name for name in fields if is_text(table[name].type)]
 
     def unfitness(name: str) -> tuple[bool, bool]:
@@ -202,17 +202,17 @@ def _naming_fields(zones: Zones) -> list[str]:
     return sorted(texts, key=unfitness)[:2] or fields[:1]
 
 
-def _zone_names(zones: Zones) -> list[list[str]]:
-    """Return the words that stand for each zone. Zones without a field are numbered."""
+def _zone_names(zones: Zones, shown: list[int]) -> list[list[str]]:
+    """Return the words that stand for each of these zones. Zones without a field are numbered."""
     if not (fields := _naming_fields(zones)):
-        return [[f"Zone {number + 1}"] for number in range(len(zones.table))]
-    return [
-        [
-            "(no name)" if value is None else shown_value(name, str(value))
-            for name, value in row.items()
-        ]
-        for row in zones.table.select(fields).to_pylist()
-    ]
+        return [[f"Zone {index + 1}"] for index in shown]
+
+    def word(field: str, value: object) -> str:
+        text = f"{value:.12g}" if isinstance(value, float) else str(value)
+        return "(no name)" if value is None else shown_value(field, text)
+
+    rows = zones.table.select(fields).take(shown).to_pylist()
+    return [[word(*pair) for pair in row.items()] for row in rows]
 
 
 def _fullest(zones: Zones) -> list[int]:
@@ -221,7 +221,7 @@ def _fullest(zones: Zones) -> list[int]:
 
 
 def _zone_table(zones: Zones) -> str:
-    table, names = zones.table, _zone_names(zones)
+    table, shown = zones.table, _fullest(zones)
     headings = _ESTIMATED if "estimate" in table.column_names else _AS_FOUND
 
     def figure(name: str, row: dict[str, Any]) -> str:
@@ -239,9 +239,8 @@ def _zone_table(zones: Zones) -> str:
         )
         return f"<tr><td>{title}</td>{''.join(cells)}</tr>\n"
 
-    shown = _fullest(zones)
     rows = table.select(list(headings)).take(shown).to_pylist()
-    body = "".join(line(names[index], row) for index, row in zip(shown, rows, strict=True))
+    body = "".join(map(line, _zone_names(zones, shown), rows))
     if zones.outside_estimate is not None:
         body += line(
             ["In no zone"], {**zones.outside_estimate._asdict(), "buildings": zones.outside}
@@ -274,11 +273,11 @@ def _figure(drawn: Map, zones: Zones | None, checked: Tally | None) -> str:
 
 def _labels(drawn: Map, zones: Zones) -> str:
     """The fullest zones are named first. A name moves by a line to be free, or is left out."""
-    names, taken, spans = _zone_names(zones), np.empty((0, 3)), []
+    shown, taken, spans = _fullest(zones), np.empty((0, 3)), []
     width = min(_PHONE, 16 * _TALLEST_MAP * drawn.width / drawn.height)
     height = width * drawn.height / drawn.width
-    for index in _fullest(zones):
-        name, (x, y) = names[index][0], drawn.places[index] * (width, height)
+    places = drawn.places[shown] * (width, height)
+    for (name, *_), (x, y) in zip(_zone_names(zones, shown), places, strict=True):
         name = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
         half = (len(name) + 1) * _LETTER / 2
         x = max(min(x, width - half), half)

@@ -202,9 +202,9 @@ def _fill(picture: Array, outlines: Array) -> None:
 
 
 def _paint_scale(picture: Array, scale: float) -> None:
-    """``scale`` is in pixels for each metre. White under black shows on any ground."""
-    metres, bottom = 10 ** int(np.log10(picture.shape[1] / scale / 3)), len(picture) - 14
-    for colour, width in (((255, 255, 255), 7), ((0, 0, 0), 2)):
-        cv2.line(picture, (14, bottom), (14 + round(metres * scale), bottom), colour, width + 2)
-        corner, font = (14, bottom - 14), cv2.FONT_HERSHEY_SIMPLEX
-        cv2.putText(picture, f"{metres:,} m", corner, font, 1, colour, width, cv2.LINE_AA)
+    """``scale`` is in pixels for each metre."""
+    metres, bottom = 10 ** int(np.log10(picture.shape[1] / scale / 3)), len(picture) - 8
+    picture[-_FOOT:], end = _PAPER, 14 + round(metres * scale)
+    cv2.line(picture, (14, bottom - 8), (end, bottom - 8), (0, 0, 0), 4)
+    font = cv2.FONT_HERSHEY_SIMPLEX
+    cv2.putText(picture, f"{metres:,} m", (end + 10, bottom), font, 0.9, (0, 0, 0), 2, cv2.LINE_AA)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
-from bldgx.counting.census import Census, members
+from bldgx.counting.census import Census, converted, members
 from bldgx.counting.checked_sample import Tally
 from bldgx.counting.loads import UNSEEN, Loads
 from bldgx.counting.survey import Interval
@@ -34,6 +34,8 @@ def with_estimates(
     zones: Zones, census: Census, checked: Tally, whole: Interval, feedback: Feedback
 ) -> Zones:
     """Return the zones with their estimates, which are null beyond the sampled area."""
+    if not len(zones.shapes):
+        return zones
     if (laid := overlay(zones, census, checked)) is None:
         feedback.warn(
             "The zones get no estimates, since the cells were drawn in a part of the layer and do "
@@ -58,7 +60,7 @@ def overlay(zones: Zones, census: Census, checked: Tally) -> Overlay | None:
     """Return None if it is not known which of the buildings were sampled."""
     crs, loads = zones.crs, Loads.of(census)
     places, roofs, dots = (
-        np.column_stack(crs_tools.convert(*points.T, source, crs))
+        converted(points, source, crs)
         for points, source in (
             (census.points, census.layer.crs),
             (loads.points, census.layer.crs),
@@ -133,7 +135,7 @@ def _land(
     zones: Zones, cells: Array, area: shapely.Geometry, size: float
 ) -> tuple[Array, sparse.csr_array]:
     """Return the load of the bare land in each zone, and in its piece of each cell."""
-    sampled = shares_within(zones.shapes, area) * ground_areas(zones.shapes, zones.crs)
+    sampled = shares_within(zones.shapes, area).round(4) * ground_areas(zones.shapes, zones.crs)
     rest = ground_areas(np.array([area]), zones.crs)[0] - sampled.sum()
     cell, zone = shapely.STRtree(zones.shapes).query(cells, "intersects")
     pieces = repair(shapely.intersection(cells[cell], zones.shapes[zone]))

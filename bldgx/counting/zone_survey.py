@@ -15,7 +15,10 @@ from bldgx.counting.survey import Interval, quantile
 _BORROWED = 0.3
 # A zone may hold ground that is unlike any of its checked cells. This is the error for each house
 # of the load in one such cell, downwards and upwards.
-_UNLIKE = 0.5, 1.0
+_UNLIKE = 0.4, 1.0
+_LEAST_DISPERSION = 0.5
+# The allowances are not estimated from a zone's own cells, and so add to Student's freedom.
+_POOLED_FREEDOM = 20
 
 
 class Ground(NamedTuple):
@@ -68,15 +71,20 @@ def zone_totals(
     cells = by_zone(masses) ** 2 / np.maximum(by_zone(masses**2), 1e-9)
     scatter = by_zone((residuals - rates[zone] * masses) ** 2) * cells / np.maximum(cells - 1, 1)
     # The unchecked ground also varies by itself, which tells in a zone of a few houses.
-    dispersion = max((weights * (true - seen.found) ** 2).sum() / max(masses.sum(), 1e-9), 0.5)
+    dispersion = max(((true - seen.found) ** 2).sum() / seen.loads.sum(), _LEAST_DISPERSION)
+    variance = scatter * (rest.loads / evidence) ** 2 + dispersion * rest.loads
+    # This much of a zone can have escaped its cells: all of it, or what one more cell would meet.
+    escaped = np.maximum(
+        rest.loads / (1 + by_zone(masses) / one_cell),
+        np.minimum(rest.loads, seen.loads.sum() / len(chances)),
+    )
+    # Where little was found, the ground may still be as densely built as the area as a whole.
+    density = whole.estimate / (zones.loads - zones.roofs).sum()
+    if_missed = density * np.maximum(rest.loads - rest.roofs, 0) / np.maximum(rest.loads, 1e-9)
+    upwards = np.maximum(_UNLIKE[1] + max(usual_rate, 0), if_missed)
     below, above = (
-        quantile(cells + 8)
-        * np.sqrt(
-            rest.loads**2
-            * (scatter / evidence**2 + (unlike / (1 + by_zone(masses) / one_cell)) ** 2)
-            + dispersion * rest.loads
-        )
-        for unlike in (_UNLIKE[0], _UNLIKE[1] + max(usual_rate, 0))
+        quantile(cells + _POOLED_FREEDOM) * np.sqrt(variance + (unlike * escaped) ** 2)
+        for unlike in (_UNLIKE[0], upwards)
     )
     figures = unchecked, np.maximum(unchecked - below, 0), unchecked + above
     return np.asarray(np.rint(known + np.array(figures)).astype(int))

@@ -9,7 +9,7 @@ import shapely
 from bldgx.core.arrays import Array
 from bldgx.core.feedback import Feedback
 from bldgx.counting import planes
-from bldgx.counting.census import Census, members, metric_crs, squares
+from bldgx.counting.census import Census, converted, members, metric_crs, squares
 from bldgx.counting.survey import Interval
 from bldgx.errors import InputError
 from bldgx.footprints.measures import ground_matrices
@@ -79,18 +79,15 @@ def by_grid(census: Census, size: float, dots: Array) -> Zones:
     crs, places = census.layer.crs, np.vstack([census.points, dots])
     roofs = np.append(census.areas, np.zeros(len(dots)))
     plane = metric_crs(crs, shapely.Point(places[0])) if len(places) else crs
-
-    def on(plane: str | None, points: Array) -> Array:
-        return np.column_stack(crs_tools.convert(points[:, 0], points[:, 1], crs, plane))
-
     if planes.is_true_at(places, crs, plane):
-        shapes, table = _grid(on(plane, places), roofs, plane, size)
+        shapes, table = _grid(converted(places, crs, plane), roofs, plane, size)
         return Zones(shapes, plane, table)
     codes, grids = utm_codes(places, crs), []
     for code in np.unique(codes).tolist():
         plane, is_here = f"EPSG:{code}", codes == code
         border = planes.on_zone(planes.zone_in_degrees(code), code)
-        shapes, table = _grid(on(plane, places[is_here]), roofs[is_here], plane, size, border)
+        points = converted(places[is_here], crs, plane)
+        shapes, table = _grid(points, roofs[is_here], plane, size, border)
         table = table.add_column(0, "grid_crs", [[plane] * len(table)])
         grids.append((planes.in_degrees(shapes, plane), table))
     cells, tables = zip(*grids, strict=True)

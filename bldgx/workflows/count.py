@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow
 
-from bldgx.core.arrays import Array
 from bldgx.core.buildings import COUNTS_LAYER
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, RasterSource, VectorSource, suffix
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.counting import survey
-from bldgx.counting.census import Census
+from bldgx.counting.census import Census, converted
 from bldgx.counting.checked_sample import Tally, tally
 from bldgx.counting.inputs import placed, read_cells, read_counted, read_truth, read_zones
 from bldgx.counting.statement import render_statement
@@ -23,7 +22,6 @@ from bldgx.counting.zone_estimates import with_estimates
 from bldgx.counting.zones import DENSITY, ESTIMATES, Zones, as_far_as_seen, by_grid, by_zone
 from bldgx.errors import InputError
 from bldgx.footprints.metadata import describe_layer
-from bldgx.reading import crs as crs_tools
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import Selection
 from bldgx.reading.session import reading_session
@@ -123,7 +121,8 @@ def count(
             checked = tally(cells, census, read_truth(truth, selection, census, feedback), feedback)
         selection.refuse_unused()
         if grid is not None:
-            areas = by_grid(census, grid, _true_points(checked, crs))
+            dots = converted(checked.true_points, checked.crs, crs) if checked else np.empty((0, 2))
+            areas = by_grid(census, grid, dots)
         areas = areas and as_far_as_seen(areas, census, feedback)
         figures: dict[str, Any] = {}
         if checked is not None:
@@ -159,13 +158,6 @@ def count(
             write_csv(workspace.staged, areas.table if areas else pyarrow.table(totals))
         workspace.publish()
     return result
-
-
-def _true_points(checked: Tally | None, crs: str | None) -> Array:
-    if checked is None:
-        return np.empty((0, 2))
-    x, y = checked.true_points.T
-    return np.column_stack(crs_tools.convert(x, y, checked.crs, crs))
 
 
 def _estimates(checked: Tally, whole: survey.Interval, zones: Zones | None) -> dict[str, Any]:

@@ -125,7 +125,7 @@ def sample(
         cells=len(drawn),
         kept=len(kept),
         all_cells=len(frame.cells),
-        size_m=frame.size,
+        size_m=float(frame.size),
         buildings=int(frame.found[drawn].sum()),
         buildings_to_check=int(frame.found[drawn[~is_done]].sum()),
         warnings=feedback.warnings,
@@ -162,10 +162,16 @@ def _frame(census: Census, given: Polygons | None, size: float | None, feedback:
 
 
 def _kept_size(earlier: Cells, size: float | None) -> float:
+    """Return the size of the earlier cells, if more can be added to them."""
     if earlier.size is None:
         raise InputError(
             f"{earlier.name} does not record its grid, as those of bldgx 0.3 do not, so no cells "
             "can be added; draw a new sample."
+        )
+    if not np.array_equal(earlier.numbers, np.arange(earlier.planned) + 1):
+        raise InputError(
+            f"Some of the {earlier.planned} cells of {earlier.name} are deleted; give the whole "
+            "sample as --more."
         )
     if size not in (None, earlier.size):
         raise InputError(
@@ -176,11 +182,6 @@ def _kept_size(earlier: Cells, size: float | None) -> float:
 
 def _kept_cells(earlier: Cells, frame: Frame, census: Census) -> Array:
     """Return where the frame has the earlier cells, if it is the one that they were drawn from."""
-    if not np.array_equal(earlier.numbers, np.arange(earlier.planned) + 1):
-        raise InputError(
-            f"Some of the {earlier.planned} cells of {earlier.name} are deleted; give the whole "
-            "sample as --more."
-        )
     kept = frame.index_of(earlier.shapes, earlier.crs)
     recorded = earlier.all_cells, earlier.found_total, earlier.in_layer or 0
     is_same = recorded == (len(frame.cells), frame.found.sum(), len(census.rows))

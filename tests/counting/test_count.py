@@ -110,7 +110,7 @@ def test_intervals_hold_the_truth_in_most_draws_even_where_errors_are_rare():
     found = random.poisson(random.gamma(1, 3, len(cells)))
     for error_rate in (0.02, 0.4):
         true = found + random.poisson(error_rate * (found + 0.2))
-        chances = survey.inclusion_chances(found, np.ones(len(cells)), 30)
+        chances = survey.inclusion_chances(found + 1.0, 30)
         draws = (survey.draw(cells, chances, random) for _ in range(300))
         intervals = np.array(
             [survey.total(found.sum(), found[d], true[d], chances[d]) for d in draws]

@@ -23,7 +23,7 @@ AREA = placed([shapely.box(0, 0, 600, 600)])
 
 @pytest.fixture
 def cells():
-    return bldgx.sample(FOUND, aoi=AREA).to_geodataframe()
+    return bldgx.sample(FOUND, aoi=AREA, size=50).to_geodataframe()
 
 
 def test_a_building_counts_in_every_zone_that_holds_it():
@@ -71,7 +71,7 @@ def test_the_intervals_of_few_cells_hold_even_where_errors_come_in_clumps(count)
     found = random.poisson(random.gamma(1, 6, len(cells)))
     is_bad = random.random(len(cells)) < 0.15
     true, right = found + random.poisson(found * is_bad), found * ~is_bad
-    chances, held = survey.inclusion_chances(found, np.ones(len(cells)), count), []
+    chances, held = survey.inclusion_chances(found + 1.0, count), []
     for drawn in (survey.draw(cells, chances, random) for _ in range(300)):
         total = survey.total(found.sum(), found[drawn], true[drawn], chances[drawn])
         precision = survey.share(right[drawn], found[drawn], chances[drawn])

@@ -36,7 +36,7 @@ def run_the_dialogs(here, suburb_pixels):
     plots = [f"plot {number}" for number in range(len(houses) - 2)]
     write_polygons(here / "register.gpkg", houses[:1], layer="buildings")
     write_polygons(here / "register.gpkg", houses[:-2], layer="houses", plot=plots)
-    write_polygons(here / "checked.gpkg", found.geometry, checked=[True] * len(found))
+    found.assign(geometry=found.representative_point(), checked=True).to_file(here / "checked.gpkg")
     tags = [f"dot {number}" for number in range(len(houses))]
     write_polygons(here / "register.gpkg", houses.representative_point(), layer="dots", tag=tags)
     # The value 1 is a road, which would count as a building without MASK_VALUE.
@@ -126,10 +126,20 @@ def planned_runs(here):
             "sample",
             {"INPUT": "predict", "IMAGE": "scene", "CELLS": 5, "OUTPUT": TEMPORARY},
         ],
+        "more": [
+            "sample",
+            {"INPUT": "predict", "MORE": "sample", "CELLS": 3, "OUTPUT": TEMPORARY},
+        ],
         "count": ["count", {"INPUT": "predict", "GRID": 50, "OUTPUT": TEMPORARY}],
         "statement": [
             "statement",
-            {"INPUT": "predict", "SAMPLE": "sample", "TRUTH": "checked", "OUTPUT": "s.html"},
+            {
+                "INPUT": "predict",
+                "SAMPLE": "sample",
+                "TRUTH": "checked",
+                "IMAGE": "scene",
+                "OUTPUT": "s.html",
+            },
         ],
         "setup": ["setup", {"PROGRAM": str(Path(sys.executable).with_name("bldgx"))}],
     }
@@ -176,6 +186,7 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
         "update": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
         "measure": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
         "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
+        "more": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
         "count": [("OUTPUT.gpkg|layername=counts", "graduatedSymbol")],
     }
 
@@ -265,6 +276,11 @@ def test_count_counts_every_building(dialogs):
 def test_the_statement_gives_the_estimate(dialogs):
     page = (dialogs.folder / "s.html").read_text(encoding="utf-8")
     assert f"about {dialogs.results['statement']['ESTIMATE']} buildings" in page
+    assert "data:image/jpeg" in page
+
+
+def test_cells_are_added_to_a_sample(dialogs):
+    assert dialogs.seen["more"]["loaded"][0]["count"] == 8
 
 
 def test_a_report_shows_the_changes(dialogs):
