@@ -147,7 +147,7 @@ def lay_cells(area: Array, crs: str | None, size: float | None, census: Census) 
 
 
 def _suitable_size(regions: list[Region], contents: list[_Contents]) -> float:
-    """Return the side, in whole metres, at which a drawn cell holds the usual number of buildings."""
+    """Return the side, in whole metres, at which a drawn cell holds enough buildings."""
     area = sum(region.area.area * region.unit**2 for region in regions)
 
     def is_enough(size: int) -> bool:

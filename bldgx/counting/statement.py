@@ -30,7 +30,7 @@ _AS_FOUND = {
 _ESTIMATED = {"estimate": "Estimate", "low": "From", "high": "To", "buildings": "Found"}
 # Names must not cover each other on a phone. These are its map's width, a letter's and a line's
 # height, in pixels.
-_PHONE, _LETTER, _LINE = 350, 7, 18
+_PHONE, _LETTER, _LINE = 340, 7.8, 18
 _LONGEST_LABEL = 24
 _TALLEST_MAP = 36  # em
 
@@ -99,19 +99,18 @@ def _cautions(count: Count, census: Census, checked: Tally | None) -> list[str]:
 
 
 def _zone_cautions(zones: Zones) -> list[str]:
-    outside = f"of the buildings that were found lie in no zone of {file_name(zones.name or '')}."
+    name = file_name(zones.name or "")
     texts = {
-        outside: zones.outside,
-        "of the buildings that were found lie in several zones, so the zones add up to more than "
-        "the total.": zones.twice,
-        "of the zones reach beyond the imagery, and are counted only as far as it goes.": (
-            zones.beyond_imagery
+        f"Of the buildings that were found, {zones.outside:,} lie in no zone of {name}.": (
+            zones.outside
         ),
-        "of the zones reach beyond the sampled area, and are estimated only as far as it goes.": (
-            zones.beyond_sample
-        ),
+        "Some zones overlap, so together they have more buildings than the total.": zones.twice,
+        f"The imagery leaves out some or all of {zones.beyond_imagery:,} of the zones, and "
+        "nothing is counted beyond it.": zones.beyond_imagery,
+        f"The sample leaves out some or all of {zones.beyond_sample:,} of the zones, and "
+        "nothing is estimated beyond it.": zones.beyond_sample,
     }
-    return [f"{number:,} {text}" for text, number in texts.items() if number]
+    return [text for text, number in texts.items() if number]
 
 
 def _figures(count: Count, checked: Tally | None) -> list[str]:

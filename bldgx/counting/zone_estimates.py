@@ -50,7 +50,8 @@ def with_estimates(
     found = table["buildings"].fill_null(0).to_numpy()
     if cut := int((found - laid.zones.found[:-1] > _ON_THE_BORDER * found).sum()):
         feedback.warn(
-            f"{cut:,} zones reach beyond the sampled area, and are estimated only that far."
+            f"{cut:,} of the {len(table):,} zones reach beyond the sampled area, and are estimated "
+            "only as far as it goes."
         )
     outside = Interval(*figures[:, -1].tolist()) if laid.zones.loads[-1] else None
     return zones._replace(table=table, beyond_sample=cut, outside_estimate=outside)

@@ -85,15 +85,7 @@ def count(
         print(result.low, result.estimate, result.high)
         ```
     """
-    check_range("--grid", grid, 1)
-    if zones is not None and grid is not None:
-        raise InputError("--zones contradicts --grid; give one of them.")
-    if zones_layer is not None and zones is None:
-        raise InputError("--zones-layer chooses a layer of --zones; give that too.")
-    if (sample is None) != (truth is None):
-        raise InputError(
-            "--sample and --truth go together: the cells, and the true buildings in them."
-        )
+    _check_options(zones, zones_layer, grid, sample, truth)
     feedback, target = Feedback(progress), None if output is None else Path(output)
     is_layer = target is not None and suffix(target) not in (".csv", *_PAGES)
     if is_layer and zones is None and grid is None:
@@ -158,6 +150,20 @@ def count(
             write_csv(workspace.staged, areas.table if areas else pyarrow.table(totals))
         workspace.publish()
     return result
+
+
+def _check_options(
+    zones: object, zones_layer: str | None, grid: float | None, sample: object, truth: object
+) -> None:
+    check_range("--grid", grid, 1)
+    if zones is not None and grid is not None:
+        raise InputError("--zones contradicts --grid; give one of them.")
+    if zones_layer is not None and zones is None:
+        raise InputError("--zones-layer chooses a layer of --zones; give that too.")
+    if (sample is None) != (truth is None):
+        raise InputError(
+            "--sample and --truth go together: the cells, and the true buildings in them."
+        )
 
 
 def _estimates(checked: Tally, whole: survey.Interval, zones: Zones | None) -> dict[str, Any]:
