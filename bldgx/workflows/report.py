@@ -1,9 +1,11 @@
 """``bldgx report``."""
 
+import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import numpy as np
 import shapely
 from pyarrow.types import is_floating
 
-from bldgx.changes.fields import WORKING_FIELDS
+from bldgx.changes.fields import FIELDS, WORKING_FIELDS
+from bldgx.changes.parts import changed_parts
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import STATUSES
 from bldgx.core.feedback import Feedback
@@ -33,6 +36,8 @@ from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.scene import Scene
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.fields import id_text
+from bldgx.reading.vectors.fingerprints import KEY_FIELD
 from bldgx.reading.vectors.polygons import (
     Polygons,
     hull_of,
@@ -44,22 +49,20 @@ from bldgx.reading.vectors.reader import read_found
 from bldgx.reading.vectors.shapes import extent_of, read_area
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.results import Written
-from bldgx.review import report_data
 from bldgx.review.backdrop import open_backdrop
-from bldgx.review.report_data import CHANGES, Features, Status, render
+from bldgx.review.features import ChangeColumns, Features, Status
+from bldgx.review.pictures import pack_close_ups, pack_imagery
+from bldgx.review.report_data import pack_features, render
+from bldgx.review.saved_layer import holds_private_text, pack_layer
+from bldgx.review.summary import summary
 from bldgx.scoring.frame import ScoringFrame
+from bldgx.scoring.plane import Plane
 from bldgx.scoring.totals import ScoreTotals
 from bldgx.settings import Reading
 from bldgx.writing.workspace import Workspace, check_destination
 
-_PAGE_BYTES = 17_500_000  # Without the overview and the crops.
-_CROP_BYTES = 3_000_000  # What the many crops of changes take beyond that.
+_PAGE_BYTES = 18_000_000  # Without the overview.
 _BYTES_PER_PIXEL = 0.3
-_AREA_STEPS = [0.0, 10, 25, 50, 100, 200, 400, 1000]
-_RANK_STEPS = {
-    "quality": [step / 10 for step in range(10)],
-    "confidence": [0, *(step / 20 for step in range(12, 20))],
-}
 
 
 def report(
@@ -80,6 +83,7 @@ def report(
 ) -> Written:
     """Write one offline page of under 20 MB for reviewing buildings or changes.
 
+    A page of changes saves its reviewer's decisions as a file that ``update`` takes.
     Memory holds the polygons, but not the imagery.
 
     Args:
@@ -137,42 +141,25 @@ def report(
             )
         in_view = found.take(_fields(found)["detail"] != "outside") if is_changes else found
         area = areas[0] if areas else hull_of(in_view)
-        detail = open_backdrop(images, reading, math.inf, area=area)
+        opened = partial(open_backdrop, images, reading, area=area)
+        detail = opened(math.inf)
         details = [open_backdrop(earlier, reading, math.inf, area=area)] if earlier else []
-        found = place_near(found, extent_of(detail.native))
-        features, scores = (
-            (_changes(found, areas, detail), None)
-            if is_changes
-            else _compare(found, true, areas, detail, feedback)
-        )
-        feedback.account(found.account("buildings"), *detail.accounts("image"))
+        placed = place_near(found, extent_of(detail.native))
+        scores = saved = None
+        if is_changes:
+            rows = _rows_within(placed, areas, detail)
+            features = _changes(placed.take(rows), detail, feedback)
+            saved = _saved(found.take(rows), features, len(stored), feedback)
+        else:
+            features, scores = _compare(placed, true, areas, detail, feedback)
+        feedback.account(placed.account("buildings"), *detail.accounts("image"))
         feedback.account(*(polygons.account("aoi") for polygons in areas))
-        feedback.account(
-            *(account for earlier_scene in details for account in earlier_scene.accounts("before"))
-        )
-        # Outlines are packed first, since what they leave decides the imagery's resolution.
-        size = len(report_data.pack_features(features, detail)[0]) + _CROP_BYTES * is_changes
-        scene = open_backdrop(images, reading, (_PAGE_BYTES - size) / _BYTES_PER_PIXEL, area=area)
-        packed, shown = report_data.pack_features(features, scene)
-        if len(shown) < len(features.status):
-            feedback.warn(
-                f"The map shows only {len(shown):,} of {len(features.status):,} buildings: "
-                "those to review first."
-            )
-        metres = scene.grid.pixel_size[0]
-        if metres > 1.1 * max(detail.grid.pixel_size):
-            feedback.warn(
-                f"The map's imagery is reduced to {metres:.2g} m a pixel; the crops are not."
-            )
-        rank = _ranking_field(found)
+        feedback.account(*(account for scene in details for account in scene.accounts("before")))
+        rank = "confidence" if is_changes else _ranking_field(found)
+        data = summary(features, rank, scores) | {"saved": saved}
+        data |= _packed(features, [*details, detail], data, opened, feedback)
         inputs = [account.name for account in feedback.inputs]
-        data = _summary(features, is_changes, rank, scores) | {
-            "notes": [without_folders(warning, inputs) for warning in feedback.warnings],
-            "metresPerPixel": metres,
-            "features": packed,
-            "imagery": report_data.pack_imagery(scene, _PAGE_BYTES - size),
-            "crops": report_data.pack_crops(features, shown, [*details, detail]) if rank else [],
-        }
+        data = {"notes": [without_folders(note, inputs) for note in feedback.warnings], **data}
         workspace.staged.write_bytes(render(file_name(str(name)), data).encode(errors="replace"))
         workspace.publish()
     return Written(
@@ -191,24 +178,37 @@ def _shown_polygons(stored: StoredLayer) -> tuple[Polygons, bool]:
     return replace(found, attributes=found.attributes.rename_columns(names)), is_changes
 
 
-def _summary(
-    features: Features, is_changes: bool, rank: str | None, scores: list[tuple[str, str]] | None
+def _packed(
+    features: Features,
+    scenes: list[Scene],
+    data: dict[str, Any],
+    opened: Callable[[float], Scene],
+    feedback: Feedback,
 ) -> dict[str, Any]:
-    """Return what the page says beside its map."""
-    if is_changes:
-        counted = np.isin(features.status, CHANGES)
-        totals, statuses = f"{counted.sum():,} changes", list(Status)[Status.NEW :]
-    else:
-        counted = features.status != Status.MISSED
-        totals = f"{counted.sum():,} buildings, {features.area[counted].sum():,.0f} m²"
-        statuses = [Status.MATCHED, Status.FALSE, Status.MISSED] if scores else [Status.FOUND]
-    return {
-        "totals": totals,
-        "statuses": statuses,
-        "scores": scores,
-        "rank": rank,
-        "histograms": _histograms(rank, features.confidence[counted], features.area[counted]),
-    }
+    """Return the outlines and pictures that fit beside ``data``.
+
+    The map's imagery gets the room that is left. ``opened`` gives it within a number of pixels.
+    """
+    grid = scenes[-1].grid
+    outlines, shown = pack_features(features, grid, len(json.dumps(data["saved"])))
+    if len(shown) < len(features.status):
+        feedback.warn(
+            f"The map shows only {len(shown):,} of {len(features.status):,} buildings: "
+            "those to review first."
+        )
+    close_ups = pack_close_ups(features, shown, scenes) if data["rank"] else {}
+    if len(scenes) > 1 and len(close_ups) < (changes := features.is_change.sum()):
+        feedback.warn(
+            f"Only the {len(close_ups):,} most certain of {changes:,} changes have the earlier "
+            "view; make a page for each part of the area with --aoi."
+        )
+    packed = {"features": outlines, "closeUps": close_ups, "metresPerPixel": grid.pixel_size[0]}
+    bytes_left = _PAGE_BYTES - len(render("", data | packed))
+    scene = opened(bytes_left / _BYTES_PER_PIXEL)
+    if (metres := scene.grid.pixel_size[0]) > 1.1 * max(grid.pixel_size):
+        but = f", except in the first {len(close_ups):,} close-ups" if close_ups else ""
+        feedback.warn(f"The imagery is reduced to {metres:.2g} m a pixel{but}.")
+    return packed | {"imagery": pack_imagery(scene, grid, bytes_left)}
 
 
 def _fields(polygons: Polygons) -> dict[str, Array]:
@@ -219,7 +219,7 @@ def _fields(polygons: Polygons) -> dict[str, Array]:
 def _ranking_field(polygons: Polygons) -> str | None:
     """Return the field that orders the buildings for review, if there is one."""
     schema = polygons.attributes.schema
-    names = ("confidence",) if _holds_changes(schema.names) else ("quality", "confidence")
+    names = ("quality", "confidence")
     return next((n for n in names if n in schema.names and is_floating(schema.field(n).type)), None)
 
 
@@ -227,20 +227,35 @@ def _holds_changes(names: list[str]) -> bool:
     return {"status", "detail", "area_now_m2", "area_before_m2", "confidence"} <= set(names)
 
 
-def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:
+def _rows_within(found: Polygons, areas: list[Polygons], scene: Scene) -> Array:
+    """Return whether each row meets the areas. Refuse a layer that misses the image."""
     if len(found.geometries) and not meets(found, extent_of(scene.native)):
         raise InputError(
             f"{found.name} misses the image; check that they belong together, and their CRS."
         )
+    is_within = np.ones(len(found.geometries), bool)
     for area in areas:
         placed = place_near(area, found)
         within = shapely.union_all(repair(reproject(placed.geometries, placed.crs, found.crs)))
-        found = found.take(shapely.intersects(within, found.geometries))
-    fields = _fields(found)
+        is_within &= shapely.intersects(within, found.geometries)
+    return is_within
+
+
+def _changes(found: Polygons, scene: Scene, feedback: Feedback) -> Features:
+    fields, count = _fields(found), len(found.geometries)
+    statuses, decisions = (
+        np.array([id_text(word).strip().lower() for word in fields.get(name, [""] * count)], object)
+        for name in ("status", "decision")
+    )
+    old = _old_outlines(found, statuses == "changed", fields.get("before_wkt"), feedback)
+    parts, areas = np.full((2, count), None), np.zeros((2, count))
+    if len(rows := np.flatnonzero(shapely.is_geometry(old))):
+        plane = Plane.around(extent_of(scene.native), scene.native)
+        sides = (repair(plane.to_metres(side[rows], found.crs)) for side in (found.geometries, old))
+        metres = np.array(list(map(changed_parts, *sides, fields["detail"][rows]))).T
+        parts[:, rows], areas[:, rows] = plane.from_metres(metres, found.crs), shapely.area(metres)
     # A reviewer may have written a status of their own.
-    status = [
-        Status[name.upper()] if name in STATUSES else Status.UNSEEN for name in fields["status"]
-    ]
+    status = [Status[name.upper()] if name in STATUSES else Status.UNSEEN for name in statuses]
     return Features(
         found.geometries,
         found.crs,
@@ -248,12 +263,50 @@ def _changes(found: Polygons, areas: list[Polygons], scene: Scene) -> Features:
         np.array(list(map(_as_share, fields["confidence"]))),
         np.fmax(*(_as_numbers(fields[name]) for name in ("area_now_m2", "area_before_m2"))),
         {name: values for name, values in fields.items() if name not in ("fid", *WORKING_FIELDS)},
+        ChangeColumns(fields["detail"], decisions, old, *parts, *areas),
     )
+
+
+def _old_outlines(
+    found: Polygons, is_changed: Array, texts: Array | None, feedback: Feedback
+) -> Array:
+    """Return None for a row without one, and for one that a change of CRS has left behind."""
+    old = np.full(len(is_changed), None)
+    if texts is not None:
+        written = np.array(list(map(id_text, texts[is_changed])), object)
+        old[is_changed] = repair(shapely.from_wkt(written, on_invalid="ignore"))
+    old[~shapely.intersects(old, found.geometries)] = None
+    if lacking := (is_changed & shapely.is_missing(old)).sum():
+        feedback.warn(
+            f"The old outline is missing from {lacking:,} of {is_changed.sum():,} changed "
+            "buildings; to see it, compare again and write a .gpkg."
+        )
+    return old
+
+
+def _saved(
+    layer: Polygons, features: Features, stored_rows: int, feedback: Feedback
+) -> dict[str, str] | None:
+    """Return the layer that the page saves, or warn that it can save none."""
+    assert features.changes is not None
+    has_keys = KEY_FIELD in layer.attributes.column_names
+    # Without keys, `update` works out the register's shift from all the unchanged rows.
+    is_needed = features.is_change | (features.changes.decision != "") | (not has_keys)
+    if not has_keys and len(is_needed) < stored_rows:
+        cause = f"{layer.name} was made by an older bldgx and is not all in it; compare again"
+    elif holds_private_text(layer):
+        cause = "it would have to hold a path that is in an id or in compare's --where; use QGIS"
+    elif saved := pack_layer(layer, is_needed, {*FIELDS, *WORKING_FIELDS}):
+        return saved
+    else:
+        cause = "it cannot hold so many changes; make a page for each part of the area with --aoi"
+    feedback.warn(f"The page takes no decisions, since {cause}.")
+    return None
 
 
 def _compare(
     found: Polygons, truth: Side | None, areas: list[Polygons], scene: Scene, feedback: Feedback
-) -> tuple[Features, list[tuple[str, str]] | None]:
+) -> tuple[Features, ScoreTotals | None]:
     """The buildings over the image and, with a truth, the missed ones and the scores."""
     grid = scene.native
     true = truth or Polygons("the image", np.array([], object), found.crs)
@@ -272,16 +325,18 @@ def _compare(
         feedback.account(truth.account("truth"))
         if isinstance(truth, Polygons) and not areas:
             feedback.warn(*frame.reach_warnings())
-        totals = ScoreTotals()
-        outcomes = totals.add(frame, instances=True)
+        scores = ScoreTotals()
+        outcomes = scores.add(frame, instances=True)
         assert outcomes is not None
         missed = frame.truth.polygons[outcomes[1].iou == 0]
         polygons = np.concatenate([polygons, missed])
         status = np.where(outcomes[0].iou > 0, Status.MATCHED, Status.FALSE)
-        status, scores = np.append(status, np.full(len(missed), Status.MISSED)), _score_rows(totals)
+        status = np.append(status, np.full(len(missed), Status.MISSED))
     blank = np.full(len(polygons) - len(rows), None)
     fields = {name: np.append(values[rows], blank) for name, values in _fields(found).items()}
-    fields["area_m2"] = sizes = frame.ground_areas(polygons)
+    sizes = frame.ground_areas(polygons)
+    stated = fields.get("area_m2", np.full(len(sizes), None))
+    fields["area_m2"] = np.where([area is None for area in stated], sizes.round(1), stated)
     confidence = np.array(
         [_as_share(value) for value in fields.get(_ranking_field(found) or "", [None] * len(sizes))]
     )
@@ -295,30 +350,3 @@ def _as_numbers(values: Array) -> Array:
 
 def _as_share(value: object) -> float:
     return float(value) if isinstance(value, int | float | np.number) and 0 <= value <= 1 else 1.0
-
-
-def _score_rows(totals: ScoreTotals) -> list[tuple[str, str]]:
-    pixels, instances = totals.pixels(), totals.instances()
-    rows = {
-        "IoU": pixels.iou,
-        "Boundary IoU": pixels.boundary_iou,
-        "Instance F1": instances.f1,
-        "Instance precision": instances.precision,
-        "Instance recall": instances.recall,
-        "PoLiS distance, m": instances.polis_m,
-        "N-ratio": instances.n_ratio,
-    }
-    return [(name, f"{value:.3f}") for name, value in rows.items() if value is not None]
-
-
-def _histograms(rank: str | None, ranks: Array, areas: Array) -> list[dict[str, Any]]:
-    columns = [(f"{rank.capitalize()}, from", ranks, _RANK_STEPS[rank])] if rank else []
-    columns.append(("Area in m², from", areas, _AREA_STEPS))
-    return [
-        {
-            "title": title,
-            "labels": [f"{step:g}" for step in steps],
-            "counts": np.histogram(values, (*steps, math.inf))[0].tolist(),
-        }
-        for title, values, steps in columns
-    ]

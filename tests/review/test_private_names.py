@@ -22,8 +22,8 @@ FOLDER = "hidden client, hidden.v2/hidden (old) job"
 def text_of(result):
     """The page without its pictures, and with the report's packed attributes as text."""
     page = result.output.read_text(encoding="utf-8")
-    if packed := re.search(r'"features": "(.*?)"', page):
-        page = page.replace(packed[1], gzip.decompress(base64.b64decode(packed[1])).decode())
+    for packed in re.findall(r'"(?:features|packed)": "(.*?)"', page):
+        page = page.replace(packed, gzip.decompress(base64.b64decode(packed)).decode())
     return re.sub(r"(?s)<style>.*?</style>|<script>.*?</script>|base64,[^\"]*", "", page)
 
 
@@ -84,6 +84,23 @@ def test_other_fields_and_the_model_s_name_show_no_folder_and_no_key():
     statement, report = pages("town.gpkg")
     assert "<td>m.onnx</td>" in statement and "secret" not in statement + report
     assert all(text in report for text in ('"merged.shp"', '"12/3"', "https://example.org"))
+
+
+@pytest.mark.parametrize(
+    ("options", "can_save"),
+    [
+        ({"id_field": "id", "where": "street = 'Åby' OR street = '12/3'"}, True),
+        ({"id_field": "origin"}, False),
+        ({"id_field": "id", "where": "origin <> '/secret/old.shp'"}, False),
+    ],
+)
+def test_the_layer_that_a_page_saves_holds_no_folder(options, can_save):
+    columns = {"id": [1, 2, 3], "origin": [f"/secret/{n}.shp" for n in range(3)]}
+    register = write_polygons("secret/register.gpkg", HOUSES[1:], street=["Åby"] * 3, **columns)
+    changes = bldgx.compare(write_polygons("secret/now.gpkg", HOUSES), register, **options)
+    report = text_of(bldgx.report(changes.output, image=write_raster("secret/a.tif", PIXELS)))
+    assert "secret" not in report
+    assert ("FeatureCollection" in report) == can_save != ("takes no decisions" in report)
 
 
 def test_metadata_names_skipped_sheets_and_heights_without_their_folder(red_roofs, here):

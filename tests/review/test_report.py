@@ -1,83 +1,47 @@
-import getpass
-import shutil
-from collections import Counter
 from pathlib import Path
 
-import cv2
 import geopandas
 import numpy as np
 import pytest
 import shapely
 
 import bldgx
+from tests.review.browsers import END, ESCAPE, HOME, LEFT, pixels_of
 from tests.support import CRS, on_map, read_buildings, write_polygons, write_raster
 
 HOSTILE = "<img src=x onerror=\"document.title='ran'\">"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("needs chromium and chromedriver")
-    webdriver = pytest.importorskip("selenium.webdriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync window-size=1300,900"
-    for flag in flags.split() + ["no-sandbox"] * (getpass.getuser() == "root"):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        browser.implicitly_wait(20)
-        yield browser
-
-
-def show(browser, result):
-    browser.get(result.output.absolute().as_uri())
-    browser.find_element("css selector", "body[data-ready]")
-    assert browser.get_log("browser") == []
-    return lambda selector: browser.find_element("css selector", selector)
-
-
-def drawn(browser):
-    browser.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
-    return cv2.imdecode(
-        np.frombuffer(browser.find_element("id", "map").screenshot_as_png, "uint8"), 1
-    )
-
-
-def test_the_map_filters_zooms_and_shows_details(browser, suburb, suburb_result):
-    page = show(browser, bldgx.report(suburb_result.output, image=suburb))
+def test_the_map_filters_zooms_and_shows_details(show, suburb, suburb_result):
+    page = show(bldgx.report(suburb_result.output, image=suburb))
     assert page("#legend").text == f"{suburb_result.buildings} buildings"
-    whole = drawn(browser)
+    whole = page.drawn()
     page("#zoom-in").click()
-    assert np.abs(drawn(browser).astype(int) - whole).mean() > 10
+    assert np.abs(page.drawn() - whole).mean() > 10
     page("#crops button").click()
     least = read_buildings(suburb_result).sort_values("confidence").iloc[0]
     assert f"confidence {round(least.confidence, 2)}"[:-1] in page("#details").text
     details = page("#details").text
     page("#map").click()
     assert page("#details").text == details
-    page("#confidence").send_keys("\ue010")  # End
+    page("#least").send_keys(END)
     assert int(page("#legend").text.split()[0]) < suburb_result.buildings / 2
     assert not page("#details").is_displayed()
 
 
-def test_truth_adds_scores_and_text_stays_text(browser, suburb):
+def test_truth_adds_scores_and_text_stays_text(show, suburb):
     boxes = [on_map(shapely.box(x, 100, x + 60, 150)) for x in (100, 300, 500)]
     columns = {"confidence": [0.6, 0.9], HOSTILE: ["</script>" + HOSTILE, "b"]}
     found = write_polygons("p.gpkg", boxes[:2], **columns)
     named = Path(found).rename(HOSTILE + ".gpkg")
     page = show(
-        browser,
         bldgx.report(named, "r.html", image=suburb, truth=write_polygons("t.gpkg", boxes[1:])),
     )
     assert page("#legend").text.splitlines() == ["1 matched", "1 false alarms", "1 missed"]
     assert "Instance F1 0.500" in page("#scores").text
     page("#crops button").click()
     assert "</script>" + HOSTILE in page("#details").text
-    assert browser.title == page("h1").text == named.name
+    assert page.browser.title == page("h1").text == named.name
 
 
 def test_a_page_keeps_to_its_size_by_reducing_imagery_then_buildings(monkeypatch):
@@ -97,7 +61,7 @@ def test_buildings_that_miss_the_image_are_refused(suburb):
         bldgx.report(write_polygons("p.gpkg", [shapely.box(0, 0, 9, 9)]), image=suburb)
 
 
-def test_changes_are_listed_by_status_with_before_and_after(browser, suburb, suburb_pixels):
+def test_changes_are_listed_by_status_with_before_and_after(show, suburb, suburb_pixels):
     boxes = geopandas.GeoSeries(
         [on_map(shapely.box(x, 100, x + 60, 150)) for x in range(100, 700, 150)], crs=CRS
     )
@@ -105,27 +69,96 @@ def test_changes_are_listed_by_status_with_before_and_after(browser, suburb, sub
     changes = bldgx.compare(
         now, write_polygons("b.gpkg", boxes[2:], id=["a", HOSTILE]), align="none"
     )
-    earlier = write_raster("earlier.tif", suburb_pixels[::-1])
-    page = show(browser, bldgx.report(changes.output, image=suburb, before=earlier))
+    earlier = write_raster("earlier.tif", 255 - suburb_pixels)
+    page = show(bldgx.report(changes.output, image=suburb, before=earlier))
     assert page("#legend").text.splitlines()[:4] == ["2 new", "1 gone", "0 changed", "1 same"]
     assert page("#crops").text.splitlines()[:3] == [
-        "Most certainly new: before and now",
+        "Most certainly new: 2 of 2, before and now",
         "0.90",
         "0.70",
     ]
-    pair = browser.find_elements("css selector", "#crops img")[:2]
-    assert pair[0].get_attribute("src") != pair[1].get_attribute("src")
-    page("#crops div:last-child button").click()
+    before, now = (page.drawn(f"#crops canvas[title={title}]") for title in ("Before", "Now"))
+    assert np.abs(before - now).mean() > 10
+    page("#crops section:nth-child(2) button").click()
+    shown_now = page.drawn()
+    page.press("b")
+    assert np.abs(page.drawn() - shown_now).mean() > 1
     assert f"register_id {HOSTILE}" in page("#details").text
-    assert browser.title == changes.output.name
+    assert page.browser.title == changes.output.name
     assert not page("#by-height").is_displayed()
 
 
-def test_buildings_can_be_coloured_by_height(browser, suburb):
+def test_buildings_can_be_coloured_by_height(show, suburb):
     boxes = [on_map(shapely.box(x, 100, x + 200, 300)) for x in (100, 400, 700)]
     found = write_polygons("p.gpkg", boxes, height_m=[4, 30, None])
-    page = show(browser, bldgx.report(found, image=suburb))
-    page("#by-height input").click()
-    colours = Counter(map(bytes, drawn(browser)[::4, ::4, ::-1].reshape(-1, 3)))
-    assert min(colours[bytes.fromhex(colour)] for colour in ("414487", "fde725")) > 500
+    page = show(bldgx.report(found, image=suburb))
+    page("#by-height").click()
+    assert min(pixels_of(page.drawn(), colour, 0) for colour in ("414487", "fde725")) > 8000
     assert "over 20 m" in page("#heights").text
+
+
+@pytest.fixture
+def scored(show, grey):
+    """A false outline at the middle of the image, inside a missed one, and a match."""
+    false, missed = (on_map(shapely.Point(200, 200).buffer(r, cap_style=3)) for r in (15, 60))
+    matched = on_map(shapely.box(20, 20, 80, 80))
+    columns = {
+        "confidence": [0.6, 0.95],
+        "latitude": [-29.672936, 0],
+        "single": np.array([0.1, 0], "float32"),
+        "area_m2": [81.2345, 0],
+        **{f"field_{number}": ["text"] * 2 for number in range(60)},
+    }
+    found = write_polygons("p.gpkg", [false, matched], **columns)
+    return show(bldgx.report(found, image=grey, truth=write_polygons("t.gpkg", [missed, matched])))
+
+
+def test_a_click_picks_the_smallest_and_its_box_keeps_digits_scrolls_and_closes(scored):
+    scored("#map").click()
+    lines = scored.lines("#attributes")
+    assert lines[0] == "status false alarm"
+    assert {"latitude -29.672936", "single 0.1", "area_m2 81.2345"} <= set(lines)
+    box, last = scored("#details").rect, scored("#attributes tr:last-child")
+    bottom = box["y"] + box["height"]
+    assert last.rect["y"] > scored("#map").rect["height"] > bottom
+    scored.browser.execute_script("arguments[0].scrollTop = 1e4", scored("#details div"))
+    assert last.rect["y"] < bottom
+    scored("#close").click()
+    assert not scored("#details").is_displayed()
+    scored.switch("false")
+    scored("#map").click()
+    assert scored.lines("#attributes") == ["status missed", "area_m2 1297"]
+    scored.press(ESCAPE)
+    assert not scored("#details").is_displayed()
+
+
+def kinds_in(picture):
+    colours = {"matched": "56b4e9", "false": "d55e00", "missed": "f0e442"}
+    return {kind for kind, colour in colours.items() if pixels_of(picture, colour, 35) > 10}
+
+
+def test_the_legend_and_the_sliders_choose_what_is_drawn(scored):
+    assert kinds_in(scored.drawn()) == {"matched", "false", "missed"}
+    scored.switch("missed")
+    assert kinds_in(scored.drawn()) == {"matched", "false"}
+    scored.switch("missed")
+    scored("#most").send_keys(LEFT * 10)
+    assert kinds_in(scored.drawn()) == {"false"}
+    assert scored.lines("#legend") == ["0 matched", "1 false alarms", "0 missed"]
+    assert scored.lines("#crops") == ["Least certain: 1 of 1", "0.60"]
+    scored("#least").send_keys(END, HOME)
+    assert scored("#range").text == "0.00 to 1.00"
+
+
+def test_close_ups_have_the_colour_of_their_status(scored):
+    close_ups = (scored.drawn(f"#crops button:nth-child({place}) canvas") for place in (1, 2))
+    assert list(map(kinds_in, close_ups)) == [{"false"}, {"matched"}]
+
+
+def test_after_back_the_controls_agree_with_the_map(scored):
+    for control in ("#legend input", "#outlines"):
+        scored(control).click()
+        scored.leave_and_come_back()
+        is_on = scored("#legend input").is_selected() and scored("#outlines").is_selected()
+        assert is_on == ("matched" in kinds_in(scored.drawn()))
+        assert scored("#outlines").is_selected() == ("missed" in kinds_in(scored.drawn()))

@@ -1,4 +1,4 @@
-// Imagery and outlines on a canvas. Positions are pixels of the imagery.
+// The map, which pans and zooms. Positions are pixels of the imagery.
 class MapView {
   constructor(canvas, imagery, metresPerPixel, onPick) {
     Object.assign(this, { canvas, imagery, metresPerPixel, onPick });
@@ -6,10 +6,11 @@ class MapView {
     this.selected = null;
     this.outlines = true;
     this.byHeight = false;
-    this.images = new Map();
+    this.before = false;
+    this.redraw = this.redraw.bind(this);
     this.listen();
     this.showAll();
-    new ResizeObserver(() => this.redraw()).observe(canvas);
+    new ResizeObserver(this.redraw).observe(canvas);
   }
 
   showAll() {
@@ -60,7 +61,7 @@ class MapView {
       if (drag && drag.distance < 4) {
         const [dx, dy] = offset(event);
         const x = this.x + dx / this.zoom, y = this.y + dy / this.zoom;
-        this.onPick(this.features.findLast((feature) => contains(feature, x, y)) ?? null);
+        this.onPick(smallestAt(this.features, x, y));
       }
       drag = null;
     };
@@ -85,76 +86,19 @@ class MapView {
   }
 
   draw() {
-    const { canvas, zoom } = this;
-    const width = canvas.clientWidth, height = canvas.clientHeight;
-    canvas.width = width * devicePixelRatio;
-    canvas.height = height * devicePixelRatio;
-    const context = canvas.getContext("2d");
-    context.scale(devicePixelRatio, devicePixelRatio);
-    const left = this.x - width / 2 / zoom, top = this.y - height / 2 / zoom;
-    const view = { left, top, right: left + width / zoom, bottom: top + height / zoom };
-    this.drawImagery(context, view);
-    if (this.outlines) this.drawFeatures(context, view);
+    const { canvas, selected } = this;
+    const painter = new Painter(canvas, canvas.clientWidth, canvas.clientHeight, this, this.redraw);
+    painter.imagery(this.imagery);
+    if (this.before && selected?.before) painter.picture(selected.before);
+    else if (selected?.now?.sharpness > this.imagery.tiles[0].sharpness) painter.picture(selected.now);
+    if (this.outlines) {
+      // The parts of a change would be twice as dark if it were painted twice.
+      const others = selected?.change ? this.features.filter((feature) => feature !== selected) : this.features;
+      painter.features(others, this.zoom > this.metresPerPixel * 2.5 ? 2 : 1.2, this.byHeight);
+      if (selected) painter.highlight(selected, 3);
+    }
+    if (selected) painter.brackets(selected);
     this.drawScale();
-  }
-
-  drawImagery(context, view) {
-    const { width, height, tiles, overview, overviewScale } = this.imagery;
-    const layers = overview ? [[0, 0, width, height, overview]] : [];
-    if (!overview || this.zoom * devicePixelRatio > overviewScale) layers.push(...tiles);
-    for (const [x, y, w, h, source] of layers) {
-      if (x > view.right || y > view.bottom || x + w < view.left || y + h < view.top) continue;
-      if (!this.images.has(source)) {
-        this.images.set(source, Object.assign(new Image(), { src: source, onload: () => this.redraw() }));
-      }
-      const place = [x - view.left, y - view.top, w, h].map((value) => value * this.zoom);
-      if (this.images.get(source).complete) context.drawImage(this.images.get(source), ...place);
-    }
-  }
-
-  drawFeatures(context, view) {
-    const { zoom } = this;
-    const visible = this.features.filter(
-      (f) => f.right > view.left && f.left < view.right && f.bottom > view.top && f.top < view.bottom,
-    );
-    // A whole city is drawn as specks: its outlines could not be seen, and would be slow.
-    const smallest = visible.length > 6000 ? 12 : 3;
-    const outline = (feature) => {
-      context.beginPath();
-      for (const p of feature.rings) {
-        for (let i = 0; i < p.length; i += 2) context.lineTo((p[i] - view.left) * zoom, (p[i + 1] - view.top) * zoom);
-        context.closePath();
-        context.stroke();
-        context.beginPath();
-      }
-    };
-    for (const f of this.byHeight ? visible : []) {
-      if (!heightColour(f)) continue;
-      context.fillStyle = heightColour(f);
-      context.beginPath();
-      for (const p of f.rings) {
-        context.moveTo((p[0] - view.left) * zoom, (p[1] - view.top) * zoom);
-        for (let i = 2; i < p.length; i += 2) context.lineTo((p[i] - view.left) * zoom, (p[i + 1] - view.top) * zoom);
-      }
-      context.fill("evenodd");
-    }
-    KINDS.forEach((kind, status) => {
-      context.fillStyle = context.strokeStyle = kind.colour;
-      context.lineWidth = kind.faint ? 1 : zoom > this.metresPerPixel * 2.5 ? 2 : 1.2;
-      context.setLineDash(kind.dash);
-      for (const f of visible) {
-        if (f.status !== status || (this.byHeight && heightColour(f))) continue;
-        const w = (f.right - f.left) * zoom, h = (f.bottom - f.top) * zoom;
-        if (Math.max(w, h) >= smallest) outline(f);
-        else context.fillRect((f.left - view.left) * zoom, (f.top - view.top) * zoom, Math.max(w * 0.7, 1), Math.max(h * 0.7, 1));
-      }
-    });
-    if (this.selected) {
-      context.setLineDash([]);
-      context.strokeStyle = "#fff";
-      context.lineWidth = 3;
-      outline(this.selected);
-    }
   }
 
   drawScale() {
