@@ -12,13 +12,17 @@ from typer import Argument, Option
 from bldgx.errors import InputError
 from bldgx.settings import Outlining, Reading, Running
 
-FORMATS = "A .gpkg, .parquet, .fgb, .geojson, .shp, .dxf, .kml, .kmz, .city.json or .glb."
+_FORMATS = ".gpkg, .parquet, .fgb, .geojson, .shp, .dxf, .kml, .kmz, .city.json"
+FORMATS = f"A {_FORMATS} or .glb; for measure, also .osm or .csv."
 
 Scenes = Annotated[
     list[str], Argument(metavar="SCENE", help="Images, folders, globs, URLs or web maps.")
 ]
 Output = Annotated[
-    Path | None, Option("--output", "-o", help=f"{FORMATS} Default: <stem>_buildings.gpkg, here.")
+    Path | None,
+    Option(
+        "--output", "-o", help=f"A {_FORMATS}, .glb or .osm. Default: <stem>_buildings.gpkg, here."
+    ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
 Restart = Annotated[bool, Option("--restart", help="Discard the work of an interrupted run.")]

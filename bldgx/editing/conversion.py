@@ -30,7 +30,8 @@ from bldgx.reading.vectors.polygons import repair
 from bldgx.reading.vectors.shapefile import SHAPEFILE
 from bldgx.reading.wkb import MULTIPOLYGON, POLYGON
 from bldgx.writing.fitting import field_names, fitted
-from bldgx.writing.tables import OWN_WRITERS, choose_driver, write_layer, write_records
+from bldgx.writing.spreadsheet import write_csv
+from bldgx.writing.tables import OWN_WRITERS, SPREADSHEET, choose_driver, write_layer, write_records
 
 
 class Conversion(Editor):
@@ -55,6 +56,8 @@ class Conversion(Editor):
         self.layer = replace(self.layer, schema=table.schema, metadata=metadata)
         if self._driver in OWN_WRITERS:
             self._write_blocks(rows, table)
+        elif self._driver == SPREADSHEET:
+            write_csv(self.path, table)
         else:
             self._write_table(rows, table)
 

@@ -72,16 +72,27 @@ def check_output(
     *,
     overwrite: bool,
     has_height: bool = False,
+    also: Collection[str] = (),
 ) -> None:
-    """Make every check of the output that can be made before the work."""
+    """Make every check of the output that can be made before the work.
+
+    ``also`` holds those of ``.osm`` and ``.csv`` that it may be.
+    """
     origin = stored.features.origin
-    is_copy = origin is not None and origin.driver == choose_driver(target)
+    driver = choose_driver(target, also)
+    is_copy = origin is not None and origin.driver == driver
     if not is_copy:
         stored.check_text()
     has_height = has_height or stored_heights(stored) is not None
     crs = crs_tools.WGS84 if is_copy else stored.crs
     vector_file.check_output(
-        target, crs, inputs, overwrite=overwrite, layer=layer_name(stored), has_height=has_height
+        target,
+        crs,
+        inputs,
+        overwrite=overwrite,
+        layer=layer_name(stored),
+        has_height=has_height,
+        also=also,
     )
 
 

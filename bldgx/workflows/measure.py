@@ -48,8 +48,8 @@ def measure(
 
     Args:
         polygons: A file or a GeoDataFrame. Its attributes are kept.
-        output: A vector file, whose extension names the format. By default
-            ``<polygons>_measured.gpkg`` in the working folder.
+        output: A vector file, whose extension names the format, or a ``.csv`` of the attributes.
+            By default ``<polygons>_measured.gpkg`` in the working folder.
         outline: ``"regular"`` gives straight walls and square corners, and keeps shared walls.
         min_height: Leave out the buildings that are lower, in metres.
         layer: The layer to read from a file that has several.
@@ -89,7 +89,14 @@ def measure(
         if min_height is not None and heights is None and levels is None:
             raise InputError("--min-height needs heights; give --ndsm or --dsm.")
         inputs = [polygons, *(heights.files if heights else ())]
-        saving.check_output(target, stored, inputs, overwrite=overwrite, has_height=bool(heights))
+        saving.check_output(
+            target,
+            stored,
+            inputs,
+            overwrite=overwrite,
+            has_height=bool(heights),
+            also=(".osm", ".csv"),
+        )
 
         edits = EditList(stored)
         areas = _fill_shapes(edits, feedback)

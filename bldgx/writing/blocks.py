@@ -48,6 +48,11 @@ def blocks_of(batches: Iterable[FeatureBatch]) -> Iterator[Blocks]:
         yield Blocks(polygons, table, grounds, np.maximum(heights, LOWEST_BLOCK))
 
 
+def in_degrees(batch: FeatureBatch, crs: str | None) -> FeatureBatch:
+    shapes = crs_tools.reproject(batch.geometries, crs, crs_tools.WGS84)
+    return FeatureBatch(crs_tools.cut_at_antimeridian(shapes), batch.attributes)
+
+
 def rows_of(blocks: Blocks) -> list[dict[str, object]]:
     """Return each block's attributes as values that JSON has, and as text where it has none."""
     table = blocks.attributes

@@ -14,8 +14,7 @@ from pyarrow import types
 from bldgx.core.buildings import STATUSES
 from bldgx.core.locations import suffix
 from bldgx.core.tables import FeatureBatch, Layer
-from bldgx.reading import crs as crs_tools
-from bldgx.writing.blocks import as_text, blocks_of, rows_of
+from bldgx.writing.blocks import as_text, blocks_of, in_degrees, rows_of
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # These are the line's and the fill's colours, as alpha, blue, green and red.
@@ -65,7 +64,7 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
         f'<SimpleField name="{_text(name)}" type="{kind}"/>' for name, kind in kinds.items()
     )
     yield "</Schema>\n"
-    for blocks in blocks_of(_in_degrees(batch, layer.crs) for batch in batches):
+    for blocks in blocks_of(in_degrees(batch, layer.crs) for batch in batches):
         for polygon, row, height in zip(
             blocks.polygons, rows_of(blocks), blocks.heights.tolist(), strict=True
         ):
@@ -83,11 +82,6 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
                 f"{values}</SchemaData></ExtendedData>{_polygon(polygon, height)}</Placemark>\n"
             )
     yield "</Document></kml>\n"
-
-
-def _in_degrees(batch: FeatureBatch, crs: str | None) -> FeatureBatch:
-    shapes = crs_tools.reproject(batch.geometries, crs, crs_tools.WGS84)
-    return FeatureBatch(crs_tools.cut_at_antimeridian(shapes), batch.attributes)
 
 
 def _polygon(polygon: shapely.Polygon, height: float) -> str:

@@ -1,61 +1,121 @@
 """OpenStreetMap XML for review in JOSM: new buildings, or a file with some of its own edited."""
 
 import itertools
+import re
+import shutil
+import sqlite3
+import tempfile
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
+from typing import TextIO
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import LAYER
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
+from bldgx.reading import crs as crs_tools
 from bldgx.reading.vectors.files import decompressed
+from bldgx.writing.blocks import LOWEST_BLOCK, Blocks, blocks_of, in_degrees
 
 # OpenStreetMap stores degrees to seven decimals.
 STEPS_PER_DEGREE = 10**7
-_BUILDING = '    <tag k="building" v="yes"/>\n'
+# A field named building is taken for the tag if it is spelt as OpenStreetMap's values are.
+_KIND = re.compile("[a-z_]{1,40}")
 _ORDER = {"node": 1, "way": 2, "relation": 3}
 
 
 def write_osm(path: Path, batches: Iterable[Array]) -> None:
-    """Polygons in WGS 84, as new objects in a file that JOSM refuses to upload."""
-    nodes: dict[tuple[int, int], int] = {}
-    ways: list[str] = []
-    relations: list[str] = []
+    """Polygons in WGS 84, which have no attributes."""
+    layer = Layer(LAYER, crs_tools.WGS84, pyarrow.schema({}), {})
+    write_buildings(path, layer, (FeatureBatch(shapes, pyarrow.table({})) for shapes in batches))
 
-    def way(ring: shapely.LinearRing, tags: str) -> int:
-        points = np.rint(shapely.get_coordinates(ring) * STEPS_PER_DEGREE).astype(int).tolist()
-        numbers = (nodes.setdefault((x, y), -1 - len(nodes)) for x, y in points)
-        members = "".join(f'    <nd ref="{number}"/>\n' for number, _ in itertools.groupby(numbers))
-        ways.append(f'  <way id="{-1 - len(ways)}" visible="true">\n{members}{tags}  </way>\n')
-        return -len(ways)
 
-    for batch in batches:
-        for polygon in shapely.get_parts(batch):
-            outer = way(polygon.exterior, "" if polygon.interiors else _BUILDING)
-            if polygon.interiors:
-                rings = [
-                    (outer, "outer"),
-                    *((way(ring, ""), "inner") for ring in polygon.interiors),
-                ]
-                members = "".join(
-                    f'    <member type="way" ref="{n}" role="{role}"/>\n' for n, role in rings
-                )
-                relations.append(
-                    f'  <relation id="{-1 - len(relations)}" visible="true">\n{members}'
-                    f'    <tag k="type" v="multipolygon"/>\n{_BUILDING}  </relation>\n'
-                )
-    with path.open("w", encoding="utf-8", newline="\n") as file:
+def write_buildings(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
+    """Writes new objects to a file that JOSM refuses to upload, and holds one batch at a time."""
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent) as folder,
+        closing(sqlite3.connect(Path(folder, "nodes"))) as known,
+        Path(folder, "ways").open("w+", encoding="utf-8", newline="\n") as ways,
+        Path(folder, "relations").open("w+", encoding="utf-8", newline="\n") as relations,
+        path.open("w", encoding="utf-8", newline="\n") as file,
+    ):
         file.write('<?xml version="1.0" encoding="UTF-8"?>\n')
         file.write(f'<osm version="0.6" upload="never" generator="bldgx {__version__}">\n')
-        for (x, y), number in nodes.items():
-            place = f'lat="{y / STEPS_PER_DEGREE:.7f}" lon="{x / STEPS_PER_DEGREE:.7f}"'
-            file.write(f'  <node id="{number}" visible="true" {place}/>\n')
-        file.writelines([*ways, *relations, "</osm>\n"])
+        objects = _NewObjects(known, file, ways, relations)
+        for blocks in blocks_of(in_degrees(batch, layer.crs) for batch in batches):
+            objects.add(blocks)
+        for later in (ways, relations):
+            later.seek(0)
+            shutil.copyfileobj(later, file)
+        file.write("</osm>\n")
+
+
+class _NewObjects:
+    """Writes each kind of object to its own file. ``known`` keeps the nodes' places on disk."""
+
+    def __init__(
+        self, known: sqlite3.Connection, nodes: TextIO, ways: TextIO, relations: TextIO
+    ) -> None:
+        self._known, self._files = known, {"node": nodes, "way": ways, "relation": relations}
+        self._counts = Counter[str]()
+        known.execute("PRAGMA journal_mode = OFF")
+        known.execute("CREATE TABLE nodes (x, y, number, PRIMARY KEY (x, y)) WITHOUT ROWID")
+
+    def add(self, blocks: Blocks) -> None:
+        table, heights = blocks.attributes, blocks.heights.tolist()
+        kinds = table["building"].to_pylist() if "building" in table.column_names else []
+        for polygon, height, kind in itertools.zip_longest(blocks.polygons, heights, kinds):
+            is_kind = isinstance(kind, str) and _KIND.fullmatch(kind)
+            tags = _tag("building", kind if is_kind else "yes")
+            if height > LOWEST_BLOCK:
+                tags += _tag("height", f"{round(height, 1):g}")
+            outer, *inner = map(self._references, (polygon.exterior, *polygon.interiors))
+            if not inner:
+                self._write("way", outer + tags)
+                continue
+            members = "".join(
+                f'    <member type="way" ref="{self._write("way", ring)}" role="{role}"/>\n'
+                for ring, role in zip(
+                    [outer, *inner], ["outer", *["inner"] * len(inner)], strict=True
+                )
+            )
+            self._write("relation", members + _tag("type", "multipolygon") + tags)
+
+    def _references(self, ring: shapely.LinearRing) -> str:
+        places = np.rint(shapely.get_coordinates(ring) * STEPS_PER_DEGREE).astype(int).tolist()
+        return "".join(
+            f'    <nd ref="{self._node(*xy)}"/>\n' for xy, _ in itertools.groupby(places)
+        )
+
+    def _node(self, x: int, y: int) -> int:
+        found = self._known.execute("SELECT number FROM nodes WHERE x = ? AND y = ?", (x, y))
+        if row := found.fetchone():
+            return int(row[0])
+        self._counts["node"] += 1
+        number = -self._counts["node"]
+        self._known.execute("INSERT INTO nodes VALUES (?, ?, ?)", (x, y, number))
+        place = f'lat="{y / STEPS_PER_DEGREE:.7f}" lon="{x / STEPS_PER_DEGREE:.7f}"'
+        self._files["node"].write(f'  <node id="{number}" visible="true" {place}/>\n')
+        return number
+
+    def _write(self, kind: str, body: str) -> int:
+        self._counts[kind] += 1
+        number = -self._counts[kind]
+        self._files[kind].write(f'  <{kind} id="{number}" visible="true">\n{body}  </{kind}>\n')
+        return number
+
+
+def _tag(key: str, value: str) -> str:
+    return f'    <tag k="{key}" v="{value}"/>\n'
 
 
 class OsmEdits:

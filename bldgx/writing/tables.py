@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from bldgx.reading import crs as crs_tools
 from bldgx.reading.vectors import shapefile
 from bldgx.reading.vectors.columns import unused_name
 from bldgx.reading.vectors.shapefile import SHAPEFILE
+from bldgx.writing import osm
 from bldgx.writing.cityjson import write_cityjson
 from bldgx.writing.dxf import write_dxf
 from bldgx.writing.fitting import field_names
@@ -43,23 +44,37 @@ DRIVERS = {
     ".kmz": "KML",
     ".glb": "glTF",
 }
-OWN_WRITERS = {_CITYJSON: write_cityjson, "DXF": write_dxf, "KML": write_kml, "glTF": write_glb}
+# One of these calls every polygon a building, and the other holds none, so few commands write them.
+_OSM, SPREADSHEET = "OpenStreetMap", "spreadsheet"
+_SPECIAL_DRIVERS = {".osm": _OSM, ".csv": SPREADSHEET}
+OWN_WRITERS = {
+    _CITYJSON: write_cityjson,
+    "DXF": write_dxf,
+    "KML": write_kml,
+    "glTF": write_glb,
+    _OSM: osm.write_buildings,
+}
 _BLOCK_FORMATS = (_CITYJSON, "glTF")
 # Older GDALs, and the QGIS built on them, warn about later versions.
 _GEOPACKAGE_VERSION = "1.2"
 
 
-def choose_driver(path: Path) -> str:
-    if ending(path) not in DRIVERS:
-        raise InputError(f"{path} names no format; end it in one of {', '.join(DRIVERS)}.")
-    return DRIVERS[ending(path)]
+def choose_driver(path: Path, also: Collection[str] = tuple(_SPECIAL_DRIVERS)) -> str:
+    """``also`` holds those of ``.osm`` and ``.csv`` that the output may be."""
+    if ending(path) not in (endings := (*DRIVERS, *also)):
+        raise InputError(
+            f"{path} names no format for this output; end it in one of {', '.join(endings)}."
+        )
+    return (DRIVERS | _SPECIAL_DRIVERS)[ending(path)]
 
 
-def check_format(path: Path, crs: str | None, *, has_height: bool = False) -> None:
-    driver = choose_driver(path)
+def check_format(
+    path: Path, crs: str | None, *, has_height: bool = False, also: Collection[str] = ()
+) -> None:
+    driver = choose_driver(path, also)
     if driver in _BLOCK_FORMATS and not has_height:
         raise InputError(f"{path} needs heights; give --dsm or --ndsm, or use .gpkg.")
-    if driver in ("GeoJSON", "KML", *_BLOCK_FORMATS) and not crs_tools.is_on_earth(crs):
+    if driver in ("GeoJSON", "KML", _OSM, *_BLOCK_FORMATS) and not crs_tools.is_on_earth(crs):
         wanted = "a CRS in metres" if driver in _BLOCK_FORMATS else "WGS 84"
         raise InputError(
             f"{path} must be in {wanted}, but the input has no CRS; give --crs, or use .gpkg."

@@ -1,7 +1,7 @@
 """A vector output, from the first check to taking its name."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from bldgx.core.buildings import LAYER
@@ -76,9 +76,15 @@ def check_output(
     overwrite: bool,
     layer: str = LAYER,
     has_height: bool = False,
+    also: Collection[str] | None = None,
 ) -> None:
-    """Every check that can be made of a vector output before the work."""
-    check_format(path, crs, has_height=has_height)
+    """Every check that can be made of a vector output before the work.
+
+    ``also`` holds the further endings that it may have. By default, buildings may be ``.osm``.
+    """
+    if also is None:
+        also = [".osm"] if layer == LAYER else []
+    check_format(path, crs, has_height=has_height, also=also)
     check_destination(path, inputs, overwrite=overwrite)
     check_replaceable(path, layer, inputs, overwrite=overwrite)
 

@@ -68,11 +68,15 @@ class Export(Measure):
     identifier, title = "deliver", "Export for CAD, Google Earth or 3D"
     help = (
         "Writes buildings as DXF, KML, KMZ, glTF or CityJSON. Buildings with a field height_m, or "
-        "under a surface model that you give here, become blocks. glTF and CityJSON need heights."
+        "under a surface model that you give here, become blocks. glTF and CityJSON need heights. "
+        "It also writes an OpenStreetMap file to review in JOSM, or a CSV table for a spreadsheet."
     )
 
     def add_output(self) -> None:
-        formats = "KMZ (*.kmz);;KML (*.kml);;DXF (*.dxf);;glTF (*.glb);;CityJSON (*.json)"
+        formats = (
+            "KMZ (*.kmz);;KML (*.kml);;DXF (*.dxf);;glTF (*.glb);;CityJSON (*.json);;"
+            "OpenStreetMap (*.osm);;CSV (*.csv)"
+        )
         self.addParameter(QgsProcessingParameterFileDestination("OUTPUT", "File", formats))
 
     def read_output(self, parameters: Any, context: Any) -> str:
