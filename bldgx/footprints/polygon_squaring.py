@@ -11,6 +11,7 @@ from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.measures import ground_matrices
 from bldgx.footprints.outlines.fitting import clear_of, squared
 from bldgx.footprints.outlines.party_walls import without
+from bldgx.footprints.outlines.short_edges import without_short_edges
 from bldgx.footprints.probability_map import HALO
 from bldgx.reading.grid import Grid
 from bldgx.reading.vectors.stored import StoredLayer
@@ -81,6 +82,12 @@ def _square_cluster(
     results, tolerance = np.where(is_good, placed, parts), 1e-4 / np.abs(to_pixels).max()
     for index in np.flatnonzero(is_good).tolist() if not is_good.all() else ():
         results[index] = clear_of(results[index], parts[~is_good], tolerance) or results[index]
+    results[is_good] = without_short_edges(
+        results[is_good],
+        to_pixels * USUAL_PIXEL_SIZE,
+        parts[~is_good],
+        allows=lambda _index, _move, shape: not shape.is_empty,
+    )
     changed = np.unique(owners[is_good]).tolist()
     joined = {
         n: pieces[0] if len(pieces := results[owners == n]) == 1 else shapely.union_all(pieces)

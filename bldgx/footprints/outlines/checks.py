@@ -8,6 +8,7 @@ import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.footprints.outlines.short_edges import Move
 from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import HOUSE_RING, LabelMap, Ring
 from bldgx.footprints.probability_map import REACH
@@ -42,6 +43,18 @@ class OutlineChecks:
                 passed[passed] = check(labels[passed].tolist(), shapes[passed])
         return set(labels[~passed].tolist())
 
+    def allows(self, label: int, move: Move) -> bool:
+        """Return whether vertices of a label's outline may move to these places."""
+        frame = (label_map := self._label_maps[label]).probabilities.box
+        allowed = self._allowed[id(label_map)]
+        return keeps_to(frame, move) and all(
+            allowed[
+                min(int(point.imag), frame.bottom - 1) - frame.top,
+                min(int(point.real), frame.right - 1) - frame.left,
+            ]
+            for point in move.values()
+        )
+
     def _stay_allowed(self, labels: list[int], shapes: Array) -> Array:
         dense = shapely.segmentize(shapes, 1)
         spans = Spans(shapely.get_num_coordinates(dense))
@@ -63,6 +76,19 @@ class OutlineChecks:
         farthest = _FARTHEST_STRAY * np.maximum(shapely.length(samples) / HOUSE_RING, 1) ** 0.5
         far = shapely.hausdorff_distance(samples, shapely.get_rings(shapes)) > farthest
         return Spans([len(self._rings[label]) for label in labels]).sum(far * 1) == 0
+
+
+def keeps_to(frame: Box, move: Move) -> bool:
+    """Return whether each vertex stays in a frame, and on any side of it that it lay on."""
+
+    def stays(old: float, new: float, low: int, high: int) -> bool:
+        return new == old if old in (low, high) else low <= new <= high
+
+    return all(
+        stays(old.real, new.real, frame.left, frame.right)
+        and stays(old.imag, new.imag, frame.top, frame.bottom)
+        for old, new in move.items()
+    )
 
 
 def overlapping(polygons: dict[int, shapely.Polygon]) -> set[tuple[int, int]]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.ground_scale import GroundPixel, GroundScale, from_square, to_square
@@ -21,15 +22,14 @@ from bldgx.footprints.outlines.polylines import (
     make_polylines,
     off_square,
     refined,
-    simplified_indices,
+    simplified_lines,
 )
+from bldgx.footprints.outlines.short_edges import SHORTEST_EDGE
 from bldgx.footprints.outlines.spans import Spans, as_xy
 from bldgx.footprints.outlines.trace import BACKGROUND, BEYOND, HOUSE_RING, Arc, Ring
 from bldgx.footprints.outlines.walls import FitProblem, Wall, fit_walls
 from bldgx.footprints.probability_map import REACH
 
-# This is the Douglas-Peucker tolerance of the simplified style, in pixels.
-_SIMPLIFY_TOLERANCE = 0.7
 # A junction may slide this many pixels along the edge of the probability map to meet its wall.
 _FARTHEST_SLIDE = 4.0
 # A building adopts the main direction of a larger neighbour if theirs differ by less than this. The
@@ -56,9 +56,12 @@ class Style(IntEnum):
     CLOSER = 2
     CLOSEST = 3
     SIMPLIFIED = 4
-    RAW = 5
+    DETAILED = 5
+    RAW = 6
 
 
+# These are the Douglas-Peucker tolerances of the styles that simplify the trace, in pixels.
+_TOLERANCES = {Style.SIMPLIFIED: 0.7, Style.DETAILED: 0.45}
 # The penalty is the squared error, in pixels, that an extra wall must save. It is this factor times
 # the square of the arc's blur, within the limits, so a vague border gets fewer walls.
 _BLUR_PENALTY = 4.0
@@ -101,7 +104,7 @@ class Drawing:
         self._strokes: dict[Arc, Stroke] = {}
         self._drawn: dict[int, list[list[complex]]] = {}
         fitted = [arc for arc in self.styles if style < Style.SIMPLIFIED and arc.outside != BEYOND]
-        self._pixels = {a: scale(int(a.ends[0].imag), int(a.ends[0].real)) for a in fitted}
+        self._pixels = {arc: self.pixel_at(arc) for arc in fitted}
         self._lines = self._make_polylines(fitted) if fitted else {}
         self._directions = self._find_directions() if fitted else {}
 
@@ -117,6 +120,9 @@ class Drawing:
             del self._strokes[arc]
             labels |= {side for side in (arc.inside, arc.outside) if side > BACKGROUND}
         return self._redraw(sorted(labels))
+
+    def pixel_at(self, arc: Arc) -> GroundPixel:
+        return self._scale(int(arc.ends[0].imag), int(arc.ends[0].real))
 
     def _redraw(self, labels: list[int]) -> dict[int, shapely.Polygon]:
         arcs = list(dict.fromkeys(arc for label in labels for arc in self.arcs[label]))
@@ -178,11 +184,8 @@ class Drawing:
         votes = np.zeros(len(rings), complex)
         if known:
             tangents = [np.asarray(rings[index].tangents) for index in known]
-            spans, corners = (
-                Spans(list(map(len, tangents))),
-                (rings[i].arcs[0][0].ends[0] for i in known),
-            )
-            skews = np.array([self._scale(int(xy.imag), int(xy.real)).skew for xy in corners])
+            spans = Spans(list(map(len, tangents)))
+            skews = np.array([self.pixel_at(rings[index].arcs[0][0]).skew for index in known])
             square = to_square(np.concatenate(tangents), spans.spread(skews))
             x, y = square.real, square.imag
             cosine, sine, power = x * x - y * y, 2 * x * y, x * x + y * y + 1
@@ -193,13 +196,13 @@ class Drawing:
         return np.where(np.abs(votes) < _WEAKEST_VOTE, 0, votes).tolist()
 
     def _make_strokes(self, arcs: list[Arc]) -> None:
-        fits = {}
+        fits, traces = {}, {}
         for arc in arcs:
             style = self.styles[arc]
             if style == Style.RAW or arc.outside == BEYOND:
                 self._strokes[arc] = _along_pixels(arc)
-            elif style == Style.SIMPLIFIED:
-                self._strokes[arc] = _simplified(arc)
+            elif style in _TOLERANCES:
+                traces[arc] = _with_ends(arc)
             else:
                 fits[arc] = FitProblem(
                     self._lines[arc],
@@ -209,6 +212,13 @@ class Drawing:
                 )
         for (arc, fit), walls in zip(fits.items(), fit_walls(list(fits.values())), strict=True):
             self._strokes[arc] = _along_walls(arc, fit, walls, self._pixels[arc].skew)
+        tolerances = np.array([_TOLERANCES[self.styles[arc]] for arc in traces])
+        lines = simplified_lines(list(traces.values()), tolerances) if traces else []
+        for arc, line in zip(traces, lines, strict=True):
+            points = line.tolist()
+            if self.styles[arc] == Style.SIMPLIFIED:
+                points = _without_steps(points, SHORTEST_EDGE / math.sqrt(self.pixel_at(arc).area))
+            self._strokes[arc] = Stroke(points[0 if arc.closed else 1 : -1])
 
     def _place_junctions(self, arcs: list[Arc]) -> dict[complex, complex]:
         """Map each junction to its drawn position.
@@ -282,11 +292,22 @@ def _along_pixels(arc: Arc) -> Stroke:
     return Stroke([arc.ends[0], *turns] if arc.closed and steps[0] != steps[-1] else turns)
 
 
-def _simplified(arc: Arc) -> Stroke:
+def _with_ends(arc: Arc) -> Array:
     ends = (arc.points[:0], arc.points[:1]) if arc.closed else (arc.corners[:1], arc.corners[-1:])
-    line = np.concatenate([ends[0], arc.points, ends[1]])
-    kept = line[simplified_indices(line - line[0], _SIMPLIFY_TOLERANCE)].tolist()
-    return Stroke(kept[0 if arc.closed else 1 : -1])
+    return np.concatenate([ends[0], arc.points, ends[1]])
+
+
+def _without_steps(line: list[complex], shortest: float) -> list[complex]:
+    """The step of a fine pixel is too short for an edge, so its middle stands for both its ends."""
+    kept, last = line[:1], line[-1]
+    for point in line[1:-1]:
+        if abs(point - last) < shortest:
+            continue
+        if abs(point - kept[-1]) >= shortest:
+            kept.append(point)
+        elif len(kept) > 1:
+            kept[-1] = (kept[-1] + point) / 2
+    return [*kept, last]
 
 
 def _along_walls(arc: Arc, fit: FitProblem, walls: list[Wall], skew: complex) -> Stroke:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import shapely
 
 from bldgx.core.box import Box
@@ -9,6 +10,7 @@ from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.outlines.checks import OutlineChecks, overlapping
 from bldgx.footprints.outlines.drawing import Drawing, Style
 from bldgx.footprints.outlines.party_walls import join_walls, take_apart
+from bldgx.footprints.outlines.short_edges import without_short_edges
 from bldgx.footprints.outlines.trace import Arc, LabelMap, Ring, trace
 from bldgx.settings import Outline
 
@@ -23,7 +25,7 @@ def draw_outlines(
     """Return one valid polygon for each label, in the scene's pixel coordinates.
 
     A polygon is redrawn until it passes the checks or follows its pixels exactly. No two of the
-    polygons overlap.
+    polygons overlap, and only a raw one has short edges.
     """
     rings: dict[int, list[Ring]] = {}
     label_map_of: dict[int, LabelMap] = {}
@@ -63,7 +65,14 @@ def draw_outlines(
         refused = checks.straying(joined)
         polygons.update({label: shape for label, shape in joined.items() if label not in refused})
         take_apart(polygons)
-    return list(polygons.values())
+    labels = list(polygons)
+    return list(
+        without_short_edges(
+            np.array(list(polygons.values())),
+            np.array([drawing.pixel_at(drawing.arcs[label][0]).metres for label in labels]),
+            allows=lambda index, move, _: checks.allows(labels[index], move),
+        )
+    )
 
 
 def _within(polygon: shapely.Polygon, frame: Box) -> shapely.Polygon:

@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 
 from bldgx.footprints.outlines.checks import overlapping
-from bldgx.footprints.outlines.spans import as_xy
+from bldgx.footprints.outlines.spans import Rings, polygon_of, rings_of
 
 # These five distances are in pixels. Two facing walls are joined if the gap between them is under
 # _WIDEST_GAP and they run side by side for at least _SHORTEST_CONTACT.
@@ -50,14 +50,14 @@ def join_walls(
     pairs = {(a, b) for a in touched for b in touched[a] if a < b} | overlapping(polygons)
     pairs = {pair for pair in pairs if not fixed.issuperset(pair)}
     labels = sorted({label for pair in pairs for label in pair})
-    walls = _Walls({label: _rings(polygons[label]) for label in labels}, fixed)
+    walls = _Walls(dict(zip(labels, _rings([polygons[n] for n in labels]), strict=True)), fixed)
     for first, second in sorted(pairs):
         walls.join(first, second, touching=second in touched[first])
     return walls.moved()
 
 
 class _Walls:
-    def __init__(self, rings: dict[int, list[list[complex]]], fixed: frozenset[int]) -> None:
+    def __init__(self, rings: dict[int, Rings], fixed: frozenset[int]) -> None:
         self._rings, self._fixed = rings, fixed
         self._ends = {
             (label, number, index): (point, ring[(index + 1) % len(ring)])
@@ -92,8 +92,7 @@ class _Walls:
                     )
                     corner = _crossing(corner, first, second, side in lines)
                 rings[side[1]].append(corner)
-            shell, *holes = (as_xy(np.array(ring)) for ring in rings.values())
-            polygons[label] = shapely.Polygon(shell, holes)
+            polygons[label] = polygon_of(list(rings.values()))
         return polygons
 
     def _beside(self, side: Side, step: int) -> Side:
@@ -154,9 +153,10 @@ class _Walls:
         return start + middle / sum(lengths), (stop - start) / max(lengths)
 
 
-def _rings(polygon: shapely.Polygon) -> list[list[complex]]:
-    rings = shapely.get_rings(shapely.orient_polygons(shapely.remove_repeated_points(polygon)))
-    return [shapely.get_coordinates(ring).view(complex)[:-1, 0].tolist() for ring in rings]
+def _rings(polygons: list[shapely.Polygon]) -> list[Rings]:
+    return rings_of(
+        shapely.orient_polygons(shapely.remove_repeated_points(np.array(polygons, object)))
+    )
 
 
 def _crossing(old: complex, before: Line, after: Line, after_moved: bool) -> complex:
@@ -199,10 +199,12 @@ def without(polygon: shapely.Polygon, other: shapely.Polygon) -> shapely.Polygon
     rest = _largest(polygon - other)
     opened = rest.buffer(-_THINNEST, join_style="mitre").buffer(_THINNEST, join_style="mitre")
     opened = _largest(shapely.snap(opened, rest, _SAME_POINT))
-    is_sound = opened.is_valid and not opened.is_empty and rest.buffer(_SAME_POINT).covers(opened)
-    return opened if is_sound and opened.area < rest.area - _SAME_POINT else rest
+    is_thinner = 0 < opened.area < rest.area - _SAME_POINT and opened.is_valid
+    return opened if is_thinner and rest.buffer(_SAME_POINT).covers(opened) else rest
 
 
 def _largest(geometry: shapely.Geometry) -> shapely.Polygon:
+    if isinstance(geometry, shapely.Polygon):
+        return geometry
     parts = [part for part in shapely.get_parts(geometry) if part.geom_type == "Polygon"]
     return max(parts, key=lambda part: part.area, default=shapely.Polygon())

@@ -86,9 +86,12 @@ def make_polylines(points: Array, spans: Spans) -> list[Polyline]:
     )
 
 
-def simplified_indices(points: Array, tolerance: float) -> Array:
-    """Return the indices of the points that Douglas-Peucker simplification keeps."""
-    return _kept(_simplified(_numbered_lines(points, Spans([len(points)])), tolerance))[0]
+def simplified_lines(lines: Sequence[Array], tolerances: Array) -> list[Array]:
+    """Return the points of each line that Douglas-Peucker simplification keeps."""
+    points, spans = np.concatenate(lines), Spans(list(map(len, lines)))
+    local = points - spans.spread(points[spans.starts])
+    indices, kept = _kept(_simplified(_numbered_lines(local, spans), tolerances))
+    return kept.cut(points[indices + kept.spread(spans.starts)])
 
 
 def _smoothed(points: Array, spans: Spans) -> Array:
@@ -109,7 +112,7 @@ def _numbered_lines(points: Array, spans: Spans) -> Array:
     return shapely.linestrings(coordinates, indices=owner)
 
 
-def _simplified(lines: Array, tolerance: float) -> Array:
+def _simplified(lines: Array, tolerance: float | Array) -> Array:
     return shapely.simplify(lines, tolerance, preserve_topology=False)
 
 

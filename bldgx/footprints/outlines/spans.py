@@ -9,8 +9,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import shapely
 
 from bldgx.core.arrays import Array
+
+Rings = list[list[complex]]
+"""A polygon's rings, the outer one first. No ring repeats its first point."""
 
 
 class Spans:
@@ -51,3 +55,20 @@ class Spans:
 def as_xy(points: Array) -> Array:
     """Convert complex points to rows of (x, y)."""
     return np.ascontiguousarray(points, complex).view(float).reshape(-1, 2)
+
+
+def rings_of(polygons: Array) -> list[Rings]:
+    rings, owners = shapely.get_rings(polygons, return_index=True)
+    points = shapely.get_coordinates(rings).view(complex).ravel().tolist()
+    ends = pairwise([0, *shapely.get_num_coordinates(rings).cumsum().tolist()])
+    found: list[Rings] = [[] for _ in polygons]
+    for owner, (start, stop) in zip(owners.tolist(), ends, strict=True):
+        found[owner].append(points[start : stop - 1])
+    return found
+
+
+def polygon_of(rings: Rings) -> shapely.Polygon:
+    if not rings:
+        return shapely.Polygon()
+    shell, *holes = (as_xy(np.array(ring)) for ring in rings)
+    return shapely.polygons(shell, list(map(shapely.linearrings, holes)) or None)

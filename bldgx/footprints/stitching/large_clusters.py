@@ -3,6 +3,7 @@
 The cells lie on a fixed grid, so the result does not depend on the blocks.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
@@ -17,16 +18,20 @@ from bldgx.core.buildings import Building
 from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
 from bldgx.footprints.heights import combine_heights
+from bldgx.footprints.outlines.checks import keeps_to
+from bldgx.footprints.outlines.short_edges import without_short_edges
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.regions import Regions, relabel
 from bldgx.footprints.stitching.joiner import BorderJoiner, Contact, contacts_of
 from bldgx.footprints.vectorizer import Piece, PixelStats, Vectorizer
+from bldgx.reading.vectors.shapes import box_polygon
 
 _LARGEST_WHOLE = 2048**2
 _CELL = 1024
 _CONTEXT = 96
 _SEAM_TOLERANCE = 0.5
+_RIM = 1.0  # metres
 
 
 def is_large(extent: Box) -> bool:
@@ -48,20 +53,25 @@ def find_in_cells(
         if (around := assemble(cell.grown(_CONTEXT) & extent)) and around.cut(cell).building.any()
     )
     joiner: BorderJoiner[Piece] = BorderJoiner()
-    groups, finished = [], 0
-    for cell, buildings, crossing in on_threads(tasks, workers.count or 1):
+    groups, rims, finished = [], [], 0
+    for cell, buildings, crossing, rim in on_threads(tasks, workers.count or 1):
         groups += joiner.add(cell, crossing)
+        rims += rim
         finished += len(buildings)
         yield buildings
     groups += joiner.flush()
     alone = len(groups) + finished == 1
-    yield [building for group in groups for building in _unite(group, vectorizer, alone=alone)]
+    united = [piece for group in groups for piece in _unite(group, vectorizer, alone=alone)]
+    yield vectorizer.describe(_mended(united, np.array(rims, object), vectorizer, extent))
 
 
 def _find_in_cell(
     around: ProbabilityMap, cell: Box, vectorizer: Vectorizer
-) -> tuple[Box, list[Building], list[tuple[Piece, list[Contact]]]]:
-    """The cell, its whole buildings, and the pieces that go on in other cells."""
+) -> tuple[Box, list[Building], list[tuple[Piece, list[Contact]]], list[shapely.Polygon]]:
+    """The cell, its whole buildings, and the pieces that go on in other cells.
+
+    Last come the whole outlines that lie near those pieces or near the cell's border.
+    """
     guide = vectorizer.guide_over(around)
     wide = vectorizer.labels(around, guide)
     labels = relabel(wide[cell.within(around.box)], connectivity=4)
@@ -78,7 +88,11 @@ def _find_in_cell(
     polygons = vectorizer.outlines([LabelMap(probabilities, labels, kept)])
     pieces = {n: (polygon, stats[n]) for n, polygon in zip(kept, polygons, strict=True)}
     crossing = [(pieces.pop(label), edges) for label, edges in contacts.items()]
-    return cell, vectorizer.describe(list(pieces.values())), crossing
+    whole = np.array([polygon for polygon, _ in pieces.values()], object)
+    borders = [box_polygon(cell).exterior, *(polygon for (polygon, _), _ in crossing)]
+    reach = _RIM / math.sqrt(vectorizer.scale(cell.top, cell.left).area)
+    near = np.unique(shapely.STRtree(whole).query(borders, "dwithin", reach)[1])
+    return cell, vectorizer.describe(list(pieces.values())), crossing, list(whole[near])
 
 
 def _continuations(wide: Array, around: Box, labels: Array, cell: Box) -> dict[int, list[Contact]]:
@@ -96,10 +110,10 @@ def _continuations(wide: Array, around: Box, labels: Array, cell: Box) -> dict[i
     return contacts
 
 
-def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterator[Building]:
+def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterator[Piece]:
     whole = shapely.union_all([polygon for polygon, _ in group])
     parts = shapely.get_parts(whole)
-    for part in parts:
+    for part in filter(None, parts):
         members = [e for p, e in group if len(parts) == 1 or part.intersects(p.point_on_surface())]
         stats = PixelStats(
             min(e.anchor for e in members),
@@ -115,7 +129,20 @@ def _unite(group: list[Piece], vectorizer: Vectorizer, *, alone: bool) -> Iterat
         if alone and len(parts) == 1:
             part = _without_joins(part, 0 if vectorizer.kind == "raw" else _SEAM_TOLERANCE)
         if vectorizer.is_building(stats):
-            yield from vectorizer.describe([(part, stats)])
+            yield part, stats
+
+
+def _mended(pieces: list[Piece], rim: Array, vectorizer: Vectorizer, extent: Box) -> list[Piece]:
+    """Remove the short edges that are left where a wall crosses a cell's border."""
+    if vectorizer.kind == "raw" or not pieces:
+        return pieces
+    polygons = without_short_edges(
+        np.array([polygon for polygon, _ in pieces]),
+        np.array([vectorizer.scale(*stats.anchor).metres for _, stats in pieces]),
+        rim,
+        allows=lambda _index, move, _shape: keeps_to(extent, move),
+    )
+    return [(polygon, stats) for polygon, (_, stats) in zip(polygons, pieces, strict=True)]
 
 
 def _without_joins(polygon: shapely.Polygon, tolerance: float) -> shapely.Polygon:
