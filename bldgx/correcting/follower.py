@@ -15,8 +15,9 @@ from bldgx.correcting import actions, adding
 from bldgx.correcting.segmenter import segment
 from bldgx.errors import InputError
 from bldgx.footprints.heights import height_fields, measure_heights
-from bldgx.footprints.measures import shape_fields
+from bldgx.footprints.measures import ground_matrices, shape_fields
 from bldgx.footprints.outlines.fitting import clear_of
+from bldgx.footprints.outlines.short_edges import Move, without_short_edges
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import AnyModel
 from bldgx.reading import crs as crs_tools
@@ -103,9 +104,7 @@ class MarkFollower:
             box_polygon(grid.box), REACH / size
         ):
             raise InputError(f"The mark lies outside {run.scene.name}.")
-        reach = shapely.envelope(pixels).buffer(
-            REACH / size, cap_style="square", join_style="mitre"
-        )
+        reach = shapely.box(*(pixels.bounds + REACH / size * np.array([-1, -1, 1, 1])))
         keys, shapes, is_settled = near(self._to_layer(run, reach).bounds)
         # Each part of a multipolygon is corrected as a building of its own.
         shapes, owners = shapely.get_parts(shapes, return_index=True)
@@ -133,17 +132,8 @@ class MarkFollower:
         tolerance: float,
     ) -> Edit:
         """Put an outcome into the layer's CRS. The parts of a multipolygon have the same key."""
-        others = np.delete(shapes, list(outcome.changed))
-
-        def placed(outline: shapely.Geometry) -> shapely.Geometry:
-            nonlocal others
-            shape = clear_of(repair(np.array([self._to_layer(run, outline)]))[0], others, tolerance)
-            if shape.is_empty:
-                raise InputError("Another building covers this one; remove that one first.")
-            others = np.append(others, shape)
-            return shape
-
         click = outcome.click and self._to_layer(run, outcome.click)
+        placed = iter(self._placed(run, outcome, shapes, np.array([*held, click]), tolerance))
 
         def drawn(shape: shapely.Geometry) -> Drawn:
             # Of the outlines that an add leaves, the user has vouched only for those with a click.
@@ -153,15 +143,43 @@ class MarkFollower:
 
         names, edit = keys.tolist(), Edit([], {}, [], click)
         for index, outline in outcome.changed.items():
-            shapes[index] = outline and placed(outline)
+            shapes[index] = outline and next(placed)
         for name in dict.fromkeys(names[index] for index in outcome.changed):
             if left := list(filter(None, shapes[keys == name])):
                 edit.changed[name] = drawn(left[0] if len(left) == 1 else shapely.union_all(left))
             else:
                 edit.removed.append(name)
-        for outline, parent in outcome.added:
-            edit.added.append((drawn(placed(outline)), None if parent is None else names[parent]))
+        for shape, (_, parent) in zip(placed, outcome.added, strict=True):
+            edit.added.append((drawn(shape), None if parent is None else names[parent]))
         return edit
+
+    def _placed(
+        self,
+        run: PreparedRun,
+        outcome: actions.Outcome,
+        shapes: Array,
+        clicks: Array,
+        tolerance: float,
+    ) -> Array:
+        """Return the changed and then the added outlines in the layer's CRS."""
+        others, placed = np.delete(shapes, list(outcome.changed)), np.empty(0, object)
+        outlines = [*outcome.changed.values(), *(outline for outline, _ in outcome.added)]
+        for outline in filter(None, outlines):
+            shape = repair(np.array([self._to_layer(run, outline)]))[0]
+            shape = clear_of(shape, np.append(others, placed), tolerance)
+            if shape.is_empty:
+                raise InputError("Another building covers this one; remove that one first.")
+            placed = np.append(placed, shape)
+        if run.vectorizer.kind == "raw" or not len(placed):
+            return placed
+
+        def keeps_clicks(index: int, _: Move, shape: shapely.Polygon) -> bool:
+            inner, held = shape.buffer(-tolerance), shapely.contains(placed[index], clicks)
+            return not inner.is_empty and all(map(inner.contains, clicks[held]))
+
+        metres = ground_matrices(shapely.bounds(placed)[:, :2], self._crs)
+        old = shapes[list(outcome.changed)]
+        return without_short_edges(placed, metres, others, old=old, allows=keeps_clicks)
 
     def look(self, point: shapely.Point) -> None:
         """Run the model around a point, so that a mark there is answered at once."""
