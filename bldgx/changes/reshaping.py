@@ -9,6 +9,7 @@ from bldgx.changes.parts import SMALLEST_PART, added_parts, lost_parts, parts_be
 from bldgx.core.arrays import Array
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.outlines.fitting import clear_of, fit_between
+from bldgx.footprints.outlines.short_edges import without_short_edges
 
 # A new outline is given up if less than this share of it is free of other buildings.
 _LEAST_FREE = 0.5
@@ -84,10 +85,25 @@ def reshape(
             _attach(part, shapes, others, place)
         if not new and all(after is before for after, before in zip(shapes, old, strict=True)):
             raise Unsettled("none of its buildings has clearly gained or lost a part")
+    for index, before in enumerate(old):
+        if (after := shapes[index]) and after is not before:
+            standing = np.array(
+                [*others, *filter(None, np.delete(np.array(shapes), index))], object
+            )
+            shapes[index] = _without_short_edges(after, standing, place, before)
     for index, shape in enumerate(new):
         standing = np.array([*others, *filter(None, shapes), *new[:index]], object)
-        new[index] = _fitted(shape, standing, place)
+        new[index] = _without_short_edges(_fitted(shape, standing, place), standing, place)
     return Reshaped(shapes, new)
+
+
+def _without_short_edges(
+    shape: shapely.Geometry, others: Array, place: Place, old: shapely.Geometry | None = None
+) -> shapely.Geometry:
+    """Remove the short edges that can go while every ``old`` vertex stays."""
+    surveyed = None if old is None else np.array([old])
+    (mended,) = without_short_edges(np.array([shape]), place.matrix, others, old=surveyed)
+    return mended or shape
 
 
 def _rebuilt(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
