@@ -141,3 +141,10 @@ def test_the_sides_of_a_slit_that_closes_get_the_same_vertices():
     before = np.array([back, shapely.box(0, 0, 9, 10), shapely.box(9.2, 0, 18, 6)])
     after = without_short_edges(before, np.eye(2))
     assert after[1].intersection(after[2]).length == 6 and shapely.coverage_is_valid(after)
+
+
+@given(angle=st.floats(0, 360))
+def test_a_thin_tail_does_not_become_a_spike_of_no_width(angle):
+    house = shapely.affinity.rotate(shapely.box(0, 0, 9, 9) | shapely.box(9, 0, 11, 0.2), angle)
+    (after,) = without_short_edges(np.array([house]), np.eye(2))
+    assert after.is_valid and after.minimum_clearance > 0.01

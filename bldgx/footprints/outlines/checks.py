@@ -91,10 +91,18 @@ def keeps_to(frame: Box, move: Move) -> bool:
     )
 
 
+def pairs_within(shapes: Array, distance: float) -> list[list[int]]:
+    """Return the indices of each two shapes that are this near, the lower first."""
+    reaches = shapely.box(*(shapely.bounds(shapes) + distance * np.array([-1, -1, 1, 1])).T)
+    pairs = shapely.STRtree(shapes).query(reaches)
+    pairs = pairs[:, pairs[0] < pairs[1]]
+    return list(pairs.T[shapely.dwithin(*shapes[pairs], distance)].tolist())
+
+
 def overlapping(polygons: dict[int, shapely.Polygon]) -> set[tuple[int, int]]:
     """Return the pairs of labels whose polygons' interiors overlap, with the lower label first."""
     labels, shapes = np.array(list(polygons)), np.array(list(polygons.values()), object)
-    first, second = shapely.STRtree(shapes).query(shapes, "intersects")
+    first, second = shapely.STRtree(shapes).query(shapes)
     once = labels[first] < labels[second]
     first, second = first[once], second[once]
     overlap = shapely.relate_pattern(shapes[first], shapes[second], "T********")

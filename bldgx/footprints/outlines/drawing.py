@@ -15,6 +15,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.ground_scale import GroundPixel, GroundScale, from_square, to_square
+from bldgx.footprints.outlines.checks import pairs_within
 from bldgx.footprints.outlines.corners import arc_corners, ring_corners
 from bldgx.footprints.outlines.polylines import (
     Polyline,
@@ -147,10 +148,7 @@ class Drawing:
         """Return each label's main direction, which is a larger neighbour's if that is similar."""
         labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
         traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
-        reaches = shapely.box(*(shapely.bounds(traces) + _NEIGHBOURLY * np.array([-1, -1, 1, 1])).T)
-        pairs = shapely.STRtree(traces).query(reaches)
-        pairs = pairs[:, pairs[0] < pairs[1]]
-        for first, second in pairs.T[shapely.dwithin(*traces[pairs], _NEIGHBOURLY)].tolist():
+        for first, second in pairs_within(traces, _NEIGHBOURLY):
             near[first].append(second)
             near[second].append(first)
         votes, lengths = self._votes(outer), shapely.length(traces).round(3).tolist()

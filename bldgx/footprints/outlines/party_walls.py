@@ -12,7 +12,7 @@ from itertools import groupby, product
 import numpy as np
 import shapely
 
-from bldgx.footprints.outlines.checks import overlapping
+from bldgx.footprints.outlines.checks import overlapping, pairs_within
 from bldgx.footprints.outlines.spans import Rings, polygon_of, rings_of
 
 # These five distances are in pixels. Two facing walls are joined if the gap between them is under
@@ -172,8 +172,8 @@ def _crossing(old: complex, before: Line, after: Line, after_moved: bool) -> com
 def take_apart(polygons: dict[int, shapely.Polygon]) -> None:
     """Remove overlaps in place, and give polygons the same vertices where they meet."""
     labels, shapes = list(polygons), np.array(list(polygons.values()))
-    near = shapely.STRtree(shapes).query(shapes, "dwithin", _SAME_POINT).T.tolist()
-    pairs = sorted((labels[a], labels[b]) for a, b in near if a < b)
+    near = pairs_within(shapes, _SAME_POINT)
+    pairs = sorted((labels[a], labels[b]) for a, b in near)
     for first, second in pairs:
         _share_vertices(polygons, first, second)
         if shapely.relate_pattern(polygons[first], polygons[second], "T********"):

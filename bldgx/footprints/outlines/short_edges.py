@@ -25,6 +25,7 @@ _FARTHEST_SLIDE = 3.0
 _TURN_COST = 20.0
 _NEAR = 2.0  # metres between the bounds of outlines that a move could make overlap
 _SAME_CORNER = 1e-3  # metres
+_HAIR = 1e-5  # metres
 _ROUNDING = 1e-7  # m2 of overlap
 
 Move = dict[complex, complex]
@@ -242,7 +243,7 @@ class _Mesh:
     def _redraw(self, drawn: dict[int, Rings], move: Move) -> bool:
         """Give polygons new rings, if they are allowed, valid and clear of the others."""
         shapes = {part: polygon_of(rings) for part, rings in drawn.items()}
-        is_sound = all(s.is_valid and self._allows(part, move, s) for part, s in shapes.items())
+        is_sound = all(self._is_sound(n, s) and self._allows(n, move, s) for n, s in shapes.items())
         if not is_sound or self._overlaps_more(shapes):
             return False
         for part, rings in drawn.items():
@@ -252,6 +253,14 @@ class _Mesh:
             self._hold(part)
         self.changed.update(drawn)
         return True
+
+    def _is_sound(self, part: int, shape: shapely.Polygon) -> bool:
+        """A new spike or slit of no width may be valid here, and invalid after rounding."""
+        hair = _HAIR / self._length(part, 1)
+        return bool(shape.is_valid) and (
+            shapely.minimum_clearance(shape) > hair
+            or shapely.minimum_clearance(self.shapes[part]) <= hair
+        )
 
     def _overlaps_more(self, shapes: dict[int, shapely.Polygon]) -> bool:
         for part, shape in shapes.items():
