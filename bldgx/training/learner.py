@@ -23,6 +23,8 @@ from bldgx.training.recipe import Recipe
 _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
 _DECODER_WARM_UP = 30  # steps
+# A young network's batch statistics are those of about the last of this many parts of its steps.
+_YOUNG_MEMORY = 3
 _DISTILLATION_WEIGHT = 4.0
 _ECHOES = 5
 _DECODER_RATE = 2e-4
@@ -58,8 +60,6 @@ class Learner:
         self._live.train()
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d) and m.training]
-        for norm in self._norms:
-            norm.momentum = recipe.norm_momentum
         self._features = FeatureBuffer()
         self.steps = self._decoder_steps = 0
         self.pieces = 1
@@ -79,8 +79,7 @@ class Learner:
     def step(self, batch: Batch, progress: float, *, settling: bool) -> float:
         """Train on one batch. While ``settling``, batch statistics are frozen, as in prediction."""
         self._check_scale()
-        for norm in self._norms:
-            norm.train(not settling)
+        self._set_norms(settling=settling)
         share = _schedule(self._recipe, progress, self._plateaus)
         if warm_up := self._recipe.warm_up_steps:
             share *= min(max((self.steps - self._decoder_steps + 1) / warm_up, progress / 0.1), 1)
@@ -91,6 +90,20 @@ class Learner:
             loss = self._gradients(batch, progress)
         self._descend()
         return loss
+
+    def _set_norms(self, *, settling: bool) -> None:
+        """A new network's statistics come from its first batches, and never from its initial ones.
+
+        Those describe another network or none. Each layer that is frozen on them multiplies the
+        error of the one before, until the outputs overflow.
+        """
+        momentum = self._recipe.norm_momentum
+        if self._recipe.start is None:
+            momentum = max(momentum, _YOUNG_MEMORY / (self.steps + _YOUNG_MEMORY))
+            settling = settling and self.steps > 0
+        for norm in self._norms:
+            norm.train(not settling)
+            norm.momentum = momentum
 
     def echo(self, batch: Batch, progress: float) -> float:
         """Encode one batch, then train the decoder alone on several batches of recent crops."""
