@@ -11,7 +11,7 @@ import sqlite3  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bldgx.core.machine import environment, require
+from bldgx.core.machine import environment
 from bldgx.core.version import __version__ as __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Outlining, Reading, Running
@@ -65,8 +65,6 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'bldgx' has no attribute {name!r}")
-    if name == "train":
-        require("Training", "torch", "matplotlib", "huggingface_hub")
     # Importing OpenCV changes this variable.
     with environment(LD_LIBRARY_PATH=os.environ.get("LD_LIBRARY_PATH")):
         module = "correct" if name == "Corrector" else name

@@ -249,11 +249,13 @@ class VectorInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """``improved`` is false if the starting model validated best, and so was kept.
+    """``improved`` is false if the starting model was kept, with its pixel size and thresholds.
 
-    ``before`` and ``after`` hold each validation site's pixel scores, its ``instance_f1``, and the
-    numbers of buildings ``found`` and ``labelled``. ``pixel_size_m`` is set if the labels led to
-    another pixel size than the usual one, and ``thresholds`` holds those that they changed.
+    ``before`` and ``after`` hold each held-out site's pixel scores, its ``instance_f1``, and the
+    numbers of buildings ``found`` and ``labelled``. Dots give no pixel scores. ``after`` is of the
+    model that was written. ``gain`` is the instance F1 that the tuned model added, and it was kept
+    if that is above ``noise``. ``pixel_size_m`` is set if the labels led to another pixel size than
+    the usual one, and ``thresholds`` holds those that they changed.
     """
 
     output: Path
@@ -265,6 +267,8 @@ class Training:
     after: Scores
     improved: bool
     resumed: bool
+    gain: float | None = None
+    noise: float | None = None
     pixel_size_m: float | None = None
     thresholds: dict[str, float] = field(default_factory=dict)
     warnings: list[str]

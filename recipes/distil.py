@@ -21,13 +21,14 @@ from bldgx.networks.build import load_network
 from bldgx.networks.model_file import Model, load_model
 from bldgx.reading.session import reading_session
 from bldgx.settings import Reading
+from bldgx.training.cards import starting_card
 from bldgx.training.data.crops import Batch, Batches, Crops, Order
 from bldgx.training.data.example import ChunkReader
 from bldgx.training.data.sites import SiteOpener
 from bldgx.training.data.targets import weight_map
 from bldgx.training.learner import Learner
 from bldgx.training.loop import Budget, History, TrainingLoop
-from bldgx.training.model_setup import finished_file, starting_card, starting_network
+from bldgx.training.model_setup import finished_model, starting_network
 from bldgx.training.recipe import Recipe, read_recipe
 from bldgx.training.validation import Validation
 from recipes.teach import FEATURE_STRIDE, FEATURE_WIDTH, SIDE, TAUGHT_CROP, WEIGHT_STEPS
@@ -102,7 +103,9 @@ def distil(recipe: Recipe, store: np.memmap, output: Path, blend: float) -> None
     if blend:
         _blend(history, start, blend)
     crops, threads = Crops(training, recipe, reader), torch.get_num_threads()
-    output.write_bytes(finished_file(card, recipe, history, crops, start, threads))
+    if (model := finished_model(card, recipe, history, crops, start, threads)) is None:
+        raise SystemExit("The network's numbers overflow; lower the learning rate.")
+    output.write_bytes(model.data)
 
 
 def _blend(history: History, start: Model, share: float) -> None:

@@ -1,4 +1,4 @@
-"""Run by the light install's Python: predicts the demo, and fails if that needs a heavy package."""
+"""Run by the light install's Python: works on the demo, and fails if that needs a heavy package."""
 
 import json
 import subprocess
@@ -20,7 +20,9 @@ def main() -> None:
             return json.loads(subprocess.check_output(command, cwd=folder))
 
         demo = run("demo")
-        run("export", "fast", "-o", "fast.onnx")
+        tuning = ("--labels", demo["prediction"]["output"], "--from", "fast", "--minutes", "0")
+        run("train", demo["scene"], *tuning, "-o", "tuned.safetensors")
+        run("export", "tuned.safetensors", "-o", "fast.onnx")
         compared = run(
             "compare", demo["scene"], demo["prediction"]["output"], "--model", "fast.onnx"
         )

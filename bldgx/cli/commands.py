@@ -331,7 +331,9 @@ def train(
     data: Annotated[
         list[str] | None, Argument(help="Folders of images/ and labels/, or images with --labels.")
     ] = None,
-    labels: Annotated[Path | None, Option(metavar="FILE", help="Polygons, a mask or COCO.")] = None,
+    labels: Annotated[
+        Path | None, Option(metavar="FILE", help="Polygons, a mask, COCO or dots.")
+    ] = None,
     *,
     layers: Annotated[Keywords, Only("layer where mask_value")],
     aoi: Annotated[
@@ -339,14 +341,14 @@ def train(
     ] = None,
     val: Annotated[
         list[Path] | None,
-        Option(metavar="DATA", help="Validation data. Default: a held-out fifth."),
+        Option(metavar="DATA", help="Validation data. Default: a held-out part."),
     ] = None,
     model: Annotated[str | None, Option(metavar="ARCHITECTURE", help="See bldgx models.")] = None,
     start: Annotated[
         str | None, Option("--from", metavar="NAME|FILE", help="A model to fine-tune.")
     ] = None,
     minutes: Annotated[
-        float | None, Option(help="Wall time, start to finish. Default: 10.")
+        float | None, Option(help="Wall time; 0 only chooses thresholds. Default: 10.")
     ] = None,
     epochs: Annotated[
         float | None, Option(help="Passes over the data, instead of --minutes.")

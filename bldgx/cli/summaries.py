@@ -188,14 +188,19 @@ def training(result: results.Training) -> str:
     ]
     for site, after in result.after.items():
         stages = {"before": result.before[site]} if result.before else {}
-        lines += (
-            f"{site}, {stage}: IoU {scores['iou']:.3f}, instance F1 {scores['instance_f1']:.3f}, "
-            f"{scores['found']:,.0f} buildings found and {scores['labelled']:,.0f} labelled"
-            for stage, scores in (stages | {"after": after}).items()
-        )
+        for stage, scores in (stages | {"after": after}).items():
+            iou = f"IoU {scores['iou']:.3f}, " if "iou" in scores else ""
+            lines.append(
+                f"{site}, {stage}: {iou}instance F1 {scores['instance_f1']:.3f}, "
+                f"{scores['found']:,.0f} buildings found and {scores['labelled']:,.0f} labelled"
+            )
+    if result.improved and result.gain is not None:
+        lines.append(f"Gain in instance F1: {result.gain:.3f}, with noise of {result.noise:.3f}")
     if result.thresholds:
         lines.append(f"Thresholds changed to suit the labels: {_thresholds(result.thresholds)}")
-    return "\n".join([*lines, f"Curves: {', '.join(map(str, result.curves))}"])
+    if result.curves:
+        lines.append(f"Curves: {', '.join(map(str, result.curves))}")
+    return "\n".join(lines)
 
 
 def _thresholds(values: dict[str, float]) -> str:

@@ -38,7 +38,7 @@ class InputAccount:
 
     role: str
     name: str
-    kind: Literal[Kind, "heights"]
+    kind: Literal[Kind, "heights", "dots"]
     layer: str | None = None
     features: int | None = None
     skipped: dict[str, int] = field(default_factory=dict)
@@ -53,7 +53,7 @@ class InputAccount:
     def __post_init__(self) -> None:
         skipped = listed_counts(self.skipped)
         parts = (
-            self.kind if self.features is None else listed_counts({"polygons": self.features}),
+            self.kind if self.features is None else listed_counts({self.kind: self.features}),
             self.layer and f"from the layer {self.layer}",
             skipped and f"skipped {skipped}",
             self.id_field and f"ids from {self.id_field}",

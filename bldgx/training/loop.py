@@ -25,7 +25,7 @@ from bldgx.settings import Reading
 from bldgx.training.data.crops import Batch, Batches, Order
 from bldgx.training.learner import Learner
 from bldgx.training.recipe import Augmentation, Recipe
-from bldgx.training.validation import Validation, label_warnings, mean_iou, merit
+from bldgx.training.validation import Validation, mean_iou, merit
 
 _CHECKPOINT_SECONDS = 30
 # A large network's checkpoint can take seconds to write.
@@ -47,9 +47,9 @@ class History:
     progress: float = 0.0
     pixels: int = 0
     pixel_size: float | None = None
+    first_loss: float = 0.0
     validated: int = 0
     validation_seconds: float = 0.0
-    before: Scores = field(default_factory=dict)
     best: Scores = field(default_factory=dict)
     best_step: int = 0
     best_weights: dict[str, Any] = field(default_factory=dict)
@@ -60,13 +60,15 @@ class History:
 class Budget:
     """Either a number of crop pixels, or seconds from ``started``.
 
-    The seconds leave time to run the network on ``closing_pixels`` after the last step.
+    The seconds leave time to run the network on ``closing_pixels`` after the last step, at the
+    pace of a validation, and ``closing_seconds`` besides.
     """
 
     started: float
     seconds: float | None = None
     pixels: float | None = None
     closing_pixels: float = 0.0
+    closing_seconds: float = 0.0
 
 
 class BatchSource(Protocol):
@@ -78,11 +80,13 @@ class BatchSource(Protocol):
 
 
 class TrainingLoop:
+    """Without a validation, the last weights count as the best."""
+
     def __init__(
         self,
         learner: Learner,
         source: BatchSource,
-        validation: Validation,
+        validation: Validation | None,
         recipe: Recipe,
         thresholds: Thresholds,
         checkpoint: Path,
@@ -110,12 +114,9 @@ class TrainingLoop:
     def run(self, budget: Budget, feedback: Feedback) -> History:
         history, recipe, learner = self.history, self._recipe, self._learner
         self._origin = budget.started - history.seconds
-        if not history.rows and (recipe.start or budget.seconds):
+        if self._validation and not history.rows and (recipe.start or budget.seconds):
             # For a network that starts untrained, this only tells how long a validation takes.
             self._validate()
-            history.before = history.best
-        if recipe.start:
-            feedback.warn(*label_warnings(history.before))
         self._begun = time.monotonic(), history.progress
         self._next_save = time.monotonic() + _CHECKPOINT_SECONDS
         share = _decoder_share(recipe) if learner.can_echo else 0.0
@@ -147,6 +148,7 @@ class TrainingLoop:
             while history.progress < end:
                 began, batch = time.monotonic(), next(batches)
                 self._losses.append(loss := step(batch))
+                history.first_loss = history.first_loss or loss
                 history.pixels += batch.bands[..., 0].size
                 self._advance(budget, time.monotonic() - began)
                 if due := self._validation_is_due(budget) or history.progress >= end:
@@ -167,8 +169,10 @@ class TrainingLoop:
             history.progress = min(history.pixels / (budget.pixels or 1), 1)
             return
         begun, progress_before = self._begun
-        validations = 1.1 + budget.closing_pixels / self._validation.pixels
-        reserved = _SAVING_SECONDS + validations * history.validation_seconds + step_seconds
+        reserved = _SAVING_SECONDS + budget.closing_seconds + step_seconds
+        if self._validation:
+            validations = 1.1 + budget.closing_pixels / self._validation.pixels
+            reserved += validations * history.validation_seconds
         # However slow the machine, a good part of the budget goes to training.
         reserved = min(reserved, budget.seconds * _MOST_RESERVED)
         span = max(self._origin + budget.seconds - reserved - begun, 1e-6)
@@ -196,17 +200,21 @@ class TrainingLoop:
         history, times = self.history, self._recipe.validations
         if budget.seconds is not None:
             affordable = 0.06 * budget.seconds / max(history.validation_seconds, 1e-3)
-            times = int(np.clip(affordable, 1, times))
+            times = int(np.clip(affordable, 1, times)) if self._validation else 1
         reached = int(history.progress * times)
         due, history.validated = reached > history.validated, max(reached, history.validated)
         return due
 
     def _validate(self) -> None:
         history = self.history
-        self._validation.prepare(self._learner.see)
-        began = time.monotonic()
         if self._learner.steps:
             self._learner.average()
+        if self._validation is None:
+            self.keep_present_weights()
+            self._add_row({})
+            return
+        self._validation.prepare(self._learner.see)
+        began = time.monotonic()
         scores = self._validation.score(self._learner.see, self._thresholds)
         history.validation_seconds = history.validation_seconds or time.monotonic() - began
         history.seconds = time.monotonic() - self._origin
@@ -214,11 +222,15 @@ class TrainingLoop:
         improved = not history.best or untrained or merit(scores) > merit(history.best)
         self._learner.validated(improved=improved)
         if improved:
-            history.best, history.best_step = scores, self._learner.steps
-            history.best_weights = copy.deepcopy(dict(self._learner.network.state_dict()))
+            history.best = scores
+            self.keep_present_weights()
         instance_f1 = np.mean([site["instance_f1"] for site in scores.values()])
         by_site = {f"iou {name}": site["iou"] for name, site in scores.items()}
         self._add_row({"iou": mean_iou(scores), "instance_f1": float(instance_f1), **by_site})
+
+    def keep_present_weights(self) -> None:
+        self.history.best_step = self._learner.steps
+        self.history.best_weights = copy.deepcopy(dict(self._learner.network.state_dict()))
 
     def _add_row(self, scores: dict[str, float]) -> None:
         row = {"step": self._learner.steps, "minutes": self.history.seconds / 60, **scores}

@@ -147,7 +147,7 @@ class Recipe:
         if not (self.entropy_weight or self.dice_weight):
             raise InputError("entropy_weight and dice_weight are both 0; raise one.")
         bounds: dict[str, tuple[float, ...]] = {
-            "minutes": (0.01,),
+            "minutes": (0,),
             "epochs": (0.001,),
             "seed": (0, 2**32 - 1),
             "crop": limits.TILE,
@@ -291,9 +291,15 @@ def make_recipe(
         Dataset(os.fspath(place), **(shared | {"labels": None} if os.path.isdir(place) else shared))
         for place in val
     ]
-    return replace(
+    recipe = replace(
         recipe,
         data=tuple(replace(dataset, **given) for dataset in training),
         val=tuple(validation) or recipe.val,
         **options,
     )
+    if recipe.minutes == 0 and not (recipe.start and recipe.tunes_thresholds):
+        raise InputError(
+            "--minutes 0 only chooses the pixel size and the thresholds of a trained model; "
+            "name one with --from and leave its thresholds free, or give more minutes."
+        )
+    return recipe

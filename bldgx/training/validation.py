@@ -1,6 +1,9 @@
-"""Scores by pixel and by building on tiles of the labelled images, and what they warn of."""
+"""Scores by pixel and by building on tiles of the labelled images, to watch a network learn.
 
-from collections.abc import Callable, Iterator, Sequence
+The tiles cut buildings, so these scores rank checkpoints but are never given as a model's own.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -28,17 +31,14 @@ from bldgx.training.data.example import (
     chunks_of,
 )
 
-# An instance F1 from fewer buildings than this is mostly noise.
-FEWEST_BUILDINGS = 30
+# A site with this many buildings gives its instance F1 half of the full weight.
+_HALF_TRUSTED = 90
 _PREPARED = 24
 _CONTEXT = 32  # pixels around a held-out cell that the network sees
 
 See = Callable[[Array], Array]
 """Maps bands ``(rows, columns, C)`` to building and edge probabilities ``(2, rows, columns)``."""
 Place = tuple[Example, Box]
-_FEWEST_STEPS = 100
-_FEWEST_HELD_OUT = 10
-_LEAST_LOSS = 0.01
 
 
 class Tile(NamedTuple):
@@ -50,16 +50,15 @@ class Tile(NamedTuple):
     shows_walls: bool
 
     @classmethod
-    def seen(cls, place: Place, reader: ChunkReader, see: See, scored: Box | None = None) -> "Tile":
-        """Run the network on a place. Only its labelled pixels, within ``scored``, will count."""
+    def seen(cls, place: Place, reader: ChunkReader, see: See) -> "Tile":
+        """Run the network on a place. Only its labelled pixels will count."""
         example, box = place
         bands, planes, numbers = reader.read(example, box)
         known = planes[..., KNOWN] > 0
         building, edge = np.rint(see(bands) * 255 * known).astype(np.uint8)
-        part = (scored or box) & box
         return cls(
-            ProbabilityMap(box, building, edge, ~known).cut(part),
-            relabel((numbers * known)[part.within(box)], connectivity=4),
+            ProbabilityMap(box, building, edge, ~known),
+            relabel(numbers * known, connectivity=4),
             GroundScale(example.source.scene.grid),
             isinstance(example.source.labels, PolygonLabels),
         )
@@ -122,7 +121,7 @@ def merit(scores: Scores) -> float:
     merits = []
     for site in scores.values():
         labelled = site["labelled"]
-        weight = labelled / (labelled + 3 * FEWEST_BUILDINGS) / 2
+        weight = labelled / (labelled + _HALF_TRUSTED) / 2
         merits.append(site["iou"] + weight * (site["instance_f1"] - site["iou"]))
     return float(np.mean(merits))
 
@@ -172,9 +171,12 @@ def spread_places(site: Site, most_tiles: float) -> list[Place]:
 
 def _boxes_of(example: Example) -> list[Box]:
     """Cover an example with boxes whose sides every network takes without padding."""
-    if (fold := example.fold) is not None and fold.inside:
-        cells = {cell for box in example.boxes for cell in box.cells(fold.side)}
-        return [Box.cell(*cell, fold.side).grown(_CONTEXT) for cell in sorted(cells)]
+    if example.part is not None and example.is_scattered:
+        cells = (box.grown(_CONTEXT) for box in example.part.boxes)
+        return [
+            Box(top, left, bottom + (top - bottom) % 32, right + (left - right) % 32)
+            for top, left, bottom, right in cells
+        ]
     extent = reduce(or_, example.boxes)
     boxes = []
     for chunk in chunks_of(example):
@@ -183,33 +185,3 @@ def _boxes_of(example: Example) -> list[Box]:
         top, left = min(part.top, chunk.bottom - rows), min(part.left, chunk.right - columns)
         boxes.append(Box(top, left, top + rows, left + columns))
     return boxes
-
-
-def label_warnings(before: Scores) -> Iterator[str]:
-    """Warn of each site where a trained model finds far more buildings than are labelled."""
-    for name, site in before.items():
-        found, labelled = site["found"], site["labelled"]
-        # Split roofs also raise the count, but they leave the precision by area high.
-        if found >= 2 * labelled + 5 and site["precision"] < 0.5:
-            yield (
-                f"The labels may be incomplete: in {name}, the starting model finds {found:,.0f} "
-                f"buildings where {labelled:,.0f} are labelled. The new model learns to miss "
-                "buildings that are not drawn, so draw them all, or give --aoi where you have."
-            )
-
-
-def result_warnings(before: Scores | None, after: Scores, steps: int | None) -> Iterator[str]:
-    """Warn of a result to distrust. ``steps`` is given only if a time limit ended the run."""
-    labelled = sum(site["labelled"] for site in after.values())
-    if labelled < _FEWEST_HELD_OUT:
-        yield (
-            f"The scores say little, because the validation data has only {labelled:.0f} of the "
-            "labelled buildings; draw more."
-        )
-    elif before and merit(after) < merit(before) - _LEAST_LOSS:
-        yield (
-            "The thresholds that suit your labels as a whole lower the validation scores; compare "
-            "the new model with the starting one on other ground."
-        )
-    if steps is not None and steps < _FEWEST_STEPS:
-        yield f"Only {steps} steps fitted in the time, too few to learn much; raise --minutes."

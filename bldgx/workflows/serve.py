@@ -20,6 +20,7 @@ import bldgx
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import Drawn
 from bldgx.core.feedback import Feedback
+from bldgx.core.machine import is_installed
 from bldgx.correcting.follower import MarkFollower
 from bldgx.editing.ids import identifying_fields
 from bldgx.errors import BldgxError, InputError
@@ -103,13 +104,9 @@ class _Session:
                 ("The layer", _polygons([request["area"]])),
             )
         )
-        try:
-            train = bldgx.train
-        except InputError as error:
-            raise InputError(
-                'Learn needs PyTorch; run "Set up bldgx" again, and add it.'
-            ) from error
-        trained = train(
+        if not is_installed("torch"):
+            raise InputError('Learn needs PyTorch; run "Set up bldgx" again, and add it.')
+        trained = bldgx.train(
             self._image,
             request["output"],
             labels=labels,  # type: ignore[arg-type]
@@ -139,7 +136,10 @@ class _Session:
             "ids": ids,
             "other_fields": [name for name in request["fields"] if name not in ours],
             "is_predicted": "confidence" in fields,
-            "summary": f"The held-out IoU went from {before['iou']:.2f} to {after['iou']:.2f}.",
+            "summary": f"The held-out F1 went from {before['instance_f1']:.2f} to "
+            f"{after['instance_f1']:.2f}."
+            if trained.improved
+            else "Learning brought no clear gain, so the model is as it was.",
         }
 
     def _opened(self) -> MarkFollower:

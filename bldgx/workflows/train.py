@@ -1,16 +1,13 @@
 """``bldgx train``."""
 
-import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import torch
+from typing import TYPE_CHECKING, Any, cast
 
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
@@ -21,36 +18,26 @@ from bldgx.core.locations import (
     is_location,
     suffix,
 )
-from bldgx.core.machine import usable_cores
+from bldgx.core.machine import require
 from bldgx.errors import InputError
-from bldgx.networks import devices
-from bldgx.networks.card import Card, Thresholds
+from bldgx.networks.card import Card
 from bldgx.networks.model_file import SUFFIX, find_model, load_model, read_card
 from bldgx.reading.rasters.in_memory import as_locations
 from bldgx.reading.selection import MaskValue, Selection
 from bldgx.reading.session import reading_session
 from bldgx.reading.vectors.polygons import Polygons
-from bldgx.reading.vectors.reader import read_buildings
 from bldgx.reading.vectors.shapes import read_area
 from bldgx.results import Training
 from bldgx.settings import Device, Precision, Reading, Running
-from bldgx.training import model_setup
-from bldgx.training.data.crops import Crops, Loader
-from bldgx.training.data.example import CHUNK, ChunkReader, Site
-from bldgx.training.data.sites import SiteOpener
-from bldgx.training.learner import Learner
-from bldgx.training.loop import Budget, History, TrainingLoop, find_checkpoint, run_key
+from bldgx.training.cards import file_of, starting_card, with_scores
+from bldgx.training.contest import Outcome, Task, fine_tune, from_scratch
+from bldgx.training.data.example import ChunkReader
+from bldgx.training.data.sites import SiteOpener, read_labels
 from bldgx.training.recipe import Recipe, make_recipe
-from bldgx.training.tuning import choose_pixel_size, choose_thresholds, fixed_at
-from bldgx.training.validation import See, Tile, Validation, result_warnings, score, spread_places
 from bldgx.writing.workspace import Workspace, check_destination
 
-_SAMPLE_IMAGES = 8
-# Choosing the pixel size takes this share of the budget, up to a limit.
-_SIZE_SHARE, _MOST_SIZE_SECONDS = 0.1, 30
-_TILES_A_MINUTE = 4
-_THRESHOLD_TILES = 6
-_MOST_WORKERS = 16
+if TYPE_CHECKING:
+    from bldgx.training.fitting import Fitter
 
 
 def train(
@@ -77,23 +64,26 @@ def train(
     restart: bool = False,
     progress: bool = False,
 ) -> Training:
-    """Train a model, or fine-tune one, and keep the weights that validate best.
+    """Train a model, or fine-tune one, and score it on held-out ground as ``predict`` runs it.
 
-    Arguments override the recipe. Crops are read through a bounded cache. A run that
-    is interrupted goes on from its last checkpoint when the call is repeated.
+    A fine-tuned model is kept only if its gain is larger than the noise; otherwise the starting
+    model is written. Arguments override the recipe. A run that is interrupted goes on
+    from its last checkpoint when the call is repeated.
 
     Args:
         data: Folders of images and labels, or images that go with ``labels``.
         output: The ``.safetensors`` file to write. The learning curves are left beside it.
-        labels: Polygons, a mask or a COCO file, for images that are named one by one.
+        labels: Polygons, a mask or a COCO file, for images that are named one by one. With
+            ``minutes=0``, a dot on each building serves too.
         layer: The layer to read from a vector file that has several.
         where: An OGR SQL condition that chooses among the polygons of the labels.
         mask_value: The value of a mask's buildings, several such values, or their colour.
         aoi: The area in which the labels are complete.
-        val: Validation data. By default, a fifth of ``data`` is held out.
+        val: Validation data. By default, a part of ``data`` is held out.
         model: The architecture to train from published encoder weights.
         start: The model to fine-tune instead.
-        minutes: The wall time from start to finish. By default 10.
+        minutes: The wall time from start to finish. By default 10. With 0, only the pixel size and
+            the thresholds of ``start`` are chosen, which needs no torch.
         epochs: The passes over the data, instead of ``minutes``.
         recipe: A TOML file of settings.
         seed: The seed of every random choice.
@@ -119,8 +109,7 @@ def train(
         ```
     """
     started, feedback, target = time.monotonic(), Feedback(progress), Path(output)
-    # This refuses an unknown device or precision, and a wrong number of threads.
-    Running(device=device, precision=precision, threads=threads)
+    running = Running(device=device, precision=precision, threads=threads)
     if precision == "int8":
         raise InputError("--precision int8 is for prediction; train in bf16, fp16 or fp32.")
     labelling, in_memory = _labelling(labels, layer, where, mask_value, aoi)
@@ -130,62 +119,38 @@ def train(
         stack.enter_context(reading_session())
         training_data, val_data = (as_locations(given) if given else [] for given in (data, val))
         plan = make_recipe(recipe, training_data, val_data, labelling, options)
+        if plan.minutes != 0:
+            require("Training", "torch", "matplotlib", "huggingface_hub")
         first = load_model(plan.start) if plan.start else None
-        card = model_setup.starting_card(plan, first)
+        card = starting_card(plan, first)
         models = _check_files(plan, card, target, overwrite=overwrite)
-
-        chosen, cores = devices.choose_device(device), threads or usable_cores()
-        dtype = devices.choose_type(precision, chosen, training=True)
-        stack.enter_context(_seeded_torch(plan.seed, cores))
         workspace = stack.enter_context(Workspace(target))
 
-        opener_for = partial(SiteOpener, reading=reading, in_memory=in_memory)
-        opener, reader = opener_for(card), ChunkReader(plan.cache_mb)
+        opener, reader = SiteOpener(card, reading, in_memory), ChunkReader(plan.cache_mb)
         training, held_out = opener.open_all(plan, reader)
         feedback.warn(*opener.warnings)
         feedback.account(*opener.accounts)
+        predicting = replace(running, precision="auto")
+        task = Task(plan, card, first, training, held_out, reader, predicting, feedback, started)
 
-        key = run_key(plan, reading, [*opener.files, *models], opener.polygons_digest.hexdigest())
-        checkpoint = find_checkpoint(workspace.folder, key, restart=restart)
-        saved = TrainingLoop.read_checkpoint(checkpoint)
-        network = model_setup.starting_network(card, plan, first, resuming=saved is not None)
-        learner = Learner(network, card, plan, chosen, dtype)
+        fitter = None
+        if plan.minutes != 0:
+            from bldgx.training.fitting import Fitter
+            from bldgx.training.loop import find_checkpoint, run_key
 
-        size = saved["history"]["pixel_size"] if saved else None
-        if plan.tunes_pixel_size and not saved:
-            size = _choose_size(plan, card, opener_for, learner.see)
-        if size is not None:
-            card = fixed_at(card, size)
-            training, held_out = opener_for(card).open_all(plan, reader)
-            feedback.warn(
-                f"The model does better on these labels at {size:g} m a pixel, so it will work at "
-                "that size; to overrule this, give --gsd."
-            )
+            files, digest = [*opener.files, *models], opener.polygons_digest.hexdigest()
+            key = run_key(plan, reading, files, digest)
+            checkpoint = find_checkpoint(workspace.folder, key, restart=restart)
+            fitter = Fitter(task, running, workspace, checkpoint)
+        outcome = from_scratch(task, fitter) if fitter and not first else fine_tune(task, fitter)
 
-        validation = _validation(plan, held_out)
-        loader = Loader(training, reader, _workers(plan, chosen, cores), workspace.stage)
-        loop = TrainingLoop(learner, loader, validation, plan, card.thresholds, checkpoint)
-        loop.history.pixel_size = size
-        if saved is not None:
-            loop.resume(saved)
-        try:
-            history = loop.run(_budget(plan, started, training, validation), feedback)
-        finally:
-            workspace.keep = checkpoint.exists()
-
-        usual = card.thresholds
-        if plan.tunes_thresholds:
-            learner.network.load_state_dict(history.best_weights)
-            held = validation.tiles(learner.see)
-            # The user's own validation data must not shape the model.
-            seen = [] if plan.val else [tile for tiles in held.values() for tile in tiles]
-            tuned = choose_thresholds(usual, [*seen, *_see_sites(training, reader, learner.see)])
-            history.best = {name: score(tiles, tuned) for name, tiles in held.items()}
-            card = replace(card, thresholds=tuned)
-        crops = Crops(training, plan, reader)
-        model_file = model_setup.finished_file(card, plan, history, crops, first, cores)
-        _publish(workspace, target, model_file, history.rows)
-    return _result(target, plan, card, usual, history, started, feedback, resumed=bool(saved))
+        scored = replace(outcome.model, card=with_scores(outcome.model.card, outcome.after))
+        workspace.staged.write_bytes(file_of(scored))
+        fitter = fitter if fitter and fitter.history.rows else None
+        if fitter:
+            fitter.publish_curves(_curve_files(target))
+        workspace.publish()
+    return _result(target, task, outcome, fitter)
 
 
 def _labelling(
@@ -207,10 +172,8 @@ def _labelling(
     return keys, in_memory
 
 
-def _read_labels(source: VectorSource | Polygons, where: str | None) -> Polygons:
-    if isinstance(source, Polygons):
-        return source
-    return read_buildings(source, Selection(where=where)).separated().polygons()
+def _read_labels(source: VectorSource, where: str | None) -> Polygons:
+    return cast(Polygons, read_labels(source, Selection(where=where)))
 
 
 def _named(
@@ -237,7 +200,7 @@ def _check_files(plan: Recipe, card: Card, target: Path, *, overwrite: bool) -> 
                 "learn from one that matches."
             )
     models = [find_model(plan.start), *sources] if plan.start else sources
-    for path in (target, *_curve_files(target)):
+    for path in (target, *(_curve_files(target) if plan.minutes != 0 else ())):
         check_destination(path, models, overwrite=overwrite)
     return models
 
@@ -246,93 +209,23 @@ def _curve_files(target: Path) -> list[Path]:
     return [target.with_suffix(f".curves.{kind}") for kind in ("csv", "png")]
 
 
-@contextmanager
-def _seeded_torch(seed: int, threads: int) -> Iterator[None]:
-    """The caller gets back its own threads and random numbers afterwards."""
-    with ExitStack() as stack, torch.random.fork_rng([]):
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(threads)
-        torch.manual_seed(seed)
-        yield
-
-
-def _choose_size(
-    plan: Recipe, card: Card, opener_for: Callable[[Card], SiteOpener], see: See
-) -> float | None:
-    seconds = min(_SIZE_SHARE * 60 * (plan.minutes or math.inf), _MOST_SIZE_SECONDS)
-    return choose_pixel_size(
-        card, lambda trial: opener_for(trial).sample(plan.data, _SAMPLE_IMAGES), see, seconds
-    )
-
-
-def _validation(plan: Recipe, held_out: list[Site]) -> Validation:
-    affordable = max(_TILES_A_MINUTE * (plan.minutes or math.inf), 4)
-    return Validation(held_out, min(plan.validation_tiles, affordable))
-
-
-def _workers(plan: Recipe, device: torch.device, cores: int) -> int:
-    usual = 0 if device.type == "cpu" else min(cores - 1, _MOST_WORKERS)
-    return usual if plan.workers is None else plan.workers
-
-
-def _budget(plan: Recipe, started: float, training: list[Site], validation: Validation) -> Budget:
-    pixels = plan.epochs and plan.epochs * sum(site.pixels for site in training)
-    tuning = validation.pixels + _THRESHOLD_TILES * CHUNK**2 if plan.tunes_thresholds else 0
-    closing = model_setup.CLOSING_PIXELS + tuning
-    return Budget(started, plan.minutes and plan.minutes * 60, pixels, closing)
-
-
-def _see_sites(sites: list[Site], reader: ChunkReader, see: See) -> Iterator[Tile]:
-    """Run the network on a few places of each site."""
-    for site in sites:
-        for place in spread_places(site, _THRESHOLD_TILES / len(sites)):
-            yield Tile.seen(place, reader, see)
-
-
-def _publish(
-    workspace: Workspace, target: Path, model_file: bytes, rows: list[dict[str, float]]
-) -> None:
-    workspace.staged.write_bytes(model_file)
-    writers = model_setup.write_curves_csv, model_setup.write_curves_png
-    for write, path in zip(writers, _curve_files(target), strict=True):
-        write(draft := workspace.stage / f"curves{path.suffix}", rows)
-        workspace.publish(draft, path)
-    workspace.publish()
-
-
-def _result(
-    target: Path,
-    plan: Recipe,
-    card: Card,
-    usual: Thresholds,
-    history: History,
-    started: float,
-    feedback: Feedback,
-    *,
-    resumed: bool,
-) -> Training:
+def _result(target: Path, task: Task, outcome: Outcome, fitter: "Fitter | None") -> Training:
+    card, usual, gain = outcome.model.card, task.card, outcome.gain
     thresholds = asdict(card.thresholds).items()
-    changed = {name: value for name, value in thresholds if value != getattr(usual, name)}
-    if history.best_step == 0:
-        feedback.warn(
-            "Training did not improve on the starting model, whose weights were kept."
-            + " The scores differ only because the thresholds were chosen again." * bool(changed)
-        )
-    steps = int(history.rows[-1]["step"])
-    before = history.before if plan.start else None
-    feedback.warn(*result_warnings(before, history.best, steps if plan.minutes else None))
     return Training(
         output=target,
-        curves=_curve_files(target),
+        curves=_curve_files(target) if fitter else [],
         architecture=card.architecture,
-        steps=steps,
-        minutes=round((time.monotonic() - started) / 60, 2),
-        before=before,
-        after=history.best,
-        pixel_size_m=history.pixel_size,
-        thresholds=changed,
-        improved=history.best_step > 0,
-        resumed=resumed,
-        warnings=feedback.warnings,
-        inputs=feedback.inputs,
+        steps=fitter.steps if fitter else 0,
+        minutes=round((time.monotonic() - task.started) / 60, 2),
+        before=outcome.before,
+        after=outcome.after,
+        gain=gain.size if gain else None,
+        noise=gain.noise if gain else None,
+        pixel_size_m=None if card.pixel_range == usual.pixel_range else card.pixel_size,
+        thresholds={k: v for k, v in thresholds if v != getattr(usual.thresholds, k)},
+        improved=gain is None or gain.is_clear,
+        resumed=bool(fitter and fitter.resumed),
+        warnings=task.feedback.warnings,
+        inputs=task.feedback.inputs,
     )

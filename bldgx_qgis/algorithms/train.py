@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from qgis.core import (
+    QgsProcessing,
     QgsProcessingOutputNumber,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterFileDestination,
@@ -17,6 +18,7 @@ from qgis.core import (
 from .base import DECIMAL, POLYGONS, Command
 
 _SUFFIX = ".safetensors"
+_DRAWN = [*POLYGONS, QgsProcessing.SourceType.TypeVectorPoint]
 # Each output's name, with its key among the validation scores and its title.
 _SCORES = {
     "IOU": ("iou", "IoU"),
@@ -30,19 +32,21 @@ class Train(Command):
     is_resumable = True
     help = (
         "Teaches a model your own place. Draw every building in a small area, a hundred or more, "
-        "and give that area. A fifth of it is held out to score the model before and after. "
+        "and give that area. Up to half of it is held out, and the new model is kept only if it "
+        "does clearly better there. With 0 minutes, only the pixel size and the thresholds are "
+        "chosen; that needs no PyTorch, and a dot on each building is enough. "
         "Name a file for the new model, since QGIS deletes a temporary one when it closes."
     )
 
     def add_parameters(self) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Imagery"))
-        self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", POLYGONS))
+        self.addParameter(QgsProcessingParameterVectorLayer("LABELS", "Drawn buildings", _DRAWN))
         self.add_area(
             "Extent in which every building is drawn", "Or an area in which all are drawn"
         )
         self.add_model("Model to start from", any_maker=False)
         self.addParameter(
-            QgsProcessingParameterNumber("MINUTES", "Minutes", DECIMAL, 5, minValue=0.01)
+            QgsProcessingParameterNumber("MINUTES", "Minutes", DECIMAL, 5, minValue=0)
         )
         self.add_heights()
         self.add_advanced(
@@ -87,7 +91,7 @@ class Train(Command):
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         sites = {when: next(iter(result[when].values())) for when in ("before", "after")}
         scores = {
-            f"{name}_{when.upper()}": site[key]
+            f"{name}_{when.upper()}": site.get(key)
             for name, (key, _) in _SCORES.items()
             for when, site in sites.items()
         }
@@ -97,21 +101,23 @@ class Train(Command):
 def _in_words(result: dict[str, Any]) -> Iterator[str]:
     before, after = (next(iter(result[when].values())) for when in ("before", "after"))
     resumed = ", including those of the cancelled run" * result["resumed"]
-    yield f"Steps of training: {result['steps']:,}{resumed}. Their curves: {result['curves'][-1]}"
+    if result["curves"]:
+        yield f"Steps of training: {result['steps']:,}{resumed}. Curves: {result['curves'][-1]}"
     if thresholds := result.get("thresholds"):
         changed = ", ".join(f"{name} {value:g}" for name, value in thresholds.items())
         yield f"Thresholds changed to suit the labels: {changed}."
     yield f"The part that was held out has {after['labelled']:,.0f} of your buildings. There:"
-    yield (
-        f"- IoU, or how well the areas overlap, went from {before['iou']:.1%} to "
-        f"{after['iou']:.1%}."
-    )
+    if "iou" in after:
+        yield (
+            f"- IoU, or how well the areas overlap, went from {before['iou']:.1%} to "
+            f"{after['iou']:.1%}."
+        )
     yield (
         f"- Instance F1, or how well single buildings match, went from "
         f"{before['instance_f1']:.1%} to {after['instance_f1']:.1%}."
     )
     yield f"- The buildings found went from {before['found']:,.0f} to {after['found']:,.0f}."
-    yield (
-        "That part also helped to choose the model, so the gain elsewhere is usually smaller. "
-        'Check it on other ground with "Score buildings".'
-    )
+    if result["improved"]:
+        yield "Expect such a gain only on ground like that which you have drawn."
+    else:
+        yield "Nothing did clearly better than the starting model, so that was kept."

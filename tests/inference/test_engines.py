@@ -96,6 +96,7 @@ for model in bldgx.models().models:
     print(found.precision, found.buildings > 0)
 bldgx.evaluate(found.output, found.output)
 bldgx.export("fast", "fast.onnx")
+bldgx.train(sys.argv[1], "tuned.safetensors", labels=found.output, start="fast", minutes=0)
 bldgx.train("data", "m.safetensors")
 """
 
@@ -107,6 +108,7 @@ def test_every_model_predicts_without_torch_from_an_empty_cache(suburb_pixels, h
         [sys.executable, "-c", LIGHT, scene], env=empty, capture_output=True, text=True
     )
     assert done.stdout.splitlines() == ["int8 True"] * len(SHIPPED), done.stderr
+    assert Path("tuned.safetensors").exists(), done.stderr
     assert "pip install torch" in done.stderr.splitlines()[-1]
 
 

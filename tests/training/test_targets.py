@@ -84,13 +84,15 @@ def test_marked_look_alikes_overrule_the_labels_and_count_more(batches):
     assert truth[weight == 4].mean() < 0.001
 
 
-def test_a_recipe_may_say_that_its_start_has_no_distance_head(batches):
+def test_a_recipe_may_say_that_its_start_has_no_distance_head(batches, trained_weights_win):
     model = trained(recipe="[options]\ndistance = false", start="fast", epochs=0.1).output
     before, after = (load_model(name).weights()["head.0.weight"] for name in ("fast", model))
     assert after.shape == before.shape
 
 
-def test_a_model_gains_a_distance_head_and_its_raster_still_gives_its_buildings(batches, suburb):
+def test_a_model_gains_a_distance_head_and_its_raster_still_gives_its_buildings(
+    batches, suburb, trained_weights_win
+):
     recipe = "learning_rate = 0\n[options]\ndistance = true"
     model = trained(recipe=recipe, start="fast", epochs=0.1).output
     before, after = (load_model(name).weights()["head.0.weight"] for name in ("fast", model))

@@ -1,11 +1,8 @@
 import copy
 import csv
-import itertools
 import re
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import cv2
 import geopandas
@@ -16,12 +13,12 @@ import shapely
 import torch
 
 import bldgx
-from bldgx.cli import summaries
 from bldgx.core.box import Box
 from bldgx.networks.build import Normalised, build_network, load_network
 from bldgx.networks.card import Card, Thresholds
-from bldgx.networks.model_file import load_model, pack
+from bldgx.networks.model_file import load_model
 from bldgx.reading.session import reading_session
+from bldgx.reading.vectors.shapes import Shapes
 from bldgx.training.data.augment import vary_land
 from bldgx.training.data.crops import Batch, Crops
 from bldgx.training.data.example import KNOWN, ChunkReader, Sample
@@ -45,6 +42,7 @@ SIDE = 192
 HOUSES = [shapely.box(x, y, x + 26, y + 20) for x in range(10, 170, 46) for y in range(12, 170, 44)]
 COVER = blurred(HOUSES, (SIDE, SIDE), 0.5)
 PICTURE, MASK = red_roofs_picture(COVER), (COVER > 0.5).astype("uint8") * 255
+SCORES = {"data": {"iou": 0.0, "instance_f1": 0.0, "labelled": 9}}
 TINY = "crop = 64\nbatch_size = 4\nvalidations = 2\npretrained = false\n"
 
 
@@ -128,7 +126,7 @@ def test_an_interrupted_run_ends_as_an_unbroken_one_with_the_same_seed(data, mon
 
 
 def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
-    suburb, suburb_result, monkeypatch
+    suburb, suburb_result, monkeypatch, few_buildings_suffice
 ):
     area = on_map(shapely.box(0, 0, 400, 400))
     inside = geopandas.read_file(suburb_result.output, layer="buildings").clip(area).geometry
@@ -152,9 +150,45 @@ def test_fine_tuning_learns_only_inside_the_area_and_never_gets_worse(
 
 
 def test_a_budget_that_is_too_short_gets_a_warning(data):
-    result = trained(epochs=None, minutes=0.02)
+    result = trained(recipe="learning_rate = 0", epochs=None, minutes=0.02)
     assert result.steps >= 1
-    assert f"Only {result.steps} steps fitted" in result.warnings[-1]
+    assert any(f"Only {result.steps} steps fitted" in warning for warning in result.warnings)
+    assert "of little use yet" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3])
+def test_a_young_network_settles_on_its_own_batch_statistics(steps):
+    card = Card(architecture="resnet-fpn")
+    network = build_network(card)
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.BatchNorm2d):
+            # Published statistics may be of other weights, as they are in HCRB-MSAN's groups.
+            layer.running_var.fill_(1e-4)
+    learner = Learner(network, card, Recipe(), torch.device("cpu"), torch.float32)
+    bands = np.random.default_rng(0).integers(0, 256, (2, 64, 64, 4), "uint8")
+    batch = Batch(bands, np.ones((2, 6, 64, 64), "float32"), np.empty((0, 4)))
+    losses = [learner.step(batch, 0.9, settling=step >= steps) for step in range(steps + 2)]
+    assert max(losses) < 1.5 * losses[0] < 10
+
+
+@pytest.mark.parametrize("start", [None, "fast"])
+def test_weights_that_overflow_are_never_written(data, monkeypatch, few_buildings_suffice, start):
+    def overflow(learner, *_, **__):
+        learner.steps += 1
+        for tensor in learner.state()["live"].values():
+            tensor.mul_(1e4 if tensor.ndim == 4 else 1)
+        return 100.0**learner.steps
+
+    monkeypatch.setattr(Learner, "step", overflow)
+    monkeypatch.setattr("bldgx.training.loop.Validation.score", lambda *_: SCORES)
+    if start is None:
+        with pytest.raises(bldgx.BldgxError, match="overflow, so no model was written"):
+            trained()
+        assert not Path("m.safetensors").exists()
+    else:
+        result = trained(start=start)
+        assert np.array_equal(weights(result.output), weights(start))
+        assert re.search("diverged.*overflow.*was kept", " ".join(result.warnings))
 
 
 def changed_parts(start, tuned):
@@ -175,25 +209,24 @@ def changed_parts(start, tuned):
     ],
 )
 def test_fine_tuning_trains_the_parts_that_the_budget_allows(
-    data, monkeypatch, recipe, budget, parts
+    data, trained_weights_win, recipe, budget, parts
 ):
-    falling = itertools.count(0, -1)
-    monkeypatch.setattr("bldgx.training.loop.merit", lambda _: next(falling))
     result = trained(recipe=recipe, start="fast", **budget)
     assert changed_parts("fast", result.output) == parts
     assert {"instance_f1", "found", "labelled"} <= next(iter(result.after.values())).keys()
 
 
-def test_the_held_out_cells_are_scattered_and_never_trained_on(suburb, suburb_result):
+@pytest.mark.parametrize(("start", "share"), [(None, 0.2), ("fast", 0.5)])
+def test_the_held_out_cells_are_scattered_and_never_trained_on(suburb, suburb_result, start, share):
     reader, opener = ChunkReader(64), SiteOpener(load_model("fast").card, bldgx.Reading(), {})
-    recipe = Recipe(data=(Dataset(str(suburb), labels=str(suburb_result.output)),))
+    recipe = Recipe(data=(Dataset(str(suburb), labels=str(suburb_result.output)),), start=start)
     with reading_session():
-        kept, held = (
-            reader.read(site.examples[0], Box(0, 0, 950, 950)).planes[..., KNOWN] > 0
-            for (site,) in opener.open_all(recipe, reader)
-        )
+        (training,), (held_out,) = (site.examples for (site,) in opener.open_all(recipe, reader))
+        whole = Box(0, 0, 950, 950)
+        kept, held = (reader.read(e, whole).planes[..., KNOWN] > 0 for e in (training, held_out))
     assert not (kept & held).any()
-    assert 0.15 < held.sum() / (kept | held).sum() < 0.25
+    assert not (kept & (Shapes(held_out.buildings_in(whole)).burn(whole) > 0)).any()
+    assert held.sum() / (kept | held).sum() == pytest.approx(share, rel=0.25)
     assert held.any(axis=0).mean() > 0.9 < held.any(axis=1).mean()
 
 
@@ -201,52 +234,6 @@ def test_worker_processes_make_the_same_crops(data):
     results = [trained(recipe=f"workers = {n}", output=f"{n}.safetensors") for n in (0, 2)]
     assert results[0].warnings == results[1].warnings
     assert np.array_equal(*(weights(result.output) for result in results))
-
-
-@pytest.fixture
-def town_labels():
-    houses = [
-        shapely.box(x, y, x + 30, y + 30) for x in range(8, 600, 52) for y in range(8, 600, 52)
-    ]
-    write_raster("town.tif", red_roofs_picture(blurred(houses, (640, 640), 0.5)))
-    return labels("town.geojson", houses)
-
-
-def red_roofs(bands, *, small_only):
-    red = (bands[..., 0] > 150).astype("uint8")
-    wide = cv2.morphologyEx(red, cv2.MORPH_OPEN, np.ones((26, 26)))
-    return np.stack([red - wide * small_only, 0 * red]).astype("float32")
-
-
-def test_one_place_does_not_decide_the_pixel_size_when_time_is_short(town_labels, monkeypatch):
-    calls = []
-
-    def see(_, bands):
-        # The first place is seen at three sizes and favours the coarsest. The others oppose it.
-        calls.append(len(bands))
-        is_blind = len(calls) > 3 and len(bands) == min(calls[:3])
-        return red_roofs(bands, small_only=len(calls) <= 3) * (not is_blind)
-
-    monkeypatch.setattr(Learner, "see", see)
-    # By this clock, the time runs out as soon as the first place has been seen.
-    clock = SimpleNamespace(monotonic=lambda: 100.0 * len(calls))
-    monkeypatch.setattr("bldgx.training.tuning.time", clock)
-    assert trained("town.tif", labels=town_labels, start="fast", epochs=0.05).pixel_size_m is None
-
-
-def test_fine_tuning_moves_to_the_pixel_size_that_suits_the_labels(town_labels, monkeypatch):
-    monkeypatch.setattr(Learner, "see", lambda _, bands: red_roofs(bands, small_only=True))
-    options = {"labels": town_labels, "start": "fast", "epochs": 0.05}
-    result = trained("town.tif", **options)
-    assert (
-        result.pixel_size_m
-        == bldgx.info("town.tif", model=result.output).model_pixel_size_m
-        == 0.435
-    )
-    assert any("0.435 m" in warning and "--gsd" in warning for warning in result.warnings)
-    assert (
-        trained("town.tif", "pixel_size = 0.3", "kept.safetensors", **options).pixel_size_m is None
-    )
 
 
 @pytest.mark.parametrize("teacher", ["fast", "ha-unet"])
@@ -263,7 +250,7 @@ def test_a_teacher_s_probabilities_are_mixed_into_the_targets(teacher):
     assert (taught[:, 3:] == 1).all()
 
 
-def test_one_model_can_be_both_the_teacher_and_the_model_to_mimic(data):
+def test_one_model_can_be_both_the_teacher_and_the_model_to_mimic(data, trained_weights_win):
     recipe = 'teacher = "accurate"\nmimic = "accurate"'
     training = load_model(trained(recipe=recipe, start="fast", epochs=0.2).output).card.training
     assert training["teacher"] == training["mimic"] == "accurate"
@@ -277,7 +264,7 @@ def test_a_network_borrows_the_encoder_of_a_trained_model(data):
     assert model.card.training["encoder_from"] == "fast"
 
 
-def test_fine_tuning_may_change_a_switch_that_leaves_the_tensors_alone(data):
+def test_fine_tuning_may_change_a_switch_that_leaves_the_tensors_alone(data, trained_weights_win):
     result = trained(recipe="[options]\nfrozen_layers = 7", start="accurate", epochs=0.1)
     options = load_model("accurate").card.options
     assert load_model(result.output).card.options == {**options, "frozen_layers": 7}
@@ -593,44 +580,13 @@ def test_loose_outlines_count_less():
     assert weight[30, 13] == weight[30, 17] < weight[30, 30] == weight[30, 2]
 
 
-def test_fine_tuning_chooses_thresholds_on_the_user_s_labels(suburb, suburb_result):
-    careless = load_model("fast")
-    card = replace(careless.card, thresholds=Thresholds(0.9, 0.9, 0.02, 5, 6))
-    Path("careless.safetensors").write_bytes(pack(card, careless.weights()))
-    results = {}
-    for name, recipe in (("chosen", ""), ("kept", "tune_thresholds = false")):
-        results[name] = trained(
-            suburb,
-            recipe,
-            f"{name}.safetensors",
-            start="careless.safetensors",
-            labels=suburb_result.output,
-            epochs=0.02,
-        )
-    assert load_model("kept.safetensors").card.thresholds == card.thresholds
-    assert load_model("chosen.safetensors").card.thresholds.low <= 0.6
-    low = load_model("chosen.safetensors").card.thresholds.low
-    assert results["kept"].thresholds == {}
-    assert results["chosen"].thresholds["low"] == low
-    assert f"labels: low {low:g}" in summaries.training(results["chosen"])
-
-
 @pytest.mark.parametrize("every", [1, 9])
 def test_labels_that_leave_most_buildings_out_get_a_warning(suburb, suburb_result, every):
     drawn = geopandas.read_file(suburb_result.output, layer="buildings").geometry[::every]
     options = {"start": "fast", "labels": drawn, "epochs": 0.02}
     said = " ".join(trained(suburb, "tune_thresholds = false", **options).warnings)
     assert ("may be incomplete" in said) == (every > 1)
-    assert ("The scores say little" in said) == (every > 1)
-
-
-def test_thresholds_that_lower_the_validation_scores_get_a_warning(
-    suburb, suburb_result, monkeypatch
-):
-    strict = Thresholds(0.99, 0.99, 0.01, 5, 6)
-    monkeypatch.setattr("bldgx.workflows.train.choose_thresholds", lambda *_: strict)
-    result = trained(suburb, start="fast", labels=suburb_result.output, epochs=0.02)
-    assert "lower the validation scores" in result.warnings[-1]
+    assert ("nothing was trained" in said) == (every > 1)
 
 
 def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):
@@ -646,7 +602,9 @@ def test_a_recipe_takes_the_data_s_root_from_a_variable(here, monkeypatch):
     [({}, "settling = 0"), ({"start": "fast"}, "decoder_share = 1")],
     ids=["whole", "decoder"],
 )
-def test_half_precision_that_gives_nan_is_left_for_fp32(data, monkeypatch, options, recipe):
+def test_half_precision_that_gives_nan_is_left_for_fp32(
+    data, monkeypatch, few_buildings_suffice, options, recipe
+):
     convolve = torch.nn.Conv2d.forward
 
     def faulty(layer, features):

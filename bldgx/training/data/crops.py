@@ -149,8 +149,8 @@ class Crops:
                 points = self._reader.buildings(example.source, cell)
             else:
                 break
-            if (fold := example.fold) is not None:
-                points = points[fold.of(*(points // fold.side).T) != fold.number]
+            if example.part is not None:
+                points = points[example.part.burn(cell)[*(points - cell[:2]).T] > 0]
             if random.random() ** 2 < len(points) / (
                 4 if negative is scenery.find_pools else _BUILT_UP
             ):

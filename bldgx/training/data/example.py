@@ -1,28 +1,33 @@
-"""One image and its labels of either kind, read in parts through a shared cache of chunks."""
+"""One image and its labels of any kind, read in parts through a shared cache of chunks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+import shapely
+from affine import Affine
+from rasterio import features
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL
+from bldgx.core.locations import Location
 from bldgx.errors import InputError
 from bldgx.reading.rasters.grid_reader import GridReader
 from bldgx.reading.rasters.masks import Mask, place_like
 from bldgx.reading.rasters.mosaic import Mosaic, Pixels
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.scene import Scene
-from bldgx.reading.vectors.polygons import Polygons
-from bldgx.reading.vectors.shapes import Shapes
+from bldgx.reading.vectors.polygons import Polygons, place_near, repair
+from bldgx.reading.vectors.shapes import Shapes, box_polygon, extent_of
+from bldgx.settings import Reading
 
 CHUNK = 512
-FOLDS = 5
 COVER, KNOWN, NEGATIVE = PLANES = range(3)
 _CHUNK_MB = 2.25
+_PATCH_REACH = 64  # pixels around a box in which the patches of a mask are traced
 
 
 class Truth(NamedTuple):
@@ -35,9 +40,15 @@ class Truth(NamedTuple):
 
 class PolygonLabels:
     def __init__(self, polygons: Polygons, scene: Scene) -> None:
-        if polygons.crs is not None and not scene.grid.is_placed and len(polygons.geometries):
-            raise _miss(polygons.name, scene)
+        self._polygons = _checked(polygons, scene)
         self.shapes = Shapes.on_grid(polygons, scene.grid)
+
+    def on(self, scene: Scene) -> "PolygonLabels":
+        return PolygonLabels(self._polygons, scene)
+
+    def buildings(self, box: Box) -> Array:
+        """Return the whole buildings that meet the box, in pixels."""
+        return _meeting(self.shapes, box)
 
     def read(self, box: Box) -> Truth:
         fine = self.shapes.burn(box, finer=3)
@@ -45,6 +56,23 @@ class PolygonLabels:
             (fine > 0) * np.uint8(255), box.shape[::-1], interpolation=cv2.INTER_AREA
         )
         return Truth(cover, _short(fine[1::3, 1::3]), np.ones(box.shape, bool))
+
+
+class DotLabels:
+    """Dots say where the buildings are, and nothing of their pixels."""
+
+    def __init__(self, dots: Polygons, scene: Scene) -> None:
+        placed = place_near(_checked(dots, scene), extent_of(scene.grid))
+        points = scene.grid.to_pixels(placed.geometries, placed.crs)
+        self.shapes = Shapes(points[shapely.intersects(points, box_polygon(scene.grid.box))])
+        self.shapes.warnings = placed.warnings
+
+    def buildings(self, box: Box) -> Array:
+        return _meeting(self.shapes, box)
+
+    def read(self, box: Box) -> Truth:
+        cover = np.zeros(box.shape, np.uint8)
+        return Truth(cover, cover.astype(np.uint16), np.ones(box.shape, bool))
 
 
 class MaskLabels:
@@ -55,6 +83,16 @@ class MaskLabels:
         self._numbers = GridReader([Mosaic([raster])], scene.grid, self._mask, nearest=True)
         if not self._cover.boxes:
             raise _miss(raster.name, scene)
+
+    def on(self, scene: Scene) -> "MaskLabels":
+        return MaskLabels(self._mask, scene)
+
+    def buildings(self, box: Box) -> Array:
+        around = box.grown(_PATCH_REACH)
+        numbers, corner = self.read(around).numbers, Affine.translation(around.left, around.top)
+        traced = features.shapes(numbers, numbers > 0, transform=corner)
+        patches = np.array([shapely.geometry.shape(outline) for outline, _ in traced], object)
+        return _meeting(Shapes(repair(patches)), box)
 
     def read(self, box: Box) -> Truth:
         cover, numbers = self._cover.read(box), self._numbers.read(box)
@@ -67,7 +105,17 @@ class MaskLabels:
         return Pixels((numbers > 0) * np.uint8(255), valid)
 
 
-Labels = PolygonLabels | MaskLabels
+Labels = PolygonLabels | DotLabels | MaskLabels
+
+
+def _checked(drawn: Polygons, scene: Scene) -> Polygons:
+    if drawn.crs is not None and not scene.grid.is_placed and len(drawn.geometries):
+        raise _miss(drawn.name, scene)
+    return drawn
+
+
+def _meeting(shapes: Shapes, box: Box) -> Array:
+    return shapes.geometries[shapely.intersects(box_polygon(box), shapes.geometries)]
 
 
 def _short(numbers: Array) -> Array:
@@ -91,42 +139,32 @@ class Source:
     """``area`` is where the labels are complete; None means everywhere.
 
     ``tolerance`` is how far the outlines may be off, in metres. ``negatives`` are polygons around
-    things that resemble a building and are none; they overrule the labels.
+    things that resemble a building and are none; they overrule the labels. The ``scene`` was
+    opened from ``image`` with ``reading``.
     """
 
+    image: Location
+    reading: Reading
     scene: Scene
     labels: Labels
     area: Shapes | None = None
     tolerance: float = 0.0
     negatives: Shapes | None = None
 
-
-class Fold(NamedTuple):
-    """One of five sets of scattered square cells, or, if not ``inside``, all the other cells."""
-
-    side: int
-    number: int
-    inside: bool
-
-    @staticmethod
-    def of(row: Any, column: Any) -> Any:
-        """Return a cell's fold. The cells of a fold lie a knight's move apart."""
-        return (2 * row + column) % FOLDS
-
-    def parts(self, box: Box) -> list[Box]:
-        return [
-            Box.cell(*cell, self.side) & box
-            for cell in box.cells(self.side)
-            if (self.of(*cell) == self.number) == self.inside
-        ]
+    def on_map(self, geometries: Array) -> Polygons:
+        """Convert polygons from the scene's pixels."""
+        return Polygons(
+            "The labelled area", self.scene.grid.to_map(geometries), self.scene.grid.crs
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """The part of a source that one split may use, as boxes that share no pixel."""
+    """A source, or the ``part`` of its area that one split may use."""
 
     source: Source
-    fold: Fold | None = None
+    part: Shapes | None = None
+    is_scattered: bool = False
 
     @property
     def region(self) -> Box:
@@ -134,17 +172,41 @@ class Example:
 
     @cached_property
     def boxes(self) -> list[Box]:
-        boxes, area = [self.region], self.source.area
-        if area is not None:
-            cells = {cell for box in area.boxes for cell in (box & self.region).cells(CHUNK // 4)}
-            boxes = [Box.cell(*cell, CHUNK // 4) & self.region for cell in sorted(cells)]
-        if self.fold is not None:
-            boxes = [part for box in boxes for part in self.fold.parts(box)]
-        return [box for box in boxes if area is None or area.meets(box)]
+        """Boxes that cover the example, and share no pixel."""
+        if (area := self.part or self.source.area) is None:
+            return [self.region]
+        cells = {cell for box in area.boxes for cell in (box & self.region).cells(CHUNK // 4)}
+        boxes = (Box.cell(*cell, CHUNK // 4) & self.region for cell in sorted(cells))
+        return [box for box in boxes if area.meets(box)]
 
     @property
     def pixels(self) -> int:
+        if self.part is not None:
+            return round(shapely.area(self.part.geometries).sum())
         return sum(box.area for box in self.boxes)
+
+    def buildings_in(self, box: Box) -> Array:
+        """Return the labelled buildings whose middles lie both in the example and in the box."""
+        buildings = self.source.labels.buildings(box)
+        x, y = shapely.get_coordinates(shapely.point_on_surface(buildings)).T
+        inside = (box.left <= x) & (x < box.right) & (box.top <= y) & (y < box.bottom)
+        if (area := self.part or self.source.area) is not None:
+            inside &= shapely.intersects_xy(shapely.union_all(_meeting(area, box)), x, y)
+        return np.asarray(buildings[inside])
+
+    def at(self, pixel_size: float) -> "Example":
+        """Return the same ground, with pixels of another size."""
+        old = self.source
+        assert not isinstance(old.labels, DotLabels)
+        area = old.on_map(old.area.geometries) if old.area else None
+        scene = Scene([old.image], old.reading, pixel_size, old.scene.band_names, None, area)
+        known, negatives, part = (
+            shapes and Shapes.on_grid(old.on_map(shapes.geometries), scene.grid)
+            for shapes in (old.area, old.negatives, self.part)
+        )
+        labels = old.labels.on(scene)
+        source = replace(old, scene=scene, labels=labels, area=known, negatives=negatives)
+        return replace(self, source=source, part=part)
 
 
 @dataclass(frozen=True)
@@ -156,6 +218,9 @@ class Site:
     @property
     def pixels(self) -> int:
         return sum(example.pixels for example in self.examples)
+
+    def at(self, pixel_size: float) -> "Site":
+        return replace(self, examples=tuple(example.at(pixel_size) for example in self.examples))
 
 
 def chunks_of(example: Example) -> list[Box]:
@@ -176,9 +241,8 @@ class ChunkReader:
             part = cell & box
             for whole, chunk in zip(sample, self.chunk(example.source, cell), strict=True):
                 whole[part.within(box)] = chunk[part.within(cell)]
-        if (fold := example.fold) is not None:
-            for part in fold._replace(inside=not fold.inside).parts(box):
-                sample.planes[*part.within(box), KNOWN] = 0
+        if example.part is not None:
+            sample.planes[..., KNOWN] *= example.part.burn(box) > 0
         return sample
 
     def _find_buildings(self, source: Source, cell: Box) -> Array:

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +13,7 @@ import shapely
 
 from bldgx.core.account import InputAccount
 from bldgx.core.box import Box
-from bldgx.core.locations import numbered, shown, web_map_kind
+from bldgx.core.locations import VectorSource, numbered, shown, web_map_kind
 from bldgx.core.privacy import file_name
 from bldgx.errors import InputError
 from bldgx.networks.card import Card
@@ -28,11 +29,11 @@ from bldgx.reading.vectors.polygons import Polygons, hull_of
 from bldgx.reading.vectors.reader import read_polygons
 from bldgx.reading.vectors.shapes import Shapes, read_area
 from bldgx.settings import Reading
+from bldgx.training.data.dots import are_dots, read_dots
 from bldgx.training.data.example import (
-    FOLDS,
     ChunkReader,
+    DotLabels,
     Example,
-    Fold,
     Labels,
     MaskLabels,
     PolygonLabels,
@@ -40,15 +41,13 @@ from bldgx.training.data.example import (
     Source,
     chunks_of,
 )
+from bldgx.training.data.holdout import hold_out
 from bldgx.training.recipe import Dataset, Recipe
 
 _SPLIT = re.compile(r"(?i)(train(ing)?|val(id(ation)?)?|test)\d*")
+_NO_BUILDING = "The training area holds no labelled building; check the labels and --aoi."
 _LABEL_MARGIN = 5.0  # metres
 _LEAST_GROUND = 0.02  # A smaller share of an area is only the rims of its buildings.
-_ENOUGH_IMAGES = 10
-_CELL_SIDES = (256, 128, 64)  # pixels
-_FEWEST_CELLS = 15
-_MOST_CHUNKS = 400
 
 
 class SiteOpener:
@@ -63,7 +62,7 @@ class SiteOpener:
         self._in_memory = in_memory
         self._card = card
         self._reading = reading
-        self._read_truth = lru_cache(4)(read_truth)
+        self._read_truth = lru_cache(4)(read_labels)
         self._selections: dict[Selection, Selection] = {}
         self.accounts: list[InputAccount] = []
         self.warnings: list[str] = []
@@ -77,23 +76,15 @@ class SiteOpener:
         for dataset in recipe.data:
             site, held = self.open(dataset, split=True)
             if not recipe.val:
-                site, held = (site, held) if held else _hold_out(site, reader)
+                site, held = (site, held) if held else hold_out(site, is_contest=bool(recipe.start))
                 validation.append(held)
             training.append(site)
         for selection in self._selections:
             selection.refuse_unused()
-        chunks = [
-            (e.source, cell) for site in training for e in site.examples for cell in chunks_of(e)
-        ]
-        if not any(len(reader.buildings(*chunk)) for chunk in chunks):
-            raise InputError(
-                "The training area holds no labelled building; check the labels and --aoi."
-            )
-        if not any(_has_ground(*chunk) for chunk in chunks):
-            raise InputError(
-                "The training area holds only buildings, so the model could not learn what is "
-                "not one; give --aoi as an area around the buildings, with the ground between them."
-            )
+        if recipe.minutes != 0:
+            _check_learnable(training, validation, reader)
+        elif not any(len(e.buildings_in(cell)) for e, cell in _chunks(training)):
+            raise InputError(_NO_BUILDING)
         # The scores are kept by name.
         names = numbered([site.name for site in validation])
         return training, [replace(s, name=n) for s, n in zip(validation, names, strict=True)]
@@ -158,7 +149,7 @@ class SiteOpener:
             labels, remarks = self._labels(pair, dataset, scene)
             known = Shapes.on_grid(area, scene.grid) if area else None
             is_drawn_in_part = dataset.labels and not annotation_format(pair.labels)
-            if known is None and is_drawn_in_part and isinstance(labels, PolygonLabels):
+            if known is None and is_drawn_in_part and not isinstance(labels, MaskLabels):
                 hull = shapely.GeometryCollection(list(labels.shapes.geometries)).convex_hull
                 grown = hull.buffer(_LABEL_MARGIN / scene.pixel_size)
                 known = Shapes(np.array([] if grown.is_empty else [grown], object))
@@ -172,11 +163,11 @@ class SiteOpener:
             negatives = None
             if pair.negatives is not None:
                 negatives = Shapes.on_grid(read_polygons(pair.negatives), scene.grid)
-            drawn = labels.shapes if isinstance(labels, PolygonLabels) else None
+            drawn = None if isinstance(labels, MaskLabels) else labels.shapes
             for shapes in (drawn, known, negatives):
                 parts = [] if shapes is None else shapely.to_wkb(shapes.geometries)
                 self.polygons_digest.update(b"".join([*parts, b"|"]))
-            source = Source(scene, labels, known, dataset.tolerance, negatives)
+            source = Source(pair.image, reading, scene, labels, known, dataset.tolerance, negatives)
             examples.append(Example(source))
         self.warnings += list(said.values())[:5]
         examples = [example for example in examples if example.boxes]
@@ -191,10 +182,11 @@ class SiteOpener:
         """Where to read a web map when no area is given."""
         if not web_map_kind(pair.image):
             return None
-        return hull_of(
-            self._in_memory.get(str(pair.labels))
-            or read_polygons(pair.labels, self._selection(dataset))
-        )
+        drawn = self._in_memory.get(str(pair.labels))
+        labels = drawn or self._read_truth(pair.labels, self._selection(dataset))
+        if isinstance(labels, Mask):
+            raise InputError("A mask does not say which part of a web map to read; give --aoi.")
+        return hull_of(labels)
 
     def _selection(self, dataset: Dataset) -> Selection:
         """Datasets with the same options share one selection, which must apply to some of them."""
@@ -211,19 +203,53 @@ class SiteOpener:
             )
         else:
             polygons = self._read_truth(pair.labels, selection)
-        self.accounts.append(polygons.account("labels"))
+        account = polygons.account("labels")
+        has_dots = not isinstance(polygons, Mask) and are_dots(polygons.geometries)
+        self.accounts.append(replace(account, kind="dots") if has_dots else account)
         if isinstance(polygons, Mask):
             self.files.append(pair.labels)
             return MaskLabels(polygons, scene), list(polygons.warnings)
         is_only_labels = dataset.labels and not dataset.aoi and not annotation_format(pair.labels)
         if is_only_labels and not len(polygons.geometries):
             raise InputError(f"{polygons.name} holds no polygon; draw the buildings to learn from.")
-        labels = PolygonLabels(polygons, scene)
+        labels = (DotLabels if has_dots else PolygonLabels)(polygons, scene)
         if len(polygons.geometries) and not len(labels.shapes.geometries) and not dataset.labels:
             raise InputError(
                 f"{pair.labels} misses {shown(pair.image)}; check that both have the right CRS."
             )
         return labels, list(labels.shapes.warnings)
+
+
+def read_labels(source: VectorSource, selection: Selection) -> Side:
+    """Read polygons, a mask, or a layer of dots."""
+    try:
+        return read_truth(source, selection)
+    except InputError:
+        with suppress(InputError):
+            if dots := read_dots(source, selection):
+                return dots
+        raise
+
+
+def _chunks(sites: Sequence[Site]) -> list[tuple[Example, Box]]:
+    return [(e, cell) for site in sites for e in site.examples for cell in chunks_of(e)]
+
+
+def _check_learnable(training: list[Site], validation: list[Site], reader: ChunkReader) -> None:
+    sites = [*training, *validation]
+    if any(isinstance(e.source.labels, DotLabels) for site in sites for e in site.examples):
+        raise InputError(
+            "The labels are dots, from which a network cannot learn outlines; give polygons, or "
+            "choose only the pixel size and the thresholds with --from and --minutes 0."
+        )
+    chunks = [(example.source, cell) for example, cell in _chunks(training)]
+    if not any(len(reader.buildings(*chunk)) for chunk in chunks):
+        raise InputError(_NO_BUILDING)
+    if not any(_has_ground(*chunk) for chunk in chunks):
+        raise InputError(
+            "The training area holds only buildings, so the model could not learn what is "
+            "not one; give --aoi as an area around the buildings, with the ground between them."
+        )
 
 
 def _has_ground(source: Source, cell: Box) -> bool:
@@ -233,35 +259,3 @@ def _has_ground(source: Source, cell: Box) -> bool:
     cover, _, known = source.labels.read(cell)
     known = known & (source.area.burn(cell) > 0)
     return bool((known & (cover == 0)).sum() > _LEAST_GROUND * known.sum())
-
-
-def _hold_out(site: Site, reader: ChunkReader) -> tuple[Site, Site]:
-    """Set a fifth of a site aside. Return the training and the validation part.
-
-    Where there are many images, every fifth is held out. Otherwise, scattered cells of each are.
-    """
-    if len(site.examples) >= _ENOUGH_IMAGES:
-        held = site.examples[FOLDS // 2 :: FOLDS]
-        kept = tuple(example for example in site.examples if example not in held)
-    else:
-        pairs = [_scatter(example, reader, site.pixels) for example in site.examples]
-        kept, held = (
-            tuple(part for part in side if part.boxes) for side in zip(*pairs, strict=True)
-        )
-    if not (kept and held):
-        raise InputError(f"{site.name} is too small to hold a part out; label more, or give --val.")
-    return replace(site, examples=kept), Site(f"{site.name} (held out)", held)
-
-
-def _scatter(example: Example, reader: ChunkReader, site_pixels: int) -> tuple[Example, Example]:
-    """Hold out the fold of cells whose share of the buildings is nearest to a fifth."""
-    side = next((s for s in _CELL_SIDES if site_pixels >= _FEWEST_CELLS * s**2), _CELL_SIDES[-1])
-    chunks = chunks_of(example)
-    chunks = chunks[:: -(-len(chunks) // _MOST_CHUNKS)]
-    points = np.concatenate([reader.buildings(example.source, cell) for cell in chunks])
-    if not len(points):
-        points = np.array(example.boxes)[:, :2]
-    shares = np.bincount(Fold.of(*(points // side).T), minlength=FOLDS) / len(points)
-    number = int(np.where(shares > 0, np.abs(shares - 1 / FOLDS), 1).argmin())
-    kept, held = (Example(example.source, Fold(side, number, inside)) for inside in (False, True))
-    return kept, held
