@@ -11,7 +11,7 @@ from affine import Affine
 
 import bldgx
 from tests.counting.town import AREA, DOTS, FOUND, WARDS, placed
-from tests.review.test_report import browser  # noqa: F401
+from tests.review.browsers import start_browser
 from tests.support import ORIGIN, write_polygons, write_raster
 
 GREEN, RED = (40, 160, 40), (200, 40, 40)
@@ -68,7 +68,13 @@ def test_the_cautions_follow_the_headline_and_ask_nothing_of_the_client():
     assert "not sampled" in page and "<b>" not in page
 
 
-def test_on_a_phone_numbers_are_whole_and_the_zones_are_named(browser):  # noqa: F811
+@pytest.fixture
+def browser(here):
+    with start_browser("chromium", here) as chromium:
+        yield chromium
+
+
+def test_on_a_phone_numbers_are_whole_and_the_zones_are_named(browser):
     corners = np.indices((111, 111)).reshape(2, -1).T * 3.6
     found = placed(shapely.box(*np.hstack([corners, corners + 3]).T))
     cells = bldgx.sample(found, aoi=AREA).output
