@@ -229,6 +229,22 @@ def layers(bench: Bench) -> None:
         )
 
 
+def guides(bench: Bench) -> None:
+    """A guide of a million features, of which those on the scene are made from its buildings."""
+    scene, found = bench.scene(4096, 8192), bench.folder / "found.gpkg"
+    for model in bench.models:
+        plain = measure(*bench.predicting(scene, model))
+        row(f"4096 x 8192, `{model}`", plain)
+        if not found.exists():
+            (bench.folder / "out.gpkg").rename(found)
+        for kind in ("dots", "footprints", "parcels"):
+            guide = bench.make("guide", 1000, 1000, str(found), kind)
+            cost = measure(*bench.predicting(scene, model, "--guide", guide))
+            more = cost.processor_seconds / plain.processor_seconds - 1
+            taken = json.loads(cost.stdout)["inputs"][0]["summary"]
+            row(f"The same with {kind}", cost, f"{more:.0%} more processor time; {taken}")
+
+
 def main() -> None:
     every = (
         town,
@@ -243,6 +259,7 @@ def main() -> None:
         growth,
         sparse,
         layers,
+        guides,
     )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -50,7 +50,9 @@ class Bench:
 
     def make(self, kind: str, height: int, width: int, *more: str) -> Path:
         name = f"{kind}-{height}-{width}-{Path(more[-1]).stem if more else ''}"
-        path = self.folder / (name + (".gpkg" if kind in ("polygons", "register") else ".tif"))
+        path = self.folder / (
+            name + (".gpkg" if kind in ("polygons", "register", "guide") else ".tif")
+        )
         if not path.exists():
             measure(sys.executable, "-m", "benchmarks.scenes", kind, path, height, width, *more)
         return path

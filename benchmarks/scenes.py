@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import cv2
+import geopandas
 import numpy as np
 import pyarrow
 import pyogrio
@@ -11,6 +12,7 @@ import rasterio
 import shapely
 from rasterio.windows import Window
 
+from benchmarks import simulated_guides
 from bldgx.core.box import Box
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.review.demo_scene import write_neighbourhood
@@ -107,6 +109,20 @@ def register(path: Path, height: int, width: int, seed: str) -> None:
     polygons(whole := path.with_suffix(".whole.gpkg"), height, width, "1")
     frame = pyogrio.read_dataframe(whole).sample(frac=0.98, random_state=int(seed)).sort_index()
     frame.reset_index(names="building_id").assign(use="house").to_file(path)
+
+
+def guide(path: Path, height: int, width: int, buildings: str, kind: str) -> None:
+    """A guide for these buildings, repeated until it has height x width features."""
+    found = geopandas.read_file(buildings, layer="buildings")
+    shapes = getattr(simulated_guides, kind)(found.geometry.to_numpy(), np.random.default_rng(0))
+    shapes, step = shapely.simplify(shapes, 0.5), np.ptp(found.total_bounds[::2]) + 200
+    copies = [
+        shapely.transform(
+            shapes, lambda xy, copy=copy: xy + np.array([copy % 20, copy // 20]) * step
+        )
+        for copy in range(height * width // len(shapes) + 1)
+    ]
+    geopandas.GeoSeries(np.concatenate(copies), crs=found.crs).to_file(path)
 
 
 def polygons(path: Path, height: int, width: int, seed: str) -> None:
