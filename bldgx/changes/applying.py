@@ -141,10 +141,12 @@ def _steps(change: Change, members: Array, others: Array, place: Place) -> list[
         None if meant else part for part, meant in zip(parts, is_meant, strict=True)
     ]
     extras: list[shapely.Geometry] = []
+    unplaced: list[tuple[shapely.Geometry, str]] = []
     if change.status != "gone":
-        shapes, extras = reshape(
+        shapes, extras, unplaced = reshape(
             change.outline,
             parts[is_meant],
+            owners[is_meant],
             np.concatenate([others, parts[~is_meant]]),
             place,
             change.detail,
@@ -170,4 +172,5 @@ def _steps(change: Change, members: Array, others: Array, place: Place) -> list[
                     left[0] if len(left) == 1 else shapely.union_all(left),
                 )
             )
-    return steps + [Step("added", change, None, None, shape) for shape in extras]
+    steps += [Step("added", change, None, None, shape) for shape in extras]
+    return steps + [Step("unsettled", change, None, part, None, why) for part, why in unplaced]

@@ -1,6 +1,7 @@
 """The parts that a change adds to a building and takes from it. Coordinates are in metres."""
 
 import cmath
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +9,18 @@ import shapely
 
 from bldgx.core.arrays import Array
 
-# A part is at least this wide. It also has this many m2, and this share of the largest part.
+# A part is at least this wide. It has the first of these m2, or the second if it is under this
+# share of the largest part.
 _NARROWEST_PART = 2.5
-SMALLEST_PART, _LEAST_SHARE = 8.0, 0.25
+SMALLEST_PART, _SMALLEST_BESIDE, _LEAST_SHARE = 8.0, 16.0, 0.25
 # Sides of a part that lie within the first distance of each other are one wall. Within the second
 # of an old wall's line, they continue that wall.
 _ONE_WALL, _FLUSH = 1.0, 0.5
 # A gap or a strip that is narrower than this, between a part and an old wall, goes with the part.
 _SLIVER = 1.2
-# A part is left as it is drawn if squaring keeps less than this IoU.
-_LEAST_LIKENESS = 0.7
+# A part is squared if this share of its new walls lies within the angle of square to an old wall,
+# and if that keeps this IoU. A round or slanted one is left as it is drawn.
+_SQUARE_SHARE, _NEARLY_SQUARE, _LEAST_LIKENESS = 0.7, math.radians(12), 0.8
 _HAIR = 1e-4
 
 
@@ -51,7 +54,9 @@ def parts_beyond(shape: shapely.Geometry, other: shapely.Geometry) -> Array:
     rest = shape - other
     parts = shapely.get_parts(shapely.get_parts(wide_parts(rest) & rest))
     areas = shapely.area(parts)
-    return parts[areas >= max(SMALLEST_PART, _LEAST_SHARE * areas.max(initial=0))]
+    return parts[
+        areas >= np.clip(_LEAST_SHARE * areas.max(initial=0), SMALLEST_PART, _SMALLEST_BESIDE)
+    ]
 
 
 def added_parts(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
@@ -76,37 +81,48 @@ def _without_spikes(shape: shapely.Geometry) -> shapely.Geometry:
 def _squared(
     part: shapely.Polygon, old: shapely.Geometry, room: shapely.Geometry
 ) -> shapely.Polygon:
-    """Redraw a part with walls that are square to the old ones. It stays within ``room``."""
-    starts, steps = _sides(old)
-    walls = shapely.linestrings(np.stack([starts, starts + steps], axis=1)[..., None].view(float))
-    contacts = shapely.length(shapely.intersection(walls, part.buffer(_SLIVER)))
-    # Four times the angle is the same for all the walls of a rectangle.
-    directions = (steps / np.abs(steps)) ** 4
-    main = directions[(contacts * np.abs(steps) + _HAIR * np.abs(steps)).argmax()]
-    turn, origin = cmath.rect(1, cmath.phase(main) / 4), starts[0]
-
-    upright, corners = (
-        _moved(part, 1 / turn, -origin / turn),
-        (starts[contacts > 0] - origin) / turn,
-    )
-    corners = np.append(corners, ((starts + steps)[contacts > 0] - origin) / turn)
-    xs, ys = (_lines(upright, corners, axis) for axis in (1, 1j))
-    left, bottom = np.meshgrid(xs[:-1], ys[:-1])
-    cells = _moved(shapely.box(left, bottom, *np.meshgrid(xs[1:], ys[1:])).ravel(), turn, origin)
-    covered, free = (shapely.area(shapely.intersection(cells, shape)) for shape in (part, room))
-    square = shapely.union_all(
-        cells[(2 * covered > free) & (covered > _HAIR)], grid_size=_HAIR / 100
-    )
-    square = _largest(square.simplify(_HAIR) & room)
+    """Square a part to the old walls, and close the slivers beside it. It stays within ``room``."""
+    square = part if (turn := _direction(part, old)) is None else _on_a_grid(part, old, room, turn)
     if (square & part).area < _LEAST_LIKENESS * (square | part).area:
         square = part
-
     rest = room - square
     slivers = shapely.get_parts(rest - wide_parts(rest, _SLIVER).buffer(_HAIR, join_style="mitre"))
     slivers = shapely.union_all(slivers[shapely.dwithin(slivers, square, _HAIR)])
     near = square.buffer(_SLIVER, join_style="mitre")
     whole = (square | (slivers & near).buffer(2 * _HAIR, join_style="mitre")) & room
     return _largest(wide_parts(whole, 100 * _HAIR)).simplify(10 * _HAIR) or square
+
+
+def _direction(part: shapely.Polygon, old: shapely.Geometry) -> complex | None:
+    """Return the direction of the old wall that the part's new walls are square to, if any."""
+    starts, steps = _sides(part)
+    middles = shapely.points((starts + steps / 2)[:, None].view(float))
+    new, walls = steps[~shapely.dwithin(middles, old.boundary, 0.05)], _sides(old)[1]
+    # Four times the angle is the same for all the walls of a rectangle.
+    turns = np.abs(np.angle((new[:, None] / walls) ** 4)) / 4
+    squares = np.abs(new) @ (turns < _NEARLY_SQUARE)
+    if not (is_fit := squares >= max(_SQUARE_SHARE * np.abs(new).sum(), _HAIR)).any():
+        return None
+    wall = walls[(np.abs(walls) * is_fit).argmax()]
+    return cmath.rect(1, cmath.phase(wall**4) / 4)
+
+
+def _on_a_grid(
+    part: shapely.Polygon, old: shapely.Geometry, room: shapely.Geometry, turn: complex
+) -> shapely.Polygon:
+    """Cut the ground along the part's straightened walls, and keep the cells that it fills."""
+    starts, steps = _sides(old)
+    walls = shapely.linestrings(np.stack([starts, starts + steps], axis=1)[..., None].view(float))
+    is_near, origin = shapely.dwithin(walls, part, _SLIVER), starts[0]
+    corners = (np.append(starts[is_near], (starts + steps)[is_near]) - origin) / turn
+    xs, ys = (_lines(_moved(part, 1 / turn, -origin / turn), corners, axis) for axis in (1, 1j))
+    cells = shapely.box(*np.meshgrid(xs[:-1], ys[:-1]), *np.meshgrid(xs[1:], ys[1:])).ravel()
+    covered, free = (
+        shapely.area(shapely.intersection(_moved(cells, turn, origin), shape))
+        for shape in (part, room)
+    )
+    kept = shapely.union_all(cells[(2 * covered > free) & (covered > _HAIR)]).simplify(_HAIR)
+    return _largest(_moved(kept, turn, origin) & room)
 
 
 def _lines(part: shapely.Polygon, corners: Array, axis: complex) -> Array:

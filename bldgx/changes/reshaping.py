@@ -1,5 +1,6 @@
 """Works out the new outlines for one accepted change. Shapes are in the register's CRS."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ _LEAST_FREE = 0.5
 _MOSTLY_LOST = 0.7
 # An added part belongs to the building that it adjoins this many times as much as any other.
 _CLEARLY = 2.0
-# A part reaches this many metres over the wall that it joins, so that no hair is left between.
+# A cut reaches this many metres beyond its part, and a join closes twice as much, against hairs.
 _OVERLAP = 2e-3
 # The pieces of a rebuilt house are one roof across a gap of up to this many metres.
 _SLIT = 1.0
 _SPECK = 0.01  # m2
+_APART = "the added part does not touch its building; to add it, decide separate"
+# A new vertex goes if its angle is under this, or if it lies within these metres of the last.
+_SPIKE, _SAME_CORNER = math.radians(8), 0.04
 
 
 class Unsettled(Exception):
@@ -47,16 +51,21 @@ class Place(NamedTuple):
 
 
 class Reshaped(NamedTuple):
-    """Each old polygon as it is to be, or None if it goes, and the buildings that are new."""
+    """Each old polygon as it is to be, or None if it goes, and the buildings that are new.
+
+    ``left`` holds the added parts that could not be placed, each with the reason.
+    """
 
     old: list[shapely.Geometry | None]
     new: list[shapely.Geometry]
+    left: list[tuple[shapely.Geometry, str]]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def reshape(
     outline: shapely.Geometry,
     old: Array,
+    records: Array,
     others: Array,
     place: Place,
     detail: str | None,
@@ -65,9 +74,10 @@ def reshape(
 ) -> Reshaped:
     """Apply a row's outline to the ``old`` polygons. One that it leaves alone is returned itself.
 
-    With ``is_separate``, an added part is a new building. Nothing new overlaps the ``others``.
+    ``records`` says which record each belongs to. With ``is_separate``, an added part is a new
+    building. Nothing new overlaps the ``others``.
     """
-    outline, shapes = place.to_metres(outline), old.tolist()
+    outline, shapes, left = place.to_metres(outline), old.tolist(), []
     whole = shapely.union_all(place.to_metres(old))
     if not len(old):
         new = list(shapely.get_parts(outline))
@@ -82,9 +92,14 @@ def reshape(
             gone = shapely.union_all(lost_parts(outline, whole))
             shapes = [_without(shape, gone, place, len(old)) for shape in old]
         for part in added_parts(outline, whole) if detail != "shrunk" and not new else ():
-            _attach(part, shapes, others, place)
+            try:
+                _attach(part, shapes, records, others, place)
+            except Unsettled as error:
+                left.append((place.to_register(part), str(error)))
         if not new and all(after is before for after, before in zip(shapes, old, strict=True)):
-            raise Unsettled("none of its buildings has clearly gained or lost a part")
+            raise Unsettled(
+                left[0][1] if left else "none of its buildings has clearly gained or lost a part"
+            )
     for index, before in enumerate(old):
         if (after := shapes[index]) and after is not before:
             standing = np.array(
@@ -94,7 +109,7 @@ def reshape(
     for index, shape in enumerate(new):
         standing = np.array([*others, *filter(None, shapes), *new[:index]], object)
         new[index] = _without_short_edges(_fitted(shape, standing, place), standing, place)
-    return Reshaped(shapes, new)
+    return Reshaped(shapes, new, left)
 
 
 def _without_short_edges(
@@ -109,11 +124,12 @@ def _without_short_edges(
 def _rebuilt(outline: shapely.Geometry, old: shapely.Geometry) -> list[shapely.Polygon]:
     """Return the outline's buildings, first the one that lies most on the old one."""
     if shapely.get_num_geometries(outline) > 1:
-        closed = outline.buffer(_SLIT / 2, join_style="mitre").buffer(
-            -_SLIT / 2, join_style="mitre"
-        )
-        outline = closed.simplify(_OVERLAP)
+        outline = _closed(outline, _SLIT).simplify(_OVERLAP)
     return sorted(shapely.get_parts(outline), key=lambda part: -(part & old).area)
+
+
+def _closed(shape: shapely.Geometry, width: float) -> shapely.Geometry:
+    return shape.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
 
 
 def _without(
@@ -135,20 +151,30 @@ def _without(
 
 
 def _attach(
-    part: shapely.Polygon, shapes: list[shapely.Geometry | None], others: Array, place: Place
+    part: shapely.Polygon,
+    shapes: list[shapely.Geometry | None],
+    records: Array,
+    others: Array,
+    place: Place,
 ) -> None:
     """Join a part to the one of ``shapes`` that it clearly adjoins, in place."""
     standing = np.array([shape or shapely.Polygon() for shape in shapes])
     contacts = shapely.area(shapely.intersection(place.to_metres(standing), part.buffer(0.5)))
-    owner, rivals = int(contacts.argmax()), np.delete(standing, contacts.argmax())
-    if contacts[owner] and contacts[owner] <= _CLEARLY * np.delete(contacts, owner).max(initial=0):
+    owner = int(contacts.argmax())
+    if 0 < contacts[owner] <= _CLEARLY * contacts[records != records[owner]].max(initial=0):
         raise Unsettled("the added part could belong to more than one of its buildings")
-    neighbours = np.concatenate([others, rivals[~shapely.is_empty(rivals)]])
-    wing = _fitted(part.buffer(_OVERLAP, join_style="mitre"), neighbours, place, standing[owner])
-    joined = shapely.get_parts(standing[owner] | wing)
+    if not contacts[owner]:
+        raise Unsettled(_APART)
+    # The part is fitted to its own building too, so that the wall between them stays in place.
+    neighbours = np.append(others, standing[~shapely.is_empty(standing)])
+    wing = _fitted(part, neighbours, place)
+    if place.to_metres(wing).distance(place.to_metres(standing[owner])) > _OVERLAP:
+        wing = clear_of(place.to_register(part), neighbours, place.millimetre)
+    joined = _closed(place.to_metres(standing[owner]) | place.to_metres(wing), 2 * _OVERLAP)
+    joined = shapely.get_parts(_snapped(joined, standing[owner], place))
     joined = joined[shapely.area(place.to_metres(joined)) > _SPECK]
-    if len(joined) > 1 or not contacts[owner]:
-        raise Unsettled("the added part does not touch its building; to add it, decide separate")
+    if len(joined) > 1:
+        raise Unsettled(_APART)
     shapes[owner] = _tidied(joined[0], standing[owner], place)
 
 
@@ -165,7 +191,7 @@ def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shap
     rings: list[list[tuple[float, ...]]] = []
     for ring in shapely.get_rings(shape):
         corners = set(ring.simplify(5 * place.millimetre).coords) | surveyed
-        points = [point for point in ring.coords[:-1] if point in corners]
+        points = _without_spikes([p for p in ring.coords[:-1] if p in corners], surveyed, place)
         is_hole = bool(rings)
         if len(points) > 2 and not (
             is_hole and place.to_metres(shapely.Polygon(ring)).area < _SPECK
@@ -173,6 +199,20 @@ def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shap
             rings.append(points)
     tidy = shapely.Polygon(rings[0], rings[1:])
     return tidy if tidy.is_valid else shape
+
+
+def _without_spikes(points: list[Any], surveyed: set[Any], place: Place) -> list[Any]:
+    """Drop the new vertices of a ring that are the tips of spikes, or lie on the next vertex."""
+    while len(points) > 3:
+        places = (np.array(points) - place.origin) @ place.matrix.T @ (1, 1j)
+        back, ahead = np.roll(places, 1) - places, np.roll(places, -1) - places
+        is_faulty = np.abs(np.angle(back * ahead.conjugate())) < _SPIKE
+        is_faulty |= np.minimum(np.abs(back), np.abs(ahead)) < _SAME_CORNER
+        faulty = [index for index in np.flatnonzero(is_faulty) if points[index] not in surveyed]
+        if not faulty:
+            break
+        del points[faulty[0]]
+    return points
 
 
 def _fitted(

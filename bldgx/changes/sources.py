@@ -105,9 +105,9 @@ class MaskSource:
             )
 
     def read(self, guide: Readable | None = None) -> Polygons:
-        """Outlines the buildings. A mask has them divided already, and takes no guide."""
+        """Outlines the buildings."""
         with closing(self._run):
-            if guide and self._run.has_edge:
+            if guide:
                 self._run.follow(guide, Feedback(False))
             return self._run.buildings().gather(self.name)
 

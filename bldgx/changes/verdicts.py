@@ -11,7 +11,7 @@ import shapely
 from bldgx.changes.chances import LEAST_CHANCE, Change, Judge, Suspects
 from bldgx.changes.evidence import Coverage, Probabilities
 from bldgx.changes.linking import Groups, Members
-from bldgx.changes.parts import wide_parts
+from bldgx.changes.parts import SMALLEST_PART, wide_parts
 from bldgx.changes.sides import Side
 from bldgx.core.arrays import Array
 from bldgx.scoring.plane import CHUNK
@@ -33,6 +33,9 @@ _REGISTER_SAMPLE = 400
 # Between imagery and a register the share is smaller, since each part is then weighed.
 _PART_SHARE, _JUDGED_PART_SHARE = 0.2, 0.12
 _PART_AREA = (12, 200)
+# If most buildings agree to this IoU, the sides are two editions of one register, and any part
+# counts.
+_IDENTICAL, _FEWEST_FOR_AN_EDITION = 0.999, 8
 # A detection of this many m2 is as likely to be a car or a tarpaulin as a building, so its
 # confidence is halved.
 _DOUBTFUL_AREA = 8.0
@@ -130,6 +133,8 @@ def verdicts_of(groups: Groups, now: Side, before: Side) -> Verdicts:
             _judge_lone(chunk, party, other, verdict, judge, result)
     smaller, linked = np.minimum(new.area, old.area), (new.area > 0) & (old.area > 0)
     least = np.clip((_JUDGED_PART_SHARE if judge else _PART_SHARE) * smaller, *_PART_AREA)
+    if linked.sum() >= _FEWEST_FOR_AN_EDITION and np.median(agreement[linked]) > _IDENTICAL:
+        least[:] = SMALLEST_PART
     for chunk in _chunks(linked & (np.maximum(new.area, old.area) - groups.shared > least)):
         _judge_linked(chunk, new, old, least[chunk], judge, result)
     for party, other in ((new, old), (old, new)):

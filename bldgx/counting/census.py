@@ -20,7 +20,7 @@ _NUDGE = np.array([1.3e-3, 1.1e-3])
 _MOST_BEYOND = 0.02
 _POINTS_AT_ONCE = 200_000
 # Two dots within this many metres are one double click.
-_SAME_DOT = 0.3
+_SAME_DOT = 1.0
 
 
 @dataclass(frozen=True)

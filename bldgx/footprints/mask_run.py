@@ -84,10 +84,6 @@ class MaskRun:
         is_simple = self.raster.count == 1 and not self._mask.is_graded
         return is_simple or "bldgx_format" in self.raster.tags
 
-    @property
-    def has_edge(self) -> bool:
-        return self._mask.has_edge
-
     def probabilities(self, box: Box) -> ProbabilityMap:
         """The probabilities over a box that lies within ``grid``."""
         return ProbabilityMap(box, *self._mask.probabilities(box))

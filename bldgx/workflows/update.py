@@ -196,10 +196,11 @@ def _edit_osm(osm: OsmEdits, stored: StoredLayer, steps: list[Step]) -> list[Ste
 
 
 def _unsettled(steps: list[list[Step]], log: str, feedback: Feedback) -> list[UnsettledChange]:
-    """Return the changes that were left as they were, and warn of the first."""
+    """Return the changes, and the parts of changes, that were left, and warn of the first."""
     unsettled = [
         UnsettledChange(step.change.number, step.change.register_id, step.reason)
-        for step, *_ in steps
+        for group in steps
+        for step in group
         if step.reason
     ]
     for left in unsettled[:_MOST_LISTED]:

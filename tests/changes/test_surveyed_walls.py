@@ -92,6 +92,28 @@ def test_a_spike_in_the_register_does_not_stop_an_extension():
     assert (result.changed, after.area[0]) == (1, pytest.approx(180, abs=3))
 
 
+def test_a_round_part_keeps_its_shape_and_a_smaller_one_is_added_too():
+    apse, porch = shapely.Point(12, 4.5).buffer(4.5), box(-4.2, 2, 0, 6)
+    whole = on_site(box(0, 0, 12, 9) | apse | porch | box(2, 9, 12, 17), 30)
+    _, _, after = decided([whole], register_of(on_site(box(0, 0, 12, 9), 30)))
+    assert after.geometry[0].hausdorff_distance(whole) < 0.4
+
+
+def test_a_part_that_cannot_be_placed_does_not_hold_up_the_others():
+    terrace = [on_site(box(x, 0, x + 8, 9)) for x in (0, 8, 16)]
+    shared, own = on_site(box(3, 9, 13, 16)), on_site(box(17, -8, 24, 0))
+    _, result, after = decided([shapely.union_all([*terrace, shared, own])], register_of(*terrace))
+    assert list(after.area.round()) == [72, 72, 128]
+    assert ["more than one" in left.reason for left in result.unsettled] == [True]
+
+
+def test_between_two_editions_of_a_register_a_small_part_counts():
+    houses = [on_site(box(x, 0, x + 20, 15)) for x in range(0, 300, 30)]
+    edition = register_of(houses[0] | on_site(box(0, 15, 4, 18)), *houses[1:])
+    rows = bldgx.compare(edition, register_of(*houses), "c.gpkg").to_geodataframe()
+    assert list(rows[rows.status != "same"].added_m2) == pytest.approx([12], abs=0.2)
+
+
 def test_separate_makes_the_part_a_building_without_the_owner():
     now = [on_site(box(0, 0, 21, 9))]
     _, result, after = decided(now, register := register_of(on_site(HOUSE)), "separate")

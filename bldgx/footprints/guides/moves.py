@@ -59,22 +59,21 @@ def one_move(guide: Guide, cells: Sequence[Cell]) -> Array:
     size, reach = guide.pixel_size, round(_FARTHEST / guide.pixel_size)
     misses, blur = np.zeros((2 * reach + 1,) * 2), _CORE / size
     for seen, labels in cells:
-        near, inner = guide.near(seen.box), seen.box.grown(-reach)
-        if not inner.area:
-            continue
-        cores = (
-            cv2.GaussianBlur((labels > 0) * (1 - seen.edge / np.float32(255)), (0, 0), blur) ** 2
-        )
-        probes, plane = near.bounds[:, :2], 1 - cores
-        if near.wkb is not None:
+        # Every move is judged on the same roofs, so the guide is taken from further around.
+        around = seen.box.grown(reach)
+        near, calm = guide.near(around), (labels > 0) * (1 - seen.edge / np.float32(255))
+        cores, spans = cv2.GaussianBlur(calm, (0, 0), blur) ** 2, [around[::2], around[1::2]]
+        if near.wkb is None:
+            costs = -np.histogramdd(near.bounds[:, 1::-1], around.shape, spans)[0]
+            misses += len(guide.near(seen.box))
+        else:
             lines = shapely.segmentize(shapely.boundary(near.polygons()), 1 / size)
-            probes, plane = shapely.get_coordinates(lines), cores
-        spans = [inner[::2], inner[1::2]]
-        counts = np.histogramdd(probes[:, ::-1], inner.shape, spans)[0].astype(np.float32)
-        if near.wkb is not None:
+            costs = np.histogramdd(shapely.get_coordinates(lines)[:, ::-1], around.shape, spans)[0]
             # A core outside all the parcels is a miss too.
-            counts += (near.drawn(inner).numbers == 0) * np.float32(size**2 * _MISSES_A_M2)
-        misses += cv2.matchTemplate(plane.astype(np.float32), counts, cv2.TM_CCORR)
+            costs += (near.drawn(around).numbers == 0) * size**2 * _MISSES_A_M2
+        misses += cv2.matchTemplate(
+            costs.astype(np.float32), cores.astype(np.float32), cv2.TM_CCORR
+        )[::-1, ::-1]
     steps = np.indices(misses.shape) - reach
     # Of the moves that are about as good, the shortest is taken.
     best = np.unravel_index((misses * (1 + 0.02 * size * np.hypot(*steps))).argmin(), misses.shape)
