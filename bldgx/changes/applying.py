@@ -18,6 +18,7 @@ _NEAR = 1.5  # metres within which a neighbour may come to share a wall
 _MOST_CUT_IN_DOUBT = 0.1
 # A record that is this many times as large as the outline within it is a parcel or a block.
 _PARCEL = 3
+_TANGLED = "its outlines cross in a way that cannot be worked out"
 
 
 class Step(NamedTuple):
@@ -85,7 +86,8 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
                 np.array([neighbour for neighbour in others if neighbour], object),
                 place,
             )
-        except Unsettled as error:
+        except (Unsettled, shapely.errors.GEOSException) as error:
+            reason = str(error) if isinstance(error, Unsettled) else _TANGLED
             steps = [
                 Step(
                     "unsettled",
@@ -93,7 +95,7 @@ def apply_changes(changes: Sequence[Change], register: StoredLayer) -> Iterator[
                     None,
                     shapely.union_all(members) or change.outline,
                     None,
-                    str(error),
+                    reason,
                 )
             ]
         for step in steps:

@@ -11,6 +11,7 @@ from bldgx.core.arrays import Array
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.footprints.outlines.fitting import clear_of, fit_between
 from bldgx.footprints.outlines.short_edges import without_short_edges
+from bldgx.reading.vectors.polygons import repair
 
 # A new outline is given up if less than this share of it is free of other buildings.
 _LEAST_FREE = 0.5
@@ -47,7 +48,10 @@ class Place(NamedTuple):
 
     def to_register(self, shape: shapely.Geometry) -> shapely.Geometry:
         inverse = np.linalg.inv(self.matrix).T
-        return shapely.transform(shape, lambda xy: xy @ inverse + self.origin)
+        # Large coordinates are rounded more, which can make a thin part cross itself.
+        return repair(np.array([shapely.transform(shape, lambda xy: xy @ inverse + self.origin)]))[
+            0
+        ]
 
 
 class Reshaped(NamedTuple):
@@ -182,7 +186,7 @@ def _snapped(shape: shapely.Geometry, old: shapely.Geometry, place: Place) -> sh
     """Return a shape in the register's CRS, in which the old corners nearby are exactly those."""
     result = place.to_register(shape)
     snapped = shapely.snap(result, old, 10 * place.millimetre)
-    return snapped if snapped.is_valid else shapely.make_valid(result, method="structure")
+    return snapped if snapped.is_valid else result
 
 
 def _tidied(shape: shapely.Polygon, old: shapely.Geometry, place: Place) -> shapely.Polygon:

@@ -107,7 +107,7 @@ def test_an_untouched_copy_is_refused_in_any_form():
     middles = found.representative_point()
     added = middles[middles.intersects(geopandas.read_file(cells, layer="cells").union_all())][:1]
     assert bldgx.count(
-        found, sample=cells, truth=pandas.concat([middles, added.translate(0.5)])
+        found, sample=cells, truth=pandas.concat([middles, added.translate(1.5)])
     ).checked
 
 
@@ -143,3 +143,10 @@ def test_changes_are_not_counted_as_buildings(name):
     for call in (bldgx.count, bldgx.sample):
         with pytest.raises(bldgx.InputError, match=r"holds changes.*compare NOW BEFORE"):
             call(changes)
+
+
+def test_a_dot_that_is_doubled_half_a_metre_away_counts_once():
+    cells = bldgx.sample(FOUND, aoi=AREA).output
+    doubled = pandas.concat([DOTS, DOTS[::5].translate(0.5)])
+    once, twice = (bldgx.count(FOUND, sample=cells, truth=dots) for dots in (DOTS, doubled))
+    assert twice.estimate == once.estimate
