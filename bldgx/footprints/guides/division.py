@@ -16,7 +16,7 @@ from bldgx.footprints.splitting.regions import Regions, depths, relabel
 from bldgx.footprints.splitting.watershed import Borders, Roof, above, components, flood
 
 # A guide of points has this number where the imagery ends.
-RIM = -1
+IMAGERY_ENDS = -1
 # Where the model sees no wall, a border is drawn half-way between two markers. For that the relief
 # rises by this many levels for each metre from a marker, up to a distance.
 _RISE, _RISING_FOR = 15.0, 5.0
@@ -25,9 +25,10 @@ _POINT_RADIUS = 0.7
 # A part without a dot joins a neighbour that has one, unless the building probability between them
 # is below this. It may do so through a few other parts, but not through a whole street.
 _CLEAR_GAP, _MOST_LINKS = 0.6, 2
-# The model sees a wall where the mean edge probability along a border reaches this.
+# These are mean edge probabilities along a border.
 _FAINT_WALL, _FAIR_WALL, _CLEAR_WALL = 0.06, 0.2, 0.85
-# The first holds between parts of like area, and the second where one has a fifth of the other's.
+# Between addresses, a part with the first share of its neighbour's area needs a fair wall, and one
+# with the second only a faint one.
 _UNEQUAL = (0.2, 0.6)
 _SMALLEST_HOUSE = 8.0  # m2
 _RIM = 0.7  # metres
@@ -71,7 +72,7 @@ def by_dots(roof: Roof, parts: Array, guide: Drawn) -> Array:
         borders = Borders(parts)
         is_joined = borders.mean(roof.building) >= _CLEAR_GAP
         # The dot of a house that the imagery cuts off may lie beyond it.
-        is_cut = np.bincount(parts[guide.numbers == RIM], minlength=len(is_claimed)) > 0
+        is_cut = np.bincount(parts[guide.numbers == IMAGERY_ENDS], minlength=len(is_claimed)) > 0
         is_joined &= ~(is_cut & ~is_claimed)[borders.sides].any(axis=0)
         links = borders.sides[:, is_joined]
         for _ in range(_MOST_LINKS):

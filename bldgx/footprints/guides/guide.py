@@ -83,9 +83,11 @@ class Guide:
             return self.drawn(seen.box)
         near, farthest = self.near(seen.box), _OFF_THE_ROOF[self.kind] / self.pixel_size
         numbers = np.zeros(seen.box.shape, np.int32)
-        numbers[[0, -1]] = numbers[:, [0, -1]] = division.RIM
+        numbers[[0, -1]] = numbers[:, [0, -1]] = division.IMAGERY_ENDS
         if seen.missing.any():
-            numbers[cv2.dilate(seen.missing.view(np.uint8), np.ones((3, 3))) > 0] = division.RIM
+            numbers[cv2.dilate(seen.missing.view(np.uint8), np.ones((3, 3))) > 0] = (
+                division.IMAGERY_ENDS
+            )
         points, pixels = _on_roofs(near.bounds, seen.box, is_roof, farthest)
         # The first point on a pixel keeps it.
         numbers[*pixels[::-1].T] = points[::-1] + 1

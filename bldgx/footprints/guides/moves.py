@@ -78,4 +78,5 @@ def one_move(guide: Guide, cells: Sequence[Cell]) -> Array:
     # Of the moves that are about as good, the shortest is taken.
     best = np.unravel_index((misses * (1 + 0.02 * size * np.hypot(*steps))).argmin(), misses.shape)
     is_clear = misses[best] + _LEAST_MISSES < _FEWER_MISSES * misses[reach, reach]
-    return steps[::-1, *best] * is_clear
+    # A best move at the end of the search is no peak.
+    return steps[::-1, *best] * (is_clear and np.abs(steps[:, *best]).max() < reach)

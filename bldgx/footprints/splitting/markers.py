@@ -17,8 +17,11 @@ _FINE, _FINEST = 0.7, 0.3
 # The size of the local houses is the median of this many of the roof's nearest fine cores. Fewer
 # than the second number say too little, and cores under the area are specks.
 _NEIGHBOURS, _FEWEST_CORES, _SPECK = 25, 8, 2.0
-# Houses are small where that median is under this many m2. A marker then needs this share of it.
-_SMALL_CORE, _LEAST_SHARE = 14.0, 0.15
+# Houses are small where that median is under so many m2. A higher `high` makes all cores smaller,
+# so there is one figure for each of these two values of it.
+_HIGHS, _SMALL_CORES = (0.8, 0.9), (14.0, 9.0)
+# A marker among small houses needs this share of the median.
+_LEAST_SHARE = 0.15
 
 
 def find_markers(roof: Roof, thresholds: Thresholds) -> Array:
@@ -40,7 +43,7 @@ def find_markers(roof: Roof, thresholds: Thresholds) -> Array:
 
     least = np.clip(_LEAST_SHARE * sizes, 1, max(thresholds.marker_area, 1))
     is_large = roof.areas(fine) >= least
-    is_small_house = is_large & (sizes < _SMALL_CORE)
+    is_small_house = is_large & (sizes < np.interp(thresholds.high, _HIGHS, _SMALL_CORES))
     finest = cores_below(_FINEST)
     in_usual, in_fine = _parents(fine, usual), _parents(finest, fine)
     is_replaced = np.bincount(in_usual[is_small_house], minlength=len(usual_areas)) > 0
