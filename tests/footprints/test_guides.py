@@ -398,4 +398,5 @@ def test_faint_walls_part_small_houses_and_not_large_ones(side, expected):
         edge[at] = 0.9
         edge[:, at] = np.maximum(edge[:, at], 0.45 if line % 2 else 0.9)
     planes = [cv2.GaussianBlur(plane, (0, 0), 0.5) for plane in (building, edge)]
-    assert bldgx.vectorize(write_raster("seen.tif", np.stack(planes))).buildings == expected
+    seen = write_raster("seen.tif", np.stack(planes))
+    assert bldgx.vectorize(seen, outlining=bldgx.Outlining(high=0.8)).buildings == expected
