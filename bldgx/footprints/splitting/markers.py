@@ -19,7 +19,7 @@ _FINE, _FINEST = 0.7, 0.3
 _NEIGHBOURS, _FEWEST_CORES, _SPECK = 25, 8, 2.0
 # Houses are small where that median is under so many m2. A higher `high` makes all cores smaller,
 # so there is one figure for each of these two values of it.
-_HIGHS, _SMALL_CORES = (0.8, 0.9), (14.0, 9.0)
+_HIGHS, _SMALL_CORES = (0.8, 0.9), (11.0, 9.0)
 # A marker among small houses needs this share of the median.
 _LEAST_SHARE = 0.15
 
