@@ -15,8 +15,9 @@ from bldgx.reading.vectors.polygons import repair
 
 # A new outline is given up if less than this share of it is free of other buildings.
 _LEAST_FREE = 0.5
-# One of several buildings is gone if it has lost this share of its area.
-_MOSTLY_LOST = 0.7
+# One of several buildings is gone if it has lost the first share of its area. What is left of a
+# lone one after the second is no building.
+_MOSTLY_LOST, _ALL_BUT_GONE = 0.7, 0.9
 # An added part belongs to the building that it adjoins this many times as much as any other.
 _CLEARLY = 2.0
 # A cut reaches this many metres beyond its part, and a join closes twice as much, against hairs.
@@ -145,6 +146,8 @@ def _without(
         return shape
     if taken > _MOSTLY_LOST * in_metres.area and buildings > 1:
         return None
+    if taken > _ALL_BUT_GONE * in_metres.area:
+        raise Unsettled("hardly any of its building is left; to remove it, set status to gone")
     rests = shapely.get_parts(
         shape - _snapped(gone.buffer(_OVERLAP, join_style="mitre"), shape, place)
     )

@@ -144,7 +144,9 @@ def compare(
     check_choice("--before-is", before_is, get_args(Kind))
     selection = Selection.of(layer, where, mask_value, encoding)
     check_range("--min-area", min_area, 0)
-    zoning = None if zones is None else (zones, _zone_selection(zones_layer, encoding))
+    zoning = (
+        None if zones is None else (zones, _zone_selection(zones, before, zones_layer, encoding))
+    )
     if zones is None and zones_layer is not None:
         raise InputError("--zones-layer goes with --zones; give both, or neither.")
     started, feedback = time.monotonic(), Feedback(progress)
@@ -221,8 +223,14 @@ def _warn_of_reach(now: Source, before: Source, changes: Changes, feedback: Feed
         feedback.warn(*reach_warning(*centres, now.name, before.name, "are called new"))
 
 
-def _zone_selection(layer: str | None, encoding: str | None) -> Selection:
-    return Selection(layer, None, None, encoding, ZONES_LAYER, (LAYER,), "--zones-layer")
+def _zone_selection(
+    zones: VectorSource, before: object, layer: str | None, encoding: str | None
+) -> Selection:
+    """In the register's own file, the zones are not the layer of its buildings."""
+    is_beside = layer is None and is_location(zones) and is_location(before) and zones == before
+    return Selection(
+        layer, None, None, encoding, ZONES_LAYER, (LAYER,) * is_beside, "--zones-layer"
+    )
 
 
 def _write(

@@ -114,6 +114,14 @@ def test_between_two_editions_of_a_register_a_small_part_counts():
     assert list(rows[rows.status != "same"].added_m2) == pytest.approx([12], abs=0.2)
 
 
+def test_a_record_does_not_live_on_as_a_stub():
+    register = register_of(on_site(box(0, 0, 30, 10)))
+    rows, result, after = decided([on_site(box(0, 0, 4, 4))], register)
+    assert ["set status to gone" in left.reason for left in result.unsettled] == [True]
+    assert after.geometry[0].equals(register.geometry[0])
+    assert bldgx.update(register, rows.assign(status="gone"), "without.gpkg").removed == 1
+
+
 def test_separate_makes_the_part_a_building_without_the_owner():
     now = [on_site(box(0, 0, 21, 9))]
     _, result, after = decided(now, register := register_of(on_site(HOUSE)), "separate")

@@ -98,7 +98,7 @@ def planned_runs(here):
         "predict refused": ["predict", {**predict, "INPUT": "opened", "OUTPUT": TEMPORARY}],
         "predict blocked": ["predict", {**predict, "OUTPUT": "b.fgb"}],
         "predict helping": ["predict", {**predict, "EXTRA": "--help", "OUTPUT": TEMPORARY}],
-        "compare": ["compare", {**compare, "OUTPUT": TEMPORARY}],
+        "compare": ["compare", {**compare, "ZONES": "predict", "OUTPUT": TEMPORARY}],
         "compare filtered": [
             "compare",
             {**compare, "EXTRA": "--where \"plot\" <> 'plot 0' --align none", "OUTPUT": TEMPORARY},
@@ -197,6 +197,7 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
         ("predict", "model: fast"),
         ("predict helping", "--skip-bad"),
         ("compare", "from the layer houses; ids from plot"),
+        ("compare", "zones: "),
         ("compare named", "ids from fid"),
         ("compare named", "mask; 6 is building"),
         ("evaluate named", "mask; 6 is building"),
