@@ -34,7 +34,7 @@ from bldgx.core.locations import (
     is_location,
     suffix,
 )
-from bldgx.core.tables import Layer
+from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.errors import InputError
 from bldgx.footprints.mask_run import MaskRun
 from bldgx.footprints.metadata import describe_layer
@@ -60,7 +60,6 @@ from bldgx.settings import (
 )
 from bldgx.writing import vector_file
 from bldgx.writing.fitting import SHAPEFILE_TEXT, fitted, named_losses
-from bldgx.writing.osm import write_osm
 from bldgx.writing.spreadsheet import write_csv
 from bldgx.writing.tables import choose_driver, write_layer
 from bldgx.writing.workspace import Workspace, check_destination
@@ -241,7 +240,9 @@ def _write(
     feedback: Feedback,
 ) -> None:
     if suffix(workspace.staged) == ".osm":
-        write_osm(workspace.staged, [changes.new_buildings(crs_tools.WGS84)])
+        layer = Layer(LAYER, crs_tools.WGS84, pyarrow.schema({}), {})
+        shapes = changes.new_buildings(crs_tools.WGS84)
+        write_layer(workspace.staged, layer, [FeatureBatch(shapes, pyarrow.table({}))])
     elif suffix(workspace.staged) == ".csv":
         write_csv(workspace.staged, _listed(changes.only_flagged(), crs))
     else:

@@ -14,15 +14,11 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
-import pyarrow
 import shapely
 
-from bldgx.core.arrays import Array
-from bldgx.core.buildings import LAYER
 from bldgx.core.tables import FeatureBatch, Layer
 from bldgx.core.version import __version__
 from bldgx.errors import InputError
-from bldgx.reading import crs as crs_tools
 from bldgx.reading.vectors.files import decompressed
 from bldgx.writing.blocks import LOWEST_BLOCK, Blocks, blocks_of, in_degrees
 
@@ -31,12 +27,6 @@ STEPS_PER_DEGREE = 10**7
 # A field named building is taken for the tag if it is spelt as OpenStreetMap's values are.
 _KIND = re.compile("[a-z_]{1,40}")
 _ORDER = {"node": 1, "way": 2, "relation": 3}
-
-
-def write_osm(path: Path, batches: Iterable[Array]) -> None:
-    """Polygons in WGS 84, which have no attributes."""
-    layer = Layer(LAYER, crs_tools.WGS84, pyarrow.schema({}), {})
-    write_buildings(path, layer, (FeatureBatch(shapes, pyarrow.table({})) for shapes in batches))
 
 
 def write_buildings(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
