@@ -9,6 +9,7 @@ from bldgx.core.machine import int8_weight_levels
 from bldgx.core.version import __version__
 from bldgx.networks.model_file import Model
 from bldgx.networks.onnx import cache, runtime
+from bldgx.networks.registry import ARCHITECTURES
 from bldgx.settings import Running
 
 _INT8, _FP32 = b"8", b"f"
@@ -20,7 +21,10 @@ class OnnxEngine:
     device = "cpu"
 
     def __init__(self, model: Model, running: Running, threads: int) -> None:
-        int8, levels = running.precision != "fp32", int8_weight_levels()
+        architecture = ARCHITECTURES.get(model.card.architecture)
+        needs_eight_bits = architecture is not None and architecture.needs_eight_bits
+        int8 = running.precision != "fp32"
+        levels = 127 if needs_eight_bits else int8_weight_levels()
         key = cache.key_for(__version__, model.digest, runtime.VERSION, running.tile, int8, levels)
         entry = cache.fetch(key)
         if entry is None:
@@ -35,7 +39,7 @@ class OnnxEngine:
             self.warnings.append(
                 f"{model.name} holds no ranges for int8, so it runs in fp32, more slowly."
             )
-        self._session = runtime.open_session(entry[:-1], threads)
+        self._session = runtime.open_session(entry[:-1], threads, needs_eight_bits)
 
     def __call__(self, tiles: Sequence[Array]) -> list[Array]:
         feeds = ({runtime.INPUT: np.ascontiguousarray(tile)[None]} for tile in tiles)

@@ -20,11 +20,13 @@ class Architecture:
     """``network`` is ``module:class``; ``options`` lists the values that each switch may take.
 
     ``attention_stride`` is the side in pixels of the cells that all attend to each other.
+    ``needs_eight_bits`` marks a network that loses buildings if its weights are cut to seven.
     """
 
     network: str
     options: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
     attention_stride: int | None = None
+    needs_eight_bits: bool = False
 
     @property
     def graph_module(self) -> str | None:
@@ -53,6 +55,7 @@ ARCHITECTURES = {
             "attention": _SWITCH,
             "stepwise": _SWITCH,
         },
+        needs_eight_bits=True,
     ),
     "ha-unet": Architecture(
         f"{_OURS}.ha_unet:HaUnet", {"sides": range(1, 5), "attention": _SWITCH}

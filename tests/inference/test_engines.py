@@ -74,6 +74,17 @@ def test_the_weights_for_processors_without_vnni_fit_seven_bits_and_agree_with_f
     assert 0 < np.abs(read_raster("seen.tif") - exact).mean() < 3
 
 
+def test_hcrb_msan_gives_the_same_result_without_vnni(crop, monkeypatch):
+    predicted(crop, "hcrb-msan", precision="fp32")
+    exact, seen = read_raster("seen.tif").astype(int), []
+    for levels in (63, 127):
+        monkeypatch.setattr("bldgx.inference.onnx_engine.int8_weight_levels", lambda n=levels: n)
+        predicted(crop, "hcrb-msan")
+        seen.append(read_raster("seen.tif"))
+    assert np.array_equal(*seen)
+    assert 0 < np.abs(seen[0] - exact).mean() < 3
+
+
 def test_tta_gives_the_same_answer_for_a_turned_scene(suburb_pixels):
     seen = []
     for turns in (0, 1):

@@ -13,9 +13,13 @@ VERSION: str = onnxruntime.__version__
 INPUT, OUTPUT = "pixels", "probabilities"
 
 
-def open_session(graph: bytes, threads: int) -> onnxruntime.InferenceSession:
+def open_session(
+    graph: bytes, threads: int, avoid_saturation: bool = False
+) -> onnxruntime.InferenceSession:
+    """``avoid_saturation`` picks slower kernels on a processor where 8-bit weights overflow."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.add_session_config_entry("session.x64quantprecision", str(int(avoid_saturation)))
     return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
