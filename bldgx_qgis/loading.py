@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any, ClassVar
 
-from qgis.core import QgsProcessingContext, QgsProcessingLayerPostProcessorInterface
+from qgis.core import (
+    QgsProcessingContext,
+    QgsProcessingLayerPostProcessorInterface,
+    QgsProcessingUtils,
+)
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):
@@ -13,8 +18,14 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
     # QGIS does not keep the Python object alive.
     waiting: ClassVar[list[_Styler]] = []
 
+    def __init__(self, renderer: Any) -> None:
+        super().__init__()
+        self._renderer = renderer
+
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         layer.loadDefaultStyle()
+        if self._renderer is not None:
+            layer.setRenderer(self._renderer)
         layer.triggerRepaint()
 
 
@@ -26,19 +37,23 @@ class PendingLayer:
     """
 
     def __init__(self, output: str, context: Any) -> None:
-        self._output, self._details = output, None
+        self._details = None
         layers = context.layersToLoadOnCompletion()
         if output in layers:
             self._details = QgsProcessingContext.LayerDetails(layers.pop(output))
             context.setLayersToLoadOnCompletion(layers)
 
-    def load(self, layer_name: str, context: Any) -> None:
-        """Put the request back, if there was one."""
+    def load(
+        self, path: str, layer_name: str, context: Any, renderer: Any = None, title: str = ""
+    ) -> None:
+        """Put the request back, if there was one. The layer is named after its file."""
         if self._details is None:
             return
         # A GeoPackage may hold other layers of the user's.
-        is_container = self._output.lower().endswith(".gpkg")
-        source = f"{self._output}|layername={layer_name}" if is_container else self._output
-        context.addLayerToLoadOnCompletion(source, self._details)
-        _Styler.waiting.append(styler := _Styler())
+        source = f"{path}|layername={layer_name}" if path.lower().endswith(".gpkg") else path
+        details = QgsProcessingContext.LayerDetails(self._details)
+        if title or Path(QgsProcessingUtils.tempFolder()) not in Path(path).parents:
+            details.name, details.forceName = title or Path(path).stem, True
+        context.addLayerToLoadOnCompletion(source, details)
+        _Styler.waiting.append(styler := _Styler(renderer))
         context.layerToLoadOnCompletionDetails(source).setPostProcessor(styler)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import Qgis, QgsApplication, QgsProcessingProvider
+from qgis.core import Qgis, QgsApplication, QgsProcessingProvider, QgsProject
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QAction, QPushButton
 
+from .algorithms.base import VECTOR_EXTENSIONS
 from .algorithms.compare import Compare
 from .algorithms.count import Count, Sample, Statement
 from .algorithms.evaluate import Evaluate
@@ -17,7 +18,9 @@ from .algorithms.report import Report
 from .algorithms.set_up import SetUp
 from .algorithms.train import Train
 from .algorithms.update import Update
-from .correcting.panel import Panel
+from .correcting.record import bring_along
+from .panel.actions import icon
+from .panel.dock import Panel
 from .program import find_command
 
 _ALGORITHMS = (
@@ -43,12 +46,15 @@ class Provider(QgsProcessingProvider):
     def name(self) -> str:
         return "bldgx"
 
+    def icon(self) -> Any:
+        return icon("bldgx")
+
     def loadAlgorithms(self) -> None:
         for algorithm in _ALGORITHMS:
             self.addAlgorithm(algorithm())
 
     def supportedOutputVectorLayerExtensions(self) -> list[str]:
-        return ["gpkg", "fgb", "geojson", "shp", "parquet"]
+        return VECTOR_EXTENSIONS
 
     def defaultVectorFileExtension(self, hasGeometry: bool = True) -> str:
         return "gpkg"
@@ -70,16 +76,18 @@ class Plugin:
         self.panel = panel = Panel(self._iface)
         self._iface.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, panel)
         panel.hide()
-        self._action = QAction("Correct buildings", panel, checkable=True)
+        self._action = QAction(icon("bldgx"), "Find and correct buildings", panel, checkable=True)
         panel.setToggleVisibilityAction(self._action)
         self._iface.addPluginToVectorMenu("bldgx", self._action)
         self._iface.addToolBarIcon(self._action)
+        QgsProject.instance().layerWasAdded.connect(bring_along)
         if find_command() is None:
             self._offer_set_up()
 
     def unload(self) -> None:
         QgsApplication.processingRegistry().removeProvider(self._provider)
         if self.panel is not None:
+            QgsProject.instance().layerWasAdded.disconnect(bring_along)
             self.panel.unload()
             self._iface.removePluginVectorMenu("bldgx", self._action)
             self._iface.removeToolBarIcon(self._action)

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import json
 import os
-import queue
 import re
 import shutil
-import subprocess
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 from urllib.parse import quote
 
 from qgis.core import QgsApplication, QgsNetworkAccessManager, QgsProcessingException, QgsSettings
+from qgis.PyQt.QtCore import QProcess, QProcessEnvironment
 from qgis.PyQt.QtNetwork import QNetworkProxy
 
 Message = dict[str, Any]
@@ -28,7 +26,7 @@ _NOT_INHERITED = re.compile(
     r"|PROJ_DATA|PROJ_LIB|GDAL_DATA|GDAL_(PYTHON_)?DRIVER_PATH|QGIS_PREFIX_PATH|QGIS_PLUGINPATH",
     re.IGNORECASE,
 )
-_SECONDS_TO_STOP = 10
+_MILLISECONDS_TO_STOP = 10_000
 
 
 def own_folder() -> Path:
@@ -126,41 +124,33 @@ def run(
     command: list[str], environment: dict[str, str], feedback: Any, show: Callable[[str], None]
 ) -> tuple[int, str]:
     """Return the exit status and standard output, and ``show`` each line of standard error."""
-    try:
-        process = subprocess.Popen(
-            command,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            encoding="utf-8",
-            errors="replace",
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
-    except OSError as error:
-        raise QgsProcessingException(f"Cannot start {command[0]}: {error.strerror}.") from error
-    said: queue.Queue[str] = queue.Queue()
-    printed: list[str] = []
-    readers = [
-        threading.Thread(target=_pump, args=pair, daemon=True)
-        for pair in ((process.stderr, said.put), (process.stdout, printed.append))
-    ]
-    for reader in readers:
-        reader.start()
-    while not feedback.isCanceled() and (any(r.is_alive() for r in readers) or not said.empty()):
-        with suppress(queue.Empty):
-            if line := said.get(timeout=0.1).strip():
+    process = new_process(environment)
+    process.setReadChannel(QProcess.ProcessChannel.StandardError)
+    process.start(command[0], command[1:])
+    if not process.waitForStarted(-1):
+        raise QgsProcessingException(f"Cannot start {command[0]}: {process.errorString()}.")
+    process.closeWriteChannel()
+    is_running = True
+    while is_running and not feedback.isCanceled():
+        process.waitForReadyRead(100)
+        is_running = process.state() != QProcess.ProcessState.NotRunning
+        while process.canReadLine() or not (is_running or process.atEnd()):
+            if line := bytes(process.readLine()).decode(errors="replace").strip():
                 show(line)
-    if feedback.isCanceled():
-        process.terminate()
-    try:
-        process.wait(_SECONDS_TO_STOP)
-    except subprocess.TimeoutExpired:
-        process.kill()
-    return process.wait(), "".join(printed)
+    if is_running:
+        # On Windows, only a program with a window can be asked to end.
+        (process.kill if os.name == "nt" else process.terminate)()
+        if not process.waitForFinished(_MILLISECONDS_TO_STOP):
+            process.kill()
+            process.waitForFinished()
+    has_crashed = process.exitStatus() == QProcess.ExitStatus.CrashExit
+    printed = bytes(process.readAllStandardOutput()).decode(errors="replace")
+    return process.exitCode() or int(has_crashed), printed
 
 
-def _pump(stream: IO[str], keep: Callable[[str], None]) -> None:
-    with stream:
-        for line in stream:
-            keep(line)
+def new_process(environment: dict[str, str]) -> QProcess:
+    process, variables = QProcess(), QProcessEnvironment()
+    for name, value in environment.items():
+        variables.insert(name, value)
+    process.setProcessEnvironment(variables)
+    return process

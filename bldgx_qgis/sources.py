@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    NULL,
     QgsCoordinateTransformContext,
     QgsFeature,
     QgsGeometry,
@@ -74,14 +75,21 @@ def file_of(layer: Any) -> tuple[str, str | None] | None:
         e.startswith(("layername=", "layerid=")) for e in extras
     ):
         return None
-    found = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(path)
-    if sum(sublayer.wkbType() != QgsWkbTypes.Type.NoGeometry for sublayer in found) == 1:
+    if sum(sublayer.wkbType() != QgsWkbTypes.Type.NoGeometry for sublayer in _sublayers(path)) == 1:
         return path, None
-    # A source without a name means the layer of that number, or else the first.
-    key, _, value = (extras or ["layerid=0"])[0].partition("=")
-    names = {str(sublayer.layerNumber()): sublayer.name() for sublayer in found}
-    name = value if key == "layername" else names.get(value)
-    return (path, name) if name else None
+    return (path, name) if (name := stored_name(layer)) else None
+
+
+def stored_name(layer: Any) -> str | None:
+    """Return the name in its file. A source without one means that of its number, or the first."""
+    parts = QgsProviderRegistry.instance().decodeUri("ogr", layer.source())
+    number = parts.get("layerId") or 0
+    names = (each.name() for each in _sublayers(parts["path"]) if each.layerNumber() == number)
+    return parts.get("layerName") or next(names, None)
+
+
+def _sublayers(path: str) -> list[Any]:
+    return QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(path)
 
 
 def is_in_a_database(layer: Any) -> bool:
@@ -126,7 +134,9 @@ def is_ogr_condition(layer: Any, path: str, name: str | None) -> bool:
         return not layer.subsetString().lstrip().upper().startswith("SELECT ")
     with _opened(path, name) as (dataset, stored), suppress(RuntimeError):
         table = stored.GetName().replace('"', '""')
-        query = f'SELECT COUNT(*) FROM "{table}" WHERE {layer.subsetString()}'
+        # The condition is SQL that the user wrote, and QGIS has already run it on this file.
+        condition = layer.subsetString()
+        query = f'SELECT COUNT(*) FROM "{table}" WHERE {condition}'  # nosec B608  # noqa: S608
         if (rows := dataset.ExecuteSQL(query, dialect="OGRSQL")) is not None:
             count = rows.GetNextFeature().GetField(0)
             dataset.ReleaseResultSet(rows)
@@ -148,7 +158,7 @@ def _opened(path: str, name: str | None, *, is_written: bool = False) -> Iterato
         gdal.PopErrorHandler()
 
 
-def _our_metadata(layer: Any) -> dict[str, str]:
+def our_metadata(layer: Any) -> dict[str, str]:
     """Return what bldgx recorded in the layer's file, such as the area that it saw."""
     entries: dict[str, str] = {}
     with suppress(RuntimeError, TypeError, ValueError, KeyError, OSError):
@@ -169,26 +179,61 @@ def is_relabelled(layer: Any) -> bool:
 def exported(layer: Any) -> str:
     """Return the path of a temporary copy of the layer as QGIS shows it."""
     # bldgx's messages name the file, so the copy is named after the layer.
-    stem = re.sub(r"\W+", "_", layer.name(), flags=re.ASCII).strip("_")[:40]
+    stem = re.sub(r"\W+", "_", layer.sourceName(), flags=re.ASCII).strip("_")[:40]
     path = QgsProcessingUtils.generateTempFilename(f"{stem or 'layer'}_copy.gpkg")
-    options = QgsVectorFileWriter.SaveVectorOptions()
+    write_copy(layer, path)
+    return path
+
+
+def write_copy(source: Any, path: str, name: str = "buildings") -> None:
+    """Write a layer, or the part of one that a dialog chose, to a new GeoPackage."""
+    is_layer, fields = isinstance(source, QgsVectorLayer), source.fields()
     # GeoPackage wants whole numbers that do not repeat in its key, so that must be a new field,
     # unless the layer's own key is used.
-    names, keys = [name.lower() for name in layer.fields().names()], layer.primaryKeyAttributes()
-    key = "fid"
+    names = [name.lower() for name in fields.names()]
+    keys, key = source.primaryKeyAttributes() if is_layer else [], "fid"
     while key in names and [names.index(key)] != keys:
         key += "_"
-    options.layerName, options.layerOptions = "buildings", [f"FID={key}"]
-    failure, message, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(
-        layer, path, QgsCoordinateTransformContext(), options
+    options = QgsVectorFileWriter.SaveVectorOptions()
+    options.layerName, options.layerOptions = name, [f"FID={key}"]
+    writer = QgsVectorFileWriter.create(
+        path, fields, source.wkbType(), source.sourceCrs(), QgsCoordinateTransformContext(), options
     )
-    if failure != QgsVectorFileWriter.WriterError.NoError:
-        raise QgsProcessingException(f"Cannot copy {layer.name()}: {message}")
-    if entries := _our_metadata(layer):
+    is_written = not writer.hasError() and all(map(writer.addFeature, _storable(source)))
+    message = writer.errorMessage()
+    del writer
+    if not is_written:
+        raise QgsProcessingException(f"Cannot copy {source.sourceName()}: {message}")
+    if is_layer and (entries := our_metadata(source)):
         with _opened(path, None, is_written=True) as (dataset, copy):
             copy.SetMetadata(entries)
             dataset.FlushCache()
-    return path
+
+
+def _storable(source: Any) -> Iterator[Any]:
+    """Yield the features. The unsaved ones come last, so that they get keys which are free."""
+    unsaved = []
+    for feature in source.getFeatures():
+        if feature.id() >= 0:
+            yield feature
+        else:
+            unsaved.append(feature)
+    yield from map(without_placeholders, sorted(unsaved, key=lambda feature: -feature.id()))
+
+
+def without_placeholders(feature: Any) -> Any:
+    """Until it is saved, a feature has words such as "Autogenerate" where its file fills in."""
+    plain = QgsFeature(feature)
+    for index, field in enumerate(feature.fields()):
+        content = feature.attribute(index)
+        is_placeholder = type(content).__name__ == "QgsUnsetAttributeValue"
+        try:
+            field.convertCompatible(content)
+        except ValueError:
+            is_placeholder = True
+        if is_placeholder:
+            plain.setAttribute(index, NULL)
+    return plain
 
 
 def exported_extent(rectangle: Any, crs: Any) -> str:

@@ -16,12 +16,13 @@ def build(target: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         copy, plugin = Path(folder, "copy"), Path(folder, "zip/bldgx_qgis")
         skipped = shutil.ignore_patterns("__pycache__")
-        for name in ("bldgx", "bldgx_qgis", "licenses", "light"):
+        for name in ("bldgx", "bldgx_qgis", "docs", "licenses", "light"):
             shutil.copytree(ROOT / name, copy / name, ignore=skipped)
         (copy / "weights").mkdir()
         for name in ("NOTICE", *(f"weights/{model}.safetensors" for model in _MODELS)):
             shutil.copy(ROOT / name, copy / name)
         shutil.copytree(copy / "bldgx_qgis", plugin)
+        shutil.copytree(copy / "docs", plugin / "manual")
         pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps"]
         subprocess.run([*pip, "--wheel-dir", plugin, copy / "light"], check=True)
         target.parent.mkdir(exist_ok=True)

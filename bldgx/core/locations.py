@@ -224,3 +224,9 @@ def _link(source: Path, link: Path) -> None:
             _winapi.CreateJunction(str(source), str(link))
         else:
             raise
+
+
+def bundled(name: str) -> Path:
+    """Return a folder that a wheel carries inside the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return package / name if (package / name).is_dir() else package.parent / name

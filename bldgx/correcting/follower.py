@@ -1,6 +1,7 @@
 """Follows marks on a scene, in the CRS of any layer. It keeps no buildings of its own."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ from bldgx.core.buildings import CORRECTED, HEIGHT_FIELDS, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, web_map_kind
 from bldgx.correcting import actions, adding
+from bldgx.correcting.faint_roofs import faint_roofs
 from bldgx.correcting.segmenter import segment
 from bldgx.errors import InputError
 from bldgx.footprints.heights import height_fields, measure_heights
@@ -33,6 +35,7 @@ REACH = 150.0
 # A web map is opened for this many metres around a mark.
 _WEB_MAP_REACH = 500.0
 _LOOKED_AT = 25.0  # metres
+_MOST_CANDIDATES = 40
 _SHAPES = {
     "add": ((shapely.Point, shapely.Polygon), "a point or a box"),
     "remove": ((shapely.Point,), "a point"),
@@ -181,11 +184,30 @@ class MarkFollower:
         old = shapes[list(outcome.changed)]
         return without_short_edges(placed, metres, others, old=old, allows=keeps_clicks)
 
-    def look(self, point: shapely.Point) -> None:
-        """Run the model around a point, so that a mark there is answered at once."""
-        run = self._run_at(point)
-        place = run.scene.grid.to_pixels(np.array([point]), self._crs)[0]
-        run.probabilities(box_around(*place.buffer(_LOOKED_AT / run.scene.pixel_size).bounds))
+    def candidates(
+        self, view: shapely.Polygon, near: Near
+    ) -> list[tuple[shapely.Point, shapely.Geometry]]:
+        """Return the faint roofs in view: where to click, and the outline which that adds."""
+        run = self._run_at(view.centroid)
+        grid, size = run.scene.grid, run.scene.pixel_size
+        (pixels,) = grid.to_pixels(np.array([view]), self._crs)
+        box = box_around(*pixels.buffer(_LOOKED_AT / size / 5).bounds) & grid.box
+        if not box.area:
+            return []
+        outlines = repair(
+            grid.to_pixels(near(self._to_layer(run, box_polygon(box)).bounds)[1], self._crs)
+        )
+        points = faint_roofs(run.probabilities(box), outlines, size)
+        found: list[tuple[shapely.Point, shapely.Geometry]] = []
+        for point in points[shapely.intersects(pixels, points)][:_MOST_CANDIDATES]:
+            click = self._to_layer(run, point)
+            if any(outline.intersects(click) for _, outline in found):
+                continue
+            with suppress(InputError):
+                edit = self.follow("add", click, near, np.empty(0, object))
+                if not (edit.changed or edit.removed):
+                    found.append((click, edit.added[0][0].shape))
+        return found
 
     def close(self) -> None:
         if self.run is not None:

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import load, save
 
 from bldgx.core.arrays import Array
-from bldgx.core.locations import Location, shown, suffix
+from bldgx.core.locations import Location, bundled, shown, suffix
 from bldgx.errors import InputError
 from bldgx.networks.card import Calibration, Card, Thresholds
 from bldgx.settings import Outlining
@@ -76,10 +76,7 @@ def damaged(name: Location) -> InputError:
 
 
 def shipped_models() -> dict[str, Path]:
-    package = Path(__file__).parent.parent
-    # A wheel carries the weights inside the package; a checkout has them beside it.
-    folder = package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
-    return {path.stem: path for path in sorted(folder.glob("*" + SUFFIX))}
+    return {path.stem: path for path in sorted(bundled("weights").glob("*" + SUFFIX))}
 
 
 def find_model(model: Location) -> Path:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from platformdirs import user_data_path
 
+from bldgx.core.locations import bundled
 from bldgx.errors import InputError
 from bldgx.results import Plugin
 from bldgx.writing.workspace import Workspace
@@ -45,6 +46,7 @@ def install_plugin(profile: str | None = None) -> Plugin:
             draft = workspace.stage / _PLUGIN
             source = Path(__file__).parents[2] / _PLUGIN
             shutil.copytree(source, draft, ignore=shutil.ignore_patterns("__pycache__"))
+            shutil.copytree(bundled("docs"), draft / "manual", dirs_exist_ok=True)
             (draft / "command.json").write_text(json.dumps(command), encoding="utf-8")
             if os.path.lexists(folder):
                 folder.rename(workspace.stage / "old")

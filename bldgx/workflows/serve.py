@@ -1,15 +1,17 @@
 """``bldgx qgis serve``: answers the QGIS panel's requests, one JSON object to a line.
 
 The first line names the imagery, the model and the layer's CRS, and gets no answer. Each request
-brings the buildings that it concerns, so the process can be replaced at any time. Geometries are
-WKB in hexadecimal, in the layer's CRS. This protocol is private to the plugin.
+brings the buildings that it concerns, so the process can be replaced at any time. A building is its
+number, its outline, whether the user has settled it, and its attributes. Geometries are WKB in
+hexadecimal, in the layer's CRS. This protocol is private to the plugin.
 """
 
 import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,9 +23,11 @@ from bldgx.core.arrays import Array
 from bldgx.core.buildings import CORRECTED, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.machine import is_installed
-from bldgx.correcting.follower import MarkFollower
+from bldgx.correcting.follower import Edit, MarkFollower
+from bldgx.correcting.revising import SHEET_FIELDS, are_edited, revise
 from bldgx.editing.ids import identifying_fields
-from bldgx.errors import BldgxError, InputError
+from bldgx.errors import BldgxError
+from bldgx.footprints.seen_area import seen_area
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
@@ -36,6 +40,7 @@ from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.reading.vectors.standing import only_standing
 from bldgx.reading.vectors.stored import StoredLayer
 from bldgx.settings import Reading, Running
+from bldgx.training.tuning import FEWEST_BUILDINGS
 
 Message = dict[str, Any]
 
@@ -61,6 +66,23 @@ def answer_all(messages: Iterable[Message]) -> Iterator[Message]:
                 yield {"error": error.message}
 
 
+class _Buildings:
+    """Those of a request, less the records of former buildings."""
+
+    def __init__(self, request: Message, crs: str | None) -> None:
+        fids, shapes, settled, rows = np.array(request["buildings"], object).reshape(-1, 4).T
+        shapes = _polygons(shapes)
+        records = Features(wkb_tools.dump(shapes), crs, table_of_rows(rows.tolist()))
+        stands = ~only_standing(StoredLayer.of("the layer", records), None).is_former
+        stands &= shapely.area(shapes) > 0
+        self.fids, self.shapes, self.rows = fids[stands], shapes[stands], rows[stands].tolist()
+        self.is_settled = settled[stands].astype(bool)
+
+    def near(self, bounds: Bounds) -> tuple[Array, Array, Array]:
+        meets = shapely.intersects(shapely.box(*bounds), self.shapes)
+        return self.fids[meets], self.shapes[meets], self.is_settled[meets]
+
+
 class _Session:
     def __init__(self, opening: Message) -> None:
         self._image, self._model, self._crs = (opening[key] for key in ("image", "model", "crs"))
@@ -72,79 +94,76 @@ class _Session:
             self._follower.close()
 
     def look(self, request: Message) -> Message:
-        with suppress(InputError):
-            self._opened().look(shapely.from_wkb(request["mark"]))
-        return {}
+        """Run the model over the view, so that marks there are answered at once."""
+        view = shapely.from_wkb(request["view"])
+        found = self._opened().candidates(view, _Buildings(request, self._crs).near)
+        return {"candidates": [[point.wkb_hex, outline.wkb_hex] for point, outline in found]}
 
     def mark(self, request: Message) -> Message:
-        fids, shapes, settled = np.array(request["buildings"], object).reshape(-1, 3).T
-        shapes = _polygons(shapes)
-        records = Features(wkb_tools.dump(shapes), self._crs, table_of_rows(request["attributes"]))
-        shapes[only_standing(StoredLayer.of("the layer", records), None).is_former] = None
-
-        def near(bounds: Bounds) -> tuple[Array, Array, Array]:
-            meets = shapely.intersects(shapely.box(*bounds), shapes)
-            return fids[meets], shapes[meets], settled[meets].astype(bool)
-
-        mark, clicks = shapely.from_wkb(request["mark"]), _shapes(request.get("clicks", []))
-        edit = self._opened().follow(request["action"], mark, near, clicks)
+        mark, clicks = shapely.from_wkb(request["mark"]), _shapes(request["clicks"])
+        edit = self._opened().follow(
+            request["action"], mark, _Buildings(request, self._crs).near, clicks
+        )
         fields, ids = _fields(request)
-        return {
-            "removed": edit.removed,
-            "changed": [[fid, *_packed(drawn, fields)] for fid, drawn in edit.changed.items()],
-            "added": [[parent, *_packed(drawn, fields)] for drawn, parent in edit.added],
-            "click": edit.click and edit.click.wkb_hex,
-            "ids": ids,
-        }
+        return {**_packed(edit, fields), "ids": ids}
 
     def learn(self, request: Message) -> Message:
-        # What an add has left of an outline may be a house or a pool, so its ground is left out.
-        unsure = shapely.union_all(_polygons(request.get("unsure", [])))
-        labels, done, area = (
-            Polygons(name, shapes[shapely.area(shapes) > 0], self._crs)
-            for name, shapes in (
-                ("The done buildings", _polygons(request["labels"])),
-                ("The done area", shapely.difference(_polygons(request["done"]), unsure)),
-                ("The layer", _polygons([request["area"]])),
-            )
-        )
-        if not is_installed("torch"):
-            raise InputError('Learn needs PyTorch; run "Set up bldgx" again, and add it.')
+        """Tune the model on the done areas. If it gains, say how its buildings would differ."""
+        done = shapely.union_all(_polygons(request["done"]))
+        # An outline that nobody has checked may be a house or a pool, so its ground is left out.
+        sure = done - shapely.union_all(_polygons(request["unsure"]))
+        minutes = request["minutes"] if is_installed("torch") else 0
         trained = bldgx.train(
             self._image,
             request["output"],
-            labels=labels,  # type: ignore[arg-type]
-            aoi=done,  # type: ignore[arg-type]
+            labels=self._named("The done buildings", _polygons(request["labels"])),  # type: ignore[arg-type]
+            aoi=self._named("The done area", np.array([sure])),  # type: ignore[arg-type]
             start=self._model,
-            minutes=request["minutes"],
+            minutes=minutes,
             reading=self._reading,
             overwrite=True,
             restart=True,
             progress=True,
         )
-        model = open_model(trained.output, None, Running())
-        with closing(
-            PreparedRun([self._image], model, self.feedback, aoi=area, reading=self._reading)
-        ) as run:
-            found = run.buildings().gather("the buildings")
-        shapes = crs_tools.reproject(found.geometries, found.crs, self._crs)
-        fields, ids = _fields(request)
-        fields |= {name: name for name in ("source", "image_date") if name in request["fields"]}
-        ours = {*fields.values(), ids["new"], *ids["others"], "fid"}
         (before, *_), (after, *_) = (trained.before or {}).values(), trained.after.values()
+        edits = self._revisions(request, trained.output, done) if trained.improved else []
+        fields, ids = _fields(request)
         return {
-            "buildings": [
-                _packed(Drawn(shape, values), fields)
-                for shape, values in zip(shapes, found.attributes.to_pylist(), strict=True)
-            ],
+            "has_gained": trained.improved,
+            "has_trained": bool(minutes),
+            "held_out": round(before["labelled"]),
+            "fewest": FEWEST_BUILDINGS,
+            "before": before["instance_f1"],
+            "after": after["instance_f1"],
+            "edits": [_packed(edit, fields) for edit in edits],
             "ids": ids,
-            "other_fields": [name for name in request["fields"] if name not in ours],
-            "is_predicted": "confidence" in fields,
-            "summary": f"The held-out F1 went from {before['instance_f1']:.2f} to "
-            f"{after['instance_f1']:.2f}."
-            if trained.improved
-            else "Learning brought no clear gain, so the model is as it was.",
         }
+
+    def _revisions(self, request: Message, model: Path, done: shapely.Geometry) -> list[Edit]:
+        area = self._named("The layer", _polygons([request["area"]]))
+        opened = open_model(model, None, Running())
+        with closing(
+            PreparedRun([self._image], opened, self.feedback, aoi=area, reading=self._reading)
+        ) as run:
+            buildings = run.buildings()
+            found = buildings.gather("the buildings")
+        seen = seen_area(buildings.layer.metadata) or found
+        new, ground = (crs_tools.reproject(p.geometries, p.crs, self._crs) for p in (found, seen))
+        layer = _Buildings(request, self._crs)
+        rows, old = layer.rows, layer.shapes
+        shapely.prepare([done, ground := shapely.union_all(repair(ground))])
+        is_fixed = layer.is_settled | are_edited(rows, old, self._crs, _fields(request)[0])
+        return revise(
+            layer.fids,
+            old,
+            is_fixed | shapely.intersects(done, old) | ~shapely.contains(ground, old),
+            list(map(Drawn, repair(new), found.attributes.to_pylist())),
+            shapely.intersects(done, new) | found.attributes["truncated"].to_numpy(),
+            _polygons(request["removed"]),
+        )
+
+    def _named(self, name: str, shapes: Array) -> Polygons:
+        return Polygons(name, shapes[shapely.area(shapes) > 0], self._crs)
 
     def _opened(self) -> MarkFollower:
         if self._follower is None:
@@ -178,10 +197,21 @@ def _fields(request: Message) -> tuple[dict[str, str], Message]:
     return our_fields(schema, {}), {"new": new, "others": identifying_fields(table)}
 
 
-def _packed(drawn: Drawn, fields: dict[str, str]) -> list[Any]:
+def _packed(edit: Edit, fields: dict[str, str]) -> Message:
+    """Only a new building is told its sheet, since the user may have edited an old one's."""
+    named = fields | {name: name for name in SHEET_FIELDS}
+    return {
+        "removed": edit.removed,
+        "changed": [[fid, *_outline(drawn, fields)] for fid, drawn in edit.changed.items()],
+        "added": [[parent, *_outline(drawn, named)] for drawn, parent in edit.added],
+        "click": edit.click and edit.click.wkb_hex,
+    }
+
+
+def _outline(drawn: Drawn, fields: dict[str, str]) -> list[Any]:
     # A part keeps the heights of its building, but not its volume.
     known = {"volume_m3": None, **drawn.values}
     values = {stored: known[name] for name, stored in fields.items() if name in known}
-    if known.get(CORRECTED) is False:
-        values[CORRECTED] = False
+    if CORRECTED in known:
+        values[CORRECTED] = known[CORRECTED]
     return [drawn.shape.wkb_hex, values]

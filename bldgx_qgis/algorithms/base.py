@@ -11,10 +11,10 @@ from typing import Any
 
 from qgis.core import (
     NULL,
-    QgsFeatureRequest,
     QgsProcessing,
     QgsProcessingAlgorithm,
     QgsProcessingException,
+    QgsProcessingOutputLayerDefinition,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExtent,
@@ -29,13 +29,16 @@ from qgis.core import (
 from .. import sources
 from ..command_line import TYPED_TITLE, CommandLine, typed_words
 from ..loading import PendingLayer
+from ..naming import result_path
 from ..program import child_environment, find_command, run_bldgx
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
+VECTOR_EXTENSIONS = ["gpkg", "fgb", "geojson", "shp", "parquet"]
 DECIMAL = QgsProcessingParameterNumber.Type.Double
 WHOLE = QgsProcessingParameterNumber.Type.Integer
 # The first is the model that bldgx uses unless it is told otherwise.
-_MODELS = ["accurate", "fast"]
+MODELS = ["accurate", "fast"]
+_IS_USERS = "BY_USER"
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -62,6 +65,8 @@ class Command(Algorithm):
     """Layers are read in ``describe``, on the main thread; the program runs in the background."""
 
     layer_name, output_option = "buildings", "output"
+    # A result that the user does not name gets the name of this input, and then ``ending``.
+    named_after, ending = "INPUT", "buildings"
     is_resumable = False
 
     def add_parameters(self) -> None:
@@ -79,9 +84,34 @@ class Command(Algorithm):
     def tell(self, result: dict[str, Any], feedback: Any) -> None:
         """Say in the log what the outputs alone would not."""
 
+    def load(self, pending: PendingLayer, context: Any) -> None:
+        """Add the result to the project, if the user has asked for that."""
+        pending.load(self.output, self.layer_name, context)
+
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.add_parameters()
         self.add_advanced(QgsProcessingParameterString("EXTRA", TYPED_TITLE, optional=True))
+
+    def preprocessParameters(self, parameters: Any) -> Any:
+        """QGIS calls this for what a user has entered, and not for a script or a model's step."""
+        return {**parameters, _IS_USERS: True}
+
+    def extension(self, layer: Any) -> str:
+        """Return that of a result which is named after ``layer``."""
+        return self.parameterDefinition("OUTPUT").defaultFileExtension()
+
+    def _with_lasting_output(self, parameters: Any, context: Any) -> Any:
+        """QGIS would delete a temporary output when it closes, and any corrections with it."""
+        output = parameters.get("OUTPUT")
+        is_layer = isinstance(output, QgsProcessingOutputLayerDefinition)
+        name = output.sink.staticValue() if is_layer else output
+        layer = self.parameterAsLayer(parameters, self.named_after, context)
+        if name != QgsProcessing.TEMPORARY_OUTPUT or not parameters.get(_IS_USERS) or layer is None:
+            return parameters
+        path = result_path(layer, self.ending, self.extension(layer))
+        if is_layer:
+            path = QgsProcessingOutputLayerDefinition(path, output.destinationProject)
+        return {**parameters, "OUTPUT": path}
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
@@ -91,7 +121,7 @@ class Command(Algorithm):
         self.line, self.output = CommandLine(self.identifier, feedback), ""
         self.line.typed = typed_words(self.parameterAsString(parameters, "EXTRA", context))
         try:
-            self.describe(parameters, context)
+            self.describe(self._with_lasting_output(parameters, context), context)
             self.line.settle_rasters()
             sources.refuse_if_open(self.output, context.project())
         finally:
@@ -119,11 +149,13 @@ class Command(Algorithm):
             shutil.move(written, self.output)
         self._is_written = True
         self.tell(result, feedback)
+        if self.output and not self.is_output_temporary:
+            feedback.pushInfo(f"The result is saved as {self.output}")
         return {"OUTPUT": self.output, **self.summarise(result)}
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
         if self._is_written:
-            self._pending.load(self.layer_name, context)
+            self.load(self._pending, context)
         # With an empty result here, QGIS keeps that of processAlgorithm.
         return {}
 
@@ -141,7 +173,7 @@ class Command(Algorithm):
 
     def add_model(self, title: str = "Model", *, any_maker: bool = True) -> None:
         self.addParameter(
-            QgsProcessingParameterEnum("MODEL", title, _MODELS, False, _MODELS[0], False, True)
+            QgsProcessingParameterEnum("MODEL", title, MODELS, False, MODELS[0], False, True)
         )
         self.addParameter(
             QgsProcessingParameterFile(
@@ -169,7 +201,7 @@ class Command(Algorithm):
 
     def read_model(self, parameters: Any, context: Any) -> None:
         """The usual model is not named, because bldgx refuses a model that no input needs."""
-        if (model := self.model(parameters, context)) != _MODELS[0]:
+        if (model := self.model(parameters, context)) != MODELS[0]:
             self.line.options["model"] = model
         self.line.options["model-card"] = self.parameterAsFile(parameters, "MODEL_CARD", context)
 
@@ -187,7 +219,7 @@ class Command(Algorithm):
         if area is not None and not extent.isEmpty():
             raise QgsProcessingException("Give an extent or an area, not both.")
         if area is not None:
-            self.line.options["aoi"] = sources.exported(area.materialize(QgsFeatureRequest()))
+            self.line.options["aoi"] = sources.exported(area)
         elif not extent.isEmpty():
             crs = self.parameterAsExtentCrs(parameters, "EXTENT", context)
             self.line.options["aoi"] = sources.exported_extent(extent, crs)
@@ -239,6 +271,12 @@ class Command(Algorithm):
             if is_given(parameters, name):
                 value = self.parameterAsDouble(parameters, name, context)
                 self.line.options[name.lower().replace("_", "-")] = f"{value:.12g}"
+
+
+def own_extension(layer: Any) -> str:
+    """Return that of the layer's file, in which bldgx keeps all that the file holds."""
+    extension = Path(layer.source().partition("|")[0]).suffix[1:].lower()
+    return extension if extension in VECTOR_EXTENSIONS else VECTOR_EXTENSIONS[0]
 
 
 def _where_shown(parameter: Any) -> str:

@@ -25,10 +25,11 @@ _KINDS = ["automatic", "imagery", "probabilities", "mask", "polygons"]
 
 class Compare(Command):
     identifier, title, layer_name = "compare", "Compare with a register", "changes"
+    named_after, ending = "BEFORE", "changes"
     is_resumable = True
     help = (
         "Says which buildings are new, gone or changed. Each side is imagery or a layer of "
-        "polygons. Decide each change in the panel Correct buildings, then update the register."
+        "polygons. Decide each change in the bldgx panel, then update the register."
     )
 
     def add_parameters(self) -> None:

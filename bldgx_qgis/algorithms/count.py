@@ -35,6 +35,7 @@ def _cells_source(line: Any, layer: Any) -> str:
 
 class Sample(Command):
     identifier, title, layer_name = "sample", "Draw cells to check", "cells"
+    ending = "cells"
     help = (
         "Draws cells at random where bldgx looked, or over the imagery or area that you give. "
         "In a new point layer, put a dot on each house that touches a cell, and tick each cell's "
@@ -93,6 +94,7 @@ class Sample(Command):
 
 class Count(Command):
     identifier, title, layer_name = "count", "Count buildings by zone", "counts"
+    ending = "counts"
     help = (
         "Gives the number, area and density of the buildings in each zone or grid cell. With "
         "checked cells and a dot on each house in them, it also estimates the true number in "
@@ -161,7 +163,7 @@ class Count(Command):
 class Statement(Count):
     """The same command, for the outputs that are no layer."""
 
-    identifier, title = "statement", "Write a statement of the count"
+    identifier, title, ending = "statement", "Write a statement of the count", "statement"
     help = (
         "Writes one web page for a client, with the count in plain words, a map and the method, or "
         "a CSV table of the zones. Without checked cells, it says that the count is unchecked."

@@ -22,6 +22,7 @@ _SCORES = {
 
 class Evaluate(Command):
     identifier, title, layer_name = "evaluate", "Score buildings", "matches"
+    ending = "matches"
     output_option = "matches"
     help = "Scores found buildings against true ones, and marks each as matched, missed or false."
 

@@ -13,11 +13,12 @@ from qgis.core import (
 )
 
 from .. import sources
-from .base import DECIMAL, POLYGONS, Command
+from .base import DECIMAL, POLYGONS, Command, own_extension
 
 
 class Measure(Command):
     identifier, title = "measure", "Measure buildings"
+    ending = "measured"
     help = (
         "Adds area, perimeter and orientation to any polygons, and heights if you give a surface "
         "model. It keeps their attributes, and can square their outlines."
@@ -33,6 +34,12 @@ class Measure(Command):
 
     def add_output(self) -> None:
         self.addParameter(QgsProcessingParameterVectorDestination("OUTPUT", "Measured", *POLYGONS))
+
+    def extension(self, layer: Any) -> str:
+        is_layer = isinstance(
+            self.parameterDefinition("OUTPUT"), QgsProcessingParameterVectorDestination
+        )
+        return own_extension(layer) if is_layer else super().extension(layer)
 
     def read_output(self, parameters: Any, context: Any) -> str:
         return self.parameterAsOutputLayer(parameters, "OUTPUT", context)

@@ -16,6 +16,7 @@ from .base import POLYGONS, Command, is_given
 
 class Report(Command):
     identifier, title = "report", "Write a review page"
+    ending = "report"
     help = (
         "Writes one web page that shows buildings or changes on the imagery, for anyone to review "
         "without QGIS or a network. Earlier imagery goes with changes, and true buildings go with "

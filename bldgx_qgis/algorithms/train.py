@@ -29,6 +29,7 @@ _SCORES = {
 
 class Train(Command):
     identifier, title = "train", "Fine-tune a model"
+    ending = "model"
     is_resumable = True
     help = (
         "Teaches a model your own place. Draw every building in a small area, a hundred or more, "

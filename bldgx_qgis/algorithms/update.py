@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from qgis.core import (
@@ -12,17 +13,19 @@ from qgis.core import (
     QgsProcessingParameterVectorLayer,
 )
 
-from .. import sources
-from .base import DECIMAL, POLYGONS, Command
+from .. import looks, sources
+from ..loading import PendingLayer
+from .base import DECIMAL, POLYGONS, Command, own_extension
 
 _EDITS = ("added", "removed", "changed")
 
 
 class Update(Command):
     identifier, title = "update", "Update a register"
+    named_after, ending = "REGISTER", "updated"
     help = (
         "Applies the changes that you accepted to a copy of the register. Decide them first in the "
-        "panel Correct buildings, or in the field decision. The output's GeoPackage also has a "
+        "bldgx panel, or in the field decision. The output's GeoPackage also has a "
         "layer edits, which lists each edit with the old outline."
     )
 
@@ -48,8 +51,17 @@ class Update(Command):
             self._register(register),
             stored[0] if stored and is_plain else sources.exported(changes),
         ]
+        self._renderer = register.renderer() and register.renderer().clone()
         self.read_numbers(parameters, context, "ACCEPT")
         self.output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+
+    def extension(self, layer: Any) -> str:
+        return own_extension(layer)
+
+    def load(self, pending: PendingLayer, context: Any) -> None:
+        """The new register looks like the old one, and its edits come with it."""
+        pending.load(self.output, self.layer_name, context, self._renderer)
+        pending.load(*self._log, context, looks.of_edits(), f"{Path(self.output).stem}_edits")
 
     def _register(self, layer: Any) -> str:
         """The output is a copy of the whole file. The changes say which features were compared."""
@@ -73,6 +85,6 @@ class Update(Command):
         return self.line.plain_source(layer)
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
-        self.layer_name = result["layer"]
+        self.layer_name, self._log = result["layer"], (result["log"], result["log_layer"])
         counts = {name.upper(): result[name] for name in _EDITS}
         return {**counts, "UNSETTLED": len(result["unsettled"]), "LOG": result["log"]}

@@ -6,7 +6,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 from qgis.core import (
     QgsFeatureRequest,
@@ -16,11 +16,16 @@ from qgis.core import (
     QgsVectorLayerUtils,
     QgsWkbTypes,
 )
+from qgis.PyQt.QtCore import QDate, QDateTime
+from qgis.PyQt.QtWidgets import QUndoCommand
 
 from ..program import Message
+from ..sources import without_placeholders
+from .shapes import from_hex
 
 CHECKED, CORRECTED, DECISION = "checked", "corrected", "decision"
 _SAMPLE = 200
+_NO_IDS: Message = {"new": None, "others": []}
 _UUID = re.compile(r"(?i)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 # These are bldgx's own ids, and those that only OpenStreetMap can give out.
 _RANDOM = re.compile(r"(?=.*[a-f])[0-9a-f]{16}|(way|relation)/.*")
@@ -31,81 +36,124 @@ class EditError(Exception):
     """The layer does not take an edit. The message tells the user why."""
 
 
-def to_hex(geometry: QgsGeometry) -> str:
-    straight = QgsGeometry(geometry)
-    straight.convertToStraightSegment()
-    return bytes(straight.asWkb()).hex()
-
-
-def from_hex(text: str) -> QgsGeometry:
-    geometry = QgsGeometry()
-    geometry.fromWkb(bytes.fromhex(text))
-    return geometry
-
-
 def value(feature: Any, field: str) -> Any:
     """Return an attribute, or None if it is null or the layer has no such field."""
     index = feature.fieldNameIndex(field)
-    found = feature.attribute(index) if index >= 0 else None
-    return found if isinstance(found, (bool, int, float, str)) else None
+    return _plain(feature.attribute(index)) if index >= 0 else None
+
+
+def values(feature: Any, names: list[str]) -> Message:
+    """Return all the attributes for JSON, given the names of the layer's fields."""
+    stored = feature if feature.id() >= 0 else without_placeholders(feature)
+    return dict(zip(names, map(_plain, stored.attributes())))
+
+
+def _plain(content: Any) -> Any:
+    """A date, which may say that a record has ended, becomes text."""
+    if isinstance(content, (bool, int, float, str)):
+        return content
+    return (
+        content.toString("yyyy-MM-dd") or None if isinstance(content, (QDate, QDateTime)) else None
+    )
+
+
+def start_editing(layer: Any) -> None:
+    if not (layer.isEditable() or layer.startEditing()):
+        raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
+
+
+def is_settled(feature: Any) -> bool:
+    return bool(value(feature, CHECKED) or value(feature, CORRECTED))
+
+
+def unfiltered(layer: Any) -> Any:
+    """Return the layer as it is saved, with the features that its filter hides."""
+    stored = layer.clone()
+    stored.setSubsetString("")
+    return stored
 
 
 def describe_fields(layer: Any) -> Message:
     """Return each field's type and some of its values, from which bldgx tells which are its own."""
     request = QgsFeatureRequest().setLimit(_SAMPLE).setFlags(QgsFeatureRequest.Flag.NoGeometry)
-    features, kinds = (
-        list(layer.getFeatures(request)),
-        {1: "bool", 2: "int64", 4: "int64", 6: "double"},
-    )
+    names, kinds = layer.fields().names(), {1: "bool", 2: "int64", 4: "int64", 6: "double"}
+    rows = [values(feature, names) for feature in layer.getFeatures(request)]
     return {
         field.name(): {
             "type": kinds.get(int(getattr(field.type(), "value", field.type())), "string"),
-            "values": [value(feature, field.name()) for feature in features],
+            "values": [row[field.name()] for row in rows],
         }
         for field in layer.fields()
     }
 
 
-class Editor:
-    """``is_editing`` is true while a change is the panel's, and not that of another tool."""
+class _SideEffect(QUndoCommand):
+    # Qt calls an undo command's methods only for as long as Python holds a reference to it.
+    alive: ClassVar[list[_SideEffect]] = []
 
-    def __init__(self, layer: Any, activate: Callable[[Any], object]) -> None:
-        """``activate`` makes a layer the one to which QGIS's Undo applies."""
-        self.layer, self.is_editing, self._activate = layer, False, activate
+    def __init__(self, do: Callable[[], object], undo: Callable[[], object]) -> None:
+        super().__init__()
+        self._do, self._undo = do, undo
+        self.alive.append(self)
+
+    def redo(self) -> None:
+        self._do()
+
+    def undo(self) -> None:
+        self._undo()
+
+
+class Editor:
+    def __init__(self, layer: Any, begin: Callable[[QgsGeometry], object]) -> None:
+        """``begin`` is called within each undo step, with the place that the step concerns."""
+        self.layer, self._begin = layer, begin
         self._highest: dict[tuple[int, tuple[str, str]], str] = {}
 
     @contextmanager
-    def step(self, title: str) -> Iterator[None]:
+    def step(self, title: str, place: QgsGeometry) -> Iterator[None]:
         """Make all the changes within one undo step, or none of them."""
         layer = self.layer
-        if not (layer.isEditable() or layer.startEditing()):
-            raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
-        self._activate(layer)
-        layer.beginEditCommand(title)
-        self.is_editing, self._highest = True, {}
+        start_editing(layer)
+        layer.beginEditCommand(f"bldgx: {title}")
+        self._highest = {}
         try:
+            self._begin(place)
             yield
             layer.endEditCommand()
         except BaseException:
             layer.destroyEditCommand()
             raise
         finally:
-            self.is_editing = False
             layer.triggerRepaint()
 
-    def need_field(self, name: str, kind: str) -> None:
+    def also(self, do: Callable[[], object], undo: Callable[[], object]) -> None:
+        """Do something outside the layer as part of the present step."""
+        self.layer.undoStack().push(_SideEffect(do, undo))
+
+    def apply(self, edit: Message, ids: Message) -> None:
+        """Make an edit as bldgx describes it."""
+        for parent, shape, content in edit["added"]:
+            like = None if parent is None else self.layer.getFeature(parent)
+            self.add(from_hex(shape), content, ids, like)
+        for fid, shape, content in edit["changed"]:
+            self.reshape(fid, from_hex(shape))
+            self.set_values(fid, content)
+        for fid in edit["removed"]:
+            self.remove(fid)
+
+    def need_field(self, name: str) -> None:
         if self.layer.fields().lookupField(name) >= 0:
             return
-        # A Shapefile has no boolean fields, and stores whole numbers instead.
+        # A Shapefile has no boolean fields, and takes other types only with a stated length.
+        kinds = ["string(16)"] if name == DECISION else ["boolean", "integer(1)", "integer"]
         fields = (
-            QgsVectorLayer(f"None?field={name}:{stored_kind}", "", "memory").fields()[0]
-            for stored_kind in (kind, "integer(1)")
+            QgsVectorLayer(f"None?field={name}:{kind}", "", "memory").fields()[0] for kind in kinds
         )
         if not any(map(self.layer.addAttribute, fields)):
             raise EditError(f"{self.layer.name()} takes no new field {name}; use a GeoPackage.")
 
-    def set_values(self, fid: int, values: Message) -> None:
-        for index, content in self._by_index(values).items():
+    def set_values(self, fid: int, given: Message) -> None:
+        for index, content in self._by_index(given).items():
             self._check(self.layer.changeAttributeValue(fid, index, content))
 
     def reshape(self, fid: int, geometry: QgsGeometry) -> None:
@@ -115,7 +163,9 @@ class Editor:
     def remove(self, fid: int) -> None:
         self._check(self.layer.deleteFeature(fid))
 
-    def add(self, geometry: QgsGeometry, values: Message, ids: Message, like: Any = None) -> None:
+    def add(
+        self, geometry: QgsGeometry, given: Message, ids: Message = _NO_IDS, like: Any = None
+    ) -> None:
         """Add a feature with the attributes of ``like``, other than its ids.
 
         ``ids`` names the field that gets a ``new`` one, and the ``others``, which stay empty. It
@@ -123,7 +173,7 @@ class Editor:
         """
         layer, fields = self.layer, self.layer.fields()
         attributes = dict(enumerate(like.attributes())) if like is not None else {}
-        attributes.update(self._by_index(values))
+        attributes.update(self._by_index(given))
         for index in (*layer.primaryKeyAttributes(), *map(fields.lookupField, ids["others"])):
             attributes.pop(index, None)
         index = fields.lookupField(ids["new"] or "")
@@ -146,10 +196,8 @@ class Editor:
         series = found[1], found[3]
         if (index, series) not in self._highest:
             # The file also has the features that a filter hides, and those deleted since saving.
-            stored = layer.clone()
-            stored.setSubsetString("")
             used = list(retired)
-            for source in (layer, stored):
+            for source in (layer, unfiltered(layer)):
                 used += (
                     [source.maximumValue(index)]
                     if field.isNumeric()
@@ -163,9 +211,9 @@ class Editor:
         self._highest[index, series] = number = str(int(last) + 1).zfill(len(last))
         return int(number) if field.isNumeric() else number.join(series)
 
-    def _by_index(self, values: Message) -> dict[int, Any]:
+    def _by_index(self, given: Message) -> dict[int, Any]:
         fields, indexed = self.layer.fields(), {}
-        for name, content in values.items():
+        for name, content in given.items():
             if (index := fields.lookupField(name)) >= 0:
                 indexed[index] = (
                     int(content)

@@ -1,142 +1,160 @@
-"""Fine-tunes on the done areas, and replaces the buildings that the user has left alone."""
+"""Tunes the model on the done areas, and proposes changes to what the user has left alone."""
 
 from __future__ import annotations
 
+import os
+import shutil
 from typing import Any
 
-from qgis.core import QgsFeatureRequest, QgsGeometry, QgsSpatialIndex
+from qgis.core import QgsGeometry, QgsProcessingUtils
 
 from ..program import Message
-from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
-from .marking import around, ground
-from .record import Record
+from .editing import EditError, Editor, describe_fields, is_settled
+from .marking import Neighbourhood
+from .record import Record, fingerprint
+from .shapes import ShapeIndex, from_hex, ground, to_hex
 
 MINUTES = 1.0
 # A larger layer is predicted again only within the map's view.
 _MOST_BUILDINGS, _MOST_M2 = 20_000, 10e6
-# A new outline is left out if this share of it lies on something that the user has settled.
-_CLASH = 0.25
-# An outline whose area differs this much from its field area_m2 has been edited by hand.
-_RESHAPED = 0.003
 
 
 class Lesson:
-    """One press of Learn. ``view`` is the map's view in the layer's CRS."""
+    """One press of Learn, from the question to the edit. Its shapes are in the layer's CRS."""
 
-    def __init__(self, editor: Editor, record: Record, view: QgsGeometry) -> None:
+    def __init__(
+        self, editor: Editor, record: Record, whole: QgsGeometry, view: QgsGeometry
+    ) -> None:
         self._editor, self._record, layer = editor, record, editor.layer
         if not record.shapes("done"):
-            raise EditError("First correct every building in an area, and mark that area as done.")
-        if layer.subsetString():
-            raise EditError(
-                f"Clear the filter of {layer.name()} first, or Learn would miss buildings."
-            )
-        layer.updateExtents()
-        self._area = QgsGeometry.fromRect(around(layer, QgsGeometry.fromRect(layer.extent()), 20))
+            raise EditError("First correct some screens, and mark each as done.")
+        self._refuse_filter()
         measure = ground(layer).measureArea
-        self.is_partial = layer.featureCount() > _MOST_BUILDINGS or measure(self._area) > _MOST_M2
-        if self.is_partial:
-            self._area = view
-            if measure(view) > _MOST_M2:
-                raise EditError("On so large a layer, Learn works within the view; zoom in first.")
+        self._is_partial = (
+            not whole or layer.featureCount() > _MOST_BUILDINGS or measure(whole) > _MOST_M2
+        )
+        self._area = view if self._is_partial else whole
+        if measure(self._area) > _MOST_M2:
+            raise EditError("On so large a layer, Learn works within the view; zoom in first.")
+        self._model = QgsProcessingUtils.generateTempFilename("learned.safetensors")
+        self.answer: Message = {}
 
     def question(self) -> Message:
         layer, done = self._editor.layer, self._record.shapes("done")
         labels = {
-            feature.id(): to_hex(feature.geometry())
-            for area in done
-            for feature in layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
-            if feature.hasGeometry()
+            each.id(): each for area in done for each in layer.getFeatures(area.boundingBox())
         }
+        near = Neighbourhood(layer, self._area.boundingBox())
+        edited = ShapeIndex(shape.pointOnSurface() for shape in self._record.shapes("moved"))
+        self._shapes = {fid: each.geometry() for fid, each in near.shown.items()}
+        self._states = {fid: fingerprint(each, layer) for fid, each in near.shown.items()}
+        self._index = ShapeIndex(self._shapes.values())
+        keys = [layer.fields()[index].name() for index in layer.primaryKeyAttributes()]
+        rows = near.rows()
+        for row in rows:
+            row[2] |= bool(edited.meeting(self._shapes[row[0]]))
+            row[3] = {name: content for name, content in row[3].items() if name not in keys}
         return {
             "do": "learn",
-            "labels": list(labels.values()),
+            "labels": [to_hex(each.geometry()) for each in labels.values()],
+            "unsure": [to_hex(each.geometry()) for each in labels.values() if not is_settled(each)],
             "done": list(map(to_hex, done)),
+            "removed": list(map(to_hex, self._record.shapes("removed"))),
+            "buildings": rows,
             "area": to_hex(self._area),
             "minutes": MINUTES,
-            "output": str(self._record.model),
+            "output": self._model,
             "fields": describe_fields(layer),
         }
 
-    def apply(self, answer: Message) -> tuple[int, int]:
-        """Return how many buildings went, and how many came."""
-        editor, record = self._editor, self._record
-        done, moved = _Shapes(record.shapes("done")), _Shapes(record.shapes("moved"))
-        measure = ground(editor.layer)
-        features = list(editor.layer.getFeatures(QgsFeatureRequest(self._area.boundingBox())))
+    def proposed(self) -> tuple[list[QgsGeometry], list[QgsGeometry]]:
+        """Return the outlines that would go, and those that would come."""
+        edits = self._still_valid()
+        old, new = ([shape for edit in edits for shape in edit[side]] for side in ("old", "new"))
+        return old, new
 
-        def is_users(feature: Any) -> bool:
-            shape, area = feature.geometry(), value(feature, "area_m2")
-            return bool(
-                value(feature, CHECKED)
-                or value(feature, CORRECTED)
-                or not answer["is_predicted"]
-                or any(
-                    value(feature, name) not in (None, "", False) for name in answer["other_fields"]
-                )
-                or value(feature, "confidence") is None
-                or (
-                    area
-                    and editor.layer.crs().isValid()
-                    and abs(measure.measureArea(shape) / area - 1) > _RESHAPED
-                )
-                or not self._area.contains(shape)
-                or done.share_of(shape) > 0
-                or moved.share_of(shape) > 0.99
+    def in_words(self) -> str:
+        answer = self.answer
+        count, before, after = answer["held_out"], answer["before"], answer["after"]
+        means = "" if answer["has_trained"] else " Without PyTorch, only the thresholds were tried."
+        if count < answer["fewest"]:
+            return (
+                f"Nothing changes. It takes {answer['fewest']} of your buildings to test a gain "
+                f"on, and only {count} could be set aside for that; finish more screens."
             )
-
-        settled = {feature.id(): feature.geometry() for feature in features if is_users(feature)}
-        kept = _Shapes(list(settled.values()))
-        standing = _Shapes([feature.geometry() for feature in features])
-        # A removal that was undone no longer counts.
-        removed = _Shapes(
-            [shape for shape in record.shapes("removed") if standing.share_of(shape) < 0.99]
+        test = f"On {count:,} of your buildings that it did not learn from, the model"
+        if not answer["has_gained"]:
+            outcome = "Learning brought no clear gain there, so nothing changes."
+            return f"{test} scores {before:.0%}. {outcome}{means}"
+        edits = self._still_valid()
+        new, redrawn, gone = (
+            sum(len(edit[kind]) for edit in edits) for kind in ("added", "changed", "removed")
         )
-        added = 0
-        with editor.step("bldgx: learn"):
-            for feature in features:
-                if feature.id() not in settled:
-                    editor.remove(feature.id())
-            for text, values in answer["buildings"]:
-                shape = from_hex(text)
-                clash = max(shapes.share_of(shape) for shapes in (done, kept, removed))
-                if clash < _CLASH and not removed.lies_in(shape):
-                    shape = kept.cut_from(shape)
-                    if values.get("area_m2") and editor.layer.crs().isValid():
-                        values["area_m2"] = round(measure.measureArea(shape), 3)
-                    editor.add(shape, values, answer["ids"])
-                    added += 1
-        return len(features) - len(settled), added
-
-
-class _Shapes:
-    def __init__(self, shapes: list[QgsGeometry]) -> None:
-        self._shapes, self._index = [shape.makeValid() for shape in shapes], QgsSpatialIndex()
-        for number, shape in enumerate(self._shapes):
-            self._index.addFeature(number, shape.boundingBox())
-
-    def share_of(self, shape: QgsGeometry) -> float:
-        """Return the share of the shape that these cover."""
         return (
-            1 - self._rest(shape).area() / shape.area() if self._near(shape) and shape.area() else 0
+            f"{test}'s score went from {before:.0%} to {after:.0%}.{means} Apply would add {new:,}, "
+            f"redraw {redrawn:,} and remove {gone:,}{' in the view' * self._is_partial}: red "
+            "outlines go, and green ones come. Your own work stays."
         )
 
-    def lies_in(self, shape: QgsGeometry) -> bool:
-        """Return whether most of one of these lies in the shape, and is a good part of it."""
-        return any(
-            other.intersection(shape).area() > max(0.5 * other.area(), 0.1 * shape.area())
-            for other in self._near(shape)
+    def apply(self) -> str:
+        """Make the changes that were shown, and keep the model. Return a sentence on it."""
+        self._refuse_filter()
+        editor, layer, record = self._editor, self._editor.layer, self._record
+        edits, ids = self._still_valid(), {**self.answer["ids"], "retired": record.retired()}
+        try:
+            record.model.parent.mkdir(exist_ok=True)
+            shutil.copyfile(self._model, draft := record.model.with_suffix(".partial"))
+            os.replace(draft, record.model)
+        except OSError as error:
+            raise EditError(f"Cannot write {record.model}: {error.strerror}.") from error
+        with editor.step("learn", self._area):
+            known = set(layer.editBuffer().addedFeatures())
+            for edit in edits:
+                editor.apply(edit, ids)
+            drawn = layer.editBuffer().addedFeatures().keys() - known
+            drawn |= {fid for edit in edits for fid, *_ in edit["changed"]}
+            made: set[Any] = {fingerprint(layer.getFeature(fid), layer) for fid in drawn}
+            made |= {fid for edit in edits for fid in edit["removed"]}
+            editor.also(
+                lambda: record.learned.update(made), lambda: record.learned.difference_update(made)
+            )
+        skipped = len(self.answer["edits"]) - len(edits)
+        return f"Changed {len(edits):,} places; Undo takes that back." + (
+            f" Left out {skipped:,} where you have worked since." * bool(skipped)
         )
 
-    def cut_from(self, shape: QgsGeometry) -> QgsGeometry:
-        """Return the largest part of the shape that these leave."""
-        return max(self._rest(shape).asGeometryCollection(), key=QgsGeometry.area)
+    def _still_valid(self) -> list[Message]:
+        """Return the edits at whose places nothing has changed, with the present numbers."""
+        layer, fids, valid = self._editor.layer, list(self._shapes), []
+        done = ShapeIndex(self._record.shapes("done"))
+        for edit in self.answer["edits"]:
+            old = [
+                self._shapes[fid] for fid in edit["removed"] + [fid for fid, *_ in edit["changed"]]
+            ]
+            new = [from_hex(shape) for _, shape, _ in edit["changed"] + edit["added"]]
+            place = QgsGeometry.unaryUnion([shape.convexHull() for shape in old + new])
+            then = [fids[number] for number in self._index.meeting(place)]
+            near = (
+                each
+                for each in layer.getFeatures(place.boundingBox())
+                if each.geometry().intersects(place)
+            )
+            now = {fingerprint(each, layer): each.id() for each in near}
+            if sorted(now) != sorted(map(self._states.__getitem__, then)) or any(
+                map(done.meeting, old + new)
+            ):
+                continue
+            number = {None: None, **{fid: now[self._states[fid]] for fid in then}}
+            renumbered = {
+                kind: [[number[fid], *rest] for fid, *rest in edit[kind]]
+                for kind in ("changed", "added")
+            }
+            removed = [number[fid] for fid in edit["removed"]]
+            valid.append({**renumbered, "removed": removed, "old": old, "new": new})
+        return valid
 
-    def _rest(self, shape: QgsGeometry) -> QgsGeometry:
-        for other in self._near(shape):
-            shape = shape.difference(other)
-        return shape
-
-    def _near(self, shape: QgsGeometry) -> list[QgsGeometry]:
-        found = (self._shapes[number] for number in self._index.intersects(shape.boundingBox()))
-        return [other for other in found if other.intersects(shape)]
+    def _refuse_filter(self) -> None:
+        if (layer := self._editor.layer).subsetString():
+            raise EditError(
+                f"Clear the filter of {layer.name()} first, or Learn would miss buildings."
+            )

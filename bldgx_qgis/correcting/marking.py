@@ -4,32 +4,57 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsDistanceArea, QgsFeatureRequest, QgsGeometry, QgsPointXY, QgsProject
-from qgis.PyQt.QtCore import QDate, QDateTime
+from qgis.core import QgsFeatureRequest, QgsGeometry
 
 from ..program import Message
-from .editing import CHECKED, CORRECTED, EditError, Editor, describe_fields, from_hex, to_hex, value
-from .record import Record, Recording
+from .editing import (
+    CHECKED,
+    CORRECTED,
+    EditError,
+    Editor,
+    describe_fields,
+    is_settled,
+    unfiltered,
+    value,
+    values,
+)
+from .record import Record
+from .shapes import around, from_hex, ground, to_hex
 
 # bldgx changes nothing further than 150 m from a mark. The rest allows for a rotated image.
 _REACH = 220.0
 
 
-def ground(layer: Any) -> QgsDistanceArea:
-    """Return a measure of metres and m2 on the ground, for shapes in the layer's CRS."""
-    measure = QgsDistanceArea()
-    measure.setSourceCrs(layer.crs(), QgsProject.instance().transformContext())
-    if layer.crs().isValid():
-        measure.setEllipsoid("EPSG:7030")
-    return measure
+class Neighbourhood:
+    """The buildings in a box, with those that the layer's filter hides."""
 
+    def __init__(self, layer: Any, box: Any) -> None:
+        self._names, self.hidden = layer.fields().names(), {}
+        self.shown = {each.id(): each for each in layer.getFeatures(box) if each.hasGeometry()}
+        if layer.subsetString():
+            if layer.providerType() == "memory":
+                raise EditError(f"Clear the filter of {layer.name()}, or save it as a file.")
+            passing = {
+                feature.id() for feature in layer.dataProvider().getFeatures(QgsFeatureRequest(box))
+            }
+            stored = unfiltered(layer)
+            self._stored_names = stored.fields().names()
+            self.hidden = {
+                each.id(): each for each in stored.getFeatures(box) if each.id() not in passing
+            }
 
-def around(layer: Any, shape: QgsGeometry, metres: float) -> Any:
-    """Return the shape's bounding box, grown by about so many metres."""
-    box = shape.boundingBox()
-    step, centre = 1e-5 if layer.crs().isGeographic() else 1.0, box.center()
-    length = ground(layer).measureLine(centre, QgsPointXY(centre.x() + step, centre.y()))
-    return box.buffered(metres * step / length if length > 0 else metres)
+    def rows(self) -> list[list[Any]]:
+        """Return the buildings as bldgx takes them. A hidden one gives way to no other."""
+        return [
+            [fid, to_hex(each.geometry()), is_settled(each), values(each, self._names)]
+            for fid, each in self.shown.items()
+        ] + [
+            [fid, to_hex(each.geometry()), True, values(each, self._stored_names)]
+            for fid, each in self.hidden.items()
+        ]
+
+    def outlines(self) -> dict[int, Any]:
+        return {fid: feature.geometry().asWkb() for fid, feature in self.shown.items()}
 
 
 class Mark:
@@ -37,85 +62,59 @@ class Mark:
 
     def __init__(self, editor: Editor, record: Record, action: str, shape: QgsGeometry) -> None:
         self._editor, self._record, self.action, self.shape = editor, record, action, shape
+        self._box = around(editor.layer, shape, _REACH)
         self._sent: dict[int, Any] = {}
 
     def question(self) -> Message:
         layer = self._editor.layer
-        self._sent, names = self._nearby(), layer.fields().names()
-        buildings = [
-            [
-                fid,
-                to_hex(feature.geometry()),
-                bool(value(feature, CORRECTED) or value(feature, CHECKED)),
-            ]
-            for fid, feature in self._sent.items()
-        ]
+        near = Neighbourhood(layer, self._box)
+        self._sent = near.outlines()
         return {
             "do": "mark",
             "action": self.action,
             "mark": to_hex(self.shape),
-            "buildings": buildings,
+            "buildings": near.rows(),
             "clicks": [to_hex(click) for click in self._record.shapes("clicked")],
             "fields": describe_fields(layer),
-            "attributes": [
-                {name: _plain(feature, name) for name in names} for feature in self._sent.values()
-            ],
         }
 
-    def apply(self, answer: Message) -> None:
-        editor, now = self._editor, self._nearby()
-        if now.keys() != self._sent.keys() or any(
-            feature.geometry().asWkb() != self._sent[fid].geometry().asWkb()
-            for fid, feature in now.items()
-        ):
+    def check(self, answer: Message) -> None:
+        """Refuse an answer that does not fit the buildings which were sent."""
+        concerned = {*answer["removed"], *(fid for fid, *_ in answer["changed"] + answer["added"])}
+        if concerned - {None, *self._sent}:
+            name = self._editor.layer.name()
+            raise EditError(f"The filter of {name} hides a building here; clear it to change that.")
+
+    def outline(self, answer: Message) -> QgsGeometry:
+        """Return the building that an add would draw."""
+        click = from_hex(answer["click"])
+        shapes = (from_hex(shape) for _, shape, _ in answer["changed"] + answer["added"])
+        return min(shapes, key=click.distance)
+
+    def apply(self, answer: Message) -> str:
+        """Make the edit, and return a sentence on what it did."""
+        editor, record = self._editor, self._record
+        now = Neighbourhood(editor.layer, self._box)
+        if now.outlines() != self._sent:
             raise EditError("The buildings here changed in the meantime; make the mark again.")
-        ids = {**answer["ids"], "retired": self._record.retired()}
-        with editor.step(f"bldgx: {self.action}"):
-            if answer["changed"] or answer["added"]:
-                editor.need_field(CORRECTED, "boolean")
-            for parent, shape, values in answer["added"]:
-                like = None if parent is None else editor.layer.getFeature(parent)
-                editor.add(from_hex(shape), _flagged(values), ids, like)
-            for fid, shape, values in answer["changed"]:
-                editor.reshape(fid, from_hex(shape))
-                editor.set_values(fid, _flagged(values))
-            for fid in answer["removed"]:
-                editor.remove(fid)
+        self.check(answer)
+        ids = {**answer["ids"], "retired": record.retired()}
+        with editor.step(self.action, self.shape):
+            for *_, content in answer["changed"] + answer["added"]:
+                editor.need_field(CORRECTED)
+                # What is left of an outline loses the check that the whole had.
+                if not content[CORRECTED]:
+                    content[CHECKED] = False
+            editor.apply(answer, ids)
             if answer["click"]:
-                click = Recording(self._record, "clicked", from_hex(answer["click"]))
-                editor.layer.undoStack().push(click)
-        for fid in answer["removed"] if ids["new"] else ():
-            self._record.retire(value(now[fid], ids["new"]))
-        for fid in answer["removed"] if self.action == "remove" else ():
-            self._record.add("removed", now[fid].geometry())
-
-    def _nearby(self) -> dict[int, Any]:
-        layer = self._editor.layer
-        request = QgsFeatureRequest(around(layer, self.shape, _REACH))
-        return {
-            feature.id(): feature for feature in layer.getFeatures(request) if feature.hasGeometry()
-        }
-
-
-def unsure(layer: Any, record: Record) -> list[str]:
-    """Return what adds have left of outlines in the done areas, unless it was settled since."""
-    return [
-        to_hex(feature.geometry())
-        for area in record.shapes("done")
-        for feature in layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
-        if feature.hasGeometry() and value(feature, CHECKED) == value(feature, CORRECTED) == 0
-    ]
-
-
-def _flagged(values: Message) -> Message:
-    """What is left of an outline is not corrected, and loses the check that the whole had."""
-    return (
-        {CORRECTED: True, **values} if values.get(CORRECTED, True) else {CHECKED: False, **values}
-    )
-
-
-def _plain(feature: Any, field: str) -> Any:
-    """Return an attribute for JSON. A date, which may say that a record has ended, is text."""
-    stored = feature.attribute(field)
-    is_date = isinstance(stored, (QDate, QDateTime))
-    return stored.toString("yyyy-MM-dd") if is_date else value(feature, field)
+                record.add(editor, "clicked", from_hex(answer["click"]))
+            for fid in answer["removed"]:
+                if ids["new"]:
+                    record.add(editor, "retired", value(now.shown[fid], ids["new"]))
+                # The record finds a saved building among the layer's deletions.
+                if fid < 0:
+                    record.add(editor, "removed", now.shown[fid].geometry())
+        if self.action != "add":
+            return {"remove": "Removed.", "split": "Split.", "merge": "Merged."}[self.action]
+        area = ground(editor.layer).measureArea(self.outline(answer))
+        return f"Drew a building of {area:,.0f} m²."

@@ -1,132 +1,77 @@
-"""One layer under review: its marks, its steps, its done areas and what is shown of them."""
+"""What every review shares: one layer that is edited, and a walk from stop to stop."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from qgis.core import (
-    QgsCoordinateTransform,
-    QgsCsException,
-    QgsFeature,
-    QgsFeatureRequest,
-    QgsGeometry,
-    QgsProcessingException,
-    QgsProcessingFeedback,
-    QgsProject,
-)
+from qgis.core import QgsCsException, QgsGeometry, QgsProcessingException, QgsProject, QgsRectangle
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
-from ..command_line import CommandLine
-from ..program import Message, find_command
-from .child import Child, Request
-from .editing import CHECKED, DECISION, EditError, Editor, to_hex, value
-from .learning import Lesson
-from .marking import Mark, around, unsure
-from .record import Record, Recording
-from .stepping import Stepper
-from .tools import outline_band
+from .. import looks
+from .editing import EditError, Editor
+from .keeping import offer_to_keep
+from .map_view import MapView
+from .markers import Marker
+from .screens import FRAME
+from .walks import Walk
 
-LEARNED = "learned on this layer"
-_CONTEXT = 15  # metres that are shown around a building, beyond half its own size
+# A stop is too small to judge if the map shows this many times the ground that it needs.
+_TOO_FAR = 6
 
 
 class Review(QObject):
-    """``said`` carries a sentence for the user, and whether it tells of a failure."""
+    """``actions`` holds what the user can do, by name. ``said`` also tells of a failure."""
 
     said = pyqtSignal(str, bool)
-    busy_changed = pyqtSignal()
-    progressed = pyqtSignal(str, int)
-    learned = pyqtSignal()
+    changed = pyqtSignal()
+    # These are the layer's name in a GeoPackage, and the words after "3 of 8".
+    table, progress_words = "buildings", ""
+    walk: Walk
 
     def __init__(self, iface: Any, layer: Any) -> None:
         super().__init__()
-        canvas = iface.mapCanvas()
-        self._canvas, self.layer = canvas, layer
-        self._editor, self.record, self.stepper = (
-            Editor(layer, iface.setActiveLayer),
-            Record(layer),
-            Stepper(layer),
-        )
-        self._imagery, self._model = None, ""
-        self._marker: Child | None = None
-        self._learner: Child | None = None
-        self._current: int | None = None
-        self._current_shape: QgsGeometry | None = None
-        self._renumbering = QTimer(self, singleShot=True, interval=0, timeout=self._renumber)
-        self._unsaved: dict[int, QgsGeometry] = {}
-        self._now, self._before = (
-            outline_band(canvas, "#ffff00"),
-            outline_band(canvas, "#ff40ff", dashed=True),
-        )
-        self._done = outline_band(canvas, "#00e676", dashed=True, fill=25)
-        layer.geometryChanged.connect(self._note_reshaping)
-        layer.featureDeleted.connect(self._note_deletion)
-        layer.featureAdded.connect(self._note_addition)
-        layer.undoStack().indexChanged.connect(self._show_all)
-        layer.beforeRollBack.connect(self._stop_work)
-        for signal in (layer.afterCommitChanges, layer.afterRollBack, layer.subsetStringChanged):
-            signal.connect(self._forget_numbers)
-        canvas.destinationCrsChanged.connect(self._show_all)
-        self._show_all()
+        self._iface, self.layer = iface, layer
+        self.view, self._editor = MapView(iface.mapCanvas(), layer), Editor(layer, self._begin_step)
+        self.marker: Marker | None = None
+        self.actions: dict[str, Callable[[], None]] = {
+            "next": partial(self.step, 1),
+            "previous": partial(self.step, -1),
+            "undo": lambda: layer.undoStack().undo(),
+            "save": self._save,
+        }
+        self._stop = self.view.band("#ffffff")
+        self._undone: tuple[Any, QgsGeometry] | None = None
+        self._waiting: Callable[[], None] | None = None
+        self._is_filled, self._is_closed = True, False
+        self._settling = QTimer(self, singleShot=True, interval=0, timeout=self._settle)
+        layer.undoStack().indexChanged.connect(self._note_edit)
+        layer.afterRollBack.connect(self._note_rollback)
+        layer.updatedFields.connect(self._restyle)
+
+    def _start(self, walk: Walk, marker: Marker | None = None) -> None:
+        self.walk, self.marker = walk, marker
+        walk.changed.connect(self._note_edit)
+        if marker is not None:
+            marker.said.connect(self._pass_on)
+            marker.busy_changed.connect(self._note_edit)
+            self.actions.update(dict.fromkeys(marker.actions, lambda: None))
+        self._restyle()
 
     @property
-    def is_marking(self) -> bool:
-        return self._marker is not None and self._marker.is_busy
+    def layers(self) -> list[Any]:
+        """All the layers without which this review cannot go on."""
+        return list(dict.fromkeys([self.layer, self.walk.layer]))
 
     @property
-    def is_learning(self) -> bool:
-        return self._learner is not None and self._learner.is_busy
+    def is_busy(self) -> bool:
+        return not self.walk.is_ready or (self.marker is not None and self.marker.is_busy)
 
     def use(self, imagery: Any, model: str) -> None:
-        """Choose the imagery and the model. The next mark starts a process with them."""
-        if (imagery, model) != (self._imagery, self._model):
-            self._imagery, self._model = imagery, model
-            if self.is_marking:
-                self.said.emit("The marks that were waiting have been dropped.", True)
-            if self._marker is not None:
-                self._marker.stop()
-            self._marker = None
-
-    def close(self) -> None:
-        self._stop_work()
-        self._renumbering.stop()
-        self.stepper.stop()
-        for band in (self._now, self._before, self._done):
-            self._canvas.scene().removeItem(band)
-        self.blockSignals(True)
-        self._current = None
-        self.deleteLater()
-
-    def _stop_work(self) -> None:
-        if self.is_marking or self.is_learning:
-            self.said.emit("The work that was under way has been dropped.", True)
-        for child in filter(None, (self._marker, self._learner)):
-            child.stop()
-
-    def _forget_numbers(self) -> None:
-        """Wait for a save to end, as QGIS renumbers a shapefile after it says that it has saved."""
-        self._current = None
-        self.stepper.pause()
-        self._renumbering.start()
-
-    def _renumber(self) -> None:
-        """Find the current building again, since saving can give every feature another number."""
-        buffer = self.layer.editBuffer()
-        added = buffer.addedFeatures() if buffer is not None else {}
-        self._unsaved = {fid: feature.geometry() for fid, feature in added.items()}
-        if (shape := self._current_shape) is not None:
-            found = self.layer.getFeatures(QgsFeatureRequest(shape.boundingBox()))
-            same = (
-                feature
-                for feature in found
-                if feature.geometry().symDifference(shape).area() < 0.01 * shape.area()
-            )
-            self._current = next((feature.id() for feature in same), None)
-            self._current_shape = None if self._current is None else shape
-        self.stepper.read(self._current)
-        self._show_all()
+        if self.marker is not None:
+            self.marker.use(imagery, model)
 
     def attempt(self, work: Callable[..., None], *arguments: Any) -> None:
         """Do something for the user, and say why if it cannot be done."""
@@ -138,196 +83,144 @@ class Review(QObject):
             self.said.emit(f"This place lies outside the CRS of {self.layer.name()}.", True)
 
     def mark(self, action: str, drawn: QgsGeometry) -> None:
-        if not self.is_marking:
-            self.said.emit("", False)
-        mark = Mark(self._editor, self.record, action, self._to_layer(drawn))
-        self._ask(Request(mark.question, partial(self._answered, mark.apply)))
+        if self.marker is not None:
+            self._keep()
+            self.marker.mark(action, self.view.to_layer(drawn))
 
-    def warm_up(self, shape: QgsGeometry | None = None) -> None:
-        """Let the model see a place before the user clicks there."""
-        if self._imagery is not None and not self.is_marking and not self.stepper.is_changes:
-            middle = (shape or self._view()).centroid()
-            self._ask(Request(lambda: {"do": "look", "mark": to_hex(middle)}, lambda _: None))
+    def preview(self, point: QgsGeometry | None) -> None:
+        with suppress(QgsCsException):
+            if self.marker is not None:
+                self.marker.preview(point and self.view.to_layer(point))
+
+    def show_fills(self, is_filled: bool) -> None:
+        if is_filled != self._is_filled:
+            self._is_filled = is_filled
+            self._restyle()
 
     def step(self, step: int) -> None:
-        if not self.stepper.is_ready:
-            raise EditError("The layer is still being read; try again in a moment.")
-        if (feature := self.stepper.move(step)) is None:
-            if step > 0:
-                self._current = self._current_shape = None
-            self.said.emit(
-                "Nothing is left to review." if step > 0 else "This is the first.", False
-            )
-        else:
-            shape = feature.geometry()
-            self._current, self._current_shape = feature.id(), shape
-            box = around(self.layer, shape, _CONTEXT)
-            box.scale(1.5)
-            self._canvas.setExtent(
-                self._canvas.mapSettings().layerExtentToOutputExtent(self.layer, box)
-            )
-            self._canvas.refresh()
-            self.said.emit(_describe(feature), False)
-            if find_command():
-                self.warm_up(shape)
-        self._highlight()
-
-    def decide(self, *, keep: bool) -> None:
-        """Keep or remove the current building, or accept or reject the current change."""
-        editor, fid = self._editor, self._current
-        if fid is None or not (feature := self.layer.getFeature(fid)).isValid():
-            raise EditError("Step to a building first, with Next.")
-        if self.stepper.is_changes:
-            with editor.step(f"bldgx: {(decision := 'accept' if keep else 'reject')}"):
-                editor.need_field(DECISION, "string")
-                editor.set_values(fid, {DECISION: decision})
-        elif keep:
-            with editor.step("bldgx: keep"):
-                editor.need_field(CHECKED, "boolean")
-                editor.set_values(fid, {CHECKED: True})
-        else:
-            with editor.step("bldgx: remove"):
-                editor.remove(fid)
-            self.record.add("removed", feature.geometry())
-        self.step(1)
-
-    def mark_done(self, drawn: QgsGeometry | None = None) -> None:
-        """Record an area, by default the map's view, and count the buildings in it as checked."""
-        area = self._view() if drawn is None else self._to_layer(drawn)
-        found = self.layer.getFeatures(QgsFeatureRequest(area.boundingBox()))
-        inside = [
-            feature.id() for feature in found if area.contains(feature.geometry().pointOnSurface())
-        ]
-        with self._editor.step("bldgx: mark an area as done"):
-            self._editor.need_field(CHECKED, "boolean")
-            for fid in inside:
-                self._editor.set_values(fid, {CHECKED: True})
-            self.layer.undoStack().push(Recording(self.record, "done", area))
-        self._show_all()
-        self.said.emit(f"This area is done, with {len(inside):,} buildings.", False)
-
-    def forget_done(self) -> None:
-        self.record.forget_last("done")
-        self.said.emit("", False)
-        self._show_all()
-
-    def learn(self, start: str) -> None:
-        """Start learning from the model ``start``, or stop if that is under way."""
-        if self._learner is not None and self.is_learning:
-            self._learner.stop()
-            self.said.emit("Learning was stopped.", False)
+        if self._postponed(partial(self.step, step)):
             return
-        lesson = Lesson(self._editor, self.record, self._view())
-        self._learner = child = self._start(start)
-        child.progressed.connect(self.progressed)
-
-        def apply(answer: Message) -> None:
-            gone, came = lesson.apply(answer)
-            self._renumber()
-            # The file of the learned model is new, so a process that holds the old one must go.
-            self.use(None, "")
-            self.learned.emit()
-            where = "in the view" if lesson.is_partial else "outside the done areas"
-            self.said.emit(
-                f"{answer['summary']} {came:,} buildings replace {gone:,} {where}. Undo brings "
-                "those back.",
-                False,
-            )
-
-        def answered(answer: Message) -> None:
-            self._answered(apply, answer)
-            child.stop()
-
-        def question() -> Message:
-            return {**lesson.question(), "unsure": unsure(self.layer, self.record)}
-
-        child.ask(Request(question, answered))
-        self.said.emit("Learning takes a minute, and then the buildings are found again.", False)
-
-    def _ask(self, request: Request) -> None:
-        if self._marker is None:
-            self._marker = self._start(
-                str(self.record.model) if self._model == LEARNED else self._model
-            )
-        self._marker.ask(request)
-
-    def _start(self, model: str) -> Child:
-        if (command := find_command()) is None:
-            raise EditError('bldgx is not set up; run "Set up bldgx" in the Processing toolbox.')
-        if self._imagery is None:
-            raise EditError("Choose the imagery first.")
-        line = CommandLine("correct", QgsProcessingFeedback())
-        image = line.source(self._imagery)
-        line.settle_rasters()
-        opening = {
-            "image": image,
-            "image_crs": line.options.get("crs"),
-            "model": model,
-            "crs": self.layer.crs().toWkt() if self.layer.crs().isValid() else None,
-        }
-        child = Child(command, opening, line.variables)
-        child.busy_changed.connect(self.busy_changed)
-        return child
-
-    def _answered(self, apply: Callable[[Message], None], answer: Message) -> None:
-        if "error" in answer:
-            self.said.emit(answer["error"], True)
+        if self.walk.move(step):
+            self._show_stop()
         else:
-            if answer["warnings"]:
-                self.said.emit(" ".join(answer["warnings"]), False)
-            self.attempt(apply, answer)
+            self.said.emit(self._ending() if step > 0 else "This is the first.", False)
+        self._settle()
 
-    def _view(self) -> QgsGeometry:
-        return self._to_layer(
-            QgsGeometry.fromQPolygonF(self._canvas.mapSettings().visiblePolygon()).convexHull()
+    def close(self) -> None:
+        self._is_closed = True
+        self._settling.stop()
+        if self.marker is not None:
+            self.marker.close()
+        self.walk.stop()
+        self.view.close()
+        self.blockSignals(True)
+        self.deleteLater()
+
+    def _shape(self) -> QgsGeometry:
+        """Return the present stop in the CRS of the edited layer, or a null geometry."""
+        return QgsGeometry() if self.walk.current is None else self.walk.shape(self.walk.current)
+
+    def _frame(self, shape: QgsGeometry) -> Any:
+        """Return the box that the map shows of a stop."""
+        return shape.boundingBox().scaled(FRAME)
+
+    def _describe(self) -> str:
+        raise NotImplementedError
+
+    def _ending(self) -> str:
+        raise NotImplementedError
+
+    def _style(self) -> str | None:
+        is_polygons = self.layer.geometryType() == looks.POLYGON
+        return looks.review_style(self.layer, is_filled=self._is_filled) if is_polygons else None
+
+    def _is_too_far(self, shape: QgsGeometry) -> bool:
+        needed, shown = self._frame(shape), self.view.area().boundingBox()
+        return bool(
+            min(shown.width() / needed.width(), shown.height() / needed.height()) ** 2 > _TOO_FAR
         )
 
-    def _to_layer(self, shape: QgsGeometry) -> QgsGeometry:
-        source, moved = self._canvas.mapSettings().destinationCrs(), QgsGeometry(shape)
-        moved.transform(QgsCoordinateTransform(source, self.layer.crs(), QgsProject.instance()))
-        return moved
+    def _show_stop(self, first_words: str = "") -> None:
+        self._reveal()
+        self.view.frame(self._frame(self._shape()))
+        self.said.emit(f"{first_words} {self._describe()}".strip(), False)
 
-    def _show_all(self, *_: Any) -> None:
-        self._done.reset()
-        if areas := self.record.shapes("done"):
-            self._done.setToGeometry(QgsGeometry.unaryUnion(areas), self.layer)
+    def _return_to_stop(self) -> None:
+        """Show what a key would have decided, instead of deciding on it unseen."""
+        if self.walk.current is None:
+            self.step(1)
+        else:
+            self._show_stop("Nothing was changed, as this was not in view.")
+
+    def _postponed(self, work: Callable[[], None]) -> bool:
+        """Let a key wait for the marks that came before it, and for the layer to be read."""
+        self._waiting = work if self.is_busy else None
+        return self.is_busy
+
+    def _keep(self) -> None:
+        if (
+            offer_to_keep(self.layer, self._iface.mainWindow(), self.table)
+            and self.walk.layer is self.layer
+        ):
+            self.walk.renumber()
+
+    def _reveal(self) -> None:
+        if node := QgsProject.instance().layerTreeRoot().findLayer(self.layer):
+            node.setItemVisibilityCheckedParentRecursive(True)
+
+    def _begin_step(self, place: QgsGeometry) -> None:
+        """QGIS's Undo applies to the active layer, and is to lead back to this place."""
+        self._iface.setActiveLayer(self.layer)
+        self._reveal()
+        undone = self.walk.current, place
+        self._editor.also(lambda: None, lambda: setattr(self, "_undone", undone))
+
+    def _save(self) -> None:
+        self._keep()
+        if self.layer.isModified() and not self.layer.commitChanges(False):
+            raise EditError(f"QGIS could not save: {' '.join(self.layer.commitErrors())}")
+        self.said.emit(f"{self.layer.name()} is saved.", False)
+
+    def _pass_on(self, text: str, is_failure: bool) -> None:
+        if is_failure:
+            self._waiting = None
+        self.said.emit(text, is_failure)
+
+    def _restyle(self) -> None:
+        if not self._is_closed:
+            self.view.restyle(self._style())
+
+    def _note_edit(self) -> None:
+        if not self._is_closed:
+            self._settling.start()
+
+    def _note_rollback(self) -> None:
+        self._undone = None
+
+    def _settle(self) -> None:
+        """Bring the map and the panel up to date, once an edit or an undo is complete."""
+        undone, self._undone = self._undone, None
+        if undone is not None:
+            self.attempt(self._go_back, *undone)
         self._highlight()
+        self.changed.emit()
+        if (work := self._waiting) is not None and not self.is_busy:
+            self.attempt(work)
+
+    def _go_back(self, stop: Any, place: QgsGeometry) -> None:
+        is_new_stop = stop != self.walk.current and stop in self.walk.order
+        if is_new_stop:
+            self.walk.current = stop
+            self._show_stop("Undone.")
+        else:
+            self.said.emit("Undone.", False)
+        if not self.view.area().intersects(place):
+            box, middle = self.view.area().boundingBox(), place.centroid().asPoint()
+            self.view.frame(QgsRectangle.fromCenterAndSize(middle, box.width(), box.height()))
 
     def _highlight(self) -> None:
-        self._now.reset()
-        self._before.reset()
-        if (
-            self._current is not None
-            and (feature := self.layer.getFeature(self._current)).isValid()
-        ):
-            self._now.setToGeometry(feature.geometry(), self.layer)
-            self._before.setToGeometry(
-                QgsGeometry.fromWkt(value(feature, "before_wkt") or ""), self.layer
-            )
-
-    def _note_reshaping(self, fid: int, shape: QgsGeometry) -> None:
-        if fid == self._current:
-            self._current_shape = QgsGeometry(shape)
-        if not self._editor.is_editing and self.layer.isEditCommandActive():
-            self.record.add("moved", shape)
-
-    def _note_deletion(self, fid: int) -> None:
-        """Remember a building that the user deletes with QGIS's own tools."""
-        if not self._editor.is_editing and self.layer.isEditCommandActive():
-            saved = self.layer.dataProvider().getFeatures(QgsFeatureRequest(fid))
-            for shape in (
-                [self._unsaved[fid]] if fid in self._unsaved else map(QgsFeature.geometry, saved)
-            ):
-                self.record.add("removed", shape)
-
-    def _note_addition(self, fid: int) -> None:
-        self._unsaved[fid] = self.layer.getFeature(fid).geometry()
+        self._stop.show([self._shape()])
 
 
-def _describe(feature: Any) -> str:
-    words = [value(feature, name) for name in ("status", "detail", DECISION)]
-    numbers = {name: value(feature, name) for name in ("quality", "confidence", "area_m2")}
-    words += [
-        f"{name} {number:.2f}" for name, number in numbers.items() if isinstance(number, float)
-    ]
-    return ", ".join(str(word) for word in words if word)
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -2,64 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from qgis.core import QgsGeometry, QgsWkbTypes
-from qgis.gui import QgsMapTool, QgsRubberBand
-from qgis.PyQt.QtCore import QPoint, Qt
-from qgis.PyQt.QtGui import QColor
+from qgis.core import QgsGeometry
+from qgis.gui import QgsMapTool
+from qgis.PyQt.QtCore import QPoint, Qt, QTimer, pyqtSignal
+
+from ..looks import outline_band
 
 _LEAST_DRAG = 6  # screen pixels
-
-
-def outline_band(canvas: Any, colour: str, *, dashed: bool = False, fill: int = 0) -> QgsRubberBand:
-    band, inside = QgsRubberBand(canvas, QgsWkbTypes.GeometryType.PolygonGeometry), QColor(colour)
-    inside.setAlpha(fill)
-    band.setStrokeColor(QColor(colour))
-    band.setFillColor(inside)
-    band.setWidth(2)
-    band.setLineStyle(Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine)
-    return band
+_REST = 90  # milliseconds
 
 
 class MarkTool(QgsMapTool):
-    """Calls ``drawn`` with each mark, in the map's CRS.
+    """Turns the mouse into signals, whose shapes are in the map's CRS.
 
     ``shapes`` names what it draws: "point" for a click, and "box" or "line" for a drag. A line can
-    also be clicked corner by corner, and ended with the right button.
+    also be clicked corner by corner, and ended with the right button. ``rested`` gives the point
+    at which the pointer has stopped, and None when it goes on.
     """
 
-    def __init__(self, canvas: Any, shapes: tuple[str, ...], drawn: Callable[[Any], None]) -> None:
+    drawn = pyqtSignal(object)
+    right_clicked = pyqtSignal(object)
+    rested = pyqtSignal(object)
+
+    def __init__(self, canvas: Any, shapes: tuple[str, ...]) -> None:
         super().__init__(canvas)
-        self._shapes, self._drawn = shapes, drawn
+        self._shapes = shapes
         self._pressed: QPoint | None = None
+        self._resting: QPoint | None = None
         self._corners: list[Any] = []
+        self._timer = QTimer(self, singleShot=True, interval=_REST, timeout=self._rest)
         self.band = outline_band(canvas, "#ffffff", dashed=True)
         self.setCursor(Qt.CursorShape.CrossCursor)
 
     def canvasPressEvent(self, event: Any) -> None:
-        self._pressed = event.pos() if event.button() == Qt.MouseButton.LeftButton else None
+        if event.button() == Qt.MouseButton.LeftButton:
+            self._pressed = event.pos()
 
     def canvasMoveEvent(self, event: Any) -> None:
+        if self._resting is None or (self._resting - event.pos()).manhattanLength() >= _LEAST_DRAG:
+            self._resting = event.pos()
+            self.rested.emit(None)
+            self._timer.start()
         if (shape := self._dragged(event)) is not None:
             self.band.setToGeometry(shape, None)
 
     def canvasReleaseEvent(self, event: Any) -> None:
         pressed, shape = self._pressed, self._dragged(event)
-        self._pressed = None
+        self._pressed, point = None, QgsGeometry.fromPointXY(event.mapPoint())
         if event.button() == Qt.MouseButton.RightButton:
             shape = QgsGeometry.fromPolylineXY(self._corners) if len(self._corners) > 1 else None
+            # During a drag, the right button only calls it off.
+            if pressed is None:
+                self.right_clicked.emit(point)
         elif pressed is None:
             return
         elif self._corners or (pressed - event.pos()).manhattanLength() < _LEAST_DRAG:
             if "line" in self._shapes:
                 self._corners.append(event.mapPoint())
                 return
-            shape = QgsGeometry.fromPointXY(event.mapPoint()) if "point" in self._shapes else None
-        self._clear()
+            shape = point
         if shape is not None:
-            self._drawn(shape)
+            self.drawn.emit(shape)
+        self._clear()
 
     def keyPressEvent(self, event: Any) -> None:
         if event.key() == Qt.Key.Key_Escape:
@@ -68,6 +74,10 @@ class MarkTool(QgsMapTool):
     def deactivate(self) -> None:
         self._clear()
         super().deactivate()
+
+    def _rest(self) -> None:
+        if self._pressed is None and self._resting is not None:
+            self.rested.emit(QgsGeometry.fromPointXY(self.toMapCoordinates(self._resting)))
 
     def _dragged(self, event: Any) -> QgsGeometry | None:
         if self._corners:
@@ -82,5 +92,6 @@ class MarkTool(QgsMapTool):
         return QgsGeometry.fromPolygonXY([list(map(self.toMapCoordinates, corners))])
 
     def _clear(self) -> None:
-        self._pressed, self._corners = None, []
+        self._pressed, self._resting, self._corners = None, None, []
+        self.rested.emit(None)
         self.band.reset()

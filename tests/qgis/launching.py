@@ -55,8 +55,13 @@ def in_qgis(*command, platform="offscreen"):
             str(PREFIX / "share/qgis" / n) for n in ("python", "python/plugins")
         ),
         "PROJ_DATA": str(PREFIX / "share/proj"),
-        "TMPDIR": os.getcwd(),
+        # QGIS takes any layer in this folder for a temporary one.
+        "TMPDIR": os.path.abspath("temporary"),
+        "XDG_CONFIG_HOME": os.path.abspath("settings"),
     }
+    for name in ("temporary", "settings"):
+        Path(name).mkdir(exist_ok=True)
+    Path("settings/user-dirs.dirs").write_text(f'XDG_DOCUMENTS_DIR="{os.getcwd()}/documents"\n')
     return subprocess.run(
         list(map(str, command)),
         env={**os.environ, **variables},

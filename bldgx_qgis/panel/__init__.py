@@ -1,0 +1,1 @@
+"""The dock widget from which a whole job is run."""
