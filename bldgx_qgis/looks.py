@@ -44,6 +44,10 @@ _EDITS = {
 }
 
 
+def is_polygons(layer: Any) -> bool:
+    return isinstance(layer, QgsVectorLayer) and layer.geometryType() == POLYGON
+
+
 def outline_band(canvas: Any, colour: str, *, dashed: bool = False, fill: int = 0) -> QgsRubberBand:
     band, inside = QgsRubberBand(canvas, POLYGON), QColor(colour)
     inside.setAlpha(fill)

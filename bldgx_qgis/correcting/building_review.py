@@ -10,7 +10,7 @@ from qgis.PyQt.QtCore import pyqtSignal
 from .. import looks
 from ..program import Message
 from .child import Child, Request
-from .editing import CHECKED, EditError, Editor, is_settled, value
+from .editing import CHECKED, EditError, Editor, is_set, is_settled, value
 from .learning import Lesson
 from .markers import Outliner
 from .record import Record
@@ -22,7 +22,7 @@ def mark_done(editor: Editor, record: Record, area: QgsGeometry, buildings: list
     """Within a step, note that the area is right as it is."""
     for building in buildings:
         editor.need_field(CHECKED)
-        if not value(building, CHECKED):
+        if not is_set(building, CHECKED):
             editor.set_values(building.id(), {CHECKED: True})
     record.add(editor, "done", area)
 

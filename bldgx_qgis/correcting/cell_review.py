@@ -11,7 +11,7 @@ from qgis.PyQt.QtWidgets import QMessageBox
 
 from .. import looks
 from .building_review import mark_done
-from .editing import CHECKED, start_editing, value
+from .editing import CHECKED, is_set, start_editing, value
 from .keeping import offer_to_keep
 from .markers import Dotter, Outliner
 from .record import Record
@@ -34,7 +34,7 @@ class CellReview(Review):
 
     def __init__(self, iface: Any, cells: Any, truth: Any) -> None:
         super().__init__(iface, truth)
-        self._cells, self._by_dots = cells, truth.geometryType() != looks.POLYGON
+        self._cells, self._by_dots = cells, not looks.is_polygons(truth)
         self.table = "dots" if self._by_dots else "buildings"
         self.actions["done"] = self._finish
         if cells.property(_FOLLOWS) != truth.id():
@@ -64,7 +64,7 @@ class CellReview(Review):
         with self._editor.step("done", shape):
             if not self._by_dots:
                 mark_done(self._editor, Record.of(self.layer), shape, self._within(shape))
-            was_ticked = bool(value(cell, CHECKED))
+            was_ticked = is_set(cell, CHECKED)
             self._editor.also(lambda: self._tick(cell, True), lambda: self._tick(cell, was_ticked))
         self.step(1)
 

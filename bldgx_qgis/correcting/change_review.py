@@ -61,9 +61,6 @@ class ChangeReview(Review):
     def _frame(self, shape: QgsGeometry) -> Any:
         return around(self.layer, shape, _CONTEXT).scaled(1.5)
 
-    def _style(self) -> str | None:
-        return None if self._is_filled else super()._style()
-
     def _describe(self) -> str:
         change = self.layer.getFeature(self.walk.current)
 

@@ -62,8 +62,13 @@ def start_editing(layer: Any) -> None:
         raise EditError(f"{layer.name()} is read-only; export a copy, and correct that.")
 
 
+def is_set(feature: Any, field: str) -> bool:
+    """A Shapefile's boolean field may be read as a letter, of which these mean no."""
+    return value(feature, field) not in (None, False, "", "F", "f", "N", "n", "?", "0")
+
+
 def is_settled(feature: Any) -> bool:
-    return bool(value(feature, CHECKED) or value(feature, CORRECTED))
+    return is_set(feature, CHECKED) or is_set(feature, CORRECTED)
 
 
 def unfiltered(layer: Any) -> Any:
@@ -76,15 +81,20 @@ def unfiltered(layer: Any) -> Any:
 def describe_fields(layer: Any) -> Message:
     """Return each field's type and some of its values, from which bldgx tells which are its own."""
     request = QgsFeatureRequest().setLimit(_SAMPLE).setFlags(QgsFeatureRequest.Flag.NoGeometry)
-    names, kinds = layer.fields().names(), {1: "bool", 2: "int64", 4: "int64", 6: "double"}
+    names = layer.fields().names()
     rows = [values(feature, names) for feature in layer.getFeatures(request)]
     return {
         field.name(): {
-            "type": kinds.get(int(getattr(field.type(), "value", field.type())), "string"),
+            "type": _kind(field),
             "values": [row[field.name()] for row in rows],
         }
         for field in layer.fields()
     }
+
+
+def _kind(field: Any) -> str:
+    kinds = {1: "bool", 2: "int64", 4: "int64", 6: "double"}
+    return kinds.get(int(getattr(field.type(), "value", field.type())), "string")
 
 
 class _SideEffect(QUndoCommand):
@@ -115,10 +125,12 @@ class Editor:
         layer = self.layer
         start_editing(layer)
         layer.beginEditCommand(f"bldgx: {title}")
-        self._highest = {}
+        self._highest, field_count = {}, layer.fields().count()
         try:
             self._begin(place)
             yield
+            if layer.fields().count() > field_count:
+                self._add_again()
             layer.endEditCommand()
         except BaseException:
             layer.destroyEditCommand()
@@ -142,10 +154,15 @@ class Editor:
             self.remove(fid)
 
     def need_field(self, name: str) -> None:
-        if self.layer.fields().lookupField(name) >= 0:
+        if (index := self.layer.fields().lookupField(name)) >= 0:
+            field = self.layer.fields()[index]
+            if name != DECISION and _kind(field) == "string" and field.length() != 1:
+                raise EditError(f"{self.layer.name()} has a field {name} of its own; rename that.")
             return
-        # A Shapefile has no boolean fields, and takes other types only with a stated length.
-        kinds = ["string(16)"] if name == DECISION else ["boolean", "integer(1)", "integer"]
+        # A Shapefile wants a stated length. An older QGIS reads its boolean fields as text.
+        is_shapefile = self.layer.dataProvider().storageType() == "ESRI Shapefile"
+        flags = [*["boolean"] * (not is_shapefile), "integer(1)", "integer"]
+        kinds = ["string(16)"] if name == DECISION else flags
         fields = (
             QgsVectorLayer(f"None?field={name}:{kind}", "", "memory").fields()[0] for kind in kinds
         )
@@ -183,6 +200,13 @@ class Editor:
             )
         stored = self._as_stored(geometry, like)
         self._check(layer.addFeature(QgsVectorLayerUtils.createFeature(layer, stored, attributes)))
+
+    def _add_again(self) -> None:
+        """QGIS 3.22 saves a new feature without the values of fields that were added after it."""
+        for fid in sorted(self.layer.editBuffer().addedFeatures(), reverse=True):
+            feature = self.layer.getFeature(fid)
+            self.remove(fid)
+            self._check(self.layer.addFeature(feature))
 
     def _new_id(self, index: int, like: Any, retired: Iterable[Any]) -> int | str:
         """Return the next number of a series, after every id that the layer has or has had."""

@@ -91,9 +91,9 @@ class Lesson:
             sum(len(edit[kind]) for edit in edits) for kind in ("added", "changed", "removed")
         )
         return (
-            f"{test}'s score went from {before:.0%} to {after:.0%}.{means} Apply would add {new:,}, "
-            f"redraw {redrawn:,} and remove {gone:,}{' in the view' * self._is_partial}: red "
-            "outlines go, and green ones come. Your own work stays."
+            f"{test}'s score went from {before:.0%} to {after:.0%}.{means} Apply would add "
+            f"{new:,}, redraw {redrawn:,} and remove {gone:,}{' in the view' * self._is_partial}: "
+            "red outlines go, and green ones come. Your own work stays."
         )
 
     def apply(self) -> str:

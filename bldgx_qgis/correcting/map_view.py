@@ -32,6 +32,7 @@ class MapView(QObject):
         super().__init__()
         self._canvas, self._layer = canvas, layer
         self._bands: list[Band] = []
+        self._restyled: dict[str, str] = {}
         canvas.extentsChanged.connect(self.moved)
         canvas.destinationCrsChanged.connect(self._redraw)
 
@@ -63,17 +64,23 @@ class MapView(QObject):
         self._bands.append(Band(item, self._layer))
         return self._bands[-1]
 
-    def restyle(self, style: str | None) -> None:
-        """Draw the layer in this QML, or else in its own style. The project does not store it."""
-        styles = self._canvas.layerStyleOverrides()
-        styles.pop(self._layer.id(), None)
-        self._canvas.setLayerStyleOverrides(
-            {**styles, self._layer.id(): style} if style else styles
-        )
+    def restyle(self, *, shows_states: bool, is_filled: bool = True) -> None:
+        """Colour the layer by the states of its buildings, or draw all polygons as outlines.
+
+        This concerns only the map, so the project keeps the layers' own styles.
+        """
+        layers = [self._layer] * shows_states if is_filled else self._canvas.layers()
+        others = self._canvas.layerStyleOverrides().items()
+        styles = {key: style for key, style in others if key not in self._restyled}
+        self._restyled = {
+            layer.id(): looks.review_style(layer, is_filled=is_filled)
+            for layer in filter(looks.is_polygons, layers)
+        }
+        self._canvas.setLayerStyleOverrides({**styles, **self._restyled})
         self._canvas.refresh()
 
     def close(self) -> None:
-        self.restyle(None)
+        self.restyle(shows_states=False)
         self.blockSignals(True)
         for band in self._bands:
             self._canvas.scene().removeItem(band.item)

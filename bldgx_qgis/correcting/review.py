@@ -10,7 +10,6 @@ from typing import Any
 from qgis.core import QgsCsException, QgsGeometry, QgsProcessingException, QgsProject, QgsRectangle
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
-from .. import looks
 from .editing import EditError, Editor
 from .keeping import offer_to_keep
 from .map_view import MapView
@@ -130,10 +129,6 @@ class Review(QObject):
     def _ending(self) -> str:
         raise NotImplementedError
 
-    def _style(self) -> str | None:
-        is_polygons = self.layer.geometryType() == looks.POLYGON
-        return looks.review_style(self.layer, is_filled=self._is_filled) if is_polygons else None
-
     def _is_too_far(self, shape: QgsGeometry) -> bool:
         needed, shown = self._frame(shape), self.view.area().boundingBox()
         return bool(
@@ -188,7 +183,7 @@ class Review(QObject):
 
     def _restyle(self) -> None:
         if not self._is_closed:
-            self.view.restyle(self._style())
+            self.view.restyle(shows_states=self.table == "buildings", is_filled=self._is_filled)
 
     def _note_edit(self) -> None:
         if not self._is_closed:

@@ -24,7 +24,7 @@ from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 from qgis.PyQt.QtGui import QTransform
 
 from .. import sources
-from .editing import CHECKED, CORRECTED, DECISION, is_settled, value
+from .editing import CHECKED, CORRECTED, DECISION, is_set, is_settled, value
 from .record import Record
 from .screens import Bounds, Key, Screens, in_order
 from .shapes import ShapeIndex, from_hex, unit_lengths
@@ -148,7 +148,7 @@ class RowWalk(Walk):
     def _survey(self, request: QgsFeatureRequest) -> Callable[[Iterator[Any]], Any]:
         request.setFlags(request.flags() | QgsFeatureRequest.Flag.NoGeometry)
         return lambda features: sorted(
-            (rank, feature.id(), not value(feature, self._field))
+            (rank, feature.id(), not is_set(feature, self._field))
             for feature in features
             if (rank := self._rank(feature)) is not None
         )
@@ -173,7 +173,7 @@ class RowWalk(Walk):
         stale, self._stale = self._stale, set()
         found = self.layer.getFeatures(QgsFeatureRequest().setFilterFids(list(stale)))
         rows = {row.id(): row for row in found if self._rank(row) is not None}
-        self.open = self.open - stale | {fid for fid in rows if not value(rows[fid], self._field)}
+        self.open = self.open - stale | {fid for fid in rows if not is_set(rows[fid], self._field)}
         kept = [fid for fid in self.order if fid in rows or fid not in stale]
         self.order = kept + sorted(rows.keys() - set(kept))
         if self.current not in self.order:

@@ -30,11 +30,12 @@ from .. import looks, sources
 from ..correcting.building_review import BuildingReview
 from ..correcting.cell_review import CellReview, holds_cells
 from ..correcting.change_review import ChangeReview, holds_changes
-from ..correcting.editing import CHECKED, EditError, value
+from ..correcting.editing import CHECKED, EditError, is_set, value
 from ..correcting.review import Review, counted
+from ..looks import is_polygons
 from ..naming import result_path
 from ..program import Message
-from .widgets import LayerBox, is_polygons, legend
+from .widgets import LayerBox, legend
 
 if TYPE_CHECKING:
     from .dock import Panel
@@ -61,6 +62,11 @@ def _follow(box: LayerBox, layer: Any, key: str) -> None:
     """Choose the layer that belongs to another, as the project has noted it."""
     if known := layer and QgsProject.instance().mapLayer(layer.customProperty(key, "")):
         box.setLayer(known)
+
+
+def _hide(layer_id: str) -> None:
+    if node := QgsProject.instance().layerTreeRoot().findLayer(layer_id):
+        node.setItemVisibilityChecked(False)
 
 
 class Page(QWidget):
@@ -219,6 +225,8 @@ class ComparePage(Page):
 
         def compared(results: Message, layers: list[Any]) -> str:
             layers[0].setCustomProperty(_REGISTER, register)
+            # The changes show the register's outlines, whose own fill would hide the roofs.
+            _hide(register)
             self._changes.setLayer(layers[0])
             return (
                 "{NEW:,} buildings are new, {GONE:,} are gone and {CHANGED:,} have changed. "
@@ -263,7 +271,8 @@ class CountPage(Page):
             "Zones", LayerBox(_is_buildings, is_optional=True), "Optional: count in each of these."
         )
         self._buttons("count", "options", is_wide=True)
-        self._cells.layerChanged.connect(self._recall)
+        for signal in (self._cells.layerChanged, QgsProject.instance().readProject):
+            signal.connect(self._recall)
         self.jobs = {
             "sample": self._sample,
             "count": self._count,
@@ -299,8 +308,7 @@ class CountPage(Page):
                 return ""
             truth = project.addMapLayer(_new_truth(found, layers[0], by_dots=by_dots))
             # What was found must not sway the check.
-            if node := project.layerTreeRoot().findLayer(found):
-                node.setItemVisibilityChecked(False)
+            _hide(key)
             layers[0].setCustomProperty(_FOUND, key)
             layers[0].setCustomProperty(_TRUTH, truth.id())
             self._truth.setLayer(None)
@@ -318,7 +326,7 @@ class CountPage(Page):
         cells, found = self._cells.currentLayer(), _chosen(self._found, "buildings")
         parameters = {"INPUT": found, "ZONES": self._zones.currentLayer()}
         is_of_found = cells is not None and cells.customProperty(_FOUND, found.id()) == found.id()
-        if is_of_found and any(value(cell, CHECKED) for cell in cells.getFeatures()):
+        if is_of_found and any(is_set(cell, CHECKED) for cell in cells.getFeatures()):
             parameters.update(SAMPLE=cells, TRUTH=_chosen(self._truth, "truth"))
         return parameters
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsProject, QgsRasterLayer, QgsVectorLayer
+from qgis.core import QgsProject, QgsRasterLayer
 from qgis.gui import QgsMapLayerComboBox
 from qgis.PyQt.QtCore import Qt, QUrl, pyqtSignal
 from qgis.PyQt.QtWidgets import QComboBox, QFileDialog, QLabel, QTextBrowser
@@ -43,10 +43,6 @@ class LayerBox(QgsMapLayerComboBox):
 
 def is_imagery(layer: Any) -> bool:
     return isinstance(layer, QgsRasterLayer)
-
-
-def is_polygons(layer: Any) -> bool:
-    return isinstance(layer, QgsVectorLayer) and layer.geometryType() == looks.POLYGON
 
 
 class ModelBox(QComboBox):

@@ -1,124 +1,67 @@
-"""Run by the QGIS desktop: works the panel with mouse and key events, and notes what it sees."""
+"""Run by the QGIS desktop: corrects buildings in the panel, and notes what it sees."""
 
-import json
+import hashlib
 import os
+import shutil
 import signal
-import sys
-import traceback
 from pathlib import Path
 
+from driving import (
+    RIGHT,
+    add_layer,
+    answers,
+    canvas,
+    choose,
+    click,
+    correct,
+    draw,
+    hold,
+    hover,
+    menu,
+    note,
+    on_screen,
+    panel,
+    plan,
+    press,
+    project,
+    rows,
+    run,
+    seen,
+    settle,
+    show,
+)
 from qgis.core import (
+    QgsApplication,
     QgsCoordinateReferenceSystem,
-    QgsCoordinateTransform,
+    QgsFeatureRequest,
     QgsGeometry,
-    QgsProject,
-    QgsRasterLayer,
     QgsVectorLayer,
 )
-from qgis.gui import QgsMapLayerComboBox, QgsRubberBand
-from qgis.PyQt.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
-from qgis.PyQt.QtGui import QMouseEvent
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QAction, QApplication, QComboBox, QLabel, QProgressBar, QToolButton
-from qgis.utils import iface, plugins
-
-PLAN = Path(os.environ["BLDGX_DIALOG_PLAN"])
-plan, project, canvas = (
-    json.loads(PLAN.read_text("utf-8")),
-    QgsProject.instance(),
-    iface.mapCanvas(),
-)
-LEFT, NO_KEY, seen = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier, {}
-
-
-def fail(*error):
-    traceback.print_exception(*error)
-    sys.stderr.flush()
-    os._exit(1)
-
-
-def settle():
-    is_busy = True
-    while is_busy:
-        QTest.qWait(20)
-        review = panel.review
-        is_busy = (
-            review.is_marking
-            or review.is_learning
-            or not review.stepper.is_ready
-            or canvas.isDrawing()
-        )
-
-
-def note(name, picture=False):
-    settle()
-    layer = panel.review.layer
-    seen[name] = {
-        "features": [
-            dict(zip(layer.fields().names(), feature.attributes()))  # noqa: B905
-            | {"wkt": feature.geometry().asWkt()}
-            for feature in layer.getFeatures()
-        ],
-        "undo": layer.undoStack().index(),
-        "status": panel.findChild(QLabel, "status").text(),
-        "progress": panel.findChild(QProgressBar, "progress").text(),
-        "bands": sum(
-            bool(band.numberOfVertices())
-            for band in canvas.scene().items()
-            if isinstance(band, QgsRubberBand)
-        ),
-    }
-    if picture:
-        QTest.qWait(400)
-        settle()
-        iface.mainWindow().grab().save(str(PLAN.with_name(f"{name}.png")))
-
-
-def on_map(wkt):
-    shape = QgsGeometry.fromWkt(wkt)
-    shape.transform(QgsCoordinateTransform(panel.review.layer.crs(), project.crs(), project))
-    return shape
-
-
-def show(wkt):
-    canvas.setExtent(on_map(wkt).boundingBox())
-    canvas.refresh()
-    settle()
-
-
-def draw(wkt):
-    """Click a point, or drag from the start of a line to its end."""
-    shape, to_screen = on_map(wkt), canvas.getCoordinateTransform()
-    places = [to_screen.transform(vertex.x(), vertex.y()) for vertex in shape.vertices()]
-    start, *end = (QPoint(round(place.x()), round(place.y())) for place in places)
-    QTest.mousePress(canvas.viewport(), LEFT, NO_KEY, start)
-    for point in end:
-        move = QMouseEvent(
-            QEvent.Type.MouseMove, QPointF(point), Qt.MouseButton.NoButton, LEFT, NO_KEY
-        )
-        QApplication.sendEvent(canvas.viewport(), move)
-    QTest.mouseRelease(canvas.viewport(), LEFT, NO_KEY, end[-1] if end else start)
-
-
-def press(keys):
-    for key in keys:
-        QTest.keyClick(canvas, key)
-
-
-def click(name):
-    QTest.mouseClick(panel.findChild(QToolButton, name), LEFT)
+from qgis.PyQt.QtWidgets import QLabel, QTextBrowser
+from qgis.utils import iface
 
 
 def open_layer(name):
-    layer = project.addMapLayer(QgsVectorLayer(plan[name], name))
-    panel.findChild(QgsMapLayerComboBox, "buildings").setLayer(layer)
+    layer = correct(plan[name])
     show(plan["view"])
     return layer
 
 
-def correct():
-    layer = open_layer("buildings")
+def colour_at(wkt):
+    QTest.qWait(300)
+    settle(or_looking=True)
+    return canvas.viewport().grab().toImage().pixelColor(*on_screen(wkt)).getRgb()[:3]
+
+
+def make_marks():
+    open_layer("buildings")
     note("start")
+    press("1")
+    hover(plan["add"])
+    seen["previewed"] = [shape.asWkt() for shape in panel.review.marker._preview.shapes]
+    seen["candidates"] = [shape.asWkt() for shape in panel.review.marker._faint.shapes]
+    note("hovered", picture=True)
     for action, key in (
         ("add", "1"),
         ("remove", "2"),
@@ -128,36 +71,57 @@ def correct():
     ):
         press(key)
         draw(plan[action])
-        note(action, picture=action == "split")
-    iface.mainWindow().findChild(QAction, "mActionUndo").trigger()
+        note(action)
+    seen["candidates left"] = len(panel.review.marker._faint.shapes)
+    menu("mActionUndo")
     note("undone")
-    os.kill(panel.review._marker._process.processId(), signal.SIGKILL)
+    os.kill(panel.review.marker._child._process.processId(), signal.SIGKILL)
     draw(plan["box"])
     note("restarted")
-    press("2")
-    draw(plan["remove"])
+    draw(plan["remove"], RIGHT)
     note("refused")
-    press("n")
+    seen["filled"] = colour_at(plan["roof"])
+    QTest.keyPress(canvas, "h")
+    seen["not filled"] = colour_at(plan["roof"])
+    QTest.keyRelease(canvas, "h")
+    seen["filled again"] = colour_at(plan["roof"])
+
+
+def walk():
+    layer = panel.review.layer
+    canvas.zoomByFactor(8)
+    press("d")
     note("first", picture=True)
-    press("kx")
-    note("reviewed")
-    show(plan["view"])
-    press("5")
-    draw(plan["done"])
-    layer.undoStack().undo()
-    note("not done")
-    layer.undoStack().redo()
+    hold("x")
+    hold("d")
+    note("second")
+    menu("mActionUndo")
+    note("back")
+    press("d", iface.layerTreeView())
     note("done", picture=True)
-    sys.modules["bldgx_qgis.correcting.learning"].MINUTES = 0.05
+    canvas.zoomByFactor(0.4)
+    note("zoomed in")
+    press("d")
+    note("partly done")
     click("learn")
-    note("learned", picture=True)
-    layer.undoStack().undo()
-    note("unlearned")
+    note("too few")
     seen["file was touched"] = "checked" in QgsVectorLayer(plan["buildings"], "").fields().names()
-    assert layer.commitChanges(), layer.commitErrors()
+    seen["record before saving"] = Path(plan["buildings"] + ".review").exists()
+    click("save")
+    press("d")
+    layer.rollBack()
+    note("discarded")
+    panel.review.record.model.write_bytes(Path(plan["model"]).read_bytes())
     project.removeMapLayer(layer)
-    open_layer("buildings")
+    folder = Path(plan["buildings"]).parent
+    shutil.copytree(folder, renamed := folder.with_name("renamed"))
+    shutil.rmtree(folder)
+    layer = correct(f"{renamed / 'buildings.gpkg'}|layername=buildings")
     note("reopened")
+    seen["model"] = panel.model.currentText()
+    show(seen["first"]["stop"])
+    panel.commands["reopen"].trigger()
+    note("done area reopened")
 
 
 def split_a_register():
@@ -168,6 +132,8 @@ def split_a_register():
     press("1")
     draw(plan["add"])
     note("register")
+    draw(plan["remove"])
+    note("hidden")
     layer.rollBack()
 
 
@@ -185,57 +151,63 @@ def click_in_a_block():
     seen["clicks left"] = len(panel.review.record.shapes("clicked"))
 
 
-def decide():
-    layer = open_layer("changes")
-    press("n")
-    note("change", picture=True)
-    press("kx")
-    note("decided")
-    seen["can mark changes"] = panel.findChild(QToolButton, "add").isEnabled()
-    layer.rollBack()
-
-
-def save_a_shapefile():
-    """Saving renumbers its features, and the panel must still mean the same, reshaped building."""
+def correct_a_shapefile():
     layer = open_layer("shapefile")
-    press("xnnnxx")
-    note("before saving")
-    shown = layer.getFeature(panel.review._current)
-    seen["shown"] = shown["id"]
-    layer.changeGeometry(shown.id(), shown.geometry().buffer(-0.5, 1))
-    assert layer.commitChanges(), layer.commitErrors()
-    settle()
-    press("x")
-    note("after saving")
+    press("1")
+    draw(plan["add"])
+    press("nd")
+    click("save")
+    note("shapefile")
     panel.close()
-    press("nx")
-    seen["left when closed"] = layer.featureCount()
+    QTest.mouseClick(canvas.viewport(), RIGHT)
+    press("ndd")
+    seen["edited when closed"] = layer.isModified()
+    seen["styles when closed"] = len(canvas.layerStyleOverrides())
+    panel.show()
+
+
+def correct_a_scratch_layer():
+    scratch = add_layer(plan["shapefile"]).materialize(QgsFeatureRequest())
+    scratch.setName("scratch")
+    choose("buildings", project.addMapLayer(scratch))
+    seen["scratch rows"] = len(rows(scratch))
+    show(plan["view"])
+    answers.extend(["Cancel", "Save"])
+    press("2")
+    draw(plan["roof"])
+    note("cancelled")
+    draw(plan["roof"])
+    click("save")
+    note("kept")
+
+
+def bring_a_record_along():
+    key = hashlib.sha256(f"{plan['old']}|layername=old".encode()).hexdigest()[:16]
+    old = Path(QgsApplication.qgisSettingsDirPath(), "bldgx_reviews", f"{key}.jsonl")
+    old.parent.mkdir(exist_ok=True)
+    shutil.copy(plan["record"], old)
+    shutil.copy(plan["model"], old.with_suffix(".safetensors"))
+    correct(plan["old"])
+    seen["stored areas"] = list(map(QgsGeometry.area, panel.review.record.shapes("done")))
+    seen["stored model"] = (
+        str(panel.review.record.model) if panel.review.record.model.exists() else None
+    )
 
 
 def main():
-    global panel
-    iface.mainWindow().resize(1300, 900)
-    project.addMapLayer(QgsRasterLayer(plan["scene"], "scene"))
-    QTest.qWait(300)
     project.setCrs(QgsCoordinateReferenceSystem("EPSG:3857"))
-    panel = plugins["bldgx_qgis"].panel
-    next(
-        action for action in iface.pluginToolBar().actions() if action.text() == "Correct buildings"
-    ).trigger()
-    model = panel.findChild(QComboBox, "model")
-    QTest.keyClick(model, Qt.Key.Key_Down)
-    correct()
+    make_marks()
+    walk()
     split_a_register()
     click_in_a_block()
-    decide()
-    save_a_shapefile()
-    record = sys.modules["bldgx_qgis.correcting.record"].Record(QgsVectorLayer(plan["shapefile"]))
-    record.model.with_suffix(".jsonl").write_bytes(Path(plan["record"]).read_bytes())
-    seen["stored areas"] = [shape.area() for shape in record.shapes("done")]
-    plugins["bldgx_qgis"].unload()
-    PLAN.with_name("seen.json").write_text(json.dumps(seen, default=lambda _: None), "utf-8")
-    os._exit(0)
+    correct_a_shapefile()
+    correct_a_scratch_layer()
+    bring_a_record_along()
+    panel.findChild(QLabel, "manual").linkActivated.emit("")
+    manual = panel.findChild(QTextBrowser, "bldgx_manual")
+    QTest.qWait(200)
+    manual.grab().save("manual.png")
+    seen["manual"] = manual.toPlainText()
 
 
-sys.excepthook = fail
-QTimer.singleShot(0, main)
+run(main)

@@ -52,7 +52,7 @@ def in_qgis(*command, platform="offscreen"):
         "QT_QPA_PLATFORM": platform,
         "PATH": f"{PREFIX / 'bin'}{os.pathsep}{os.defpath}",
         "PYTHONPATH": os.pathsep.join(
-            str(PREFIX / "share/qgis" / n) for n in ("python", "python/plugins")
+            [*(str(PREFIX / "share/qgis" / n) for n in ("python", "python/plugins")), str(HERE)]
         ),
         "PROJ_DATA": str(PREFIX / "share/proj"),
         # QGIS takes any layer in this folder for a temporary one.
@@ -67,7 +67,7 @@ def in_qgis(*command, platform="offscreen"):
         env={**os.environ, **variables},
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=600,
     )
 
 

@@ -170,24 +170,24 @@ def test_every_other_run_succeeds(dialogs):
 
 def test_outputs_are_loaded_with_their_styles(dialogs):
     loaded = {
-        name: [(Path(layer["source"]).name, layer["style"]) for layer in run["loaded"]]
+        name: sorted((Path(layer["source"]).name, layer["style"]) for layer in run["loaded"])
         for name, run in dialogs.seen.items()
         if run["loaded"]
     }
     assert loaded == {
-        "predict": [("OUTPUT.gpkg|layername=buildings", "graduatedSymbol")],
+        "predict": [("scene_buildings.gpkg|layername=buildings", "graduatedSymbol")],
         "predict named": [("b.fgb", "singleSymbol")],
         "predict guided": [("g.gpkg|layername=buildings", "graduatedSymbol")],
-        "compare": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
-        "compare filtered": [("OUTPUT.gpkg|layername=changes", "categorizedSymbol")],
+        "compare": [("register_changes.gpkg|layername=changes", "categorizedSymbol")],
+        "compare filtered": [("register_changes_2.gpkg|layername=changes", "categorizedSymbol")],
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
-        "evaluate": [("OUTPUT.gpkg|layername=matches", "categorizedSymbol")],
+        "evaluate": [("scene_buildings_matches.gpkg|layername=matches", "categorizedSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "categorizedSymbol")],
-        "update": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
-        "measure": [("OUTPUT.gpkg|layername=houses", "singleSymbol")],
-        "sample": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
-        "more": [("OUTPUT.gpkg|layername=cells", "categorizedSymbol")],
-        "count": [("OUTPUT.gpkg|layername=counts", "graduatedSymbol")],
+        "update": [("register_updated.gpkg|layername=edits", "categorizedSymbol"),("register_updated.gpkg|layername=houses", "singleSymbol")],
+        "measure": [("register_measured.gpkg|layername=houses", "singleSymbol")],
+        "sample": [("scene_buildings_cells.gpkg|layername=cells", "categorizedSymbol")],
+        "more": [("scene_buildings_cells_2.gpkg|layername=cells", "categorizedSymbol")],
+        "count": [("scene_buildings_counts.gpkg|layername=counts", "graduatedSymbol")],
     }
 
 
@@ -312,6 +312,8 @@ def test_train_logs_its_score(dialogs):
     assert f"to {dialogs.results['train']['F1_AFTER']:.1%}." in dialogs.seen["train"]["log"]
 
 
-def test_only_a_temporary_model_gets_a_warning(dialogs):
-    assert "QGIS deletes this model" not in dialogs.seen["train"]["log"]
-    assert "QGIS deletes this model" in dialogs.seen["train temporary"]["log"]
+def test_a_result_without_a_name_is_kept_beside_its_input_and_named_after_it(dialogs):
+    paths = [Path(dialogs.results[name]["OUTPUT"]) for name in ("predict", "train temporary")]
+    assert paths == [
+        dialogs.folder / n for n in ("scene_buildings.gpkg", "scene_model.safetensors")
+    ]

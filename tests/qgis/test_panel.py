@@ -1,6 +1,7 @@
 """The whole loop of correcting, in one start of the QGIS desktop, on a map in another CRS."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import geopandas
 import pandas
@@ -8,6 +9,7 @@ import pytest
 import shapely
 
 import bldgx
+from bldgx.networks.model_file import find_model
 from tests.qgis.launching import HERE, in_desktop, needs_desktop, only_once
 from tests.support import CRS, on_map, read_buildings, write_polygons, write_raster
 
@@ -28,7 +30,6 @@ class Visit:
     boxed: shapely.Polygon
     false: shapely.Polygon
     cut: shapely.Polygon
-    done: shapely.Polygon
 
     def layer(self, step):
         frame = pandas.DataFrame(self.seen[step]["features"])
@@ -37,6 +38,13 @@ class Visit:
     def covers(self, step, shape):
         layer = self.layer(step)
         return (layer.intersection(shape).area / layer.union(shape).area).max() > 0.75
+
+    def shape(self, step, name):
+        return shapely.from_wkt(self.seen[step][name])
+
+    def checked(self, step):
+        layer = self.layer(step)
+        return layer[layer.get("checked", layer.fid * 0).eq(True)]
 
     def outlines(self, step):
         return sorted(self.layer(step).wkt)
@@ -50,14 +58,11 @@ def work_the_panel(here, suburb_pixels):
     scene = write_raster(here / "scene.tif", suburb_pixels[:, :SIDE, :SIDE])
     found = read_buildings(bldgx.predict(scene, "all.gpkg", model="fast"))
     whole = found[~found.truncated & (found.area > 80)].sort_values("quality", ascending=False)
-    missed, boxed, false, cut = whole.geometry[:4]
+    missed, boxed, false, cut, plain = whole.geometry[:5]
     start = found.drop(whole.index[:2])
-    start.to_file("buildings.gpkg", layer="buildings")
-    # In this order, the buildings that are removed precede the next one, so saving renumbers it.
-    start.sort_values("quality").to_file("b.shp")
-    half = shapely.affinity.scale(cut, 0.55, 0.55)
-    write_polygons("register.gpkg", [half, *found.geometry.drop(whole.index[[0, 3]])])
-    bldgx.compare("all.gpkg", "register.gpkg", "changes.gpkg")
+    (here / "project").mkdir()
+    for name in ("project/buildings.gpkg", "old.gpkg", "b.shp"):
+        start.to_file(name)
     bldgx.install_plugin()
     x, y = cut.centroid.coords[0]
     corners = [(east, north, 20 + east - x) for east, north in cut.exterior.coords]
@@ -71,8 +76,6 @@ def work_the_panel(here, suburb_pixels):
     )
     block = missed.union(shapely.affinity.translate(missed.envelope, 15)).convex_hull
     write_polygons("block.gpkg", [block], checked=[True])
-    # The mouse draws it only to the nearest screen pixel, so no building may just touch its edge.
-    done = on_map(shapely.box(10, 10, 340, 340))
     marks = {
         "view": on_map(shapely.box(0, 0, SIDE, SIDE)),
         "add": missed.centroid,
@@ -80,20 +83,21 @@ def work_the_panel(here, suburb_pixels):
         "split": shapely.LineString([(x, y - 4), (x, y + 4)]),
         "merge": shapely.LineString([(x - 3, y), (x + 3, y)]),
         "box": diagonal(boxed),
-        "done": diagonal(done),
+        "roof": plain.centroid,
     }
-    layers = {name: f"{here / name}.gpkg|layername={name}" for name in ("buildings", "changes")}
     plan = {
         "scene": scene,
         "register": here / "sloping.shp",
         "block": here / "block.gpkg",
         "shapefile": here / "b.shp",
-        **layers,
+        "buildings": here / "project/buildings.gpkg",
+        "old": here / "old.gpkg",
+        "model": find_model("fast"),
         **{name: shape.wkt for name, shape in marks.items()},
     }
     plan["record"] = HERE.parent / "fixtures/v3/review.jsonl"
     seen = in_desktop(here, "in_panel.py", plan)
-    return Visit(seen, len(start), missed, boxed, false, cut, done)
+    return Visit(seen, len(start), missed, boxed, false, cut)
 
 
 @pytest.fixture(scope="module")
@@ -117,9 +121,25 @@ def test_the_marked_buildings_are_outlined(visit):
     assert all(visit.covers("box", shape) for shape in (visit.missed, visit.boxed, visit.cut))
 
 
-@pytest.mark.parametrize("step", ["box", "learned"])
-def test_the_removed_building_stays_away(visit, step):
-    assert not visit.covers(step, visit.false)
+def test_the_removed_building_is_gone(visit):
+    assert not visit.covers("box", visit.false)
+
+
+def test_a_click_gives_the_outline_that_was_shown_under_the_pointer(visit):
+    (shown,) = shapely.from_wkt(visit.seen["previewed"])
+    assert visit.outlines("hovered") == visit.outlines("start")
+    assert visit.layer("add").hausdorff_distance(shown).min() < 1e-6
+
+
+def test_roofs_without_an_outline_are_candidates_until_they_are_taken(visit):
+    candidates = shapely.from_wkt(visit.seen["candidates"])
+    for roof in (visit.missed, visit.boxed):
+        assert shapely.contains(candidates, roof.centroid).sum() == 1
+    assert visit.seen["candidates left"] == len(candidates) - 2
+
+
+def test_holding_a_key_hides_the_fills(visit):
+    assert visit.seen["filled"] == visit.seen["filled again"] != visit.seen["not filled"]
 
 
 def test_new_outlines_are_flagged_as_corrected(visit):
@@ -143,51 +163,64 @@ def test_a_refused_mark_says_why_and_changes_nothing(visit):
     assert visit.outlines("refused") == visit.outlines("box")
 
 
-def test_the_most_doubtful_buildings_are_reviewed_first(visit):
-    kept, dropped = visit.layer("box").sort_values("quality")["id"][:2]
-    reviewed = visit.layer("reviewed").set_index("id")
-    assert reviewed.checked.eq(True).to_dict() == {key: key == kept for key in reviewed.index}
-    assert dropped not in reviewed.index
+def test_done_marks_nothing_from_afar_and_goes_to_the_most_doubtful_screen(visit):
+    layer, screen = visit.layer("first"), visit.shape("first", "stop")
+    doubts = (1 - layer.quality).fillna(0)
+    first, second = (
+        doubts[layer.envelope.centroid.within(visit.shape(step, "stop"))].sum()
+        for step in ("first", "second")
+    )
+    assert visit.checked("first").empty
+    assert visit.shape("first", "view").contains(screen)
+    assert first > second > 0
 
 
-def test_the_review_shows_its_progress(visit):
-    assert visit.seen["reviewed"]["progress"] == f"4 of {len(visit.layer('reviewed'))} checked"
+def test_a_held_key_finishes_one_screen_and_removes_nothing(visit):
+    layer, screen = visit.layer("second"), visit.shape("first", "stop")
+    assert visit.outlines("second") == visit.outlines("first")
+    assert set(visit.checked("second").index) == set(
+        layer.index[layer.envelope.centroid.within(screen)]
+    )
+    assert visit.seen["second"]["progress"].startswith("1 of ")
 
 
-@pytest.fixture
-def settled(visit):
-    before = visit.layer("done")
-    is_touched = before.checked.eq(True) | before.corrected.eq(True)
-    return before[is_touched | before.intersects(visit.done)]
+def test_undo_leads_back_to_the_screen(visit):
+    assert visit.seen["back"]["stop"] == visit.seen["first"]["stop"]
+    assert visit.shape("back", "view").contains(visit.shape("first", "stop"))
+    assert visit.seen["back"]["progress"].startswith("0 of ")
 
 
-def test_learning_keeps_what_the_user_has_settled(visit, settled):
-    assert set(settled.wkt) < set(visit.layer("learned").wkt)
+def test_keys_work_in_the_layers_panel(visit):
+    assert visit.seen["done"]["progress"] == visit.seen["second"]["progress"]
 
 
-def test_learning_replaces_the_other_buildings(visit, settled):
-    before, after = visit.layer("done"), visit.layer("learned")
-    assert not set(before.drop(settled.index).fid) & set(after.fid)
-    assert len(after) >= len(before) - 1
+def test_done_marks_only_the_part_of_a_screen_that_is_in_view(visit):
+    added = visit.checked("partly done").drop(visit.checked("done").index)
+    assert added.intersects(visit.shape("zoomed in", "view")).all()
+    assert visit.seen["partly done"]["stop"] == visit.seen["done"]["stop"]
 
 
-def test_learning_leaves_no_overlaps(visit):
-    after = visit.layer("learned")
-    assert after.area.sum() == pytest.approx(after.union_all().area)
+def test_learn_says_when_it_has_too_few_buildings(visit):
+    assert "finish more screens" in visit.seen["too few"]["status"]
+    assert visit.seen["too few"]["features"] == visit.seen["partly done"]["features"]
 
 
-def test_learning_can_be_undone(visit):
-    assert "Undo brings those back" in visit.seen["learned"]["status"]
-    assert visit.outlines("unlearned") == visit.outlines("done")
-
-
-def test_the_file_is_not_touched_before_saving(visit):
+def test_no_file_is_touched_before_saving(visit):
     assert not visit.seen["file was touched"]
+    assert not visit.seen["record before saving"]
 
 
-def test_a_reopened_layer_has_its_progress_and_its_done_area(visit):
-    assert visit.seen["reopened"]["progress"] == visit.seen["done"]["progress"]
-    assert visit.seen["reopened"]["bands"] == 1
+@pytest.mark.parametrize("step", ["discarded", "reopened"])
+def test_the_saved_screens_stay_done_even_in_a_renamed_folder(visit, step):
+    assert visit.seen[step]["progress"] == visit.seen["done"]["progress"]
+
+
+def test_the_learned_model_moves_with_the_folder(visit):
+    assert visit.seen["model"] == "learned on this layer"
+
+
+def test_a_saved_screen_can_be_reopened(visit):
+    assert visit.seen["done area reopened"]["progress"].startswith("0 of ")
 
 
 @pytest.fixture
@@ -236,32 +269,33 @@ def test_undo_takes_a_click_back(visit):
     assert visit.seen["clicks left"] == 0
 
 
-def test_changes_are_decided_with_the_surest_first(visit):
-    decided = visit.layer("decided").dropna(subset="decision").sort_values("confidence")
-    assert decided.decision.tolist() == ["reject", "accept"]
-    assert set(decided.status) == {"new", "changed"}
+def test_no_building_is_drawn_over_a_hidden_one(visit):
+    assert "hides a building here" in visit.seen["hidden"]["status"]
+    assert visit.outlines("hidden") == visit.outlines("register")
 
 
-def test_deciding_shows_its_progress(visit):
-    assert visit.seen["decided"]["progress"] == "2 of 2 decided"
+def test_a_shapefile_can_be_corrected(visit):
+    saved = geopandas.read_file(visit.seen["shapefile"]["layers"]["b"])
+    assert saved[saved.corrected == 1].contains(visit.missed.centroid).tolist() == [True]
+    assert saved.checked.eq(1).any()
 
 
-def test_changes_cannot_be_marked(visit):
-    assert not visit.seen["can mark changes"]
+def test_a_closed_panel_does_nothing(visit):
+    assert (visit.seen["edited when closed"], visit.seen["styles when closed"]) == (False, 0)
 
 
-def test_a_forgotten_area_is_no_longer_drawn(visit):
-    assert visit.seen["not done"]["bands"] == visit.seen["done"]["bands"] - 1
+def test_a_temporary_layer_is_saved_before_its_first_edit(visit):
+    kept = Path(visit.seen["kept"]["layers"]["scratch"].partition("|")[0])
+    assert len(visit.layer("cancelled")) == visit.seen["scratch rows"]
+    assert len(geopandas.read_file(kept)) == visit.seen["scratch rows"] - 1
+    assert kept.parts[-3:] == ("documents", "bldgx", "scratch.gpkg")
+    assert len(visit.seen["questions"]) == 2
 
 
-def test_the_building_that_is_shown_is_the_one_removed_after_saving(visit):
-    before, after = (set(visit.layer(step)["id"]) for step in ("before saving", "after saving"))
-    assert before - after == {visit.seen["shown"]}
-
-
-def test_a_stored_record_opens(visit):
+def test_a_record_in_the_profile_moves_to_its_layer(visit):
     assert visit.seen["stored areas"] == [12]
+    assert Path(visit.seen["stored model"]).parts[-2:] == ("old.gpkg.review", "old.safetensors")
 
 
-def test_a_closed_panel_removes_nothing(visit):
-    assert visit.seen["left when closed"] == len(visit.layer("after saving"))
+def test_the_manual_opens(visit):
+    assert visit.seen["manual"].startswith("Correcting buildings")

@@ -32,14 +32,17 @@ def house(suburb_result):
     return found.sort_values("quality").geometry.iloc[-1]
 
 
+def rows(shapes, attributes, *, is_settled=False):
+    return [[fid, shape.wkb_hex, is_settled, attributes] for fid, shape in enumerate(shapes, 7)]
+
+
 def mark(action, shape, *buildings, status="standing", clicks=()):
     return {
         "do": "mark",
         "action": action,
         "mark": shape.wkb_hex,
-        "buildings": [[fid, each.wkb_hex, bool(clicks)] for fid, each in enumerate(buildings, 7)],
+        "buildings": rows(buildings, {"status": status}, is_settled=bool(clicks)),
         "clicks": clicks,
-        "attributes": [{"status": status}] * len(buildings),
         "fields": FIELDS,
     }
 
@@ -49,7 +52,7 @@ def test_an_added_building_has_the_fields_that_the_layer_has(ask, house):
     ((parent, outline, values),) = answer["added"]
     outline = shapely.from_wkb(outline)
     assert (outline & house).area / (outline | house).area > 0.75
-    assert (parent, sorted(values)) == (None, [*NUMBERS, "truncated"])
+    assert (parent, sorted(values)) == (None, sorted([*NUMBERS, "corrected", "truncated"]))
     assert values["area_m2"] == pytest.approx(outline.area, rel=0.01)
 
 
@@ -67,7 +70,7 @@ def test_what_is_left_of_an_outline_is_said_not_to_be_corrected(ask, house):
         shapely.from_wkb(outline).contains(house.centroid): values.get("corrected")
         for _, outline, values in answer["changed"] + answer["added"]
     }
-    assert flags == {True: None, False: False}
+    assert flags == {True: True, False: False}
 
 
 def test_a_removed_building_is_named_by_its_number(ask, house):
@@ -91,11 +94,13 @@ def test_the_request_after_a_refused_one_is_answered(ask, house):
     assert (list(refused), followed["removed"]) == (["error"], [7])
 
 
-def test_looking_ahead_leaves_an_error_to_the_mark(ask, house):
-    look = {"do": "look", "mark": house.centroid.wkb_hex}
-    looked, marked = ask(look, mark("add", house.centroid), image="nothing.tif")
-    assert looked == {"warnings": []}
-    assert "nothing.tif does not exist" in marked["error"]
+def test_the_candidates_in_view_are_the_roofs_without_an_outline(ask, house, suburb_result):
+    found = read_buildings(suburb_result).geometry
+    others = rows(found[~found.geom_equals(house)], {})
+    (answer,) = ask({"do": "look", "view": house.buffer(25).wkb_hex, "buildings": others})
+    ((click, outline),) = shapely.from_wkb(answer["candidates"])
+    assert house.contains(click)
+    assert (outline & house).area / (outline | house).area > 0.75
 
 
 def test_a_warning_is_sent_once(ask, house, suburb_pixels):
@@ -116,19 +121,22 @@ def test_nothing_is_learned_under_what_is_left_of_an_outline(ask, house, monkeyp
     assert answer == {"error": f"{area.area - house.area:.0f} m2"}
 
 
-def test_learning_writes_a_model_and_finds_the_buildings_again(ask, here, suburb_result):
-    found, area = read_buildings(suburb_result).geometry, on_map(shapely.box(0, 0, 400, 400))
-    labels = found[found.intersects(area)]
+@pytest.mark.parametrize("has_torch", [True, False])
+def test_learning_that_gains_nothing_proposes_nothing(
+    ask, town, town_buildings, monkeypatch, has_torch
+):
+    monkeypatch.setattr("bldgx.workflows.serve.is_installed", lambda _: has_torch)
+    area = on_map(shapely.box(0, 0, 1900, 950))
     request = {
         "do": "learn",
-        "labels": [shape.wkb_hex for shape in labels],
+        "labels": [shape.wkb_hex for shape in town_buildings.geometry if shape.intersects(area)],
+        "unsure": [],
         "done": [area.wkb_hex],
-        "area": area.wkb_hex,
         "minutes": 0.02,
         "output": "learned.safetensors",
         "fields": FIELDS,
     }
-    (answer,) = ask(request)
-    assert (here / "learned.safetensors").exists()
-    assert len(answer["buildings"]) == pytest.approx(len(labels), rel=0.3)
-    assert (answer["other_fields"], answer["is_predicted"]) == (["note"], True)
+    (answer,) = ask(request, image=str(town))
+    assert (answer["has_trained"], answer["has_gained"], answer["edits"]) == (has_torch, False, [])
+    assert answer["held_out"] >= answer["fewest"]
+    assert answer["before"] > 0.9
