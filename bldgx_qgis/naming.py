@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsProject
+from qgis.core import QgsProcessingException, QgsProject
 from qgis.PyQt.QtCore import QStandardPaths
 
 REVIEW_SUFFIX = ".review"
@@ -25,6 +25,15 @@ def result_path(layer: Any, ending: str, extension: str = "gpkg") -> str:
         if not any((folder / f"{name}{end}").exists() for end in ends):
             break
     return str(folder / f"{name}.{extension}")
+
+
+def refuse_if_reviewed(path: str) -> None:
+    """A run that is repeated from QGIS's history would otherwise replace the corrections."""
+    if os.path.exists(path) and os.path.exists(review := path + REVIEW_SUFFIX):
+        raise QgsProcessingException(
+            f"{Path(path).name} holds your corrections; choose another name, or delete the file "
+            f"and its folder {Path(review).name}."
+        )
 
 
 def _folder(layer: Any) -> Path:

@@ -1,6 +1,7 @@
 """Draws the manual's pictures from the demo's scene, into a folder."""
 
 import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -13,6 +14,7 @@ import shapely
 
 import bldgx
 from bldgx.review.backdrop import paint_outlines
+from tests.qgis.launching import in_desktop
 
 _ZOOM = 3
 _QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 85]
@@ -44,6 +46,16 @@ def correcting(scene: str, found: geopandas.GeoDataFrame) -> np.ndarray:
     return np.hstack([view(np.array([block])), view(np.append(clicks, block)), view(after)])
 
 
+def panel(scene: str, found: geopandas.GeoDataFrame) -> np.ndarray:
+    """The QGIS window in the middle of a review."""
+    os.environ["QGIS_CUSTOM_CONFIG_PATH"] = os.path.abspath("qgis")
+    bldgx.install_plugin()
+    found.to_file(buildings := os.path.abspath("drawn_buildings.gpkg"))
+    plan = {"scene": os.path.abspath(scene), "buildings": buildings}
+    in_desktop(Path.cwd(), str(Path(__file__).with_name("pose_panel.py")), plan)
+    return cv2.resize(cv2.imread("panel.png"), None, fx=0.72, fy=0.72, interpolation=cv2.INTER_AREA)
+
+
 def draw(target: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         demo = bldgx.demo()
@@ -52,6 +64,7 @@ def draw(target: Path) -> None:
         cv2.imwrite(
             str(target / "correcting.jpg"), correcting(demo.scene, demo.to_geodataframe()), _QUALITY
         )
+        cv2.imwrite(str(target / "panel.jpg"), panel(demo.scene, demo.to_geodataframe()), _QUALITY)
 
 
 if __name__ == "__main__":

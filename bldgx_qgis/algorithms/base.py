@@ -13,6 +13,7 @@ from qgis.core import (
     NULL,
     QgsProcessing,
     QgsProcessingAlgorithm,
+    QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingOutputLayerDefinition,
     QgsProcessingParameterDefinition,
@@ -24,12 +25,13 @@ from qgis.core import (
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsProcessingUtils,
+    QgsProject,
 )
 
 from .. import sources
 from ..command_line import TYPED_TITLE, CommandLine, typed_words
 from ..loading import PendingLayer
-from ..naming import result_path
+from ..naming import refuse_if_reviewed, result_path
 from ..program import child_environment, find_command, run_bldgx
 
 POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
@@ -38,7 +40,6 @@ DECIMAL = QgsProcessingParameterNumber.Type.Double
 WHOLE = QgsProcessingParameterNumber.Type.Integer
 # The first is the model that bldgx uses unless it is told otherwise.
 MODELS = ["accurate", "fast"]
-_IS_USERS = "BY_USER"
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -93,25 +94,25 @@ class Command(Algorithm):
         self.add_advanced(QgsProcessingParameterString("EXTRA", TYPED_TITLE, optional=True))
 
     def preprocessParameters(self, parameters: Any) -> Any:
-        """QGIS calls this for what a user has entered, and not for a script or a model's step."""
-        return {**parameters, _IS_USERS: True}
+        """Name a temporary output, which QGIS would delete when it closes, with any corrections.
 
-    def extension(self, layer: Any) -> str:
-        """Return that of a result which is named after ``layer``."""
-        return self.parameterDefinition("OUTPUT").defaultFileExtension()
-
-    def _with_lasting_output(self, parameters: Any, context: Any) -> Any:
-        """QGIS would delete a temporary output when it closes, and any corrections with it."""
-        output = parameters.get("OUTPUT")
+        QGIS calls this for what a user has entered, and not for a script or a model's step.
+        """
+        output, context = parameters.get("OUTPUT"), QgsProcessingContext()
         is_layer = isinstance(output, QgsProcessingOutputLayerDefinition)
-        name = output.sink.staticValue() if is_layer else output
-        layer = self.parameterAsLayer(parameters, self.named_after, context)
-        if name != QgsProcessing.TEMPORARY_OUTPUT or not parameters.get(_IS_USERS) or layer is None:
+        if (output.sink.staticValue() if is_layer else output) != QgsProcessing.TEMPORARY_OUTPUT:
+            return parameters
+        context.setProject(QgsProject.instance())
+        if (layer := self.parameterAsLayer(parameters, self.named_after, context)) is None:
             return parameters
         path = result_path(layer, self.ending, self.extension(layer))
         if is_layer:
             path = QgsProcessingOutputLayerDefinition(path, output.destinationProject)
         return {**parameters, "OUTPUT": path}
+
+    def extension(self, layer: Any) -> str:
+        """Return that of a result which is named after ``layer``."""
+        return self.parameterDefinition("OUTPUT").defaultFileExtension()
 
     def prepareAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> bool:
         program = find_command()
@@ -121,9 +122,10 @@ class Command(Algorithm):
         self.line, self.output = CommandLine(self.identifier, feedback), ""
         self.line.typed = typed_words(self.parameterAsString(parameters, "EXTRA", context))
         try:
-            self.describe(self._with_lasting_output(parameters, context), context)
+            self.describe(parameters, context)
             self.line.settle_rasters()
             sources.refuse_if_open(self.output, context.project())
+            refuse_if_reviewed(self.output)
         finally:
             self._pending = PendingLayer(self.output, context)
         self._environment = {**child_environment(), **self.line.variables}

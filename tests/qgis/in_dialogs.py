@@ -106,6 +106,7 @@ def main():
     os._exit(0)
 
 
+sys.excepthook = lambda *error: fail("".join(traceback.format_exception(*error)))
 watch = QTimer()
 watch.timeout.connect(fail_on_a_question)
 watch.start(500)

@@ -21,6 +21,7 @@ FAILURES = {
     "predict failing": "misses the scene",
     "predict refused": "is opened with option:",
     "predict blocked": "remove that from the project",
+    "predict reviewed": "holds your corrections",
 }
 
 
@@ -45,6 +46,8 @@ def run_the_dialogs(here, suburb_pixels):
     write_raster(here / "classes.tif", classes)
     bldgx.export("fast", here / "fast.onnx")
     (here / "card.toml").write_text("pixel_size = 0.25\n")
+    found.to_file(here / "reviewed.gpkg")
+    (here / "reviewed.gpkg.review").mkdir()
     bldgx.install_plugin()
 
     layers = {
@@ -97,6 +100,7 @@ def planned_runs(here):
         ],
         "predict refused": ["predict", {**predict, "INPUT": "opened", "OUTPUT": TEMPORARY}],
         "predict blocked": ["predict", {**predict, "OUTPUT": "b.fgb"}],
+        "predict reviewed": ["predict", {**predict, "OUTPUT": "reviewed.gpkg"}],
         "predict helping": ["predict", {**predict, "EXTRA": "--help", "OUTPUT": TEMPORARY}],
         "compare": ["compare", {**compare, "ZONES": "predict", "OUTPUT": TEMPORARY}],
         "compare filtered": [
@@ -183,7 +187,10 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
         "evaluate": [("scene_buildings_matches.gpkg|layername=matches", "categorizedSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "categorizedSymbol")],
-        "update": [("register_updated.gpkg|layername=edits", "categorizedSymbol"),("register_updated.gpkg|layername=houses", "singleSymbol")],
+        "update": [
+            ("register_updated.gpkg|layername=edits", "categorizedSymbol"),
+            ("register_updated.gpkg|layername=houses", "singleSymbol"),
+        ],
         "measure": [("register_measured.gpkg|layername=houses", "singleSymbol")],
         "sample": [("scene_buildings_cells.gpkg|layername=cells", "categorizedSymbol")],
         "more": [("scene_buildings_cells_2.gpkg|layername=cells", "categorizedSymbol")],
