@@ -43,7 +43,8 @@ class Vectorized:
 class Prediction(Vectorized):
     """``resumed`` is the share of the work that an earlier run had done.
 
-    ``too_low`` counts the buildings that ``min_height`` left out.
+    ``too_low`` counts the buildings that ``min_height`` left out. The network worked at
+    ``pixel_size_m``, and ``tiles_skipped`` are those that a coarse pass took for open land.
     """
 
     probability: Path | None
@@ -53,6 +54,9 @@ class Prediction(Vectorized):
     resumed: float
     skipped: list[str]
     too_low: int = 0
+    pixel_size_m: float
+    tiles_run: int
+    tiles_skipped: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -223,6 +227,8 @@ class SceneInfo:
     """``valid_share`` is estimated from samples; ``tiles`` is an upper bound.
 
     ``relative_cost`` is the work at ``model_pixel_size_m`` over that at the model's usual size.
+    ``houses`` is ``small`` or ``large`` if they chose that size. ``estimated_seconds`` is for
+    ``predict`` on this computer, and ``devices`` says what was found of its GPUs.
     """
 
     sheets: int
@@ -238,6 +244,11 @@ class SceneInfo:
     relative_cost: float
     valid_share: float
     tiles: int
+    area_km2: float
+    houses: str | None
+    skips_open_land: bool
+    estimated_seconds: float
+    devices: list[str] = field(default_factory=list)
     downloads: list[str] = field(default_factory=list)
     warnings: list[str]
     inputs: list[InputAccount] = field(default_factory=list)

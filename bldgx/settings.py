@@ -143,12 +143,13 @@ class Running:
     """How the network is run. ``batch_size``, ``threads`` and ``block`` never change the result.
 
     Args:
-        pixel_size: The size in metres that the network works at. By default, the imagery's own,
-            within the range that the model was trained on.
+        pixel_size: The size in metres that the network works at. By default it follows the
+            imagery within the model's trained range, but is finer than usual only for small houses.
         tile: The side of the network's tile, in pixels.
         overlap: The least overlap of two tiles, in pixels.
         batch_size: The tiles in each call on a GPU.
         tta: Average eight flips and turns.
+        every_tile: Run the network even where a coarse pass sees only open land.
         device: ``"auto"`` is CUDA if there is one, and else the processor.
         precision: ``"auto"`` is int8 on a processor and fp16 on a GPU.
         threads: The processor threads. By default, all that this process may use.
@@ -169,6 +170,7 @@ class Running:
     overlap: int = 64
     batch_size: int | None = None
     tta: bool = False
+    every_tile: bool = False
     device: Device = "auto"
     precision: Precision = "auto"
     threads: int | None = None

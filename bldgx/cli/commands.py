@@ -114,7 +114,7 @@ def info(
     *,
     reading: Annotated[Reading, Without("date")],
     aoi: o.Aoi = None,
-    running: Annotated[Running, Only("pixel_size tile overlap")],
+    running: Annotated[Running, Only("pixel_size tile overlap every_tile device threads")],
     layers: o.Layers,
     json: o.Json = False,
 ) -> None:

@@ -73,6 +73,7 @@ _GROUPED = {
     "overlap": Option(help="Least overlap of two tiles, in pixels."),
     "batch_size": Option(help="Tiles in each GPU call. Default: 16."),
     "tta": Option("--tta", help="Average eight flips and turns; slower."),
+    "every_tile": Option("--every-tile", help="Do not skip open land; slower."),
     "device": Option(help="auto is CUDA if there is one, else the CPU."),
     "precision": Option(help="auto is the fastest that suits the device."),
     "threads": Option(help="Default: all the cores that this process may use."),

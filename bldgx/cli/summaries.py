@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from bldgx import results
 from bldgx.core.buildings import STATUSES
-from bldgx.core.text import printable
+from bldgx.core.text import duration, km2, printable
 
 T = TypeVar("T")
 
@@ -31,16 +31,19 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def vectorized(result: results.Vectorized, detail: str = "") -> str:
     count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
-    decimals = 4 if result.area_km2 < 1 else 2
-    pace = f"{result.area_km2:,.{decimals}f} km2 in {result.seconds:,.1f} s"
+    pace = f"{km2(result.area_km2)} in {result.seconds:,.1f} s"
     return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
 
 
 def prediction(result: results.Prediction) -> str:
     resumed = f", resumed at {result.resumed:.0%}" if result.resumed else ""
-    low = f", {result.too_low:,} left out as too low" * bool(result.too_low)
+    notes = f", {result.too_low:,} left out as too low" * bool(result.too_low)
+    tiles = result.tiles_run + result.tiles_skipped
+    notes += f", skipping {result.tiles_skipped:,} of {tiles:,} tiles as open land" * bool(
+        result.tiles_skipped
+    )
     return vectorized(
-        result, f" with {result.model} ({result.device}, {result.precision}){resumed}{low}"
+        result, f" with {result.model} ({result.device}, {result.precision}){resumed}{notes}"
     )
 
 
@@ -154,9 +157,12 @@ def _scene(result: results.SceneInfo) -> list[tuple[str, str]]:
     across, down = result.pixel_size_m
     sheets = f" in {result.sheets:,} sheets" if result.sheets > 1 else ""
     working = f"{result.model} works at {result.model_pixel_size_m:g} m"
-    if result.relative_cost != 1:
-        working += f", which takes {result.relative_cost:.2g} times its usual time (--pixel-size)"
+    working += f", as the houses are {result.houses} (--pixel-size)" * bool(result.houses)
+    skipping = ", skipping open land (--every-tile)" * result.skips_open_land
     return [
+        ("area", f"{km2(result.area_km2)}"),
+        ("time", f"about {duration(result.estimated_seconds)} on this computer{skipping}"),
+        *(("device", device) for device in result.devices),
         ("size", f"{result.width:,} x {result.height:,} pixels{sheets}, {result.dtype}"),
         ("bands", f"{', '.join(map(str, result.bands))} as red, green, blue"),
         ("stretch", result.stretch),

@@ -29,7 +29,7 @@ class Feedback:
 
     def __init__(self, progress: bool) -> None:
         # Under pythonw and in some hosts there is no standard error.
-        self._progress = progress and sys.stderr is not None
+        self.is_shown = progress and sys.stderr is not None
         self.warnings: list[str] = []
         self._accounts: dict[tuple[str, str], InputAccount] = {}
 
@@ -53,11 +53,11 @@ class Feedback:
                 self.say(warning, "warning")
 
     def say(self, message: str, kind: str = "note") -> None:
-        if self._progress:
+        if self.is_shown:
             tqdm.write(message_line(kind, message.replace("\n", " ")), file=sys.stderr)
 
     def bar(self, label: str, total: float, unit: str, done: float = 0) -> "tqdm[Any]":
-        is_watched = self._progress and getattr(sys.stderr, "isatty", bool)()
+        is_watched = self.is_shown and getattr(sys.stderr, "isatty", bool)()
         # A log file gets a line now and then; a program that shows the progress gets more.
         seconds = 0.2 if is_watched or wants_json_lines() else 15
         return (_JsonBar if wants_json_lines() else tqdm)(
@@ -70,5 +70,5 @@ class Feedback:
             bar_format=_SHARE_FORMAT if unit == "%" else None,
             mininterval=seconds,
             maxinterval=60,
-            disable=not self._progress,
+            disable=not self.is_shown,
         )

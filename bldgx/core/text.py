@@ -36,3 +36,14 @@ def message_line(kind: str, text: str) -> str:
 def printable(text: str) -> str:
     """Control characters as escapes, so that a file's name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def duration(seconds: float) -> str:
+    """A length of time in the unit that suits it, with at most two significant digits."""
+    units = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+    name, size = next(unit for unit in units.items() if seconds >= 2 * unit[1] or unit[1] == 1)
+    return f"{max(float(f'{seconds / size:.2g}'), 2):,.0f} {name}"
+
+
+def km2(area: float) -> str:
+    return f"{area:,.{4 if area < 1 else 2}f} km2"

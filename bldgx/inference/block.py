@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import chain
 from operator import or_
 
-import cv2
 import numpy as np
 
 from bldgx.core.arrays import Array
@@ -14,19 +14,22 @@ from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.engine import Engine
+from bldgx.inference.mirroring import mirror_into_gaps
+from bldgx.inference.screening import Screen
 from bldgx.inference.tiling import Index, SharedTiles, Strip, Tiling, containing, strip_boxes
 from bldgx.reading.scene import Patch, Scene
 from bldgx.reading.vectors.shapes import Shapes
 
-# Each pass of mirroring at least doubles the depth to which a gap is filled.
-_MIRROR_PASSES = 3
+# A guide's features may lie this many pixels from their buildings.
+_GUIDE_REACH = 64
 
 
 @dataclass(frozen=True)
 class BlockJob:
     """Everything about a run but the engine. It pickles, so it can be sent to a worker.
 
-    ``ready`` holds tiles that have been run beforehand, each until a block takes it.
+    ``ready`` holds tiles that have been run beforehand, each until a block takes it. With a
+    ``screen``, a block leaves out its tiles of open land, whose probabilities are then zero.
     """
 
     scene: Scene
@@ -35,6 +38,7 @@ class BlockJob:
     vectorizer: Vectorizer
     keep_probability: bool
     ready: dict[Index, Strip] = field(default_factory=dict)
+    screen: Screen | None = None
 
     def run(
         self,
@@ -46,7 +50,7 @@ class BlockJob:
         """Predicts and vectorizes one block. ``shared`` saves running border tiles twice."""
         shared = shared or SharedTiles({}, {})
         try:
-            probabilities = self._predict(block, engine, shared)
+            probabilities, counts = self._predict(block, engine, shared)
         except BaseException as error:
             for future in shared.lent.values():
                 if not future.done():
@@ -61,27 +65,36 @@ class BlockJob:
                 result = result._replace(
                     probability=probabilities.cut(block)._replace(height=None, ground=None).pack()
                 )
-        return result._replace(skipped=tuple(self.scene.skipped))
+        return result._replace(skipped=tuple(self.scene.skipped), tiles=counts)
 
     def run_tile(self, index: Index, engine: Engine) -> Strip | None:
-        """One tile's probabilities, or None if a whole run would pass it over."""
+        """One tile's probabilities, or None if it has no data or lies outside the area."""
         box = self.tiling.box(index)
-        is_wanted = self.area is None or self.area.meets(self.tiling.support(index))
-        patch = self.scene.read(box) if is_wanted else None
-        return patch and self._infer([index], patch, box, engine).get(index)
+        patch = self.scene.read(box) if self._is_wanted(index) else None
+        if patch is None or not self._with_data([index], patch, box):
+            return None
+        return self._infer([index], patch, box, engine)[index]
 
-    def _predict(self, block: Box, engine: Engine, shared: SharedTiles) -> ProbabilityMap | None:
-        """The blended probabilities over a block and its halo, or None if it holds no data."""
+    def _predict(
+        self, block: Box, engine: Engine, shared: SharedTiles
+    ) -> tuple[ProbabilityMap | None, tuple[int, int]]:
+        """The blended probabilities over a block and its halo, or None if it holds no data.
+
+        They come with the numbers of the block's own tiles that were run and that were skipped.
+        """
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
-        tiles = tiling.covering(around)
-        to_run = [index for index in tiles if index not in shared.borrowed]
-        if self.area is not None:
-            to_run = [index for index in to_run if self.area.meets(tiling.support(index))]
-        region = reduce(or_, map(tiling.box, to_run), around)
-        patch = self.scene.read(region)
-        strips = {index: strip for index in to_run if (strip := self.ready.pop(index, None))}
-        if patch:
+        tiles = [
+            i for i in tiling.covering(around) if i not in shared.borrowed and self._is_wanted(i)
+        ]
+        cells = self._cells_to_screen(tiles)
+        region = reduce(or_, map(tiling.box, chain(tiles, *cells)), around)
+        strips: dict[Index, Strip] = {}
+        if patch := self.scene.read(region):
+            tiles = self._with_data(tiles, patch, region)
+            open_land = self._open_land(cells, tiles, patch, region, engine)
+            to_run = [index for index in tiles if index not in open_land]
+            strips = {index: strip for index in to_run if (strip := self.ready.pop(index, None))}
             strips |= self._infer([i for i in to_run if i not in strips], patch, region, engine)
         for index, future in shared.lent.items():
             boxes = strip_boxes(tiling.support(index), block, tiling.extent)
@@ -89,13 +102,15 @@ class BlockJob:
                 [_cut(strips[index], box) for box in boxes] if index in strips else []
             )
         if patch is None:
-            return None
+            return None, (0, 0)
+        were_run = [index in strips for index in tiles if tiling.starts_in(index, block)]
         for index, future in shared.borrowed.items():
             offered = future.result()
             chosen = containing((strip.box for strip in offered), tiling.support(index) & around)
             if chosen is not None:
                 strips[index] = offered[chosen]
-        return self.assemble(strips, patch, region, around)
+        counts = sum(were_run), were_run.count(False)
+        return self.assemble(strips, patch, region, around), counts
 
     def assemble(
         self, strips: dict[Index, Strip], patch: Patch, region: Box, around: Box
@@ -111,10 +126,41 @@ class BlockJob:
         ]
         return ProbabilityMap(around, building, edge, missing, *heights)
 
+    def _is_wanted(self, index: Index) -> bool:
+        return self.area is None or self.area.meets(self.tiling.support(index))
+
+    def _with_data(self, tiles: list[Index], patch: Patch, region: Box) -> list[Index]:
+        return [i for i in tiles if patch.valid[self.tiling.support(i).within(region)].any()]
+
+    def _needs_screening(self, index: Index) -> bool:
+        """The user's guide outweighs the screen, unless it is parcels, which lie everywhere."""
+        guide, near = self.vectorizer.guide, self.tiling.support(index).grown(_GUIDE_REACH)
+        is_marked = guide is not None and guide.kind != "parcels" and len(guide.rows_near(near))
+        return self._is_wanted(index) and not is_marked
+
+    def _cells_to_screen(self, tiles: list[Index]) -> list[tuple[Index, ...]]:
+        """Screening a cell costs one tile, so it must be able to save two."""
+        cells = dict.fromkeys(map(self.screen.cell_of, tiles)) if self.screen else {}
+        return [cell for cell in cells if sum(map(self._needs_screening, cell)) > 1]
+
+    def _open_land(
+        self,
+        cells: list[tuple[Index, ...]],
+        tiles: list[Index],
+        patch: Patch,
+        region: Box,
+        engine: Engine,
+    ) -> set[Index]:
+        if (screen := self.screen) is None:
+            return set()
+        cells = [cell for cell in cells if set(cell).intersection(tiles)]
+        seen = engine([screen.picture(cell, patch, region) for cell in cells])
+        empty = map(screen.open_land, cells, (building for building, _ in seen))
+        return set(filter(self._needs_screening, chain(*empty)))
+
     def _infer(
         self, tiles: list[Index], patch: Patch, region: Box, engine: Engine
     ) -> dict[Index, Strip]:
-        tiles = [i for i in tiles if patch.valid[self.tiling.support(i).within(region)].any()]
         boxes = [self.tiling.box(index) for index in tiles]
         parts = [box.within(region) for box in boxes]
         results = engine([mirror_into_gaps(patch.bands[part], patch.valid[part]) for part in parts])
@@ -142,37 +188,3 @@ class BlockJob:
 
 def _cut(strip: Strip, box: Box) -> Strip:
     return Strip(box, strip.probabilities[:, *box.within(strip.box)].copy())
-
-
-def mirror_into_gaps(bands: Array, valid: Array) -> Array:
-    """Each gap mirrors the data across its nearest border. Flat grey would hide grey roofs."""
-    if valid.all():
-        return bands
-    filled, known = bands.copy(), valid.copy()
-    pixels = filled.reshape(valid.size, -1)
-    for _ in range(_MIRROR_PASSES):
-        gaps, sources = _reflections(known)
-        pixels[gaps], known.flat[gaps] = pixels[sources], True
-        if known.all():
-            break
-    return filled
-
-
-def _reflections(known: Array) -> tuple[Array, Array]:
-    """Flat indices of the unknown pixels whose mirror image is known, and of those images."""
-    _, owners = cv2.distanceTransformWithLabels(
-        (~known).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
-    )
-    gaps = np.flatnonzero(~known)
-    # OpenCV numbers the known pixels row by row, from 1.
-    nearest = np.flatnonzero(known)[np.asarray(owners, np.int32).ravel()[gaps] - 1]
-    height, width = known.shape
-    rows = _mirrored(gaps // width, nearest // width, height)
-    columns = _mirrored(gaps % width, nearest % width, width)
-    found = known[rows, columns]
-    return gaps[found], (rows * width + columns)[found]
-
-
-def _mirrored(places: Array, pivots: Array, length: int) -> Array:
-    """What falls outside the tile is folded back in."""
-    return length - 1 - np.abs(length - 1 - np.abs(2 * pivots - places))

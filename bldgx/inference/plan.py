@@ -63,6 +63,23 @@ class PredictionPlan:
             return shapely.union_all(repair(grid.to_pixels(placed.geometries, placed.crs))).area
 
     @property
+    def area_km2(self) -> float:
+        """The ground under the sheets and within the area of interest, with or without data."""
+        parts = shapely.get_parts(shapely.union_all(list(map(box_polygon, self.covered))))
+        if self.area is not None:
+            parts = shapely.intersection(parts, shapely.union_all(self.area.geometries))
+        parts = parts[shapely.area(parts) > 0]
+        middles = shapely.get_coordinates(shapely.centroid(parts))
+        pixels = [
+            abs(np.linalg.det(self.scene.grid.metres(row, column))) for column, row in middles
+        ]
+        return float(shapely.area(parts) @ pixels) / 1e6
+
+    @property
+    def tiles(self) -> int:
+        return self.tiling.count(self.covered)
+
+    @property
     def rasters(self) -> list[Sheet]:
         return [*self.scene.rasters, *(self.scene.height.rasters if self.scene.height else ())]
 
@@ -110,10 +127,16 @@ def plan_prediction(
         warnings.append(f"This model is made for pixels of {usual} m; expect less of --pixel-size.")
     if scene.height and "height" not in card.bands:
         warnings.append("This model takes no height, so the height raster gives only height_m.")
+    return lay_tiles(scene, polygons, model, running, warnings)
+
+
+def lay_tiles(
+    scene: Scene, polygons: Polygons | None, model: AnyModel, running: Running, warnings: list[str]
+) -> PredictionPlan:
     area, covered = None, scene.layer.boxes
     if polygons is not None:
         area = Shapes.on_grid(polygons, scene.grid)
-        warnings += area.warnings
+        warnings = list(dict.fromkeys([*warnings, *area.warnings]))
         parts = {part & sheet for part in area.boxes for sheet in scene.layer.boxes_meeting(part)}
         pieces = (piece for part in sorted(parts) for piece in part.pieces(_AREA_CELL))
         covered = [piece for piece in pieces if area.meets(piece)]

@@ -1,5 +1,6 @@
 """A scene, a model and an engine, opened once and shared by every command that predicts."""
 
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -12,6 +13,7 @@ from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import AreaSource, Location, is_location
 from bldgx.core.privacy import file_name
+from bldgx.core.text import duration, km2
 from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.footprints.building_layer import BuildingLayer
@@ -22,7 +24,17 @@ from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.block import BlockJob
 from bldgx.inference.local import LocalRunner, Runner
-from bldgx.inference.plan import check_memory, plan_prediction
+from bldgx.inference.plan import PredictionPlan, check_memory, lay_tiles, plan_prediction
+from bldgx.inference.sampling import (
+    ROUND,
+    SampleTile,
+    has_small_houses,
+    is_mostly_open,
+    rounds,
+    seconds_for_a_tile,
+    spread,
+)
+from bldgx.inference.screening import Screen
 from bldgx.inference.tiling import Index, Strip
 from bldgx.networks.opening import AnyModel
 from bldgx.reading.sheet_index import SheetIndex
@@ -31,14 +43,21 @@ from bldgx.settings import Outlining, Reading, Running
 
 _CACHED_TILES = 64
 _MOST_READY_TILES = 100
+# Imagery is fine if its pixels are under this share of the model's usual size.
+_FINE = 0.85
+_FEWEST_SCREENED = 48  # tiles
+_STARTING_SECONDS = 1.5
 _WHOLLY_SEEN, _BARELY_SEEN = 0.98, 0.02
 
 
 class PreparedRun:
-    """Opening reads headers and samples, and refuses what cannot work; no network runs yet.
+    """Opening refuses what cannot work. On fine imagery, it runs a few tiles to choose a grid.
 
     Use it within a reading session, and close it to let go of its engine and workers.
     """
+
+    vectorizer: Vectorizer
+    job: BlockJob
 
     def __init__(
         self,
@@ -52,24 +71,34 @@ class PreparedRun:
         outlining: Outlining = Outlining(),
         keep_probability: bool = False,
         role: str = "scene",
+        runner: Runner | None = None,
     ) -> None:
         """With ``keep_probability``, each block's result also holds its probabilities.
 
-        ``role`` is the scene's name in the account of the inputs.
+        ``role`` is the scene's name in the account of the inputs. A ``runner`` of the same model
+        saves starting another.
         """
         self.model, self.feedback, self.reading, self.running = model, feedback, reading, running
-        self.plan = plan = plan_prediction(scenes, model, aoi, reading, running)
-        self.scene, self._role, self._min_height = plan.scene, role, outlining.min_height
+        began = time.perf_counter()
+        plan = plan_prediction(scenes, model, aoi, reading, running)
         if outlining.min_height is not None and plan.scene.height is None:
             raise InputError("--min-height needs heights; give --ndsm or --dsm.")
-        self._tiles, self._stack = plan.tiling.count(plan.covered), ExitStack()
-        check_memory(model, running, self._tiles)
-        thresholds = model.thresholds_under(outlining)
-        self.vectorizer = Vectorizer(
-            plan.scene.grid, thresholds, outlining.outline or "regular", model.calibration
-        )
-        self.job = BlockJob(plan.scene, plan.area, plan.tiling, self.vectorizer, keep_probability)
+        check_memory(model, running, plan.tiles)
+        self._role, self._outlining, self._keeps = role, outlining, keep_probability
+        self._stack, self._runner, self._is_lent = ExitStack(), runner, runner is not None
         self._tile = lru_cache(_CACHED_TILES)(self._run_tile)
+        self.skips_open_land = not running.every_tile
+        self.tiles_run = self.tiles_skipped = 0
+        # If the houses chose the pixel size, this says whether they are "small" or "large".
+        self.houses: str | None = None
+        self._lay(plan)
+        is_fine = plan.scene.pixel_size < _FINE * model.card.pixel_size
+        if is_fine and running.pixel_size is None and model.card.pixel_range:
+            with ExitStack() as on_failure:
+                on_failure.callback(self.close)
+                self._choose_grid(plan)
+                on_failure.pop_all()
+        self._opening_seconds = time.perf_counter() - began
 
     @property
     def extent(self) -> Box:
@@ -78,24 +107,49 @@ class PreparedRun:
         # A rim of missing pixels lets `vectorize` see the area's border as the run did.
         return extent if self.plan.area is None else extent.grown(2 * HALO) & self.scene.grid.box
 
-    @cached_property
+    @property
     def runner(self) -> Runner:
         """The threads or the cluster that run the network, started on first use."""
-        self.feedback.warn(*self.plan.warnings)
-        for download in self.scene.downloads:
-            self.feedback.say(download)
-        if self.running.scheduler is None:
-            runner: Runner = LocalRunner(self.model, self.running, self._tiles)
-        else:
-            from bldgx.inference.cluster import ClusterRunner
+        if self._runner is None:
+            self.feedback.warn(*self.plan.warnings)
+            for download in self.scene.downloads:
+                self.feedback.say(download)
+            if self.running.scheduler is None:
+                runner: Runner = LocalRunner(self.model, self.running, self._tiles)
+            else:
+                from bldgx.inference.cluster import ClusterRunner
 
-            runner = ClusterRunner(self.model, self.running, self.job)
-        return self._stack.enter_context(closing(runner))
+                runner = ClusterRunner(self.model, self.running, self.job)
+            self._runner = self._stack.enter_context(closing(runner))
+        return self._runner
+
+    @cached_property
+    def screen(self) -> Screen | None:
+        """The coarse pass of a whole run, if a sample shows enough open land to pay for it."""
+        screen = Screen.of(self.model, self.plan.tiling, self.scene.pixel_size)
+        may_pay = screen is not None and self.skips_open_land and self._tiles >= _FEWEST_SCREENED
+        return screen if may_pay and is_mostly_open(self._sample()) else None
 
     @property
     def block_size(self) -> int:
-        """The side of the unit of work, in tiles."""
-        return self.running.block or self.runner.block_size(self._tiles)
+        """The side of the unit of work, in tiles. It holds whole cells of the screen."""
+        side = self.screen.side if self.screen else 1
+        return self.running.block or side * max(
+            round(self.runner.block_size(self._tiles) / side), 1
+        )
+
+    def estimate_seconds(self) -> float:
+        """The time of a whole run on this computer, from that of a sample."""
+        side = self.screen.side if self.screen else None
+        for _ in self._sample():
+            if sum(tile.strip is not None for tile in self._sampled.values()) >= ROUND:
+                break
+        box = self.plan.tiling.box(self.plan.tiling.covering(self.plan.covered[0])[0])
+        began = time.perf_counter()
+        self.scene.read(box)
+        reading = time.perf_counter() - began
+        each = seconds_for_a_tile(list(self._sampled.values()), reading, self.vectorizer, side)
+        return _STARTING_SECONDS + self._opening_seconds + each * self._tiles / self.runner.threads
 
     @property
     def metadata(self) -> dict[str, str]:
@@ -106,6 +160,7 @@ class PreparedRun:
             "ground_scale": self.scene.grid.ground_scale,
             "precision": self.runner.precision,
             "tile": self.plan.tiling.tile,
+            "skips_open_land": self.screen is not None,
             **{name: getattr(self.running, name) for name in ("overlap", "tta")},
             **{name: getattr(self.reading, name) for name in ("gsd", "bands", "height_unit")},
             **{name: _short_name(source) for name, source in heights.items() if source},
@@ -115,7 +170,7 @@ class PreparedRun:
         return describe_run(self.vectorizer, settings, model=model.name, model_sha256=model.digest)
 
     def probabilities(self, box: Box) -> ProbabilityMap:
-        """The probabilities that a whole run would give over any box of the scene's grid.
+        """The probabilities that a run of every tile would give over any box of the scene's grid.
 
         Only the tiles under the box are run, and the latest results are kept for the next call.
         """
@@ -126,21 +181,15 @@ class PreparedRun:
 
         The tiles of the sample are kept, so that a small scene is not run twice.
         """
-        ready: dict[Index, Strip] = {}
-
-        def tile(index: Index) -> Strip | None:
-            strip = ready.get(index) or self._run_tile(index)
-            if strip and len(ready) < _MOST_READY_TILES:
-                ready[index] = strip
-            return strip
-
-        sample = partial(self._blended, tile=tile)
+        sample = partial(self._blended, tile=self._kept_tile)
         self.vectorizer = guided(self.vectorizer, source, self.extent, sample, feedback)
-        self.job = replace(self.job, vectorizer=self.vectorizer, ready=ready)
+        self.job = replace(self.job, vectorizer=self.vectorizer)
 
     def run(self, blocks: Sequence[Box], done: float = 0) -> Generator[BlockResult, None, None]:
         """Predicts and outlines the blocks. Progress counts on from ``done`` megapixels."""
-        total = done + megapixels(blocks)
+        total, self.job = done + megapixels(blocks), replace(self.job, screen=self.screen)
+        if self.feedback.is_shown:
+            self.feedback.say(self._in_words(1 - done / total))
         with (
             closing(self.runner.run(self.job, blocks)) as results,
             self.feedback.bar("predicting", total, "Mpx", done) as bar,
@@ -168,18 +217,73 @@ class PreparedRun:
             heights,
             self.feedback,
             sheets,
-            self._min_height,
+            self._outlining.min_height,
         )
 
     def close(self) -> None:
         self._stack.close()
         self._tile.cache_clear()
 
+    def _lay(self, plan: PredictionPlan) -> None:
+        model, outline = self.model, self._outlining.outline or "regular"
+        self.plan, self.scene, self._tiles = plan, plan.scene, plan.tiles
+        thresholds = model.thresholds_under(self._outlining)
+        self.vectorizer = Vectorizer(plan.scene.grid, thresholds, outline, model.calibration)
+        self.job = BlockJob(plan.scene, plan.area, plan.tiling, self.vectorizer, self._keeps)
+        self._sampled: dict[Index, SampleTile] = {}
+
+    def _choose_grid(self, fine: PredictionPlan) -> None:
+        """Keep the fine grid only for small houses. No area, guide or threshold has a say."""
+        model, running = self.model, self.running
+        scene = fine.scene.at(model.card.pixel_size)
+        self._lay(lay_tiles(scene, fine.asked, model, running, fine.warnings))
+        tiling, job = self.plan.tiling, replace(self.job, area=None)
+        covered = self.plan.covered if scene.web_maps else scene.layer.boxes
+        is_plain = not (running.tta or running.scheduler)
+        with ExitStack() as stack:
+            plain = replace(running, tta=False, scheduler=None)
+            runner = (
+                self.runner
+                if is_plain
+                else stack.enter_context(closing(LocalRunner(model, plain, ROUND)))
+            )
+            taken = self._sampled if is_plain else {}
+            sample = rounds(
+                spread(tiling, covered), partial(runner.run_tile, job), runner.threads, taken
+            )
+            vectorizer = Vectorizer(scene.grid, model.thresholds_under(Outlining()), "raw")
+            self.houses = (
+                "small" if has_small_houses(sample, vectorizer, tiling.count(covered)) else "large"
+            )
+        if self.houses == "small":
+            # The threads and the device suit a number of tiles, which is now larger.
+            if not self._is_lent:
+                self._stack.close()
+                self._runner = None
+            self._lay(fine)
+        else:
+            self.job.ready.update({i: tile.strip for i, tile in taken.items() if tile.strip})
+            self._sampled = taken if self.plan.area is None else {}
+
+    def _sample(self) -> Iterator[list[SampleTile]]:
+        indices = spread(self.plan.tiling, self.plan.covered)
+        return rounds(indices, self._kept_tile, self.runner.threads, self._sampled)
+
+    def _in_words(self, share_left: float) -> str:
+        words = f"{km2(self.plan.area_km2)} at {self.scene.pixel_size:g} m a pixel"
+        words += f", as the houses are {self.houses}" * bool(self.houses)
+        words += ", skipping open land" * bool(self.screen)
+        if self._tiles > ROUND and self.running.scheduler is None:
+            words += f"; about {duration(share_left * self.estimate_seconds())}"
+        return f"{self.scene.name}: {words}"
+
     def _accounted(self, results: Iterable[BlockResult]) -> Iterator[BlockResult]:
         """Passes the results on, and at their end says how much of the area had imagery."""
         seen, asked = 0, self.plan.asked
         for result in results:
             seen += result.seen
+            self.tiles_run += result.tiles[0]
+            self.tiles_skipped += result.tiles[1]
             yield result
         share = min(seen / max(self.plan.wanted_pixels, 1), 1)
         self.feedback.account(*self.scene.accounts(self._role, share))
@@ -209,7 +313,13 @@ class PreparedRun:
         return result
 
     def _run_tile(self, index: Index) -> Strip | None:
-        return self.runner.run_tile(self.job, index)
+        return self.job.ready.get(index) or self.runner.run_tile(self.job, index)
+
+    def _kept_tile(self, index: Index) -> Strip | None:
+        """Run a tile, and keep it for the block that will need it."""
+        if (strip := self._run_tile(index)) and len(self.job.ready) < _MOST_READY_TILES:
+            self.job.ready[index] = strip
+        return strip
 
 
 def megapixels(blocks: Iterable[Box]) -> float:

@@ -25,7 +25,7 @@ from bldgx.writing.workspace import Workspace, failing_clearly
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
 # Work that was saved with another layout of the records does not fit.
-_LAYOUT = 3
+_LAYOUT = 4
 _CACHED_BLOCKS = 4
 
 
@@ -111,6 +111,7 @@ def _encode(result: BlockResult) -> bytes:
         "fragments": [(fragment.box, fragment.contacts) for fragment in result.fragments],
         "skipped": result.skipped,
         "seen": result.seen,
+        "tiles": result.tiles,
         "lengths": list(map(len, blobs)),
     }
     return b"".join([json.dumps(header).encode(), b"\n", *blobs])
@@ -131,6 +132,7 @@ def _decode(block: Box, record: bytes) -> BlockResult:
         tuple(header["skipped"]),
         header["seen"],
         next(blobs),
+        tuple(header["tiles"]),
     )
 
 

@@ -78,6 +78,7 @@ class Tiling:
     def __init__(self, extent: Box, tile: int, overlap: int, margin: int = 0) -> None:
         self.extent = extent
         self.tile, self._margin = tile, margin
+        self.stride = tile - 2 * margin - overlap
         self.rows, self.columns = (Axis(n, tile - 2 * margin, overlap) for n in extent.shape)
 
     def box(self, index: Index) -> Box:
@@ -93,6 +94,12 @@ class Tiling:
             self.columns.onset(column),
             self.rows.end(row),
             self.columns.end(column),
+        )
+
+    def starts_in(self, index: Index, block: Box) -> bool:
+        """Whether the tile is the block's own, and not one that only reaches into it."""
+        return (
+            self.rows.border(index[0]) >= block.top and self.columns.border(index[1]) >= block.left
         )
 
     def weights(self, index: Index, part: Box) -> Array:

@@ -21,12 +21,14 @@ class Architecture:
 
     ``attention_stride`` is the side in pixels of the cells that all attend to each other.
     ``needs_eight_bits`` marks a network that loses buildings if its weights are cut to seven.
+    ``screen_level`` is the probability byte up to which its coarse pass shows open land.
     """
 
     network: str
     options: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
     attention_stride: int | None = None
     needs_eight_bits: bool = False
+    screen_level: int | None = None
 
     @property
     def graph_module(self) -> str | None:
@@ -45,8 +47,11 @@ ARCHITECTURES = {
             "distance": _SWITCH,
         },
         attention_stride=16,
+        screen_level=4,
     ),
-    "resnet-fpn": Architecture(f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}),
+    "resnet-fpn": Architecture(
+        f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}, screen_level=8
+    ),
     "hcrb-msan": Architecture(
         f"{_OURS}.hcrb_msan:HcrbMsan",
         {

@@ -1,5 +1,6 @@
 """The one reader: any imagery, with or without height, as a model's input."""
 
+import copy
 import os
 from collections.abc import Sequence
 from itertools import chain
@@ -78,22 +79,31 @@ class Scene:
         self.rasters, self._left_out = placement.only_imagery(opened)
         placement.check_sheets(self.rasters)
         self._hidden = placement.hidden_sheets(self.rasters)
-        mosaics = group_by_grid(self.rasters)
-        self.native, self.warnings = placement.native_grid(mosaics, reading.gsd, pixel_size)
-        self.pixel_size = pixel_size
+        self._mosaics, self._reading = group_by_grid(self.rasters), reading
+        self.native, self.warnings = placement.native_grid(self._mosaics, reading.gsd, pixel_size)
         if pixel_range is not None:
-            self.pixel_size = float(np.clip(round(self.native.mean_pixel_size, 3), *pixel_range))
-        self.grid = placement.working_grid(self.native, mosaics, self.pixel_size)
+            pixel_size = float(np.clip(round(self.native.mean_pixel_size, 3), *pixel_range))
         self.imagery = Imagery(
             self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
         )
-        self.layer = GridReader(mosaics, self.grid, self.imagery)
+        self._lay_grid(pixel_size)
+        self.warnings += self.height.warnings if self.height else []
+        self.warnings += [warning for web_map in self.web_maps for warning in web_map.warnings]
+        self.warnings += self._sheet_warnings() + self._imagery_warnings()
+
+    def at(self, pixel_size: float) -> "Scene":
+        """The same sheets on another grid."""
+        scene = copy.copy(self)
+        scene._lay_grid(pixel_size)
+        return scene
+
+    def _lay_grid(self, pixel_size: float) -> None:
+        self.pixel_size, reading = pixel_size, self._reading
+        self.grid = placement.working_grid(self.native, self._mosaics, pixel_size)
+        self.layer = GridReader(self._mosaics, self.grid, self.imagery)
         self.height: Height | None = None
         if reading.ndsm or reading.dsm:
             self.height = Height(reading, self.native, self.grid, self.layer.boxes)
-            self.warnings += self.height.warnings
-        self.warnings += [warning for web_map in self.web_maps for warning in web_map.warnings]
-        self.warnings += self._sheet_warnings() + self._imagery_warnings()
 
     @property
     def skipped(self) -> list[str]:

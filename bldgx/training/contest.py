@@ -118,7 +118,7 @@ def fine_tune(task: Task, fitter: "Fitter | None") -> Outcome:
             return Outcome(_recorded(task, start), before, before, Gain(0.0, 1.0))
         size = fitter.history.pixel_size if fitter else None
         if task.recipe.tunes_pixel_size and not (fitter and fitter.resumed):
-            sizes = _affordable_sizes(task, choosing, pixel_seconds)
+            sizes = _affordable_sizes(task, trial, choosing, pixel_seconds)
             size = choose_pixel_size(trial, choosing, start.card, sizes)
         trained = None
         if fitter is None:
@@ -154,9 +154,11 @@ def _pixels(plots: Sequence[Plot], size: float | None = None) -> float:
     return sum(max(area, Running.tile**2) for area in areas)
 
 
-def _affordable_sizes(task: Task, plots: Sequence[Plot], pixel_seconds: float) -> list[float]:
+def _affordable_sizes(
+    task: Task, trial: Trial, plots: Sequence[Plot], pixel_seconds: float
+) -> list[float]:
     """The coarser size costs less, so it is the last to be given up."""
-    sizes, seconds = other_sizes(task.card, plots), 60 * (task.recipe.minutes or math.inf)
+    sizes, seconds = other_sizes(trial, task.card, plots), 60 * (task.recipe.minutes or math.inf)
     while sum(_pixels(plots, size) for size in sizes) * pixel_seconds > _SIZE_SHARE * seconds:
         sizes.remove(min(sizes))
     return sizes

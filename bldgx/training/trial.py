@@ -45,6 +45,9 @@ class Trial:
     def total(self, plots: Sequence[Plot], card: Card) -> Tally:
         return Tally.joined(self.tallies(plots, card))
 
+    def pixel_size(self, plot: Plot, card: Card) -> float:
+        return self._run(plot.source, card).scene.pixel_size
+
     def close(self) -> None:
         self._stack.close()
 
@@ -62,6 +65,8 @@ class Trial:
         key = source, _size(card)
         if key not in self._runs:
             reach = shapely.union_all([p.reach for p in self._plots if p.source is source])
+            # One engine serves every image and pixel size.
+            first = next(iter(self._runs.values()), None)
             run = PreparedRun(
                 [source.image],
                 replace(self._model, card=card),
@@ -69,9 +74,7 @@ class Trial:
                 aoi=source.on_map(np.array([reach])),
                 reading=source.reading,
                 running=self._running,
+                runner=first.runner if first else None,
             )
-            # One engine serves every image and pixel size.
-            if first := next(iter(self._runs.values()), None):
-                run.runner = first.runner
             self._runs[key] = self._stack.enter_context(closing(run))
         return self._runs[key]

@@ -24,10 +24,10 @@ def fixed_at(card: Card, size: float | None) -> Card:
     return card if size is None else replace(card, pixel_size=size, pixel_range=None)
 
 
-def other_sizes(card: Card, plots: Sequence[Plot]) -> list[float]:
+def other_sizes(trial: Trial, card: Card, plots: Sequence[Plot]) -> list[float]:
     """Return a finer and a coarser pixel size than the usual one, as far as they can be tried."""
     scenes = [plot.source.scene for plot in plots]
-    sizes = [scene.pixel_size for scene in scenes]
+    sizes = [trial.pixel_size(plot, card) for plot in plots]
     is_placed = all(scene.grid.is_placed for scene in scenes)
     if card.pixel_range is None or not is_placed or max(sizes) > 1.15 * min(sizes):
         return []

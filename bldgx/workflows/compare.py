@@ -180,6 +180,7 @@ def compare(
                 )
                 return MaskSource(given, mask, feedback)
             run = prepare(places, opened_model(), feedback, reading=read_as, role=role)
+            stack.callback(run.close)
             save = partial(SavedRun, workspace=workspace, name=role, restart=restart)
             return stack.enter_context(closing(ImagerySource(given, run, save)))
 

@@ -1,12 +1,14 @@
 """``bldgx info``."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     AreaSource,
     CardSource,
@@ -18,7 +20,7 @@ from bldgx.core.locations import (
     suffix,
 )
 from bldgx.errors import InputError
-from bldgx.inference.plan import plan_prediction
+from bldgx.inference.run import PreparedRun
 from bldgx.networks.model_file import SUFFIX
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs
@@ -46,9 +48,9 @@ def info(
     where: str | None = None,
     encoding: str | None = None,
 ) -> SceneInfo | VectorInfo:
-    """Say what bldgx would make of a scene or of a layer of polygons, without running a model.
+    """Say what bldgx would make of a scene or of a layer of polygons, and how long it would take.
 
-    Of a scene, only the headers and a few small windows are read.
+    Of a scene, the headers are read, and a few tiles are run through the model.
 
     Args:
         scenes: A scene, as for ``predict``, or one vector file or GeoDataFrame.
@@ -87,9 +89,20 @@ def info(
             return _of_polygons(source, selection)
     selection.refuse_unused()
     opened = open_model(model, model_card, running)
-    with reading_session():
-        plan = plan_prediction(as_locations(source), opened, aoi, reading, running)
-        scene = plan.scene
+    with (
+        reading_session(),
+        closing(
+            PreparedRun(
+                as_locations(source),
+                opened,
+                Feedback(False),
+                aoi=aoi,
+                reading=reading,
+                running=running,
+            )
+        ) as run,
+    ):
+        plan, scene, seconds = run.plan, run.scene, run.estimate_seconds()
         patches = [scene.read(box) for box in sample_boxes(plan.covered)]
     share = float(np.mean([patch.valid.mean() if patch else 0 for patch in patches]))
     first = scene.rasters[0]
@@ -117,7 +130,11 @@ def info(
         model_pixel_size_m=scene.pixel_size,
         relative_cost=round((opened.card.pixel_size / scene.pixel_size) ** 2, 2),
         valid_share=round(share, 3),
-        tiles=plan.tiling.count(plan.covered),
+        tiles=plan.tiles,
+        area_km2=round(plan.area_km2 * share, 6),
+        houses=run.houses,
+        skips_open_land=run.screen is not None,
+        estimated_seconds=round(seconds, 1),
         downloads=scene.downloads,
         warnings=warnings,
         inputs=accounts,

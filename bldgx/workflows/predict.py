@@ -108,13 +108,15 @@ def predict(
             outlining=outlining,
             keep_probability=raster is not None,
         )
+        stack.enter_context(closing(run))
         _check_targets(target, raster, run, [aoi, guide], overwrite=overwrite)
         workspace = stack.enter_context(Workspace(target))
         raster_space = raster and stack.enter_context(Workspace(raster))
         # Check again under the lock, since another run may have finished in between.
         check_destination(target, (), overwrite=overwrite)
 
-        stack.enter_context(closing(run))
+        # The run's threads must stop before its workspace goes.
+        stack.callback(run.close)
         if guiding:
             run.follow(guiding, feedback)
         saved = stack.enter_context(closing(SavedRun(run, workspace, "journal", restart=restart)))
@@ -148,6 +150,9 @@ def predict(
         resumed=saved.resumed,
         skipped=saved.skipped,
         too_low=buildings.too_low,
+        pixel_size_m=run.scene.pixel_size,
+        tiles_run=run.tiles_run,
+        tiles_skipped=run.tiles_skipped,
     )
 
 

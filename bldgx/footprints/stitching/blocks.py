@@ -32,7 +32,7 @@ class BlockResult(NamedTuple):
 
     ``probability`` is the block's packed map, if asked for. ``skipped`` names the damaged sheets,
     and ``seen`` counts the pixels that had imagery. ``gaps`` is the packed mask of the others, and
-    is empty if all or none had.
+    is empty if all or none had. ``tiles`` counts those that were run, and those of open land.
     """
 
     box: Box
@@ -42,6 +42,7 @@ class BlockResult(NamedTuple):
     skipped: tuple[str, ...] = ()
     seen: int = 0
     gaps: bytes = b""
+    tiles: tuple[int, int] = (0, 0)
 
     @staticmethod
     def unpack_gaps(box: Box, gaps: bytes) -> Array:
