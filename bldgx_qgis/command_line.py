@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from qgis.core import QgsProcessingException, QgsRasterLayer
+from qgis.core import QgsProcessingException, QgsProcessingUtils, QgsRasterLayer
 
 from . import sources
 from .program import Message
@@ -78,7 +78,10 @@ class CommandLine:
                 others.append(option)
         if names := " or ".join(others):
             hints.append(f'You can type {names} in "{TYPED_TITLE}", under Advanced Parameters.')
-        return " ".join([message["text"], *hints])
+        # The folder of a layer's temporary copy would mean nothing to the user.
+        folder = r"[/\\]+".join(map(re.escape, re.split(r"[/\\]", QgsProcessingUtils.tempFolder())))
+        text = re.sub(rf"{folder}[/\\]+\w+[/\\]+(?=\w+_copy\.gpkg)", "", message["text"])
+        return " ".join([text, *hints])
 
     def warn(self, message: str) -> None:
         self._feedback.pushWarning(message)

@@ -73,7 +73,7 @@ class BuildingReview(Review):
 
     def _finish(self) -> None:
         """Mark the screen as done if all of it is in view, and otherwise only the view."""
-        if self._postponed(self._finish):
+        if self._is_too_soon(self._finish):
             return None
         screen, view = self._shape(), self.view.area()
         if not self.walk.order or self._is_too_far(screen or self.walk.shape(self.walk.order[0])):

@@ -39,7 +39,8 @@ class CellReview(Review):
         self.actions["done"] = self._finish
         if cells.property(_FOLLOWS) != truth.id():
             cells.setProperty(_FOLLOWS, truth.id())
-            truth.afterCommitChanges.connect(_Saver(cells).save)
+            truth.afterCommitChanges.connect(_Saver(cells, stops_editing=True).save)
+            cells.afterCommitChanges.connect(_Saver(truth, stops_editing=False).save)
         marker = (
             Dotter(self._editor, self.view)
             if self._by_dots
@@ -48,7 +49,7 @@ class CellReview(Review):
         self._start(RowWalk(cells, lambda cell: value(cell, "cell"), CHECKED), marker)
 
     def _finish(self) -> None:
-        if self._postponed(self._finish):
+        if self._is_too_soon(self._finish):
             return
         shape = self._shape()
         if not shape or not self.view.area().contains(shape) or self._is_too_far(shape):
@@ -66,6 +67,8 @@ class CellReview(Review):
                 mark_done(self._editor, Record.of(self.layer), shape, self._within(shape))
             was_ticked = is_set(cell, CHECKED)
             self._editor.also(lambda: self._tick(cell, True), lambda: self._tick(cell, was_ticked))
+        # The estimate allows no gap, so the first cell that is left comes next.
+        self.walk.current = None
         self.step(1)
 
     def _tick(self, cell: Any, is_ticked: bool) -> None:
@@ -105,17 +108,18 @@ class CellReview(Review):
 
 
 class _Saver(QObject):
-    """Saves the cells for as long as they exist, whether or not the panel is open."""
+    """Saves a layer for as long as that exists, whether or not the panel is open."""
 
     _alive: ClassVar[list[_Saver]] = []
 
-    def __init__(self, cells: Any) -> None:
-        super().__init__(cells)
+    def __init__(self, layer: Any, *, stops_editing: bool) -> None:
+        super().__init__(layer)
+        self._stops_editing = stops_editing
         self._alive.append(self)
 
     def save(self) -> None:
-        cells = self.parent()
-        if cells.isModified() and not cells.commitChanges():
+        layer = self.parent()
+        if layer.isModified() and not layer.commitChanges(self._stops_editing):
             QMessageBox.warning(
-                None, "bldgx", f"The ticks of the cells are not saved: {cells.commitErrors()[0]}"
+                None, "bldgx", f"{layer.name()} is not saved: {layer.commitErrors()[0]}"
             )

@@ -41,7 +41,7 @@ class ChangeReview(Review):
         self._start(RowWalk(layer, _rank, DECISION))
 
     def _decide(self, decision: str) -> None:
-        if self._postponed(partial(self._decide, decision)):
+        if self._is_too_soon(partial(self._decide, decision)):
             return
         shape = self._shape()
         if not shape or not self.view.area().intersects(shape) or self._is_too_far(shape):

@@ -82,16 +82,16 @@ class Lesson:
                 f"Nothing changes. It takes {answer['fewest']} of your buildings to test a gain "
                 f"on, and only {count} could be set aside for that; finish more screens."
             )
-        test = f"On {count:,} of your buildings that it did not learn from, the model"
+        test = f"On {count:,} of your buildings that it did not learn from, the model's F1 score"
         if not answer["has_gained"]:
             outcome = "Learning brought no clear gain there, so nothing changes."
-            return f"{test} scores {before:.0%}. {outcome}{means}"
+            return f"{test} is {before:.0%}. {outcome}{means}"
         edits = self._still_valid()
         new, redrawn, gone = (
             sum(len(edit[kind]) for edit in edits) for kind in ("added", "changed", "removed")
         )
         return (
-            f"{test}'s score went from {before:.0%} to {after:.0%}.{means} Apply would add "
+            f"{test} went from {before:.0%} to {after:.0%}.{means} Apply would add "
             f"{new:,}, redraw {redrawn:,} and remove {gone:,}{' in the view' * self._is_partial}: "
             "red outlines go, and green ones come. Your own work stays."
         )

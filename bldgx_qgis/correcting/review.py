@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 
 from qgis.core import QgsCsException, QgsGeometry, QgsProcessingException, QgsProject, QgsRectangle
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
+from qgis.PyQt.QtGui import QColor
 
 from .editing import EditError, Editor
 from .keeping import offer_to_keep
@@ -19,6 +21,8 @@ from .walks import Walk
 
 # A stop is too small to judge if the map shows this many times the ground that it needs.
 _TOO_FAR = 6
+# A key that comes sooner after a new stop is a double tap, since nobody has looked yet.
+SECONDS_TO_LOOK = 0.35
 
 
 class Review(QObject):
@@ -38,12 +42,14 @@ class Review(QObject):
         self.actions: dict[str, Callable[[], None]] = {
             "next": partial(self.step, 1),
             "previous": partial(self.step, -1),
-            "undo": lambda: layer.undoStack().undo(),
+            "undo": self._undo,
             "save": self._save,
         }
         self._stop = self.view.band("#ffffff")
+        self._stop.item.setSecondaryStrokeColor(QColor("#404040"))
         self._undone: tuple[Any, QgsGeometry] | None = None
-        self._waiting: Callable[[], None] | None = None
+        self._waiting: list[Callable[[], None]] = []
+        self._shown_at = 0.0
         self._is_filled, self._is_closed = True, False
         self._settling = QTimer(self, singleShot=True, interval=0, timeout=self._settle)
         layer.undoStack().indexChanged.connect(self._note_edit)
@@ -63,6 +69,10 @@ class Review(QObject):
     def layers(self) -> list[Any]:
         """All the layers without which this review cannot go on."""
         return list(dict.fromkeys([self.layer, self.walk.layer]))
+
+    @property
+    def is_marking(self) -> bool:
+        return self.marker is not None and (self.marker.is_busy or self._save in self._waiting)
 
     @property
     def is_busy(self) -> bool:
@@ -138,6 +148,7 @@ class Review(QObject):
     def _show_stop(self, first_words: str = "") -> None:
         self._reveal()
         self.view.frame(self._frame(self._shape()))
+        self._shown_at = time.monotonic()
         self.said.emit(f"{first_words} {self._describe()}".strip(), False)
 
     def _return_to_stop(self) -> None:
@@ -149,8 +160,11 @@ class Review(QObject):
 
     def _postponed(self, work: Callable[[], None]) -> bool:
         """Let a key wait for the marks that came before it, and for the layer to be read."""
-        self._waiting = work if self.is_busy else None
+        self._waiting += [work] * self.is_busy
         return self.is_busy
+
+    def _is_too_soon(self, decide: Callable[[], None]) -> bool:
+        return self._postponed(decide) or time.monotonic() - self._shown_at < SECONDS_TO_LOOK
 
     def _keep(self) -> None:
         if (
@@ -170,7 +184,13 @@ class Review(QObject):
         undone = self.walk.current, place
         self._editor.also(lambda: None, lambda: setattr(self, "_undone", undone))
 
+    def _undo(self) -> None:
+        if not self._postponed(self._undo):
+            self.layer.undoStack().undo()
+
     def _save(self) -> None:
+        if self._postponed(self._save):
+            return
         self._keep()
         if self.layer.isModified() and not self.layer.commitChanges(False):
             raise EditError(f"QGIS could not save: {' '.join(self.layer.commitErrors())}")
@@ -178,7 +198,8 @@ class Review(QObject):
 
     def _pass_on(self, text: str, is_failure: bool) -> None:
         if is_failure:
-            self._waiting = None
+            # Whoever has pressed a key ahead must see the failure first, but may still save.
+            self._waiting = [work for work in self._waiting if work == self._save]
         self.said.emit(text, is_failure)
 
     def _restyle(self) -> None:
@@ -190,7 +211,8 @@ class Review(QObject):
             self._settling.start()
 
     def _note_rollback(self) -> None:
-        self._undone = None
+        self._undone = self.walk.current = None
+        self._note_edit()
 
     def _settle(self) -> None:
         """Bring the map and the panel up to date, once an edit or an undo is complete."""
@@ -199,8 +221,8 @@ class Review(QObject):
             self.attempt(self._go_back, *undone)
         self._highlight()
         self.changed.emit()
-        if (work := self._waiting) is not None and not self.is_busy:
-            self.attempt(work)
+        while self._waiting and not self.is_busy:
+            self.attempt(self._waiting.pop(0))
 
     def _go_back(self, stop: Any, place: QgsGeometry) -> None:
         is_new_stop = stop != self.walk.current and stop in self.walk.order

@@ -54,9 +54,9 @@ class Panel(QgsDockWidget):
         self._busy = QProgressBar()
         self._lay_out()
         # A box may pass over an unsuitable layer while a new one is added, so opening waits.
-        self._opening = QTimer(self, singleShot=True, interval=0, timeout=self._open)
+        self._opening = QTimer(self, singleShot=True, timeout=self._open)
         for box in self.findChildren(LayerBox):
-            box.layerChanged.connect(lambda _: self._opening.start())
+            box.layerChanged.connect(lambda _: self._opening.start(0))
         self.tabs.currentChanged.connect(self._turn_page)
         self.model.chosen.connect(self._use)
         self.runner.said.connect(self._say)
@@ -223,6 +223,10 @@ class Panel(QgsDockWidget):
     def _open(self) -> None:
         layers = [None] if self.isHidden() else self.page.layers()
         if self.review is None or self.review.layers != layers:
+            if self.review is not None and self.review.is_marking:
+                # The clicks that the user has made are followed first.
+                self._opening.start(50)
+                return
             self._close_review()
             if all(layer is not None and layer.isValid() for layer in layers):
                 self._attempt(self._open_review)
@@ -239,6 +243,7 @@ class Panel(QgsDockWidget):
 
     def _leave(self, layer_id: str) -> None:
         if self.review is not None and layer_id in (layer.id() for layer in self.review.layers):
+            self._say("", False)
             self._close_review()
             self._refresh()
 

@@ -293,6 +293,7 @@ class CountPage(Page):
                 "The count needs the buildings as they were found; check a copy of them."
             )
         cells.setCustomProperty(_TRUTH, truth.id())
+        self._way.setCurrentIndex(int(is_polygons(truth)))
         return CellReview(iface, cells, truth)
 
     def _recall(self, *_: Any) -> None:
@@ -325,6 +326,8 @@ class CountPage(Page):
     def _parameters(self) -> Message:
         cells, found = self._cells.currentLayer(), _chosen(self._found, "buildings")
         parameters = {"INPUT": found, "ZONES": self._zones.currentLayer()}
+        if parameters["ZONES"] is found:
+            raise EditError("Those are the buildings themselves; choose other zones, or none.")
         is_of_found = cells is not None and cells.customProperty(_FOUND, found.id()) == found.id()
         if is_of_found and any(is_set(cell, CHECKED) for cell in cells.getFeatures()):
             parameters.update(SAMPLE=cells, TRUTH=_chosen(self._truth, "truth"))
@@ -343,12 +346,14 @@ class CountPage(Page):
             words = [sentence.format(**results) for sentence in words]
             return f"{' '.join(words)} The statement is {Path(results['OUTPUT']).name}."
 
-        def state(*_: Any) -> str:
+        def state(_: Message, layers: list[Any]) -> str:
+            for zones in layers:
+                zones.setOpacity(0.4)
             runner.run("statement", parameters, stated)
             return ""
 
         if parameters["ZONES"] is None:
-            state()
+            state({}, [])
         else:
             runner.run("count", parameters, state)
 

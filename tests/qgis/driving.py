@@ -35,6 +35,9 @@ LEFT, RIGHT, NO_KEY = (
     Qt.MouseButton.RightButton,
     Qt.KeyboardModifier.NoModifier,
 )
+review_module = sys.modules["bldgx_qgis.correcting.review"]
+# The driver needs no time to look at a screen.
+SECONDS_TO_LOOK, review_module.SECONDS_TO_LOOK = review_module.SECONDS_TO_LOOK, 0
 seen, answers = {"questions": []}, []
 
 

@@ -158,7 +158,7 @@ def count_by_outlines():
     draw(building.geometry().pointOnSurface().asWkt(), RIGHT)
     press("ddd")
     note("outlined", picture=True)
-    click("save")
+    named("scene_buildings_cells_2").commitChanges()
     choose("zones", add_layer(plan["zones"]))
     click("count")
     note("zones counted")

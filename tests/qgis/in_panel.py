@@ -7,7 +7,9 @@ import signal
 from pathlib import Path
 
 from driving import (
+    LEFT,
     RIGHT,
+    SECONDS_TO_LOOK,
     add_layer,
     answers,
     canvas,
@@ -24,11 +26,13 @@ from driving import (
     plan,
     press,
     project,
+    review_module,
     rows,
     run,
     seen,
     settle,
     show,
+    turn_to,
 )
 from qgis.core import (
     QgsApplication,
@@ -38,7 +42,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QLabel, QTextBrowser
+from qgis.PyQt.QtWidgets import QLabel, QTextBrowser, QToolButton
 from qgis.utils import iface
 
 
@@ -166,6 +170,28 @@ def correct_a_shapefile():
     panel.show()
 
 
+def hurry():
+    layer = open_layer("hurried")
+    press("1")
+    draw(plan["add"])
+    settle()
+    draw(plan["box"])
+    QTest.mouseClick(panel.page.findChild(QToolButton, "save"), LEFT)
+    settle()
+    seen["saved in a hurry"] = QgsVectorLayer(plan["hurried"]).featureCount()
+    draw(plan["roof"], RIGHT)
+    turn_to("Compare")
+    turn_to("Correct")
+    press("n")
+    review_module.SECONDS_TO_LOOK = SECONDS_TO_LOOK
+    QTest.qWait(500)
+    for _ in range(3):
+        QTest.keyClick(canvas, "d")
+    note("hurried")
+    review_module.SECONDS_TO_LOOK = 0
+    layer.rollBack()
+
+
 def correct_a_scratch_layer():
     scratch = add_layer(plan["shapefile"]).materialize(QgsFeatureRequest())
     scratch.setName("scratch")
@@ -201,6 +227,7 @@ def main():
     split_a_register()
     click_in_a_block()
     correct_a_shapefile()
+    hurry()
     correct_a_scratch_layer()
     bring_a_record_along()
     panel.findChild(QLabel, "manual").linkActivated.emit("")

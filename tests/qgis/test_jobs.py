@@ -123,7 +123,7 @@ def test_the_ticks_are_saved_with_the_dots(jobs):
     assert len(dots) == len(jobs.seen["counted"]["features"]) > 20
 
 
-def test_outlines_are_checked_in_a_copy(jobs):
+def test_outlines_are_checked_in_a_copy_that_is_saved_with_the_ticks(jobs):
     copy = geopandas.read_file(jobs.project / "scene_buildings_truth.gpkg")
     assert len(copy) == len(jobs.found) - 1
     assert "scene_buildings_counts" in jobs.seen["zones counted"]["layers"]

@@ -61,7 +61,7 @@ def work_the_panel(here, suburb_pixels):
     missed, boxed, false, cut, plain = whole.geometry[:5]
     start = found.drop(whole.index[:2])
     (here / "project").mkdir()
-    for name in ("project/buildings.gpkg", "old.gpkg", "b.shp"):
+    for name in ("project/buildings.gpkg", "old.gpkg", "hurried.gpkg", "b.shp"):
         start.to_file(name)
     bldgx.install_plugin()
     x, y = cut.centroid.coords[0]
@@ -91,6 +91,7 @@ def work_the_panel(here, suburb_pixels):
         "block": here / "block.gpkg",
         "shapefile": here / "b.shp",
         "buildings": here / "project/buildings.gpkg",
+        "hurried": here / "hurried.gpkg",
         "old": here / "old.gpkg",
         "model": find_model("fast"),
         **{name: shape.wkt for name, shape in marks.items()},
@@ -278,6 +279,15 @@ def test_a_shapefile_can_be_corrected(visit):
     saved = geopandas.read_file(visit.seen["shapefile"]["layers"]["b"])
     assert saved[saved.corrected == 1].contains(visit.missed.centroid).tolist() == [True]
     assert saved.checked.eq(1).any()
+
+
+def test_saving_and_leaving_the_page_wait_for_the_marks_before_them(visit):
+    assert visit.seen["saved in a hurry"] == visit.buildings_at_first + 2
+    assert len(visit.layer("hurried")) == visit.buildings_at_first + 1
+
+
+def test_a_key_that_is_tapped_again_at_once_finishes_no_second_screen(visit):
+    assert visit.seen["hurried"]["progress"].startswith("1 of ")
 
 
 def test_a_closed_panel_does_nothing(visit):
