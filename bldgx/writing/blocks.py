@@ -2,14 +2,16 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.buildings import STATUSES
 from bldgx.core.tables import FeatureBatch
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
@@ -42,7 +44,8 @@ def blocks_of(batches: Iterable[FeatureBatch]) -> Iterator[Blocks]:
         grounds, heights = (_numbers(table, name, len(owners)) for name in ("ground_m", "height_m"))
         if (known := ~np.isnan(grounds)).any():
             levelled, levels = polygons[known], grounds[known]
-        grounds[~known] = levels[shapely.STRtree(levelled).nearest(polygons[~known])]
+        nearest = shapely.STRtree(levelled).nearest(polygons[~known]) if len(levels) > 1 else 0
+        grounds[~known] = levels[nearest]
         # Registers also store an unknown height as 0, or as a fill value such as -99.
         heights[(heights == 0) | (heights < -50)] = np.nan
         yield Blocks(polygons, table, grounds, np.maximum(heights, LOWEST_BLOCK))
@@ -53,23 +56,58 @@ def in_degrees(batch: FeatureBatch, crs: str | None) -> FeatureBatch:
     return FeatureBatch(crs_tools.cut_at_antimeridian(shapes), batch.attributes)
 
 
-def rows_of(blocks: Blocks) -> list[dict[str, object]]:
-    """Return each block's attributes as values that JSON has, and as text where it has none."""
+def corners_of(polygons: Array) -> tuple[Array, list[tuple[int, ...]]]:
+    """Return the points of all the rings, each closed, and for each polygon its rings' lengths."""
+    sizes: list[tuple[int, ...]] = list(zip(shapely.get_num_coordinates(polygons).tolist()))
+    for row in np.flatnonzero(shapely.get_num_interior_rings(polygons)):
+        sizes[row] = tuple(shapely.get_num_coordinates(shapely.get_rings(polygons[row])).tolist())
+    return shapely.get_coordinates(polygons), sizes
+
+
+def flat_rings(polygons: Array) -> Iterator[list[tuple[float, ...]]]:
+    """Yield each polygon's closed rings, the outer one first, as x, y, x, y and so on."""
+    points, sizes = corners_of(polygons)
+    numbers = iter(points.ravel().data)
+    return ([tuple(islice(numbers, 2 * size)) for size in rings] for rings in sizes)
+
+
+def attribute_texts(
+    blocks: Blocks, speller: Callable[[str], Callable[[object], str]]
+) -> Iterator[tuple[str, ...]]:
+    """Yield a text for each attribute of each block, which is empty for a null.
+
+    ``speller`` takes a field's name, and returns what turns its values into text.
+    """
     table = blocks.attributes
-    rows: Iterable[tuple[object, ...]] = zip(*map(plain_values, table.columns), strict=True)
-    rows = rows if table.num_columns else [()] * len(blocks.polygons)
-    return [dict(zip(table.column_names, row, strict=True)) for row in rows]
+    columns = [
+        ["" if value is None else spell(value) for value in plain_values(column)]
+        for spell, column in zip(map(speller, table.column_names), table.columns, strict=True)
+    ]
+    return zip(*columns, strict=True) if columns else repeat((), len(blocks.polygons))
 
 
-def plain_values(column: pyarrow.Array | pyarrow.ChunkedArray) -> Iterator[object]:
+def statuses_of(blocks: Blocks) -> list[str | None]:
+    """Return each block's status, if it is one that a layer of changes has."""
+    if "status" not in blocks.attributes.column_names:
+        return [None] * len(blocks.polygons)
+    values = plain_values(blocks.attributes["status"])
+    return [str(value) if value in STATUSES else None for value in values]
+
+
+def plain_values(column: pyarrow.Array | pyarrow.ChunkedArray) -> list[object]:
+    """Return the values as ones that JSON has, and as text where it has none."""
+    kind = column.type
     # Python's own times have no nanoseconds.
-    is_too_fine = getattr(column.type, "unit", None) == "ns"
-    return map(_plain, (column.cast("string") if is_too_fine else column).to_pylist())
+    is_too_fine = getattr(kind, "unit", None) == "ns"
+    values: list[Any] = (column.cast("string") if is_too_fine else column).to_pylist()
+    is_plain = kind in ("string", "large_string", "bool") or pyarrow.types.is_integer(kind)
+    is_finite = kind == "double" and math.isfinite(sum(filter(None, values)))
+    return values if is_plain or is_finite else list(map(_plain, values))
 
 
 def as_text(value: object) -> str:
-    """Return a value of ``rows_of`` as text: a list or a structure as JSON."""
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+    """Return one of ``plain_values`` as text: a list or a structure as JSON."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, (list, dict)) else str(value)
 
 
 def _plain(value: object) -> object:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
 from bldgx.core.arrays import Array
@@ -101,8 +102,14 @@ def _vertices(triangles: Array) -> tuple[Array, Array, Array]:
     # Rounding lets the two triangles of a wall share their vertices.
     normals = (normals[lengths > 0] / lengths[lengths > 0, None]).round(5)
     corners = np.hstack([triangles[lengths > 0].reshape(-1, 3), normals.repeat(3, axis=0)])
-    vertices, indices = np.unique(corners.astype("<f4"), axis=0, return_inverse=True)
-    return vertices[:, :3], vertices[:, 3:], indices.ravel().astype("<u4")
+    # Arrow finds equal rows by hashing their bytes, and adding 0 makes those of -0.0 the same.
+    rows = pyarrow.py_buffer(corners.astype("<f4", order="C") + np.float32(0))
+    found = pyarrow.Array.from_buffers(
+        pyarrow.binary(24), len(corners), [None, rows]
+    ).dictionary_encode()
+    vertices = np.frombuffer(found.dictionary.buffers()[1], "<f4", 6 * len(found.dictionary))
+    positions, normals = np.hsplit(vertices.reshape(-1, 6), 2)
+    return positions, normals, np.from_dlpack(found.indices).astype("<u4")
 
 
 def _triangles(polygons: Array, grounds: Array, heights: Array) -> Array:
@@ -113,10 +120,9 @@ def _triangles(polygons: Array, grounds: Array, heights: Array) -> Array:
     def at(points: Array, levels: Array) -> Array:
         return np.concatenate([points, np.broadcast_to(levels, (*points.shape[:-1], 1))], axis=-1)
 
-    flat, owners = shapely.get_parts(
-        shapely.constrained_delaunay_triangles(polygons), return_index=True
-    )
-    corners = shapely.get_coordinates(shapely.orient_polygons(flat)).reshape(-1, 4, 2)[:, :3]
+    flat = shapely.orient_polygons(shapely.constrained_delaunay_triangles(polygons))
+    owners = np.arange(len(flat)).repeat(shapely.get_num_geometries(flat))
+    corners = shapely.get_coordinates(flat).reshape(-1, 4, 2)[:, :3]
     roofs = at(corners, tops[owners, None, None])
     floors = at(corners[:, ::-1], grounds[owners, None, None])[is_solid[owners]]
     rings, owners = shapely.get_rings(polygons, return_index=True)

@@ -3,20 +3,25 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 import pyarrow
-import shapely
 from pyarrow import types
 
 from bldgx.core.buildings import STATUSES
 from bldgx.core.locations import suffix
 from bldgx.core.tables import FeatureBatch, Layer
-from bldgx.writing.blocks import as_text, blocks_of, in_degrees, rows_of
+from bldgx.writing.blocks import (
+    as_text,
+    attribute_texts,
+    blocks_of,
+    flat_rings,
+    in_degrees,
+    statuses_of,
+)
 
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_NOT_IN_XML = (*range(0x20), *range(0xD800, 0xE000), 0xFFFE, 0xFFFF)
 # These are the line's and the fill's colours, as alpha, blue, green and red.
 _COLOURS = {
     "block": ("ff009fe6", "b0e9b456"),
@@ -27,7 +32,9 @@ _COLOURS = {
     "unseen": ("ffaaaaaa", "30aaaaaa"),
 }
 # A parser would turn a bare one of these white spaces into another.
-_ENTITIES = {'"': "&quot;", "\r": "&#13;", "\n": "&#10;", "\t": "&#9;"}
+_ENTITIES = {"\r": "&#13;", "\n": "&#10;", "\t": "&#9;"}
+_ENTITIES |= {'"': "&quot;", "&": "&amp;", "<": "&lt;", ">": "&gt;"}
+_SPELLINGS = {code: f"\\u{code:04x}" for code in _NOT_IN_XML} | str.maketrans(_ENTITIES)
 
 
 def write_kml(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None:
@@ -57,7 +64,7 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
         yield (
             f'<Style id="{style}"><LineStyle><color>{line}</color><width>1.5</width></LineStyle>'
             f"<PolyStyle><color>{fill}</color></PolyStyle>"
-            f"<BalloonStyle><text>{escape(text)}</text></BalloonStyle></Style>\n"
+            f"<BalloonStyle><text>{_text(text)}</text></BalloonStyle></Style>\n"
         )
     yield '<Schema name="fields" id="fields">'
     yield from (
@@ -65,35 +72,45 @@ def _lines(layer: Layer, batches: Iterable[FeatureBatch]) -> Iterator[str]:
     )
     yield "</Schema>\n"
     for blocks in blocks_of(in_degrees(batch, layer.crs) for batch in batches):
-        for polygon, row, height in zip(
-            blocks.polygons, rows_of(blocks), blocks.heights.tolist(), strict=True
+        for rings, values, status, height in zip(
+            flat_rings(blocks.polygons),
+            attribute_texts(blocks, _speller),
+            statuses_of(blocks),
+            blocks.heights.tolist(),
+            strict=True,
         ):
-            values = "".join(
-                f'<SimpleData name="{_text(name)}">'
-                f"{_text(int(value) if isinstance(value, bool) else value)}</SimpleData>"
-                for name, value in row.items()
-                if value is not None
-            )
-            status = row["status"] if row.get("status") in STATUSES else None
             yield (
                 f"<Placemark>{f'<name>{status}</name>' if status else ''}"
                 f"<styleUrl>#{status or 'block'}</styleUrl>"
                 '<ExtendedData><SchemaData schemaUrl="#fields">'
-                f"{values}</SchemaData></ExtendedData>{_polygon(polygon, height)}</Placemark>\n"
+                f"{''.join(values)}</SchemaData></ExtendedData>"
+                f"{_polygon(rings, height)}</Placemark>\n"
             )
     yield "</Document></kml>\n"
 
 
-def _polygon(polygon: shapely.Polygon, height: float) -> str:
+def _speller(name: str) -> Callable[[object], str]:
+    start = f'<SimpleData name="{_text(name)}">'
+
+    def spell(value: object) -> str:
+        # Multiplying by 1 turns a truth value into a number.
+        return (
+            f"{start}{value * 1 if isinstance(value, (int, float)) else _text(value)}</SimpleData>"
+        )
+
+    return spell
+
+
+def _polygon(rings: list[tuple[float, ...]], height: float) -> str:
     raised = "<extrude>1</extrude><altitudeMode>relativeToGround</altitudeMode>" * (height > 0)
-    up, rings = f",{height:.2f}" if height > 0 else "", []
-    for index, ring in enumerate(shapely.get_rings(polygon)):
+    point, sides = "%.9f,%.9f" + (f",{height:.2f}" if height > 0 else ""), []
+    for index, ring in enumerate(rings):
         side = "innerBoundaryIs" if index else "outerBoundaryIs"
-        points = " ".join(f"{x:.9f},{y:.9f}{up}" for x, y in shapely.get_coordinates(ring).tolist())
-        rings.append(
+        points = " ".join([point] * (len(ring) // 2)) % ring
+        sides.append(
             f"<{side}><LinearRing><coordinates>{points}</coordinates></LinearRing></{side}>"
         )
-    return f"<Polygon>{raised}{''.join(rings)}</Polygon>"
+    return f"<Polygon>{raised}{''.join(sides)}</Polygon>"
 
 
 def _kind(kind: pyarrow.DataType) -> str:
@@ -108,5 +125,4 @@ def _kind(kind: pyarrow.DataType) -> str:
 
 def _text(value: object) -> str:
     """A character that XML cannot hold is spelt as in JSON."""
-    spelt = _NOT_IN_XML.sub(lambda found: f"\\u{ord(found[0]):04x}", as_text(value))
-    return escape(spelt, _ENTITIES)
+    return as_text(value).translate(_SPELLINGS)
