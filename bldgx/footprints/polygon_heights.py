@@ -1,18 +1,20 @@
 """Measures the heights of polygons from any source in a height model."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import reduce
+from itertools import count
 from operator import or_
 
 import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array, by_cell
-from bldgx.core.box import Box
 from bldgx.core.buildings import HEIGHT_FIELDS
 from bldgx.core.channels import USUAL_PIXEL_SIZE
 from bldgx.core.feedback import Feedback
 from bldgx.errors import InputError
-from bldgx.footprints.heights import height_fields, measure_heights
+from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.reading import placement
 from bldgx.reading.grid import box_around
@@ -72,27 +74,45 @@ class PolygonHeights:
             np.full((len(layer), len(HEIGHT_FIELDS)), np.nan),
             by_cell(corners[is_near], _CELL),
         )
+        rows = rows[is_near]
         with self._feedback.bar("measuring heights", len(cells), " cells") as bar:
             for members in cells.values():
-                cell_rows = rows[is_near][members]
+                cell_rows = rows[members]
                 shapes = grid.to_pixels(layer.shapes(cell_rows), layer.crs)
-                boxes = [
-                    box_around(*bounds).grown(1) & grid.box for bounds in shapely.bounds(shapes)
-                ]
-                wanted = [
-                    n for n, box in enumerate(boxes) if box.area and max(box.shape) < _LONGEST_SIDE
-                ]
-                if wanted:
-                    whole = reduce(or_, (boxes[n] for n in wanted))
-                    above, ground = self._height.read(whole)
-                    planes = ProbabilityMap.unseen(whole)._replace(height=above, ground=ground)
-                for n in wanted:
-                    inside = Shapes(shapes[[n]]).burn(boxes[n])
-                    if inside.sum() > max(shapes[n].area / 4, 0):
-                        roof = measure_heights(
-                            planes.cut(boxes[n]), inside, 1, Box(0, 0, *inside.shape)
-                        )
-                        row = cell_rows[n]
-                        result[row] = np.array(height_fields(roof, areas[row]), float)
+                for n, roof in self._roofs(shapes):
+                    result[cell_rows[n]] = height_fields(roof, areas[cell_rows[n]])
                 bar.update()
         return result
+
+    def _roofs(self, shapes: Array) -> Iterator[tuple[int, RoofHeights | None]]:
+        """Yield the index and the heights of each shape, in pixels, that lies on the grid."""
+        boxes = {
+            n: box
+            for n, bounds in enumerate(shapely.bounds(shapes).tolist())
+            if (box := box_around(*bounds).grown(1) & self._grid.box).area
+            if max(box.shape) < _LONGEST_SIDE
+        }
+        if not boxes:
+            return
+        whole = reduce(or_, boxes.values())
+        above, ground = self._height.read(whole)
+        planes = ProbabilityMap.unseen(whole)._replace(height=above, ground=ground)
+        areas = shapely.area(shapes).tolist()
+        for members in _apart(shapes, list(boxes)):
+            around = reduce(or_, (boxes[n] for n in members))
+            labels, under = Shapes(shapes[members]).burn(around), planes.cut(around)
+            for label, n in enumerate(members, 1):
+                if np.count_nonzero(labels[boxes[n].within(around)] == label) > areas[n] / 4:
+                    box = boxes[n].moved(-around.top, -around.left)
+                    yield n, measure_heights(under, labels, label, box)
+
+
+def _apart(shapes: Array, indices: list[int]) -> list[list[int]]:
+    """Sort indices into a few sets, within which no two shapes can take the same pixel."""
+    tree, set_of = shapely.STRtree(shapes), np.full(len(shapes), -1)
+    sets: defaultdict[int, list[int]] = defaultdict(list)
+    for n in indices:
+        taken = set(set_of[tree.query(shapes[n])].tolist())
+        set_of[n] = free = next(number for number in count() if number not in taken)
+        sets[free].append(n)
+    return list(sets.values())

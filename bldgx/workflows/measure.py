@@ -8,13 +8,14 @@ from typing import Literal
 
 import numpy as np
 import pyarrow
+import shapely
 
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import SHAPE_FIELDS, Drawn
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, VectorSource, is_location
 from bldgx.editing import saving
-from bldgx.editing.edit_list import EditList
+from bldgx.editing.edit_list import EditList, RowEdit
 from bldgx.editing.our_fields import measured_shapes, stored_heights
 from bldgx.errors import InputError
 from bldgx.footprints.heights import height_oddity, height_warnings
@@ -107,9 +108,7 @@ def measure(
             is_low = (levels < min_height) & stored.chosen
         edits.edit(np.flatnonzero(is_low | ~stored.chosen).tolist())
         squares = square_layer(stored, outline, feedback) if outline == "regular" else {}
-        squared = [
-            edits.edit((), {row: Drawn(squares[row])})[0] for row in squares if not is_low[row]
-        ]
+        squared = _redraw(edits, {row: squares[row] for row in squares if not is_low[row]})
         staged = saving.stage(edits, workspace, feedback)
         if 0 in staged.refused:
             raise InputError(
@@ -149,6 +148,15 @@ def _fill_shapes(edits: EditList, feedback: Feedback) -> Array:
     for name, column in zip(SHAPE_FIELDS, values, strict=True):
         edits.fill(name, pyarrow.array(column, from_pandas=True))
     return np.array(values[0])
+
+
+def _redraw(edits: EditList, shapes: dict[int, shapely.Geometry]) -> list[RowEdit]:
+    """Give rows new outlines, each in a step of its own."""
+    measured = measured_shapes(np.array(list(shapes.values())), edits.stored.crs)
+    return [
+        edits.edit((), {row: Drawn(shape, dict(zip(measured, values, strict=True)))})[0]
+        for (row, shape), *values in zip(shapes.items(), *measured.values(), strict=True)
+    ]
 
 
 def _ids(layer: StoredLayer) -> list[str]:

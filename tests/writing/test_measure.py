@@ -176,3 +176,31 @@ def test_buildings_in_an_image_s_own_pixels_keep_their_size(red_roofs):
 def test_what_a_shapefile_cannot_hold_is_named(drawn):
     (warning,) = bldgx.measure(drawn.assign(building_height=1, note="x" * 300), "a.shp").warnings
     assert "building_height becomes building_h" in warning and "texts in note are cut" in warning
+
+
+def test_a_polygon_is_squared_the_same_whatever_else_the_layer_holds():
+    random, shapes = np.random.default_rng(0), []
+    for place in range(12):
+        width = 8 + place
+        pair = shapely.box([0, width], 0, [width, 2 * width], 9)[: 1 + place % 2]
+        for shape in shapely.segmentize(pair, 4):
+            corners = shapely.get_coordinates(shape)[:-1] + np.array([500_000 + 60 * place, 5e6])
+            shapes.append((place, shapely.Polygon(random.normal(corners, 0.1))))
+    layer = geopandas.GeoDataFrame(shapes, columns=["place", "geometry"], crs=CRS)
+    result = bldgx.measure(layer, outline="regular")
+    assert result.squared == len(layer)
+    together = geopandas.read_file(result.output).to_wkb()
+    for place in (0, 5, 10, 11):
+        alone = bldgx.measure(layer[layer.place == place], f"{place}.gpkg", outline="regular")
+        outlines = geopandas.read_file(alone.output).to_wkb().geometry
+        assert list(outlines) == list(together.geometry[together.place == place])
+
+
+def test_polygons_that_overlap_each_get_the_heights_of_all_their_ground(drawn):
+    # The second is a roof, which covers three eighths of the first.
+    shapes = [on_map(shapely.box(155, 30, 195, 60)), SHAPES[1]]
+    after = geopandas.read_file(
+        measured(geopandas.GeoDataFrame(geometry=shapes, crs=CRS), "a.gpkg")
+    )
+    assert after.height_m.tolist() == [0, 4.5]
+    assert (after.volume_m3 / after.area_m2).tolist() == pytest.approx([4.5 * 3 / 8, 4.5], abs=0.01)

@@ -91,11 +91,17 @@ class Stroke(NamedTuple):
 class Drawing:
     """The polygons of a set of labels, and the style in which each of their arcs is drawn.
 
-    Each label's polygon is clipped to its box in ``frames``.
+    Each label's polygon is clipped to its box in ``frames``. The labels count from 1, and
+    only those in the same one of the ``groups`` can be neighbours.
     """
 
     def __init__(
-        self, rings: dict[int, list[Ring]], frames: dict[int, Box], scale: GroundScale, style: Style
+        self,
+        rings: dict[int, list[Ring]],
+        frames: dict[int, Box],
+        scale: GroundScale,
+        style: Style,
+        groups: list[list[int]],
     ):
         self._rings, self._frames, self._scale = rings, frames, scale
         self.arcs = {
@@ -107,7 +113,7 @@ class Drawing:
         fitted = [arc for arc in self.styles if style < Style.SIMPLIFIED and arc.outside != BEYOND]
         self._pixels = {arc: self.pixel_at(arc) for arc in fitted}
         self._lines = self._make_polylines(fitted) if fitted else {}
-        self._directions = self._find_directions() if fitted else {}
+        self._directions = self._find_directions(groups) if fitted else {}
 
     def draw(self) -> dict[int, shapely.Polygon]:
         """Return every label's polygon. The caller must check that the polygons are valid."""
@@ -144,13 +150,15 @@ class Drawing:
         square = to_square(points - spans.spread(points[spans.starts]), skews)
         return dict(zip(arcs, make_polylines(square, spans), strict=True))
 
-    def _find_directions(self) -> dict[int, complex]:
+    def _find_directions(self, groups: list[list[int]]) -> dict[int, complex]:
         """Return each label's main direction, which is a larger neighbour's if that is similar."""
         labels, outer = list(self._rings), [rings[0] for rings in self._rings.values()]
         traces, near = np.array([ring.sample for ring in outer]), defaultdict(list)
-        for first, second in pairs_within(traces, _NEIGHBOURLY):
-            near[first].append(second)
-            near[second].append(first)
+        for group in groups:
+            places = np.array(group) - 1
+            for first, second in places[pairs_within(traces[places], _NEIGHBOURLY)].tolist():
+                near[first].append(second)
+                near[second].append(first)
         votes, lengths = self._votes(outer), shapely.length(traces).round(3).tolist()
         directions: dict[int, complex] = {}
         for index in sorted(range(len(labels)), key=lambda index: -round(outer[index].area, 3)):

@@ -10,7 +10,8 @@ from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.outlines.checks import OutlineChecks, overlapping
 from bldgx.footprints.outlines.drawing import Drawing, Style
 from bldgx.footprints.outlines.party_walls import join_walls, take_apart
-from bldgx.footprints.outlines.short_edges import without_short_edges
+from bldgx.footprints.outlines.short_edges import Move, have_short_edges, without_short_edges
+from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import Arc, LabelMap, Ring, trace
 from bldgx.settings import Outline
 
@@ -24,23 +25,19 @@ def draw_outlines(
 ) -> list[shapely.Polygon]:
     """Return one valid polygon for each label, in the scene's pixel coordinates.
 
-    A polygon is redrawn until it passes the checks or follows its pixels exactly. No two of the
-    polygons overlap, and only a raw one has short edges.
+    A polygon is redrawn until it passes the checks or follows its pixels exactly. No two of a map's
+    polygons overlap, and only a raw one has short edges. No map's result depends on another map.
     """
-    rings: dict[int, list[Ring]] = {}
-    label_map_of: dict[int, LabelMap] = {}
-    for label_map in label_maps:
-        if label_map.boxes:
-            rings.update(
-                traced := trace(label_map, threshold, len(rings) + 1, apart=kind == "regular")
-            )
-            label_map_of.update(dict.fromkeys(traced, label_map))
-    if not rings:
+    if not (label_maps := [label_map for label_map in label_maps if label_map.boxes]):
         return []
+    rings = trace(label_maps, threshold, apart=kind == "regular")
+    maps = Spans([len(label_map.boxes) for label_map in label_maps])
+    label_map_of = {label: label_maps[n] for label, n in enumerate(maps.owner.tolist(), 1)}
+    groups = [labels.tolist() for labels in maps.cut(np.array(list(rings))) if len(labels) > 1]
     if kind != "raw":
         rings = {n: [shell, *filter(_is_courtyard, holes)] for n, (shell, *holes) in rings.items()}
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
-    drawing = Drawing(rings, frames, scale, _STYLES[kind])
+    drawing = Drawing(rings, frames, scale, _STYLES[kind], groups)
     polygons = drawing.draw()
     if kind == "raw":
         return list(map(_repaired, polygons.values()))
@@ -49,9 +46,8 @@ def draw_outlines(
         raw = {n for n in unsettled if all(drawing.styles[a] == Style.RAW for a in drawing.arcs[n])}
         polygons.update({label: _repaired(polygons[label]) for label in raw})
         failed = checks.straying({label: polygons[label] for label in sorted(unsettled - raw)})
-        if kind == "simplified":
-            sound = {label: shape for label, shape in polygons.items() if label not in failed}
-            failed.update(*overlapping(sound))
+        for group in groups if kind == "simplified" else ():
+            failed.update(*overlapping({n: polygons[n] for n in group if n not in failed}))
         to_redraw = {arc for label in failed for arc in _most_regular(drawing, label)}
         if not to_redraw:
             break
@@ -60,19 +56,27 @@ def draw_outlines(
     if kind == "regular":
         touched = {n: frozenset[int]().union(*(ring.touched for ring in rings[n])) for n in rings}
         joined = {
-            n: _within(shape, frames[n]) for n, shape in join_walls(polygons, touched).items()
+            n: _within(shape, frames[n])
+            for group in groups
+            for n, shape in join_walls(
+                {n: polygons[n] for n in group}, {n: touched[n] for n in group}
+            ).items()
         }
         refused = checks.straying(joined)
         polygons.update({label: shape for label, shape in joined.items() if label not in refused})
-        take_apart(polygons)
-    labels = list(polygons)
-    return list(
-        without_short_edges(
-            np.array(list(polygons.values())),
-            np.array([drawing.pixel_at(drawing.arcs[label][0]).metres for label in labels]),
-            allows=lambda index, move, _: checks.allows(labels[index], move),
-        )
-    )
+        for group in groups:
+            take_apart(together := {n: polygons[n] for n in group})
+            polygons.update(together)
+    outlines = np.array(list(polygons.values()))
+    metres = np.array([drawing.pixel_at(drawing.arcs[label][0]).metres for label in polygons])
+    for place in np.flatnonzero(maps.sum(have_short_edges(outlines, metres))):
+        where = slice(maps.starts[place], maps.stops[place])
+
+        def allows(index: int, move: Move, _: shapely.Polygon, first: int = where.start) -> bool:
+            return checks.allows(first + index + 1, move)
+
+        outlines[where] = without_short_edges(outlines[where], metres[where], allows=allows)
+    return list(outlines)
 
 
 def _within(polygon: shapely.Polygon, frame: Box) -> shapely.Polygon:

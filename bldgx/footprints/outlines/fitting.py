@@ -1,13 +1,19 @@
 """Squares polygons from any source, and fits them between neighbours that must not move."""
 
+from bisect import bisect
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+
 import cv2
 import numpy as np
 import shapely
 
 from bldgx.core.arrays import Array
+from bldgx.core.box import Box
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.party_walls import join_walls, without
+from bldgx.footprints.outlines.spans import Spans
 from bldgx.footprints.outlines.trace import LabelMap
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.splitting.regions import Regions, relabel
@@ -17,41 +23,104 @@ from bldgx.settings import Outline
 
 _FINER = 3
 _MOST_FINE_PIXELS = 2_000_000
+# Small groups are painted together on a sheet of this size, since each painting has a fixed cost.
+_SHEET_PIXELS = 500_000
+# A vertex between two multiples of this goes to their middle. It then stays on its side of each
+# pixel's centre, and moves down a sheet without rounding, so its place there changes nothing.
+_STEP = 2.0**-32
 _BLUR = 1.2  # pixels
 # A new outline that comes this near to a neighbour shares a wall with it.
 _TOUCHING = 1.2
 _AREA_RATIOS = (0.75, 1.3)
 
 
-def squared(polygons: Array, scale: GroundScale, kind: Outline = "regular") -> Array:
+def squared(
+    polygons: Array, scale: GroundScale, kind: Outline = "regular", groups: Spans | None = None
+) -> Array:
     """Redraw polygons that are given in pixels. Those that touch come to share their walls.
 
-    A polygon that covers no pixel, or lies under the later ones, becomes None.
+    A polygon that covers no pixel, or lies under the later ones, becomes None. Each of the
+    ``groups`` is drawn as if there were no other, so their coordinates may coincide.
     """
-    box = box_around(*shapely.total_bounds(polygons)).grown(HALO)
-    finer = _FINER if box.area < _MOST_FINE_PIXELS else 1
-    fine = Shapes(polygons).burn(box, finer)
-    cover = cv2.resize((fine > 0) * np.uint8(255), box.shape[::-1], interpolation=cv2.INTER_AREA)
+    groups = groups or Spans([len(polygons)])
+    members, outlines = groups.cut(np.arange(len(polygons))), np.full(len(polygons), None)
+    boxes = [box_around(*bounds).grown(HALO) for bounds in groups.bounds(polygons).tolist()]
+    for sheet in _sheets(boxes):
+        rows = np.concatenate([members[group] for group in sheet])
+        maps, labels = _painted(
+            polygons[rows], groups.lengths[sheet], [boxes[group] for group in sheet]
+        )
+        outlines[rows] = _outline_stacked(maps, labels, len(rows), scale, kind)
+    return outlines
+
+
+def _sheets(boxes: list[Box]) -> Iterator[list[int]]:
+    """Yield the indices of boxes of similar width, as many as fill a sheet when stacked."""
+    sheet: list[int] = []
+    filled = 0
+    for index in sorted(range(len(boxes)), key=lambda index: boxes[index].shape[1]):
+        height, width = boxes[index].shape
+        if sheet and (filled + height) * width > _SHEET_PIXELS:
+            yield sheet
+            sheet, filled = [], 0
+        sheet.append(index)
+        filled += height
+    yield sheet
+
+
+def _painted(
+    polygons: Array, counts: Array, boxes: list[Box]
+) -> tuple[list[ProbabilityMap], Array]:
+    """Return a map of each box with its count of the polygons, and all their labels stacked."""
+    heights, widths = np.array([box.shape for box in boxes]).T
+    tops, sheet = heights.cumsum() - heights, Box(0, 0, int(heights.sum()), int(widths.max()))
+    finer = _FINER if sheet.area < _MOST_FINE_PIXELS else 1
+    vertices = Spans(Spans(counts).sum(shapely.get_num_coordinates(polygons)))
+    corners = vertices.spread(np.array([(box.left, box.top) for box in boxes]))
+    steps = (shapely.get_coordinates(polygons) * finer - corners * finer) / _STEP
+    xy = (np.floor(steps) + np.ceil(steps)) / 2 * _STEP
+    xy[:, 1] += vertices.spread(tops * finer)
+    stacked = Shapes(shapely.set_coordinates(polygons.copy(), xy))
+    fine = stacked.burn(Box(*(side * finer for side in sheet)))
+    cover = cv2.resize((fine > 0) * np.uint8(255), sheet.shape[::-1], interpolation=cv2.INTER_AREA)
     labels = fine[finer // 2 :: finer, finer // 2 :: finer] * (cover > 127)
     # A blurred border tells the wall fitting that small steps are noise.
     cover = cv2.GaussianBlur(cover, (0, 0), _BLUR)
     cover = np.where(labels > 0, cover.clip(128), cover.clip(max=127))
-    return outline_labels(
-        ProbabilityMap(box, cover, 0 * cover, cover < 0), labels, len(polygons), scale, kind
-    )
+    planes = cover, 0 * cover, cover < 0
+    return [
+        ProbabilityMap(box, *(plane[top : top + box.shape[0], : box.shape[1]] for plane in planes))
+        for box, top in zip(boxes, tops.tolist(), strict=True)
+    ], labels
 
 
 def outline_labels(
     probabilities: ProbabilityMap, labels: Array, count: int, scale: GroundScale, kind: Outline
 ) -> Array:
     """Outline the largest part of each label from 1 to ``count``, or give None if it has none."""
+    return _outline_stacked([probabilities], labels, count, scale, kind)
+
+
+def _outline_stacked(
+    maps: list[ProbabilityMap], labels: Array, count: int, scale: GroundScale, kind: Outline
+) -> Array:
+    """``labels`` holds those of each map below those of the one before."""
     parts, outlines = relabel(labels, connectivity=4), np.full(count, None)
     regions = Regions(parts)
-    owners = labels[*regions.anchors.T]
-    largest = {owners[i] - 1: regions.numbers[i] for i in np.argsort(regions.pixels, kind="stable")}
-    boxes = {int(part): regions.boxes[part] for part in largest.values()}
-    drawn = draw_outlines([LabelMap(probabilities, parts, boxes)], 127.5, scale, kind)
-    outlines[list(largest)] = [None if outline.is_empty else outline for outline in drawn]
+    owners, numbers = (labels[*regions.anchors.T] - 1).tolist(), regions.numbers.tolist()
+    largest = {owners[i]: numbers[i] for i in np.argsort(regions.pixels, kind="stable")}
+    tops = list(accumulate((each.box.shape[0] for each in maps), initial=0))
+    label_maps = [
+        LabelMap(each, parts[top:bottom, : each.box.shape[1]], {})
+        for each, (top, bottom) in zip(maps, pairwise(tops), strict=True)
+    ]
+    for part in largest.values():
+        place = bisect(tops, regions.boxes[part].top) - 1
+        label_maps[place].boxes[part] = regions.boxes[part].moved(-tops[place], 0)
+    owner_of = {part: owner for owner, part in largest.items()}
+    drawn = np.array(draw_outlines(label_maps, 127.5, scale, kind), object)
+    drawn[shapely.is_empty(drawn)] = None
+    outlines[[owner_of[part] for label_map in label_maps for part in label_map.boxes]] = drawn
     return outlines
 
 

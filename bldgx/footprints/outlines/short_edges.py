@@ -58,12 +58,9 @@ def without_short_edges(
     """
     parts, owners = shapely.get_parts(outlines, return_index=True)
     matrices = np.broadcast_to(metres, (len(outlines), 2, 2))[owners]
-    rings, of_ring = shapely.get_rings(parts, return_index=True)
-    xy, of_point = shapely.get_coordinates(rings, return_index=True)
-    steps = (matrices[of_ring[of_point[1:]]] * np.diff(xy, axis=0)[:, None]).sum(axis=2)
-    short = (np.hypot(*steps.T) < SHORTEST_EDGE) & (np.diff(of_point) == 0)
-    if not short.any():
+    if not (short := have_short_edges(parts, matrices)).any():
         return outlines
+    xy = shapely.get_coordinates(parts)
     mesh = _Mesh(
         parts,
         matrices,
@@ -71,13 +68,22 @@ def without_short_edges(
         set() if old is None else _corners_of(old, xy, _SAME_CORNER / np.abs(matrices).max()),
         lambda part, move, shape: allows is None or allows(owners.item(part), move, shape),
     )
-    mesh.mend(np.unique(of_ring[of_point[1:][short]]).tolist())
+    mesh.mend(np.flatnonzero(short).tolist())
     result = outlines.copy()
     for owner in {owners.item(part) for part in mesh.changed}:
         start, stop = owners.searchsorted((owner, owner + 1))
         left = list(filter(None, mesh.shapes[start:stop])) or [shapely.Polygon()]
         result[owner] = shapely.MultiPolygon(left) if len(left) > 1 else left[0]
     return result
+
+
+def have_short_edges(polygons: Array, matrices: Array) -> Array:
+    """Return which polygons have a short edge, given each one's matrix from steps to metres."""
+    rings, of_ring = shapely.get_rings(polygons, return_index=True)
+    xy, of_point = shapely.get_coordinates(rings, return_index=True)
+    steps = (matrices[of_ring[of_point[1:]]] * np.diff(xy, axis=0)[:, None]).sum(axis=2)
+    short = (np.hypot(*steps.T) < SHORTEST_EDGE) & (np.diff(of_point) == 0)
+    return np.bincount(of_ring[of_point[1:][short]], minlength=len(polygons)) > 0
 
 
 def _corners_of(shapes: Array, xy: Array, tolerance: float) -> set[complex]:

@@ -47,6 +47,11 @@ class Spans:
         best = values == self.spread(np.maximum.reduceat(values, self.starts))
         return np.minimum.reduceat(np.where(best, self.place, len(values)), self.starts)
 
+    def bounds(self, shapes: Array) -> Array:
+        """Return the bounds around each span's geometries."""
+        low, high = np.hsplit(shapely.bounds(shapes), 2)
+        return np.hstack([np.fmin.reduceat(low, self.starts), np.fmax.reduceat(high, self.starts)])
+
     def cut(self, values: Array) -> list[Array]:
         """Split ``values`` into one array for each span."""
         return [values[start:stop] for start, stop in pairwise([0, *self.stops.tolist()])]

@@ -4,6 +4,7 @@ Points are complex numbers, ``column + row * 1j``, on the scene's grid. A juncti
 which the label on the outer side of a border changes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -79,36 +80,43 @@ class LabelMap(NamedTuple):
 
 
 def trace(
-    label_map: LabelMap, threshold: float, first: int, *, apart: bool
+    label_maps: Sequence[LabelMap], threshold: float, *, apart: bool
 ) -> dict[int, list[Ring]]:
-    """Return the rings of each label, the outer one first, with labels renumbered from ``first``.
+    """Return the rings of each label, the outer one first, with labels renumbered from 1.
 
-    With ``apart``, neighbours share no arcs, and a ring is divided into arcs only where it meets
-    the edge of the probability map.
+    Each map must have a label to outline. With ``apart``, neighbours share no arcs, and a ring is
+    divided into arcs only where it meets the edge of the probability map.
     """
-    numbers = np.zeros(label_map.labels.max() + 1, int)
-    numbers[list(label_map.boxes)] = np.arange(len(label_map.boxes)) + first
-    owners, corners, spans = _pixel_rings(label_map)
+    owners, corners, spans = _pixel_rings(label_maps)
+    of_map = Spans([len(label_map.boxes) for label_map in label_maps])
+    maps = Spans(np.bincount(of_map.owner[np.array(owners) - 1], spans.lengths))
     steps = corners[spans.around(1)] - corners
     middles, inwards = corners + steps / 2, steps * -0.5j
-    (inner, _), (outer, beyond) = (_pixels(middles + way, label_map) for way in (inwards, -inwards))
-    others = np.where(beyond, BEYOND, numbers[label_map.labels[outer]])
-    high, low = (
-        label_map.probabilities.building[inner].astype(float),
-        label_map.probabilities.building[outer],
+    frames = np.array([label_map.probabilities.box for label_map in label_maps])
+    shapes = maps.spread(frames[:, 2:] - frames[:, :2]).T
+    (inner, _), (outer, beyond) = (_pixels(middles + way, shapes) for way in (inwards, -inwards))
+    seen = map(
+        _across_border,
+        label_maps,
+        (of_map.starts + 1).tolist(),
+        zip(*map(maps.cut, inner), strict=True),
+        zip(*map(maps.cut, outer), strict=True),
     )
-    fades = (others == BACKGROUND) & (low < threshold) & ~label_map.probabilities.missing[outer]
+    others, high, low, missing, edge = map(np.concatenate, zip(*seen, strict=True))
+    others[beyond], high = BEYOND, high.astype(float)
+    fades = (others == BACKGROUND) & (low < threshold) & ~missing
     crossing = np.where(fades, (high - threshold) / np.maximum(high - low, 1), 0.5)
     fall = spans.sum((high - low) * fades)
     blurs = np.where(
         fall > 0, 255 * spans.sum(fades * 1) / np.maximum(fall, 1), _BLUR_OF_SHARED_WALLS
     )
-    origin = complex(label_map.probabilities.box.left, label_map.probabilities.box.top)
+    origin = maps.spread(frames[:, 1] + 1j * frames[:, 0])
     points = (middles + origin) + inwards * (1 - 2 * crossing)
 
     tangents: list[Array | None] = [None] * len(owners)
-    if apart and (has_edge := spans.sum(label_map.probabilities.edge[inner].astype(int)) > 0).any():
-        slopes = spans.cut(_tangents(middles[:, None] + inwards[:, None] * _DEPTHS, label_map))
+    if apart and (has_edge := spans.sum(edge.astype(int)) > 0).any():
+        within = maps.cut(middles[:, None] + inwards[:, None] * _DEPTHS)
+        slopes = spans.cut(np.concatenate(list(map(_tangents, within, label_maps))))
         tangents = [
             slope.ravel() if known else None for slope, known in zip(slopes, has_edge, strict=True)
         ]
@@ -129,7 +137,7 @@ def trace(
         cuts[ring].append(place)
     borders = map(
         _TracedRing,
-        lap.cut(corners[order] + origin),
+        lap.cut((corners + origin)[order]),
         lap.cut(points),
         lap.cut(others),
         cuts,
@@ -138,7 +146,7 @@ def trace(
     shared: dict[tuple[complex, complex, int], Arc] = {}
     rings: dict[int, list[Ring]] = {}
     for label, border, area, sample, neighbours, ring_tangents in zip(
-        numbers[owners].tolist(),
+        owners,
         borders,
         _areas(points, lap),
         _samples(points, lap),
@@ -182,18 +190,19 @@ class _TracedRing(NamedTuple):
         return arcs
 
 
-def _pixel_rings(label_map: LabelMap) -> tuple[list[int], Array, Spans]:
-    """Return each ring's label, the pixel corners along all the rings, and their spans."""
+def _pixel_rings(label_maps: Sequence[LabelMap]) -> tuple[list[int], Array, Spans]:
+    """Return each ring's new label, the pixel corners along all the rings, and their spans."""
     owners, contours = [], []
-    for label, (top, left, bottom, right) in label_map.boxes.items():
-        mask = (label_map.labels[top:bottom, left:right] == label).view(np.uint8)
+    regions = ((each.labels, *region) for each in label_maps for region in each.boxes.items())
+    for number, (labels, label, (top, left, bottom, right)) in enumerate(regions, 1):
+        mask = (labels[top:bottom, left:right] == label).view(np.uint8)
         # OpenCV traces pixel centres. In a mask of twice the size, each pixel that it visits lies
         # in one corner of an original pixel, and so identifies that corner.
         doubled = cv2.resize(mask, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
         found, family = cv2.findContours(
             doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE, offset=(2 * left + 1, 2 * top + 1)
         )
-        owners += [label] * len(found)
+        owners += [number] * len(found)
         contours += [found[i] for i in sorted(range(len(found)), key=family[0, :, 3].item)]
     visited = (np.concatenate(contours) >> 1).astype(float).view(complex).ravel()
     lengths = np.array(list(map(len, contours)))
@@ -204,16 +213,27 @@ def _pixel_rings(label_map: LabelMap) -> tuple[list[int], Array, Spans]:
     return owners, visited[moves], Spans(np.add.reduceat(moves, stops - lengths, dtype=int))
 
 
-def _pixels(points: Array, label_map: LabelMap) -> tuple[tuple[Array, Array], Array]:
-    """Return the nearest pixel to each point, and whether the point is outside the label map."""
-    height, width = label_map.labels.shape
+def _across_border(
+    label_map: LabelMap, first: int, inner: tuple[Array, ...], outer: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """Return what the pixels on both sides hold. The map's labels are renumbered from ``first``."""
+    numbers = np.zeros(label_map.labels.max() + 1, int)
+    numbers[list(label_map.boxes)] = range(first, first + len(label_map.boxes))
+    _, building, edge, missing, *_ = label_map.probabilities
+    others = numbers[label_map.labels[outer]]
+    return others, building[inner], building[outer], missing[outer], edge[inner]
+
+
+def _pixels(points: Array, shape: Array | tuple[int, ...]) -> tuple[tuple[Array, Array], Array]:
+    """Return the nearest pixel to each point, and whether it is outside a map of that shape."""
+    height, width = shape
     y, x = points.imag.clip(0, height - 0.5), points.real.clip(0, width - 0.5)
     return (y.astype(int), x.astype(int)), (y != points.imag) | (x != points.real)
 
 
 def _tangents(points: Array, label_map: LabelMap) -> Array:
     """Return the gradient of the relief at each point, turned by a right angle."""
-    probabilities, (where, _) = label_map.probabilities, _pixels(points, label_map)
+    probabilities, (where, _) = label_map.probabilities, _pixels(points, label_map.labels.shape)
     relief = cv2.subtract(probabilities.building, probabilities.edge, dtype=cv2.CV_32F)
     across, down = (
         cv2.sepFilter2D(relief, -1, *kernels)[where]
