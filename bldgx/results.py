@@ -22,7 +22,8 @@ class Vectorized:
     """The file that was written, how many buildings it holds, and their total ``area_m2``.
 
     ``area_km2`` is the ground that had imagery, and ``megapixels`` counts the input's own pixels on
-    that ground.
+    that ground. ``flat`` counts the buildings that are under 2 m high, and ``too_low`` those that
+    ``min_height`` left out.
     """
 
     output: Path
@@ -31,6 +32,8 @@ class Vectorized:
     area_km2: float
     megapixels: float
     seconds: float
+    too_low: int = 0
+    flat: int = 0
     warnings: list[str]
     inputs: list[InputAccount] = field(default_factory=list)
 
@@ -43,8 +46,7 @@ class Vectorized:
 class Prediction(Vectorized):
     """``resumed`` is the share of the work that an earlier run had done.
 
-    ``too_low`` counts the buildings that ``min_height`` left out. The network worked at
-    ``pixel_size_m``, and ``tiles_skipped`` are those that a coarse pass took for open land.
+    The network worked at ``pixel_size_m``. A coarse pass took ``tiles_skipped`` for open land.
     """
 
     probability: Path | None
@@ -53,7 +55,6 @@ class Prediction(Vectorized):
     precision: str
     resumed: float
     skipped: list[str]
-    too_low: int = 0
     pixel_size_m: float
     tiles_run: int
     tiles_skipped: int

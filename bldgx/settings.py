@@ -35,7 +35,8 @@ class Reading:
 
     Args:
         ndsm: Height above ground: a raster or a folder of sheets.
-        dsm: Surface elevation. Without ``dtm``, the terrain is derived from it.
+        dsm: Surface elevation: rasters, or LAS or LAZ files. Without ``dtm``, the terrain is
+            derived from it.
         dtm: Ground elevation, to go with ``dsm``.
         height_unit: The unit of the heights.
         gsd: The ground size of a pixel, in metres.

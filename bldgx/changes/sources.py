@@ -38,6 +38,10 @@ class Input(NamedTuple):
     def of(cls, role: str, source: Any, told: Kind | None) -> "Input":
         return cls(role, *classify(source, told), told)
 
+    def extent(self, selection: Selection) -> Polygons:
+        """That of a side which is polygons."""
+        return read_buildings(self.places[0], selection.unfiltered).extent()
+
 
 @dataclass
 class PolygonSource:

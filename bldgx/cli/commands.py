@@ -98,12 +98,12 @@ def vectorize(
     output: o.Output = None,
     overwrite: o.Overwrite = False,
     *,
-    raster: Annotated[Keywords, Only("gsd crs mask_value")],
+    raster: Annotated[Keywords, Only("gsd crs height_unit mask_value")],
     guiding: o.Guiding,
-    outlining: Annotated[Outlining, Without("min_height")],
+    outlining: Outlining,
     json: o.Json = False,
 ) -> None:
-    """Turn a probability raster or a mask into buildings."""
+    """Turn probabilities, a mask or a point cloud into buildings."""
 
 
 @_workflow(summaries.info)

@@ -55,7 +55,7 @@ _GROUPED = {
     "id_field": Option(metavar="NAME", help="The field that holds the guide's ids."),
     # These belong to Reading.
     "ndsm": Option(metavar="FILE", help="Height above ground: a raster or a folder."),
-    "dsm": Option(metavar="FILE", help="Surface elevation, with or without --dtm."),
+    "dsm": Option(metavar="FILE", help="Surface elevation, as rasters or a point cloud."),
     "dtm": Option(metavar="FILE", help="Ground elevation; goes with --dsm."),
     "height_unit": Option(help="If the height raster names none."),
     "gsd": Option(metavar="M", help="Ground size of a pixel, instead of the file's."),

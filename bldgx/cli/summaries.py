@@ -32,14 +32,15 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 def vectorized(result: results.Vectorized, detail: str = "") -> str:
     count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
     pace = f"{km2(result.area_km2)} in {result.seconds:,.1f} s"
+    detail += f", {result.too_low:,} left out as too low" * bool(result.too_low)
+    detail += f"\n{result.flat:,} of them are under 2 m high; check those." * bool(result.flat)
     return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
 
 
 def prediction(result: results.Prediction) -> str:
     resumed = f", resumed at {result.resumed:.0%}" if result.resumed else ""
-    notes = f", {result.too_low:,} left out as too low" * bool(result.too_low)
     tiles = result.tiles_run + result.tiles_skipped
-    notes += f", skipping {result.tiles_skipped:,} of {tiles:,} tiles as open land" * bool(
+    notes = f", skipping {result.tiles_skipped:,} of {tiles:,} tiles as open land" * bool(
         result.tiles_skipped
     )
     return vectorized(

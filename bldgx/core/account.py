@@ -34,13 +34,13 @@ class InputAccount:
         hidden: The sheets that lie mostly under others.
         left_out: The files that were found among the sheets and not used.
         imagery_share: The share of the area that had imagery.
-        values: Which of a mask's values were taken as building, or how a guide was taken.
+        values: Which of a mask's values were taken as building, or how a guide or a cloud was.
         summary: All of this as one line of text.
     """
 
     role: str
     name: str
-    kind: Literal[Kind, GuideKind, "heights"]
+    kind: Literal[Kind, GuideKind, "heights", "point cloud"]
     layer: str | None = None
     features: int | None = None
     skipped: dict[str, int] = field(default_factory=dict)

@@ -42,6 +42,7 @@ RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".jp2", ".j2k", ".jpg", ".jpeg", ".png", ".vrt", ".img", ".webp", ".bmp"}
     | {".asc", ".ntf", ".ecw", ".sid", ".bil", ".bsq"}
 )
+CLOUD_SUFFIXES = frozenset({".las", ".laz"})
 VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".gml"}
     | {".zip", ".sqlite", ".geojsonl", ".kmz"}

@@ -21,7 +21,7 @@ from bldgx.core.privacy import file_name
 from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
-from bldgx.footprints.heights import height_oddity, height_warnings
+from bldgx.footprints.heights import FLAT, height_oddity, height_warnings
 from bldgx.footprints.seen_area import SEEN_KEY, SeenRecorder
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher, Task
@@ -71,7 +71,7 @@ class BuildingLayer:
         schema = pyarrow.schema({**_FIELDS, **dict.fromkeys(numbers, NUMBER), **texts})
         self._sheets, self._min_height = sheets, -math.inf if min_height is None else min_height
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
-        self.count, self.area, self.too_low = 0, 0.0, 0
+        self.count, self.area, self.too_low, self.flat = 0, 0.0, 0, 0
         self.seen_pixels, self.seen_m2 = 0, 0.0
         self._feedback, self._odd_heights = feedback, Counter[str]()
         self._has_heights = bool(height_fields)
@@ -110,6 +110,7 @@ class BuildingLayer:
                 row for row in found if row.height_m is None or row.height_m >= self._min_height
             ]
             self.count, self.too_low = self.count + len(rows), self.too_low + len(found) - len(rows)
+            self.flat += sum(row.height_m is not None and row.height_m < FLAT for row in rows)
             self.area += sum(building.area_m2 for building in rows)
             if rows:
                 columns = dict(zip(Building._fields, zip(*rows, strict=True), strict=True))

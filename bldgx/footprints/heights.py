@@ -18,6 +18,9 @@ _LEAST_KNOWN_SHARE = 0.25
 # second have none.
 _ODD_SHARE, _UNKNOWN_SHARE = 0.25, 0.01
 _UNKNOWN = "lie where the height raster has no data"
+# An outline that stands lower than this many metres may be a court or a pool, and gets at most this
+# quality. It may also be a house that is newer than the heights, so it stays.
+FLAT, QUALITY_IF_FLAT = 2.0, 0.1
 _LOWEST, _TALLEST = 1.0, 100.0  # metres
 
 

@@ -1,6 +1,6 @@
-"""A probability raster or a mask, opened once and ready to be turned into buildings."""
+"""A probability raster, a mask or a classified point cloud, opened once, to be turned into buildings."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -23,15 +23,20 @@ from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.networks.card import WITHOUT_EDGE, Thresholds
+from bldgx.reading.clouds.cloud import Cloud
+from bldgx.reading.height.above_ground import Height
 from bldgx.reading.placement import native_grid
 from bldgx.reading.rasters.finding import one_raster
 from bldgx.reading.rasters.masks import Mask
 from bldgx.reading.rasters.mosaic import Mosaic
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
+from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Outlining, Reading
 
 _BLOCK = 2048
+# A dormer or a stair tower is too small to be a building of its own.
+_FOR_A_CLOUD = Thresholds(marker_area=12)
 # A smaller raster is finished before worker processes have started.
 _PIXELS_FOR_A_WORKER = 12e6
 
@@ -49,21 +54,29 @@ class MaskRun:
         *,
         role: str,
         kind: Kind | None = None,
+        beside: Callable[[], Polygons] | None = None,
     ) -> None:
-        """``kind`` overrules the guess of whether the raster is a mask or probabilities."""
-        if outlining.min_height is not None:
-            raise InputError("--min-height needs heights, which only predict and measure read.")
-        self._feedback, self._stack = feedback, ExitStack()
-        self.raster = raster = Raster(one_raster(location), reading.crs)
+        """``kind`` overrules the guess of whether the raster is a mask or probabilities.
+
+        ``beside`` gives another input, whose CRS a point cloud takes if it has none.
+        """
+        self._feedback, self._stack, self._min_height = feedback, ExitStack(), outlining.min_height
+        cloud = Cloud.open(location, reading, feedback, beside=beside)
+        if outlining.min_height is not None and cloud is None:
+            raise InputError("--min-height needs heights, which a raster of buildings lacks.")
+        self.raster = raster = cloud.roofs if cloud else Raster(one_raster(location), reading.crs)
         self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
-        stored = stored_settings(raster)
+        stored = None if cloud else stored_settings(raster)
         if stored is not None and reading.gsd is None and reading.crs is None:
             self.grid, warnings = replace(self.grid, ground_scale=stored.ground_scale), []
         self._mask = Mask(raster, selection, graded=True, kind=kind)
-        feedback.account(self._mask.account(role))
+        feedback.account((cloud or self._mask).account(role))
         feedback.warn(*warnings, *self._mask.warnings)
-        usual = WITHOUT_EDGE
-        if self._mask.has_edge:
+        usual, self._height = WITHOUT_EDGE, None
+        if cloud:
+            place = self.grid, self.grid, [self.grid.box]
+            usual, self._height = _FOR_A_CLOUD, Height(Reading(dsm=location), *place, cloud)
+        elif self._mask.has_edge:
             usual = (
                 stored.thresholds if stored else replace(usual, marker_area=Thresholds.marker_area)
             )
@@ -76,6 +89,8 @@ class MaskRun:
     @property
     def kind(self) -> str:
         """What the raster is taken for, in words."""
+        if self._height is not None:
+            return "a point cloud"
         return "probabilities" if self._mask.is_graded else "a mask"
 
     @property
@@ -102,8 +117,17 @@ class MaskRun:
         tags, keys = self.raster.tags, ("model", "model_sha256")
         origin = {key: file_name(tags[f"bldgx_{key}"]) for key in keys if f"bldgx_{key}" in tags}
         metadata = describe_run(self._vectorizer, {}, **origin)
+        heights = self._height.fields if self._height else ()
         return BuildingLayer(
-            blocks, self.grid.box, self._vectorizer, workers, metadata, (), self._feedback
+            blocks,
+            self.grid.box,
+            self._vectorizer,
+            workers,
+            metadata,
+            heights,
+            self._feedback,
+            None,
+            self._min_height,
         )
 
     def close(self) -> None:
@@ -114,6 +138,9 @@ class MaskRun:
 
         def run(block: Box) -> BlockResult:
             around = self.probabilities(block.grown(HALO) & extent)
+            if self._height is not None and around.building.any():
+                above, ground = self._height.read(around.box)
+                around = around._replace(height=above, ground=ground)
             return workers.call(vectorize_block, around, block, self._vectorizer.near(block))
 
         tasks = (partial(run, block) for block in extent.pieces(_BLOCK))

@@ -17,6 +17,8 @@ from bldgx.errors import InputError
 from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
 from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.reading import placement
+from bldgx.reading.clouds.cloud import Cloud
+from bldgx.reading.clouds.files import find_clouds
 from bldgx.reading.grid import box_around
 from bldgx.reading.height.above_ground import Height
 from bldgx.reading.rasters.finding import find_rasters
@@ -39,7 +41,11 @@ class PolygonHeights:
     def __init__(self, layer: StoredLayer, reading: Reading, feedback: Feedback) -> None:
         top = reading.ndsm or reading.dsm
         assert top is not None
-        rasters = [Raster(path) for path in find_rasters(as_locations(top))]
+        under = layer.extent() if find_clouds(top) else None
+        cloud = Cloud.open(top, reading, feedback, under=under)
+        rasters = (
+            [cloud.rasters.surface] if cloud else list(map(Raster, find_rasters(as_locations(top))))
+        )
         native, warnings = placement.native_grid(
             group_by_grid(rasters), reading.gsd, USUAL_PIXEL_SIZE
         )
@@ -50,7 +56,9 @@ class PolygonHeights:
             raise InputError(
                 f"{layer.name} misses {rasters[0].name}; check that both have the right CRS."
             )
-        self._height = Height(reading, native, grid, [grid.locate(sheet.grid) for sheet in rasters])
+        self._height = Height(
+            reading, native, grid, [grid.locate(sheet.grid) for sheet in rasters], cloud
+        )
         self.fields, self.files = (
             self._height.fields,
             [file for raster in self._height.rasters for file in raster.files],

@@ -16,7 +16,13 @@ from bldgx.core.buildings import Building
 from bldgx.footprints import quality
 from bldgx.footprints.ground_scale import GroundScale
 from bldgx.footprints.guides.guide import Claim, Guide, GuideMap
-from bldgx.footprints.heights import RoofHeights, height_fields, measure_heights
+from bldgx.footprints.heights import (
+    FLAT,
+    QUALITY_IF_FLAT,
+    RoofHeights,
+    height_fields,
+    measure_heights,
+)
 from bldgx.footprints.measures import shape_fields
 from bldgx.footprints.outlines.fallbacks import draw_outlines
 from bldgx.footprints.outlines.spans import Spans
@@ -189,7 +195,9 @@ class Vectorizer:
         cues = np.array([building.cues for building in stats])
         truncated = np.array([building.truncated for building in stats])
         inputs = quality.features(cues, ground, truncated)
-        return quality.estimate(inputs, quality.shipped_weights(self.calibration)).round(3).tolist()
+        chances = quality.estimate(inputs, quality.shipped_weights(self.calibration))
+        is_flat = [bool(each.heights and round(each.heights.median, 2) < FLAT) for each in stats]
+        return np.where(is_flat, chances * QUALITY_IF_FLAT, chances).round(3).tolist()
 
     def _is_large(self, area: float) -> bool:
         return area >= self.thresholds.min_area * (1 - 1e-9)

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from bldgx.core.box import Box
+from bldgx.core.feedback import Feedback
 from bldgx.core.locations import (
     GDAL_SIDECARS,
     AreaSource,
@@ -22,6 +23,7 @@ from bldgx.inference.tiling import Tiling
 from bldgx.networks.model_file import Model
 from bldgx.networks.opening import AnyModel
 from bldgx.networks.registry import find_architecture
+from bldgx.reading.clouds.files import find_clouds
 from bldgx.reading.placement import may_be_photograph
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.rasters.sheet import Sheet
@@ -89,9 +91,7 @@ class PredictionPlan:
 
     def fingerprint(self) -> str:
         """Changes when a source file, its georeference or the area does."""
-        facts: list[object] = [
-            (without_login(r.location), r.grid, r.version()) for r in self.rasters
-        ]
+        facts: list[object] = [(without_login(r.origin), r.grid, r.version()) for r in self.rasters]
         paths = (Path(file + sidecar) for file in self.files() for sidecar in ("", *GDAL_SIDECARS))
         facts += [file_version(path) for path in paths if path.is_file()]
         if self.area is not None:
@@ -105,12 +105,15 @@ def plan_prediction(
     aoi: AreaSource | Polygons | None,
     reading: Reading,
     running: Running,
+    feedback: Feedback,
 ) -> PredictionPlan:
     """Opens the scene on the model's grid, and lays the tiles over it."""
     card, asked = model.card, running.pixel_size
     pixel_range = card.pixel_range if asked is None else (asked, asked)
     polygons = None if aoi is None else read_area(aoi)
-    scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range, polygons)
+    if running.scheduler not in (None, "local") and find_clouds(reading.ndsm or reading.dsm):
+        raise InputError("A cluster cannot share a point cloud; give its heights as a raster.")
+    scene = Scene(scenes, reading, card.pixel_size, card.bands, pixel_range, polygons, feedback)
     _check_bands(model, scene)
     warnings = [*model.warnings, *scene.warnings]
     first = scene.rasters[0]

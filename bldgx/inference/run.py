@@ -80,7 +80,7 @@ class PreparedRun:
         """
         self.model, self.feedback, self.reading, self.running = model, feedback, reading, running
         began = time.perf_counter()
-        plan = plan_prediction(scenes, model, aoi, reading, running)
+        plan = plan_prediction(scenes, model, aoi, reading, running, feedback)
         if outlining.min_height is not None and plan.scene.height is None:
             raise InputError("--min-height needs heights; give --ndsm or --dsm.")
         check_memory(model, running, plan.tiles)

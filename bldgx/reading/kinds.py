@@ -6,6 +6,7 @@ from typing import Any
 
 from bldgx.core.account import Kind
 from bldgx.core.locations import (
+    CLOUD_SUFFIXES,
     RASTER_SUFFIXES,
     Location,
     VectorSource,
@@ -15,6 +16,7 @@ from bldgx.core.locations import (
     is_remote,
     suffix,
 )
+from bldgx.reading.clouds.files import find_clouds
 from bldgx.reading.labelled.annotations import annotation_format, read_annotations
 from bldgx.reading.rasters.appearance import is_photograph
 from bldgx.reading.rasters.finding import raster_driver
@@ -42,6 +44,8 @@ def classify(source: Any, told: Kind | None = None) -> tuple[Kind, list[Any]]:
     ``told`` overrules the guess. Without it, a mask is not told apart from probabilities, since
     ``Mask`` does that as it opens the raster.
     """
+    if find_clouds(source):
+        return "mask", [source]
     if told == "polygons" or (told is None and holds_polygons(source)):
         return "polygons", [source]
     places = as_locations(source)
@@ -57,7 +61,7 @@ def holds_polygons(source: Any) -> bool:
     if not is_location(source):
         return hasattr(source, "__geo_interface__")
     path = Path(source)
-    if is_gdal_name(source) or not path.exists() or is_stac(path):
+    if is_gdal_name(source) or not path.exists() or is_stac(path) or suffix(path) in CLOUD_SUFFIXES:
         return False
     if is_folder_of_files(path):
         files = vector_files_in(path)[:3]
@@ -66,7 +70,7 @@ def holds_polygons(source: Any) -> bool:
 
 
 def is_raster(location: Location) -> bool:
-    if is_gdal_name(location):
+    if is_gdal_name(location) or suffix(location) in CLOUD_SUFFIXES:
         return True
     driver = raster_driver(location)
     if driver is None:

@@ -9,13 +9,18 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+import shapely
 
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.channels import FILL, encode_height
+from bldgx.core.feedback import Feedback
 from bldgx.core.locations import Location, shown, web_map_kind
+from bldgx.errors import InputError
 from bldgx.reading import placement
+from bldgx.reading.clouds.cloud import Cloud
+from bldgx.reading.clouds.files import find_clouds
 from bldgx.reading.height.above_ground import Height, Heights, without_small_holes
 from bldgx.reading.imagery import gaps
 from bldgx.reading.imagery.decoder import Imagery
@@ -28,6 +33,7 @@ from bldgx.reading.rasters.sheet import Sheet
 from bldgx.reading.remote.tile_folder import TileFolder, is_tile_folder
 from bldgx.reading.remote.web_map import WebMap
 from bldgx.reading.vectors.polygons import Polygons
+from bldgx.reading.vectors.shapes import Shapes, box_polygon
 from bldgx.settings import Reading
 
 _COARSE_PIXEL_SIZE = 1.0
@@ -61,8 +67,9 @@ class Scene:
         bands: Sequence[str],
         pixel_range: tuple[float, float] | None = None,
         area: Polygons | None = None,
+        feedback: Feedback | None = None,
     ) -> None:
-        """``area`` says which part of a web map to read."""
+        """``area`` says which part of a web map or a point cloud to read."""
         self.band_names = tuple(bands)
         self._unopened: list[str] = []
         usual_size = float(np.clip(pixel_size, *pixel_range)) if pixel_range else pixel_size
@@ -86,6 +93,7 @@ class Scene:
         self.imagery = Imagery(
             self.rasters, reading.bands, nir="nir" in bands, skip_bad=reading.skip_bad
         )
+        self._cloud = self._open_cloud(area, feedback or Feedback(False))
         self._lay_grid(pixel_size)
         self.warnings += self.height.warnings if self.height else []
         self.warnings += [warning for web_map in self.web_maps for warning in web_map.warnings]
@@ -97,13 +105,30 @@ class Scene:
         scene._lay_grid(pixel_size)
         return scene
 
+    def _open_cloud(self, area: Polygons | None, feedback: Feedback) -> Cloud | None:
+        reading, native = self._reading, self.native
+        if not find_clouds(source := reading.ndsm or reading.dsm):
+            return None
+        if not native.is_placed:
+            raise InputError(
+                f"{self.name} has no georeference, so a point cloud has no place on it."
+            )
+        sheets = np.array([box_polygon(native.locate(raster.grid)) for raster in self.rasters])
+        if area is not None:
+            wanted = shapely.envelope(Shapes.on_grid(area, native).geometries)
+            parts = shapely.intersection(sheets, shapely.union_all(wanted))
+            sheets = parts[shapely.area(parts) > 0] if shapely.area(parts).any() else sheets
+        return Cloud.open(
+            source, reading, feedback, under=Polygons(self.name, native.to_map(sheets), native.crs)
+        )
+
     def _lay_grid(self, pixel_size: float) -> None:
         self.pixel_size, reading = pixel_size, self._reading
         self.grid = placement.working_grid(self.native, self._mosaics, pixel_size)
         self.layer = GridReader(self._mosaics, self.grid, self.imagery)
         self.height: Height | None = None
         if reading.ndsm or reading.dsm:
-            self.height = Height(reading, self.native, self.grid, self.layer.boxes)
+            self.height = Height(reading, self.native, self.grid, self.layer.boxes, self._cloud)
 
     @property
     def skipped(self) -> list[str]:

@@ -175,8 +175,17 @@ def compare(
                     places[0], selection if is_filtered else selection.unfiltered, role, id_field
                 )
             if kind != "imagery":
+                other = older if role == "now" else newer
+                beside = partial(other.extent, selection) if other.kind == "polygons" else None
                 mask = MaskRun(
-                    places[0], read_as, outlining, feedback, selection, role=role, kind=told
+                    places[0],
+                    read_as,
+                    outlining,
+                    feedback,
+                    selection,
+                    role=role,
+                    kind=told,
+                    beside=beside,
                 )
                 return MaskSource(given, mask, feedback)
             run = prepare(places, opened_model(), feedback, reading=read_as, role=role)

@@ -150,6 +150,7 @@ def predict(
         resumed=saved.resumed,
         skipped=saved.skipped,
         too_low=buildings.too_low,
+        flat=buildings.flat,
         pixel_size_m=run.scene.pixel_size,
         tiles_run=run.tiles_run,
         tiles_skipped=run.tiles_skipped,

@@ -83,6 +83,9 @@ class GuideSource:
                 raise InputError(f"{option} is about a guide; give --guide too, or leave it out.")
         return None
 
+    def extent(self) -> Polygons:
+        return read_found(self.source, self.selection, None, "either").extent()
+
     def read(self, grid: Grid, extent: Box, feedback: Feedback) -> ReadGuide:
         """Read the features near ``extent``, in the pixels of the grid."""
         wanted: Wanted = "points" if self.told in POINT_KINDS else "polygons"

@@ -68,6 +68,9 @@ class Cells:
     def _store(self) -> None:
         for number in self._slots:
             # The copy lets go of the mapped file, which Windows would not replace.
-            np.save(self._folder / f"{number}.npy", np.max([np.array(s) for s in self._versions(number)], axis=0))
+            np.save(
+                self._folder / f"{number}.npy",
+                np.max([np.array(s) for s in self._versions(number)], axis=0),
+            )
         self._stored |= self._slots.keys()
         self._slots, self._squares = {}, np.zeros((0, 2, SIDE, SIDE), np.int32)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +11,9 @@ import numpy as np
 import rasterio
 import shapely
 from affine import Affine
+from rasterio.enums import ColorInterp
 from rasterio.windows import Window
 
-from bldgx.core import limits
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
@@ -26,7 +25,7 @@ from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.clouds.cells import SIDE, Cells
 from bldgx.reading.clouds.files import CloudFile, find_clouds
-from bldgx.reading.clouds.surfaces import Surfaces, cell_values
+from bldgx.reading.clouds.surfaces import BUILDING, Surfaces, cell_values
 from bldgx.reading.grid import Grid
 from bldgx.reading.height.elevations import METRES_IN
 from bldgx.reading.rasters.raster import Raster
@@ -112,38 +111,75 @@ class Cloud:
             places = _bounds_in(under, crs) + np.outer([-_MARGIN, _MARGIN], 1 / self._units).ravel()
             is_under = _meet(bounds, _bounds_in(under, crs))
             if not is_under.any():
-                hint = "check that they belong together" if self.files[0].crs else "name its CRS with --crs"
+                hint = (
+                    "check that they belong together"
+                    if self.files[0].crs
+                    else "name its CRS with --crs"
+                )
                 raise InputError(f"{name} misses {under.name}; {hint}.")
             is_near = _meet(bounds, places)
-            self.files = [file for file, is_kept in zip(self.files, is_near, strict=True) if is_kept]
+            self.files = [
+                file for file, is_kept in zip(self.files, is_near, strict=True) if is_kept
+            ]
             window = _hull(places)
             bounds = bounds[is_near].clip(np.tile(window[:2], 2), np.tile(window[2:], 2))
-        horizontal = 1.0 if crs and crs_tools.parse(crs).is_geographic else crs_tools.metres_in_unit(crs)
-        self._z_units = [METRES_IN.get(reading.height_unit or "") or file.z_unit or horizontal for file in self.files]
-        self._density = self._pulses_in_a_m2()
-        sizes = (size for size in _CELL_SIZES if size**2 * self._density >= _PULSES_IN_A_CELL)
-        self._cell = next(sizes, math.inf)
-        if self._cell == math.inf:
-            self._refuse_sparse()
+        horizontal = (
+            1.0 if crs and crs_tools.parse(crs).is_geographic else crs_tools.metres_in_unit(crs)
+        )
+        self._z_units = [
+            METRES_IN.get(reading.height_unit or "") or file.z_unit or horizontal
+            for file in self.files
+        ]
+        self._cell = self._cell_size()
         self.grid = self._grid_over(_hull(bounds), crs)
 
     def account(self, role: str) -> InputAccount:
-        unit = "feet" if abs(self._z_units[0] - METRES_IN["ft"]) < 1e-3 else f"units of {self._z_units[0]:g} m"
+        unit = (
+            "feet"
+            if abs(self._z_units[0] - METRES_IN["ft"]) < 1e-3
+            else f"units of {self._z_units[0]:g} m"
+        )
         remarks = [
             f"{sum(file.count for file in self.files):,} points in cells of {self._cell:g} m",
             self._remarks,
             f"heights in {'metres' if self._z_units[0] == 1 else unit}",
             f"terrain from {'the ground class' if self.rasters.ground else 'a filter'}",
         ]
-        return InputAccount(role=role, name=self.name, kind="point cloud", sheets=len(self.files), values="; ".join(remarks))
+        return InputAccount(
+            role=role,
+            name=self.name,
+            kind="point cloud",
+            sheets=len(self.files),
+            values="; ".join(remarks),
+        )
+
+    @property
+    def roofs(self) -> CloudRaster:
+        if self.rasters.roofs is None:
+            raise InputError(
+                f"{self.name} has no building class ({BUILDING}); classify it, or find the buildings "
+                f"in imagery with bldgx predict IMAGE --dsm {self.name}."
+            )
+        return self.rasters.roofs
 
     @cached_property
     def rasters(self) -> Rasters:
         folder = scratch_folder()
         cells, totals = self._gathered(folder), np.zeros(3, np.int64)
         paths = [folder / f"{name}.tif" for name in Rasters._fields]
-        layout = {"tiled": True, "blockxsize": SIDE // 2, "blockysize": SIDE // 2, "sparse_ok": True, "bigtiff": "YES"}
-        profile = {**layout, "width": self.grid.width, "height": self.grid.height, "transform": self.grid.transform}
+        layout = {
+            "tiled": True,
+            "blockxsize": SIDE // 2,
+            "blockysize": SIDE // 2,
+            "sparse_ok": True,
+            "bigtiff": "YES",
+        }
+        profile = {
+            **layout,
+            "width": self.grid.width,
+            "height": self.grid.height,
+            "transform": self.grid.transform,
+        }
 
         def planes(square: Box) -> tuple[Box, list[Array], Array]:
             box, around = square & self.grid.box, square.grown(_HALO)
@@ -151,16 +187,32 @@ class Cloud:
             made = [seen.top[None], seen.ground[None]]
             if self._has_roofs:
                 made.append(np.concatenate([seen.roofs(), seen.is_seen[None] * np.uint8(255)]))
-            return box, [plane[:, *inner] for plane in made], np.array([mask[inner].sum() for mask in seen[2:]])
+            return (
+                box,
+                [plane[:, *inner] for plane in made],
+                np.array([mask[inner].sum() for mask in seen[-3:]]),
+            )
 
         with ExitStack() as stack:
             heights = {"count": 1, "dtype": "float32", "nodata": np.nan}
-            kinds = [heights, heights, *[{"count": 3, "dtype": "uint8", "photometric": "MINISBLACK"}] * self._has_roofs]
-            files = [stack.enter_context(rasterio.open(path, "w", "GTiff", **profile, **kind)) for path, kind in zip(paths, kinds, strict=False)]
+            kinds = [
+                heights,
+                heights,
+                *[{"count": 3, "dtype": "uint8", "photometric": "MINISBLACK"}] * self._has_roofs,
+            ]
+            files = [
+                stack.enter_context(rasterio.open(path, "w", "GTiff", **profile, **kind))
+                for path, kind in zip(paths, kinds, strict=False)
+            ]
             for file in files[:2]:
                 file.units = ["m"]
+            for file in files[2:]:
+                file.colorinterp = [ColorInterp.gray, ColorInterp.undefined, ColorInterp.alpha]
+                file.update_tags(bldgx_format="roofs")
             tasks = (partial(planes, square) for square in cells.boxes())
-            for box, made, counts in stack.enter_context(closing(on_threads(tasks, usable_cores()))):
+            for box, made, counts in stack.enter_context(
+                closing(on_threads(tasks, usable_cores()))
+            ):
                 totals += counts
                 for file, plane in zip(files, made, strict=True):
                     file.write(plane, window=Window.from_slices(*box.within(self.grid.box)))
@@ -183,17 +235,25 @@ class Cloud:
                         _indices(stored, points, axis, file.xy_scale / steps[axis]) - first[axis]
                         for axis, stored in enumerate((points.X, points.Y))
                     )
-                    counts &= (rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width)
+                    counts &= (
+                        (rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width)
+                    )
                     taken = slice(None) if counts.all() else counts
                     cells.add(rows[taken], columns[taken], values[taken], planes[taken])
                     bar.update(len(points))
         return cells
 
-    def _placed(self, asked: str | None, under: Polygons | None, beside: Callable[[], Polygons] | None) -> tuple[str | None, str]:
+    def _placed(
+        self, asked: str | None, under: Polygons | None, beside: Callable[[], Polygons] | None
+    ) -> tuple[str | None, str]:
         """Return the CRS, and where it comes from. Beside a scene, ``--crs`` is meant for that."""
         stated = [file for file in self.files if file.crs]
-        if odd := next((file for file in stated if not crs_tools.same(file.crs, stated[0].crs)), None):
-            raise InputError(f"{odd.name} has another CRS than {stated[0].name}; give one survey at a time.")
+        if odd := next(
+            (file for file in stated if not crs_tools.same(file.crs, stated[0].crs)), None
+        ):
+            raise InputError(
+                f"{odd.name} has another CRS than {stated[0].name}; give one survey at a time."
+            )
         crs, origin = None, "no CRS"
         if asked and not (stated and under):
             crs, origin = crs_tools.parse(asked).to_2d().to_wkt(), "--crs"
@@ -209,26 +269,37 @@ class Cloud:
                 )
         return crs, f"{crs_tools.describe(crs)} from {origin}" if crs else origin
 
-    def _pulses_in_a_m2(self) -> float:
+    def _cell_size(self) -> float:
         """Both the header's box and a file's first points can only understate the density."""
 
         def by_header(file: CloudFile) -> float:
-            return float(file.pulses / np.prod(np.maximum(np.diff(file.bounds.reshape(2, 2), axis=0) * self._units, 1)))
+            return float(
+                file.pulses
+                / np.prod(np.maximum(np.diff(file.bounds.reshape(2, 2), axis=0) * self._units, 1))
+            )
 
         file = sorted(self.files, key=by_header)[len(self.files) // 2]
         with closing(file.chunks(_SAMPLE)) as chunks:
             points = next(chunks)
-        squares = np.floor(np.column_stack([points.x, points.y]) * file.xy_scale * self._units / _SAMPLE_CELL)
+        squares = np.floor(
+            np.column_stack([points.x, points.y]) * file.xy_scale * self._units / _SAMPLE_CELL
+        )
         pulses = np.unique(squares @ (1, 1j), return_counts=True)[1] * file.pulses / file.count
         # The usual square is judged by its points, so those at the border count for little.
         usual = np.quantile(pulses, 0.5, weights=pulses, method="inverted_cdf")
-        return max(by_header(file), float(usual) / _SAMPLE_CELL**2)
-
-    def _refuse_sparse(self) -> None:
-        least = _PULSES_IN_A_CELL / _CELL_SIZES[-1] ** 2
+        density = max(by_header(file), float(usual) / _SAMPLE_CELL**2)
+        for size in _CELL_SIZES:
+            if size**2 * density >= _PULSES_IN_A_CELL:
+                return size
+        is_unclassed = (
+            self._has_roofs
+            and file.count <= _SAMPLE
+            and BUILDING not in np.asarray(points.classification)
+        )
         raise InputError(
-            f"{self.name} is too sparse to show buildings, with {self._density:.2g} pulses a m2; "
-            f"give a cloud with {least:.1g} or more."
+            f"{self.name} {'has no building class, and ' * is_unclassed}is too sparse to show "
+            f"buildings, with {density:.2g} pulses a m2; give imagery, or a "
+            f"{'classified ' * is_unclassed}cloud with {_PULSES_IN_A_CELL / size**2:.1g} or more."
         )
 
     def _grid_over(self, bounds: Array, crs: str | None) -> Grid:
@@ -238,7 +309,9 @@ class Cloud:
         top, bottom = (math.floor(bounds[side] / -up) for side in (3, 1))
         height, width = bottom - top + 1, right - left + 1
         if height * width > _MOST_CELLS:
-            raise InputError(f"{self.name} spans {width:,} x {height:,} cells, over the limit of {_MOST_CELLS:.0e}; give a part of it.")
+            raise InputError(
+                f"{self.name} spans {width:,} x {height:,} cells, over the limit of {_MOST_CELLS:.0e}; give a part of it."
+            )
         return Grid(crs, Affine(across, 0, left * across, 0, -up, top * -up), height, width)
 
 

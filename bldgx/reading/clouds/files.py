@@ -12,11 +12,18 @@ from pyproj import CRS
 from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 
-from bldgx.core.locations import CLOUD_SUFFIXES, RASTER_SUFFIXES, files_in, is_location, shown, suffix
+from bldgx.core.locations import (
+    CLOUD_SUFFIXES,
+    RASTER_SUFFIXES,
+    files_in,
+    is_location,
+    shown,
+    suffix,
+)
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
 
-_CHUNK = 2_000_000  # points
+_CHUNK = 1_000_000  # points
 # These are the numbers of GeoTIFF's keys, in which an older file holds its CRS.
 _MODEL_TYPE, _LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_UNIT = 1024, 3076, 4096, 4099
 _PROJECTED = 1
@@ -32,7 +39,11 @@ def find_clouds(source: object) -> list[Path]:
         return clouds if len(clouds) > len(found) / 2 else []
     if suffix(source) not in CLOUD_SUFFIXES:
         return []
-    return [path] if path.exists() else sorted(map(Path, glob.glob(os.fspath(source), recursive=True))) or [path]
+    return (
+        [path]
+        if path.exists()
+        else sorted(map(Path, glob.glob(os.fspath(source), recursive=True))) or [path]
+    )
 
 
 class CloudFile:
@@ -57,7 +68,11 @@ class CloudFile:
         }
         stated = _stated_crs(header, keys) or crs_tools.beside(os.fspath(path))
         self.crs = stated and crs_tools.parse(stated).to_2d().to_wkt()
-        self.z_unit = _vertical_unit(stated) or _unit(keys.get(_VERTICAL_UNIT)) or _vertical_unit(keys.get(_VERTICAL_CRS))
+        self.z_unit = (
+            _vertical_unit(stated)
+            or _unit(keys.get(_VERTICAL_UNIT))
+            or _vertical_unit(keys.get(_VERTICAL_CRS))
+        )
         unit = _unit(keys.get(_LINEAR_UNIT))
         is_overruled = unit and self.crs and crs_tools.parse(self.crs).is_projected
         self.xy_scale = unit / crs_tools.metres_in_unit(self.crs) if unit and is_overruled else 1.0

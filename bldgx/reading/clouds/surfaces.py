@@ -13,7 +13,7 @@ import numpy as np
 from bldgx.core.arrays import Array
 
 # These are the classes of ASPRS. The left-out ones are noise, wires and their towers.
-_GROUND, _BUILDING, _TREES, _LEFT_OUT = [2, 8], 6, [3, 4, 5], [7, 13, 14, 15, 16, 18]
+_GROUND, BUILDING, _TREES, _LEFT_OUT = [2, 8], 6, [3, 4, 5], [7, 13, 14, 15, 16, 18]
 _SEEN, _IS_BUILDING = 1, 2**30
 # An elevation is stored in millimetres above this many metres.
 _DEEPEST = -12_000
@@ -21,10 +21,12 @@ _DEEPEST = -12_000
 _FILLED = 2
 _SEEN_AROUND = 3.0  # metres
 _WIRE, _STEP = 2.5, 1.5  # metres
+_GROUND_VOTES, _EMPTY_VOTES, _UNDER_EAVES = 2.0, 0.4, 0.3
+_SIGMA = 1.0  # cells
 _NEAR = np.ones((3, 3), np.uint8)
 
 _KEEPS, _MASKS, _FLAGS = np.ones(256, bool), np.full(256, -1, np.int32), np.zeros(256, np.int32)
-_KEEPS[_LEFT_OUT], _MASKS[_TREES], _FLAGS[_TREES], _FLAGS[_BUILDING] = False, 0, _SEEN, _IS_BUILDING
+_KEEPS[_LEFT_OUT], _MASKS[_TREES], _FLAGS[_TREES], _FLAGS[BUILDING] = False, 0, _SEEN, _IS_BUILDING
 _PLANES = np.isin(np.arange(256), _GROUND).astype(np.int8)
 
 
@@ -43,6 +45,7 @@ class Surfaces(NamedTuple):
 
     top: Array
     ground: Array
+    has_return: Array
     is_building: Array
     is_ground: Array
     is_seen: Array
@@ -57,23 +60,26 @@ class Surfaces(NamedTuple):
         opened = cv2.morphologyEx(np.nan_to_num(metres, nan=1e6), cv2.MORPH_OPEN, _NEAR)
         np.copyto(metres, opened, where=(metres > opened + _WIRE) & ~is_building)
         side = 2 * round(_SEEN_AROUND / cell) + 1
-        is_seen = cv2.dilate(planes.any(axis=0).view(np.uint8), np.ones((side, side), np.uint8))
-        return cls(metres, _metres(_filled(ground)), is_building, ground > 0, is_seen > 0)
+        is_seen = cv2.dilate(((other | ground) > 0).view(np.uint8), np.ones((side, side), np.uint8))
+        return cls(metres, _metres(_filled(ground)), highest > 0, is_building, ground > 0, is_seen > 0)
 
     def roofs(self) -> Array:
         """Return uint8 probabilities of a building, and of a wall between two."""
-        # Eaves overhang the walls, and ground that is seen under a roof shows where.
-        share = self.is_building * np.where(self.is_ground, np.float32(UNDER), np.float32(1))
-        building = cv2.GaussianBlur(share, (0, 0), SIGMA)
-        is_inside = cv2.erode(self.is_building.view(np.uint8), _NEAR) > 0
+        is_roof = self.is_building & self.has_return
+        # Ground that is seen under a roof shows that the eaves overhang the wall there. An empty
+        # cell is more often a wall's shadow than a roof.
+        votes = np.where(self.is_ground, _GROUND_VOTES, np.where(self.has_return, 1, _EMPTY_VOTES))
+        votes[is_roof] = 1
+        for_roof = is_roof * np.where(self.is_ground, _UNDER_EAVES, 1)
+        roof, whole = (cv2.GaussianBlur(plane.astype(np.float32), (0, 0), _SIGMA) for plane in (for_roof, votes))
+        building = roof / whole
         level = cv2.medianBlur(np.nan_to_num(self.top), 3)
-        step = cv2.morphologyEx(level, cv2.MORPH_GRADIENT, cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3)))
+        step = cv2.morphologyEx(
+            level, cv2.MORPH_GRADIENT, cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
+        )
         edge = np.clip(step / _STEP - 0.5, 0, 1) * self.is_building
         return np.rint(255 * np.stack([building, edge])).astype(np.uint8)
 
-
-import os
-UNDER, SIGMA = float(os.environ.get("U", 0.4)), float(os.environ.get("S", 0.7))
 
 
 def _metres(values: Array) -> Array:
@@ -85,6 +91,11 @@ def _filled(values: Array) -> Array:
     """Give each empty cell the value of a neighbour, and not a mean, which would blur the walls."""
     for _ in range(_FILLED):
         padded, values = np.pad(values, 1), values.copy()
-        for neighbours in (padded[1:-1, :-2], padded[2:, 1:-1], padded[1:-1, 2:], padded[:-2, 1:-1]):
+        for neighbours in (
+            padded[1:-1, :-2],
+            padded[2:, 1:-1],
+            padded[1:-1, 2:],
+            padded[:-2, 1:-1],
+        ):
             np.copyto(values, neighbours, where=values == 0)
     return values

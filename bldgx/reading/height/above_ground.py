@@ -14,8 +14,10 @@ from bldgx.core.box import Box
 from bldgx.core.buildings import HEIGHT_FIELDS
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
+from bldgx.reading.clouds.cloud import Cloud
 from bldgx.reading.grid import Grid
 from bldgx.reading.height.elevations import METRES_IN, Elevations
+from bldgx.reading.height.ground_filter import span_ground
 from bldgx.reading.height.terrain import Terrain
 from bldgx.reading.rasters.mosaic import sample_boxes
 from bldgx.settings import Reading
@@ -40,19 +42,33 @@ class Heights(NamedTuple):
 class Height:
     """The heights over a scene. ``warnings`` says what was guessed."""
 
-    def __init__(self, reading: Reading, native: Grid, grid: Grid, covered: Sequence[Box]) -> None:
-        """``native`` is the scene's own grid; ``covered`` are its sheets' places on ``grid``."""
-        place = native, grid, covered, reading.height_unit
-        top = reading.ndsm or reading.dsm
+    def __init__(
+        self,
+        reading: Reading,
+        native: Grid,
+        grid: Grid,
+        covered: Sequence[Box],
+        cloud: Cloud | None,
+    ) -> None:
+        """``native`` is the scene's own grid; ``covered`` are its sheets' places on ``grid``.
+
+        ``cloud`` is the surface, if that is a point cloud. Its rasters are in metres already.
+        """
+        place, role = (native, grid, covered), "ndsm" if reading.ndsm else "dsm"
+        top, unit = (
+            (cloud.rasters.surface, None)
+            if cloud
+            else (reading.ndsm or reading.dsm, reading.height_unit)
+        )
         assert top is not None
-        self._surface = surface = Elevations(top, *place, is_relative=bool(reading.ndsm))
+        self._surface = surface = Elevations(top, *place, unit, is_relative=bool(reading.ndsm))
         self._ground: Elevations | Terrain | None = None
         self._guessed, self._offset = 1.0, 0.0
-        self.accounts = [_account("ndsm" if reading.ndsm else "dsm", surface)]
+        self.accounts = [cloud.account(role) if cloud else _account(role, surface)]
         self.rasters, self.warnings = list(surface.rasters), list(surface.warnings)
         self.fields: tuple[str, ...] = HEIGHT_FIELDS if reading.dsm else HEIGHT_FIELDS[:-1]
         if reading.dtm:
-            self._ground = Elevations(reading.dtm, *place, is_relative=False)
+            self._ground = Elevations(reading.dtm, *place, reading.height_unit, is_relative=False)
             self.accounts.append(_account("dtm", self._ground))
             self.rasters += self._ground.rasters
             self.warnings += self._ground.warnings
@@ -66,7 +82,10 @@ class Height:
             values -= self._offset
         if len(values) and not surface.has_unit:
             self._guess_unit(values)
-        if reading.dsm and not reading.dtm:
+        if reading.dsm and not reading.dtm and cloud and cloud.rasters.ground:
+            ground = Elevations(cloud.rasters.ground, *place, None, is_relative=False)
+            self._ground = Terrain(ground, grid, 1.0, span_ground)
+        elif reading.dsm and not reading.dtm:
             self._ground = Terrain(surface, grid, self._guessed)
             self.warnings.append(
                 f"There is no --dtm, so the terrain is derived from {surface.name}."

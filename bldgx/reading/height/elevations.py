@@ -37,12 +37,13 @@ class Elevations:
 
     ``native`` is the scene's grid before resampling, and ``covered`` holds the boxes of the scene's
     sheets on ``grid``. ``unit`` overrides the unit that the files declare. ``is_relative`` says
-    that the values are heights above ground rather than elevations.
+    that the values are heights above ground rather than elevations. A ``Raster`` is one that bldgx
+    has made, which has no fill values.
     """
 
     def __init__(
         self,
-        source: RasterSource,
+        source: RasterSource | Raster,
         native: Grid,
         grid: Grid,
         covered: Sequence[Box],
@@ -50,9 +51,15 @@ class Elevations:
         *,
         is_relative: bool,
     ) -> None:
-        locations = as_locations(source)
-        self.name, self.warnings = shown(locations[0]), list[str]()
-        self.rasters = [Raster(path) for path in find_rasters(locations)]
+        self.warnings: list[str] = []
+        if isinstance(source, Raster):
+            self.name, self.rasters = source.name, [source]
+        else:
+            locations = as_locations(source)
+            self.name, self.rasters = (
+                shown(locations[0]),
+                list(map(Raster, find_rasters(locations))),
+            )
         for raster in self.rasters:
             if raster.count >= 3 and raster.dtype == np.uint8:
                 raise InputError(f"{raster.name} is a picture; give a one-band raster of heights.")
@@ -68,7 +75,8 @@ class Elevations:
             raise InputError(
                 f"{self.name} does not overlap the scene; check its CRS, or leave the height out."
             )
-        self._find_fills()
+        if not isinstance(source, Raster):
+            self._find_fills()
 
     def on(self, grid: Grid) -> GridReader:
         """Return a reader that resamples these heights to ``grid``."""

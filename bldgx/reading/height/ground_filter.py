@@ -67,10 +67,22 @@ def find_terrain(surface: Array) -> Array:
     terrain = _filled(relief, ground)
     trend += hillside
     terrain = np.where(relief < terrain + _NEAR_GROUND, relief, terrain)
-    # Each cell holds its lowest sample, which lies a quarter of a cell downhill of its centre along
-    # each axis. Adding a quarter of the slope corrects for that.
-    slope = sum(np.abs(cv2.Sobel(trend, -1, *axis, ksize=1)) for axis in ((1, 0), (0, 1))) / 2
-    return terrain + trend + slope / 4 + level
+    return terrain + trend + _rise_to_the_centre(trend) + level
+
+
+def span_ground(ground: Array) -> Array:
+    """Return the terrain from the known ground alone, in the form that ``find_terrain`` does."""
+    known = np.isfinite(ground)
+    if not known.any():
+        return ground
+    level = np.float32(ground[known].min())
+    terrain = _filled(ground - level, known)
+    return terrain + _rise_to_the_centre(cv2.GaussianBlur(terrain, (0, 0), _TREND_SIGMA)) + level
+
+
+def _rise_to_the_centre(trend: Array) -> Array:
+    """A cell's lowest sample lies a quarter of a cell downhill of its centre along each axis."""
+    return sum(np.abs(cv2.Sobel(trend, -1, *axis, ksize=1)) for axis in ((1, 0), (0, 1))) / 8
 
 
 def _square(radius: int) -> Array:

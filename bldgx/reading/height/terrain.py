@@ -36,8 +36,14 @@ class Terrain:
     The terrain is in the same unit as the surface's values, and ``unit`` is that unit in metres.
     """
 
-    def __init__(self, surface: Elevations, grid: Grid, unit: float) -> None:
-        self._unit = unit
+    def __init__(
+        self,
+        surface: Elevations,
+        grid: Grid,
+        unit: float,
+        derive: Callable[[Array], Array] = find_terrain,
+    ) -> None:
+        self._unit, self._filter = unit, derive
         # The surface is sampled 2 x 2 times per cell, and each cell takes its lowest sample.
         self._step = CELL / grid.mean_pixel_size
         half = self._step / 2
@@ -91,7 +97,7 @@ class Terrain:
         part = square & self._extent
         around = part.grown(_CONTEXT)
         surface = _assembled(around, _CHUNK, self._chunk) * np.float32(self._unit)
-        terrain[part.within(square)] = find_terrain(surface)[part.within(around)] / self._unit
+        terrain[part.within(square)] = self._filter(surface)[part.within(around)] / self._unit
         return terrain
 
 

@@ -23,6 +23,7 @@ from bldgx.core import limits
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
 from bldgx.core.locations import (
+    CLOUD_SUFFIXES,
     Location,
     files_behind,
     is_gdal_name,
@@ -72,6 +73,11 @@ class Raster(Sheet):
         self.is_remote = is_remote(location)
         if web_map_kind(location):
             raise InputError(f"{self.name} is a web map, which can only be imagery; give a file.")
+        if suffix(location) in CLOUD_SUFFIXES:
+            raise InputError(
+                f"{self.name} is a point cloud; give it, as a local file, to --dsm, vectorize or "
+                "compare."
+            )
         if not is_gdal_name(location):
             if not os.path.exists(location):
                 raise UnreadableRaster(f"{self.name} does not exist; check the path.")

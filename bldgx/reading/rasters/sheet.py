@@ -30,6 +30,11 @@ class Sheet(ABC):
         """The local files that the pixels come from."""
         return []
 
+    @property
+    def origin(self) -> str:
+        """A name that is the same in every run."""
+        return self.location
+
     def overview_grid(self, overview: int | None) -> Grid:
         """The grid of the overview with that index, or for None the sheet's own."""
         return self.grid

@@ -154,6 +154,10 @@ class StoredLayer:
             meets & (south <= bounds[3]) & (north >= bounds[1]) & self.is_building
         )
 
+    def extent(self) -> Polygons:
+        """Return the box of each building."""
+        return Polygons(self.name, shapely.box(*self.bounds[self.is_building].T), self.crs)
+
     def sample(self) -> Polygons:
         """Return some of the buildings, spread over the layer, for checks of its place."""
         rows = np.flatnonzero(self.is_building)
