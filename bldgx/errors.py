@@ -5,7 +5,7 @@ import re
 # A flag stands between spaces and punctuation, which keeps a file's name such as a--b.tif as it is.
 _FLAG = re.compile(
     r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z0-9]+)*)(?![\w-]|\.\w)"
-    r"(?: (?:(?P<number>\d+(?:\.\d+)?)|(?P<choice>cpu|cuda|mps|int8|[bf][fp]\d\d|local))\b)?"
+    r"(?: (?:(?P<number>\d+(?:\.\d+)?)|(?P<choice>cpu|cuda|mps|webgpu|int8|[bf][fp]\d\d|local))\b)?"
 )
 _SWITCHES = {
     "overwrite",

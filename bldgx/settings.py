@@ -11,7 +11,7 @@ from bldgx.errors import InputError
 
 DEFAULT_MODEL = "accurate"
 
-Device = Literal["auto", "cpu", "cuda", "mps"]
+Device = Literal["auto", "cpu", "cuda", "mps", "webgpu"]
 Precision = Literal["auto", "fp32", "fp16", "bf16", "int8"]
 Outline = Literal["regular", "simplified", "raw"]
 Alignment = Literal["auto", "none"]
@@ -149,7 +149,7 @@ class Running:
         overlap: The least overlap of two tiles, in pixels.
         batch_size: The tiles in each call on a GPU.
         tta: Average eight flips and turns.
-        device: ``"auto"`` is CUDA if there is one, and else the processor.
+        device: ``"auto"`` is the processor, or for a large job a GPU that has proved faster.
         precision: ``"auto"`` is int8 on a processor and fp16 on a GPU.
         threads: The processor threads. By default, all that this process may use.
         scheduler: The address of a Dask scheduler, or ``"local"``.
@@ -186,9 +186,11 @@ class Running:
         check_range("block", self.block, 1, 32)
         check_choice("--device", self.device, get_args(Device))
         check_choice("--precision", self.precision, get_args(Precision))
-        if self.precision == "int8" and self.device in ("cuda", "mps"):
+        if self.precision == "int8" and self.device not in ("auto", "cpu"):
             raise InputError(
                 f"--precision int8 contradicts --device {self.device}; it is for CPUs."
             )
+        if self.precision == "bf16" and self.device == "webgpu":
+            raise InputError("--precision bf16 contradicts --device webgpu; use fp16 or fp32.")
         if self.precision == "fp16" and self.device == "cpu":
             raise InputError("--precision fp16 contradicts --device cpu; use int8, bf16 or fp32.")

@@ -73,7 +73,7 @@ _GROUPED = {
     "overlap": Option(help="Least overlap of two tiles, in pixels."),
     "batch_size": Option(help="Tiles in each GPU call. Default: 16."),
     "tta": Option("--tta", help="Average eight flips and turns; slower."),
-    "device": Option(help="auto is CUDA if there is one, else the CPU."),
+    "device": Option(help="auto takes a GPU where that is faster."),
     "precision": Option(help="auto is the fastest that suits the device."),
     "threads": Option(help="Default: all the cores that this process may use."),
     "scheduler": Option(metavar="ADDRESS", help="A Dask scheduler, or 'local'."),

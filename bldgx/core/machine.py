@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,6 +12,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from bldgx.errors import InputError
+
+# MPS, cuDNN, cuBLAS, oneDNN and the processor's allocator raise plain errors, whose words differ
+# between systems. Some of them say only that no algorithm fitted into the memory. WebGPU reports
+# a buffer that is over its limits, or the use of one that it could not get.
+_OUT_OF_MEMORY = re.compile(
+    r"(?i)(out.?of|not enough|insufficient).?(\w+.)?memory|(can't|cannot|failed to|unable to) alloc"
+    r"|alloc(ation)?.failed|bad.alloc|invalid buffer|could not create a primitive$"
+    r"|unable to find (an engine|a valid cudnn algorithm)"
+    r"|too many storage buffers|max(imum)? (storage )?buffer (binding )?size"
+)
 
 
 def usable_cores() -> int:
@@ -32,6 +43,11 @@ def free_memory() -> int:
                 int(Path("/sys/fs/cgroup", limit).read_text()) - psutil.Process().memory_info().rss
             )
     return min(free)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    words = f"{type(error).__name__}: {error}"
+    return isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(words))
 
 
 def _quotas() -> list[float]:

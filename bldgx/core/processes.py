@@ -4,6 +4,7 @@
 These are plain children that end when their input does.
 """
 
+import faulthandler
 import os
 import pickle
 import queue
@@ -11,12 +12,13 @@ import subprocess
 import sys
 import tempfile
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, TypeVar
 
 T = TypeVar("T")
+_Stream = IO[bytes] | int
 
 # Our own threads and processes fill the cores; a BLAS or OpenCV pool beside them only spins.
 SINGLE_THREADED_POOLS = {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
@@ -31,9 +33,7 @@ class Workers:
     """Up to ``count`` processes, started as they are needed. With none, calls run in place."""
 
     def __init__(self, count: int = 0) -> None:
-        # Inside a host such as QGIS, the executable is not Python.
-        is_python = Path(sys.executable or "").name.lower().startswith("python")
-        self.count = count if is_python and not getattr(sys, "frozen", False) else 0
+        self.count = count if _can_start_python() else 0
         self.warnings: list[str] = []
         self._logs: dict[subprocess.Popen[bytes], IO[bytes]] = {}
         self._idle: queue.LifoQueue[subprocess.Popen[bytes] | None] = queue.LifoQueue()
@@ -84,18 +84,65 @@ class Workers:
 
     def _start(self) -> subprocess.Popen[bytes]:
         log = tempfile.TemporaryFile()  # noqa: SIM115
-        worker = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            env={**os.environ, **SINGLE_THREADED_POOLS},
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
+        worker = _start_python(subprocess.PIPE, subprocess.PIPE, log, {})
         self._logs[worker] = log
         assert worker.stdin
         pickle.dump(sys.path, worker.stdin)
         return worker
+
+
+def call_apart(function: Callable[[], T], seconds: float, variables: Mapping[str, str]) -> T:
+    """Calls it in a new process. Raises ``ChildProcessError`` if that crashes or takes too long."""
+    if not _can_start_python():
+        raise ChildProcessError("this program cannot start a process to try it in")
+    with ExitStack() as stack:
+        request, answer = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))
+        pickle.dump(sys.path, request)
+        pickle.dump((_call_within, (function, 2 * seconds)), request, pickle.HIGHEST_PROTOCOL)
+        request.seek(0)
+        child = _start_python(request, answer, subprocess.DEVNULL, variables)
+        try:
+            cause = f"its process ended with the status {child.wait(seconds)}"
+        except subprocess.TimeoutExpired:
+            cause = f"it gave no answer in {seconds:g} seconds"
+        finally:
+            child.kill()
+            # A process that is stuck in a driver may never end.
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(_SECONDS_TO_END)
+        answer.seek(0)
+        try:
+            result, error = pickle.load(answer)
+        except (EOFError, pickle.UnpicklingError):
+            raise ChildProcessError(cause) from None
+    if error is not None:
+        raise error
+    return result
+
+
+def _call_within(function: Callable[[], T], seconds: float) -> T:
+    """Ends this process after so long, in case its parent has been killed."""
+    faulthandler.dump_traceback_later(seconds, exit=True)
+    return function()
+
+
+def _can_start_python() -> bool:
+    """Inside a host such as QGIS, the executable is not Python."""
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    return is_python and not getattr(sys, "frozen", False)
+
+
+def _start_python(
+    stdin: _Stream, stdout: _Stream, stderr: _Stream, variables: Mapping[str, str]
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _START],
+        stdin=stdin,
+        stdout=stdout,
+        stderr=stderr,
+        env={**os.environ, **SINGLE_THREADED_POOLS, **variables},
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
 
 
 def serve() -> None:

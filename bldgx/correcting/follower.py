@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -72,6 +73,10 @@ class MarkFollower:
         running: Running = Running(),
         outlining: Outlining = Outlining(),
     ) -> None:
+        if running.device == "auto" and running.precision != "fp16":
+            # A mark runs a few tiles, however large the scene is, and must not wait for a probe.
+            running = replace(running, device="cpu")
+
         def open_run(area: Polygons | None) -> PreparedRun:
             run = PreparedRun(
                 scenes,

@@ -18,6 +18,7 @@ from bldgx.core.version import __version__
 from bldgx.errors import BldgxError, InputError
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
+from bldgx.inference.choosing import Choice, choose_device
 from bldgx.inference.engine import Engine, open_engine
 from bldgx.inference.tiling import BorderTileCache, Index, Strip
 from bldgx.networks.opening import AnyModel
@@ -87,16 +88,26 @@ def _describe_engine(name: str) -> tuple[str, str, list[str]]:
 
 
 class ClusterRunner:
-    def __init__(self, model: AnyModel, running: Running, job: BlockJob) -> None:
+    def __init__(self, model: AnyModel, running: Running, job: BlockJob, tiles: int) -> None:
         self._name = f"bldgx-{uuid.uuid4().hex}"
+        # The device is chosen once, so that all the workers compute alike.
+        choice = (
+            choose_device(model, running, tiles) if running.device == "auto" else Choice(running)
+        )
         with ExitStack() as stack:
-            self._client = _connect(running, stack)
+            self._client = _connect(choice.running, stack)
             self._check_workers(job)
-            self._loaded = _Loaded(model, replace(running, scheduler=None), job)
+            on_worker = replace(choice.running, scheduler=None)
+            if choice.device == "auto":
+                asked = self._client.submit(choose_device, model, on_worker, tiles, pure=False)
+                choice = asked.result()
+                on_worker = choice.running
+            self._loaded = _Loaded(model, on_worker, job)
             self._client.register_plugin(self._loaded, name=self._name)
             stack.callback(self._unload)
             described = self._client.submit(_describe_engine, self._name).result()
             self.device, self.precision, self.warnings = described
+            self.warnings = [*self.warnings, *choice.warnings]
             self._stack = stack.pop_all()
         # The cluster draws all the outlines but those that cross blocks.
         self.workers, self.threads = Workers(), 4
@@ -190,15 +201,14 @@ def _connect(running: Running, stack: ExitStack) -> distributed.Client:
 
 
 def _local_cluster(running: Running) -> distributed.SpecCluster:
-    """On loopback, with one worker for each GPU, or else for each core."""
+    """On loopback, with one worker for each core or CUDA GPU, or one for any other GPU."""
     cores = running.threads or usable_cores()
-    gpus = (
-        _visible_gpus()
-        if running.device in ("auto", "cuda") and running.precision != "int8"
-        else []
-    )
-    environments = [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus] or [{} for _ in range(cores)]
-    threads = max(cores // len(gpus), 2) if gpus else 1
+    environments: list[dict[str, str]] = [
+        {} for _ in range(cores if running.device == "cpu" else 1)
+    ]
+    if running.device == "cuda":
+        environments = [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in _visible_gpus()] or environments
+    threads = 1 if running.device == "cpu" else max(cores // len(environments), 2)
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     worker = {**quiet, "nthreads": threads, "memory_limit": 0, "silence_logs": 40}
     workers = {

@@ -1,16 +1,20 @@
-"""What runs a model on tiles, and how one is chosen."""
+"""What runs a model on tiles, on the device that is asked for."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from bldgx.core.arrays import Array
-from bldgx.core.machine import is_installed, may_have_gpu, require
-from bldgx.errors import InputError
+from bldgx.core.machine import require
+from bldgx.errors import BldgxError, InputError
+from bldgx.inference.agreement import agrees, sample_tiles
+from bldgx.inference.batching import GPU_BATCH, BatchingEngine
 from bldgx.networks.model_file import Model
 from bldgx.networks.opening import AnyModel
-from bldgx.settings import Running
+from bldgx.settings import Precision, Running
 
 if TYPE_CHECKING:
     from bldgx.networks.external.model import ExternalModel
@@ -51,46 +55,76 @@ class FlipAveraging:
         return results
 
 
-class ExternalEngine:
-    """Runs another tool's model, one tile at a time."""
+class ExternalEngine(BatchingEngine):
+    """Runs another tool's model: in batches on WebGPU, and otherwise one tile at a time."""
 
     def __init__(self, model: "ExternalModel", running: Running, threads: int) -> None:
         from bldgx.networks.external.forward import Forward
 
         self._model = model
         self._forward = Forward(model.name, model.network, model.keys.output, running, threads)
-        self.device, self.precision = self._forward.device, self._forward.precision
-        self.warnings: list[str] = []
+        batch_size = (running.batch_size or GPU_BATCH) if running.device == "webgpu" else 1
+        super().__init__(self._forward.device, self._forward.precision, batch_size)
 
-    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+    def _run(self, batch: Sequence[Array]) -> list[Array]:
         model = self._model
-        return [model.to_probabilities(self._forward(model.to_input(t)), len(t)) for t in tiles]
+        output = self._forward(np.concatenate([model.to_input(tile) for tile in batch]))
+        return [model.to_probabilities(o, len(batch[0])) for o in np.split(output, len(batch))]
 
 
 def open_engine(model: AnyModel, running: Running, threads_per_call: int = 1) -> Engine:
-    """ONNX Runtime on a processor; torch on a GPU, and for half precision."""
+    """ONNX Runtime on a processor and on WebGPU; torch on other GPUs, and for bf16.
+
+    No GPU is tried here for the device "auto": ``choosing.choose_device`` does that beforehand.
+    """
     engine: Engine
-    if not isinstance(model, Model):
+    if running.device == "webgpu" and running.precision == "auto":
+        engine = open_checked(model, running, expected_of(model, running, threads_per_call))
+    elif not isinstance(model, Model):
         engine = ExternalEngine(model, running, threads_per_call)
     elif _needs_torch(model, running):
         from bldgx.inference.torch_engine import TorchEngine
 
         engine = TorchEngine.for_model(model, running, threads_per_call)
+    elif running.device == "webgpu":
+        from bldgx.inference.webgpu_engine import WebGpuEngine
+
+        engine = WebGpuEngine(model, running)
     else:
         from bldgx.inference.onnx_engine import OnnxEngine
 
         engine = OnnxEngine(model, running, threads_per_call)
-        if _would_use_gpu(running):
-            from bldgx.networks.devices import gpu_mismatch
-
-            if cause := gpu_mismatch():
-                engine.warnings.append(f"{cause}, so the processor does the work.")
     return FlipAveraging(engine) if running.tta else engine
 
 
-def _would_use_gpu(running: Running) -> bool:
-    is_free = running.device == "auto" and running.precision != "int8"
-    return is_free and may_have_gpu() and is_installed("torch")
+def samples_for(model: AnyModel, running: Running) -> list[Array]:
+    return sample_tiles(model.tile or running.tile, model.card.bands)
+
+
+def expected_of(model: AnyModel, running: Running, threads: int) -> list[Array]:
+    """What the processor makes of the sample tiles, in fp32."""
+    exact = replace(running, device="cpu", precision="fp32", tta=False)
+    return open_engine(model, exact, threads)(samples_for(model, running))
+
+
+def open_checked(model: AnyModel, running: Running, expected: Sequence[Array]) -> Engine:
+    """An engine on the GPU that gives what is expected, in half precision if that will do."""
+
+    def attempt(precision: Precision) -> Engine:
+        engine = open_engine(model, replace(running, precision=precision, tta=False))
+        if not agrees(engine(samples_for(model, running)), expected, precision):
+            raise BldgxError(
+                f"On {running.device}, {model.name} does not give the processor's result; "
+                "use --device cpu."
+            )
+        return engine
+
+    if running.precision != "auto":
+        return attempt(running.precision)
+    # Half precision fails in many ways: in converting the graph, in the driver or in the result.
+    with suppress(Exception):
+        return attempt("fp16")
+    return attempt("fp32")
 
 
 def _needs_torch(model: Model, running: Running) -> bool:
@@ -99,11 +133,9 @@ def _needs_torch(model: Model, running: Running) -> bool:
         if running.precision == "int8":
             raise InputError(f"{model.name} runs in torch, with no --precision int8; leave it out.")
         return True
-    if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
-        require("A GPU or half precision", "torch")
-        return True
-    if not _would_use_gpu(running):
+    if running.device == "webgpu":
         return False
-    from bldgx.networks.devices import choose_device
-
-    return choose_device("auto").type != "cpu"
+    if running.device in ("cuda", "mps") or running.precision in ("fp16", "bf16"):
+        require("CUDA, MPS or half precision without WebGPU", "torch")
+        return True
+    return False

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -11,9 +12,11 @@ from bldgx.core.box import Box
 from bldgx.core.machine import usable_cores
 from bldgx.core.processes import Workers
 from bldgx.core.threads import on_threads
+from bldgx.errors import BldgxError
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.engine import open_engine
+from bldgx.inference.choosing import choose_device
+from bldgx.inference.engine import Engine, open_engine
 from bldgx.inference.tiling import BorderTileCache, Index, Strip
 from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
@@ -49,6 +52,22 @@ class Runner(Protocol):
     def close(self) -> None: ...
 
 
+def _open_best(model: AnyModel, running: Running, tiles: int, threads: int) -> Engine:
+    if running.device != "auto":
+        return open_engine(model, running, threads)
+    choice = choose_device(model, running, tiles)
+    try:
+        engine = open_engine(model, choice.running, threads)
+    except BldgxError as error:
+        if choice.tile_seconds is None or running.precision == "fp16":
+            raise
+        # The GPU worked when it was probed, but it may be full now, or its driver may be gone.
+        engine = open_engine(model, replace(running, device="cpu"), threads)
+        engine.warnings.append(f"The processor does the work, after this error: {error.message}")
+    engine.warnings.extend(choice.warnings)
+    return engine
+
+
 class LocalRunner:
     """Each thread takes a block from reading to outlines, so all the stages run at once."""
 
@@ -59,7 +78,7 @@ class LocalRunner:
         self._torch_threads = (
             sys.modules["torch"].get_num_threads() if sys.modules.get("torch") else 0
         )
-        self._engine = open_engine(model, running, cores // self.threads)
+        self._engine = _open_best(model, running, tiles, cores // self.threads)
         self.device, self.precision = self._engine.device, self._engine.precision
         self.warnings = self._engine.warnings
         self._batch_size = running.batch_size or 1

@@ -143,7 +143,7 @@ def _check_bands(model: AnyModel, scene: Scene) -> None:
 
 def check_memory(model: AnyModel, running: Running, tiles: int) -> None:
     """Refuses tiles too large for this machine. A GPU and a cluster have memory of their own."""
-    if running.tile <= Running.tile or running.scheduler or running.device in ("cuda", "mps"):
+    if running.tile <= Running.tile or running.scheduler or running.device not in ("auto", "cpu"):
         return
     stride = None
     if isinstance(model, Model):

@@ -89,7 +89,7 @@ class PreparedRun:
         else:
             from bldgx.inference.cluster import ClusterRunner
 
-            runner = ClusterRunner(self.model, self.running, self.job)
+            runner = ClusterRunner(self.model, self.running, self.job, self._tiles)
         return self._stack.enter_context(closing(runner))
 
     @property

@@ -13,13 +13,12 @@ from torch import Tensor, nn
 
 from bldgx.core import limits
 from bldgx.core.arrays import Array
-from bldgx.errors import BldgxError
+from bldgx.inference.batching import GPU_BATCH, BatchingEngine
 from bldgx.networks import devices
 from bldgx.networks.build import Normalised, load_network
 from bldgx.networks.model_file import Model
 from bldgx.settings import Running
 
-_GPU_BATCH = 16
 _GPU_LANES = 3
 _NAMES = {torch.float32: "fp32", torch.float16: "fp16", torch.bfloat16: "bf16"}
 
@@ -40,7 +39,7 @@ class _Lane:
         return self._buffers[name][:size].view(*shape)
 
 
-class TorchEngine:
+class TorchEngine(BatchingEngine):
     """On a GPU, one batch is uploaded and another downloaded while a third is computed.
 
     A lock is held only while a batch's kernels are queued. A processor takes the same steps, on
@@ -50,7 +49,9 @@ class TorchEngine:
     def __init__(
         self, network: nn.Module, device: torch.device, dtype: torch.dtype, batch_size: int
     ):
-        self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        super().__init__(device.type, _NAMES[dtype], batch_size)
+        with devices.needing_room(device, "The network"):
+            self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
         self._device, self._dtype, self._is_cuda = device, dtype, device.type == "cuda"
         self._streams: Any = torch.cuda if self._is_cuda else torch.cpu
         self._computing = self._streams.current_stream()
@@ -60,39 +61,17 @@ class TorchEngine:
         self._lanes: queue.LifoQueue[_Lane] = queue.LifoQueue()
         for _ in range(limits.THREADS if device.type == "cpu" else _GPU_LANES):
             self._lanes.put(_Lane(self._streams, pinned=self._is_cuda))
-        self.batch_size = batch_size
-        self.device, self.precision = device.type, _NAMES[dtype]
-        self.warnings: list[str] = []
 
     @classmethod
     def for_model(cls, model: Model, running: Running, threads: int) -> "TorchEngine":
         device = devices.choose_device(running.device)
         if device.type == "cpu":
             torch.set_num_threads(threads)
-        batch_size = running.batch_size or (1 if device.type == "cpu" else _GPU_BATCH)
+        batch_size = running.batch_size or (1 if device.type == "cpu" else GPU_BATCH)
         network = Normalised(load_network(model), model.card)
         return cls(network, device, devices.choose_type(running.precision, device), batch_size)
 
-    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
-        results: list[Array] = []
-        while len(results) < len(tiles):
-            batch = tiles[len(results) : len(results) + self.batch_size]
-            try:
-                results += list(self._run(batch))
-                continue
-            except (RuntimeError, MemoryError) as error:
-                if not devices.is_out_of_memory(error):
-                    raise
-                if len(batch) == 1:
-                    raise BldgxError(
-                        f"One tile does not fit in the memory of the {self.device} device; "
-                        "use a smaller --tile, or --device cpu."
-                    ) from error
-            # Outside the handler, whose traceback still holds the failed batch's tensors.
-            self._back_off(len(batch) // 2)
-        return results
-
-    def _run(self, batch: Sequence[Array]) -> Array:
+    def _run(self, batch: Sequence[Array]) -> list[Array]:
         lane = self._lanes.get()
         try:
             with torch.inference_mode():
@@ -102,11 +81,8 @@ class TorchEngine:
                 if self._dtype != torch.float32 and not is_finite:
                     probabilities, is_finite = self._pass(lane, pixels, torch.float32)
             if not is_finite:
-                raise BldgxError(
-                    f"The network gives NaN or infinity on the {self.device} device, even in fp32; "
-                    "use --device cpu, or another --model."
-                )
-            return probabilities
+                raise self._not_finite()
+            return list(probabilities)
         except BaseException:
             # A copy may still be reading the buffer that the next batch would fill.
             lane.finished.record(lane.stream)
@@ -140,8 +116,6 @@ class TorchEngine:
         lane.finished.synchronize()
         return probabilities.numpy().copy(), bool(flag)
 
-    def _back_off(self, size: int) -> None:
+    def _release_memory(self) -> None:
         with self._turn:
-            self.batch_size = min(self.batch_size, size)
             devices.release_memory(self._device)
-        self.warnings[:] = [f"Memory ran out, so the batch size was lowered to {self.batch_size}."]

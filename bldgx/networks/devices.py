@@ -7,20 +7,19 @@ from typing import Any
 
 import torch
 
-from bldgx.errors import InputError
+from bldgx.core.machine import is_out_of_memory
+from bldgx.errors import BldgxError, InputError
 from bldgx.settings import Device, Precision
 
 _TYPES = {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}
-# MPS, cuDNN, cuBLAS, oneDNN and the processor's allocator raise plain RuntimeErrors, whose words
-# differ between systems. Some of them say only that no algorithm fitted into the memory.
-_OUT_OF_MEMORY = re.compile(
-    r"(?i)(out.of|not enough|insufficient).(\w+.)?memory|(can't|cannot|failed to|unable to) alloc"
-    r"|alloc(ation)?.failed|bad.alloc|invalid buffer size|could not create a primitive$"
-    r"|unable to find (an engine|a valid cudnn algorithm)"
-)
 
 
 def choose_device(asked: Device) -> torch.device:
+    if asked == "webgpu":
+        raise InputError(
+            "--device webgpu runs only ONNX graphs, and this needs PyTorch; use --device cuda or "
+            "--device cpu."
+        )
     present = {
         "cuda": torch.cuda.is_available(),
         "mps": torch.backends.mps.is_available(),
@@ -118,9 +117,18 @@ def without_tf32() -> Iterator[None]:
         yield
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    by_type = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return by_type or bool(_OUT_OF_MEMORY.search(str(error)))
+@contextmanager
+def needing_room(device: torch.device, what: str) -> Iterator[None]:
+    """Turns a lack of memory into an error that says what did not fit."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise BldgxError(
+            f"{what} does not fit in the memory of the {device.type} device; close the other "
+            f"programs that use it{'' if device.type == 'cpu' else ', or use --device cpu'}."
+        ) from error
 
 
 def release_memory(device: torch.device) -> None:

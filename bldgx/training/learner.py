@@ -2,14 +2,18 @@
 
 import math
 from collections import defaultdict, deque
-from typing import Any, cast
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.nn import functional as F
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from bldgx.core.arrays import Array
+from bldgx.core.machine import is_out_of_memory
 from bldgx.errors import BldgxError
 from bldgx.networks import devices
 from bldgx.networks.architectures.base import EncoderDecoder, Network
@@ -19,6 +23,8 @@ from bldgx.training.data.crops import Batch
 from bldgx.training.data.targets import HEADS
 from bldgx.training.distillation import Distillation
 from bldgx.training.recipe import Recipe
+
+T = TypeVar("T")
 
 _STEP_AT = 0.6
 _AVERAGE_EVERY = 4
@@ -47,12 +53,13 @@ class Learner:
         self._recipe, self._device, self._dtype = recipe, device, dtype
         if recipe.freeze:
             network.freeze_encoder()
-        self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._averaged = AveragedModel(
-            self._live, multi_avg_fn=self._blend, use_buffers=True
-        ).eval()
+        with devices.needing_room(device, "The network"):
+            self._live = Normalised(network, card).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self._averaged = AveragedModel(
+                self._live, multi_avg_fn=self._blend, use_buffers=True
+            ).eval()
+            self._distillation = Distillation(recipe, self._live, stored_width)
         self._optimiser = _make_optimiser(network, recipe, device)
-        self._distillation = Distillation(recipe, self._live, stored_width)
         if bridges := list(self._distillation.bridges.parameters()):
             self._optimiser.add_param_group(
                 {"params": bridges, "peak": recipe.rate("learning_rate")}
@@ -63,6 +70,7 @@ class Learner:
         self._features = FeatureBuffer()
         self.steps = self._decoder_steps = 0
         self.pieces = 1
+        self._sees_on_processor = False
         self._plateaus = 0
         self._stalled = 0
         self.warnings: list[str] = []
@@ -108,12 +116,8 @@ class Learner:
     def echo(self, batch: Batch, progress: float) -> float:
         """Encode one batch, then train the decoder alone on several batches of recent crops."""
         self._check_scale()
-        network = cast(EncoderDecoder, self._live.network)
         self._live.eval()
-        with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
-            pixels = self._show_teachers(batch)
-            stages = network.encode(self._live.normalise(pixels))
-        self._features.add(stages, self._distillation.taught(self._to_device(batch.targets)))
+        self._in_pieces(partial(self._encode, batch), batch)
         self._live.train()
         for norm in self._norms:
             norm.eval()
@@ -123,17 +127,34 @@ class Learner:
             share = (1 - progress) * min((self._decoder_steps + 1) / _DECODER_WARM_UP, 1)
             for group in self._optimiser.param_groups:
                 group["lr"] = _DECODER_RATE * share
-            stages, targets = self._features.draw(len(batch.bands))
-            with devices.arithmetic(self._device, self._dtype):
-                logits = network.decode(stages)
-            loss = segmentation_loss(logits, targets, self._recipe)
-            if not loss.isfinite() and self._leave_half_precision():
+            loss = self._in_pieces(partial(self._decode, len(batch.bands)), batch)
+            if not math.isfinite(loss) and self._leave_half_precision():
                 return self.echo(batch, progress)
-            self._scaler.scale(loss).backward()
             self._descend()
             self._decoder_steps += 1
-            losses.append(loss.item())
+            losses.append(loss)
         return sum(losses) / len(losses)
+
+    def _encode(self, batch: Batch) -> None:
+        network, encoded = cast(EncoderDecoder, self._live.network), []
+        for piece in batch.split(self.pieces):
+            with torch.no_grad(), devices.arithmetic(self._device, self._dtype):
+                stages = network.encode(self._live.normalise(self._show_teachers(piece)))
+            encoded.append((stages, self._distillation.taught(self._to_device(piece.targets))))
+        for stages, targets in encoded:
+            self._features.add(stages, targets)
+
+    def _decode(self, count: int) -> float:
+        """Find the decoder's gradients on so many recent crops, and return its loss."""
+        network, total = cast(EncoderDecoder, self._live.network), 0.0
+        for _ in range(self.pieces):
+            stages, targets = self._features.draw(count // self.pieces)
+            with devices.arithmetic(self._device, self._dtype):
+                logits = network.decode(stages)
+            loss = segmentation_loss(logits, targets, self._recipe) / self.pieces
+            self._scaler.scale(loss).backward()
+            total += loss.item()
+        return total
 
     def _show_teachers(self, batch: Batch) -> Tensor:
         """Return the batch's pixels on the device, once the teachers have answered."""
@@ -178,21 +199,28 @@ class Learner:
             self.average()
 
     def _gradients(self, batch: Batch, progress: float) -> float:
-        """A batch that does not fit in memory is taken in ``pieces``, from then on."""
+        def backward() -> float:
+            return sum(self._backward(piece, progress) for piece in batch.split(self.pieces))
+
+        return self._in_pieces(backward, batch)
+
+    def _in_pieces(self, work: Callable[[], T], batch: Batch) -> T:
+        """Work on a batch that does not fit in memory is done in ``pieces``, from then on."""
         while True:
             try:
-                return sum(self._backward(piece, progress) for piece in batch.split(self.pieces))
+                return work()
             except (RuntimeError, MemoryError) as error:
-                if not devices.is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 # Batch norm needs two crops.
-                if len(batch.bands) < 4 * self.pieces:
+                can_split = len(batch.bands) >= 4 * self.pieces
+                if not self._features.shrink(len(batch.bands)) and not can_split:
                     raise BldgxError(
                         f"Two crops do not fit in the memory of the {self._device.type} device; "
                         "set a smaller crop in a recipe, or use --device cpu."
                     ) from error
             # Outside the handler, whose traceback still holds the failed batch's tensors.
-            self.pieces *= 2
+            self.pieces *= 2 if can_split else 1
             self._optimiser.zero_grad()
             devices.release_memory(self._device)
 
@@ -226,11 +254,24 @@ class Learner:
     @torch.no_grad()
     def see(self, bands: Array) -> Array:
         """Building and edge probabilities ``(2, rows, columns)``, by the averaged weights."""
-        with devices.arithmetic(self._device, self._dtype):
-            logits = self._averaged(self._to_device(bands[None]))[0, :2]
-        if not logits.isfinite().all() and self._leave_half_precision():
-            return self.see(bands)
-        return logits.float().sigmoid().cpu().numpy()
+        if not self._sees_on_processor:
+            try:
+                with devices.arithmetic(self._device, self._dtype):
+                    logits = self._averaged(self._to_device(bands[None]))[0, :2]
+                if not logits.isfinite().all() and self._leave_half_precision():
+                    return self.see(bands)
+                return logits.float().sigmoid().cpu().numpy()
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            self._sees_on_processor = True
+            self.warnings.append("Memory ran out, so validation went on with the processor.")
+            devices.release_memory(self._device)
+        with devices.needing_room(torch.device("cpu"), "A validation tile"):
+            module = self._averaged.module
+            state = {n: t.cpu() for n, t in (*module.named_parameters(), *module.named_buffers())}
+            logits = functional_call(module, state, torch.from_numpy(bands[None]))
+        return logits[0, :2].sigmoid().numpy()
 
     def state(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
@@ -316,6 +357,12 @@ class FeatureBuffer:
 
     def add(self, stages: list[Tensor], targets: Tensor) -> None:
         self._crops.extend(zip(*stages, targets, strict=True))
+
+    def shrink(self, least: int) -> bool:
+        """Keep half as many crops from now on. Return False if that would be under ``least``."""
+        if (size := len(self._crops) // 2) >= least:
+            self._crops = deque(self._crops, maxlen=size)
+        return size >= least
 
     def draw(self, count: int) -> tuple[list[Tensor], Tensor]:
         """Return a random batch of encoder stages, and its targets."""

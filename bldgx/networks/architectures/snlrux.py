@@ -1,5 +1,6 @@
 """SNLRUX++: cascaded multiscale fusion, selective non-local blocks and multiscale prediction."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import torch
@@ -63,13 +64,19 @@ class SelectiveNonLocal(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """Add the attention's result to the features around the selected points."""
-        salience = self.descriptor(features).sigmoid()
+        # In half precision, neighbouring points would tie for the highest salience.
+        with (
+            nullcontext()
+            if features.is_meta
+            else torch.autocast(features.device.type, enabled=False)
+        ):
+            salience = self.descriptor(features.float()).sigmoid()
         # Selecting with a mask instead of indices can be exported to ONNX. Points that tie within a
         # cell are averaged.
         chosen = (salience >= self._fill(F.max_pool2d(salience, self.cell))).to(features.dtype)
         # Multiplying by the salience gives the descriptor a gradient, which selection alone would
         # not.
-        points = F.avg_pool2d(features * (chosen * salience), self.cell)
+        points = F.avg_pool2d(features * (chosen * salience.to(features.dtype)), self.cell)
         points = points / F.avg_pool2d(chosen, self.cell)
         keys, values = self.theta(points).flatten(2), self.g(points)
         affinity = (keys.transpose(1, 2) @ keys * _KEY_WIDTH**-0.5).softmax(dim=-1)

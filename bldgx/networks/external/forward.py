@@ -20,7 +20,7 @@ _ONNX_TYPES |= {"tensor(float16)": "float16", "tensor(uint8)": "uint8"}
 
 
 class Forward:
-    """Takes a float32 batch of one tile, and gives the chosen output. Safe from any thread."""
+    """Takes a float32 batch, and gives the chosen output. Safe from any thread."""
 
     def __init__(
         self, name: str, network: Network, output: str | None, running: Running, threads: int
@@ -33,15 +33,25 @@ class Forward:
         if torch is not None and isinstance(network, torch.nn.Module):
             self._call = self._torch(network, running)
             return
+        if isinstance(network, bytes) and running.device == "webgpu":
+            from bldgx.networks.onnx.webgpu import Session
+
+            self.device, self.precision = running.device, running.precision
+            self._call = self._onnx(Session(network, half=running.precision == "fp16"))
+            return
+        other_way = ", or use --device webgpu" if isinstance(network, bytes) else ""
         for option, usual in (("device", "cpu"), ("precision", "fp32")):
             if (asked := getattr(running, option)) not in ("auto", usual):
                 raise InputError(
                     f"--{option} {asked} cannot apply to {name}, which runs as it is on the "
-                    "processor; leave the option out."
+                    f"processor; leave the option out{other_way}."
                 )
-        self._call = (
-            self._onnx(network, threads) if isinstance(network, bytes) else _locked(network)
-        )
+        if isinstance(network, bytes):
+            from bldgx.networks.onnx.runtime import open_session
+
+            self._call = self._onnx(open_session(network, threads))
+        else:
+            self._call = _locked(network)
 
     def __call__(self, batch: Array) -> Array:
         result = self._call(batch)
@@ -57,20 +67,21 @@ class Forward:
             result = result.detach().float().cpu()
         return np.asarray(result)
 
-    def _onnx(self, graph: bytes, threads: int) -> Callable[[Array], Any]:
-        from bldgx.networks.onnx.runtime import open_session
-
-        session = open_session(graph, threads)
+    def _onnx(self, session: Any) -> Callable[[Array], Any]:
         (source,) = session.get_inputs()
         if source.type not in _ONNX_TYPES:
             raise InputError(f"{self._name} takes a {source.type}; export it to take floats.")
-        # A graph that was exported for a batch of several tiles gets copies of the one.
-        size = source.shape[0] if source.shape and isinstance(source.shape[0], int) else 1
+        fixed_size = source.shape[0] if source.shape and isinstance(source.shape[0], int) else 0
         outputs = [self._output or session.get_outputs()[0].name]
 
         def run(batch: Array) -> Array:
-            copies = batch.astype(_ONNX_TYPES[source.type]).repeat(max(size, 1), axis=0)
-            return session.run(outputs, {source.name: copies})[0][:1]
+            size, results = fixed_size if fixed_size > 0 else len(batch), []
+            for start in range(0, len(batch), size):
+                part = batch[start : start + size].astype(_ONNX_TYPES[source.type], copy=False)
+                # A graph that was exported for a larger batch gets copies of these tiles.
+                filled = np.resize(part, (size, *part.shape[1:])) if len(part) < size else part
+                results.append(session.run(outputs, {source.name: filled})[0][: len(part)])
+            return np.concatenate(results)
 
         return run
 
@@ -86,7 +97,8 @@ class Forward:
         self.precision = "fp32" if running.precision == "auto" else running.precision
         dtype = devices.choose_type(self.precision, device)
         # A copy, so that the caller's module stays on its device and in its mode.
-        network = copy.deepcopy(module).to(device, torch.float32).eval()
+        with devices.needing_room(device, self._name):
+            network = copy.deepcopy(module).to(device, torch.float32).eval()
 
         def run(batch: Array) -> Any:
             with torch.inference_mode(), devices.arithmetic(device, dtype):

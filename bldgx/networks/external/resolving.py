@@ -103,8 +103,10 @@ class _Resolver:
         noise = np.random.default_rng(0).integers(60, 200, (side, side, len(spec.bands)), np.uint8)
         to_input = ExternalModel(self._name, "", spec, keys, self._network).to_input
         batch = to_input(noise)
-        # The trial stays on this machine's processor, even when a cluster's GPUs do the work.
-        running = Running(device="cpu") if self._running.scheduler else self._running
+        # The trial stays on this machine's processor, even when a cluster or WebGPU does the work.
+        is_for_webgpu = self._running.device == "webgpu" and isinstance(self._network, bytes)
+        is_elsewhere = self._running.scheduler or is_for_webgpu
+        running = Running(device="cpu") if is_elsewhere else self._running
         try:
             forward = Forward(self._name, self._network, keys.output, running, 1)
             output = forward(batch)

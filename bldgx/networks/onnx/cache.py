@@ -1,4 +1,7 @@
-"""Compiled graphs kept between runs. A cache that fails in any way only costs time."""
+"""Compiled graphs and what was found of devices, kept between runs.
+
+A cache that fails in any way only costs time.
+"""
 
 import hashlib
 import os
@@ -17,8 +20,8 @@ def key_for(*parts: object) -> str:
     return hashlib.sha256(repr((_code_digest(), *parts)).encode()).hexdigest()[:40]
 
 
-def fetch(key: str) -> bytes | None:
-    path = _folder() / f"{key}.graph"
+def fetch(key: str, kind: str = "graph") -> bytes | None:
+    path = _folder() / f"{key}.{kind}"
     with suppress(OSError), path.open("rb") as file:
         # Somebody else's entry could compute anything.
         if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid not in (os.getuid(), 0):
@@ -31,13 +34,14 @@ def fetch(key: str) -> bytes | None:
     return None
 
 
-def store(key: str, content: bytes) -> None:
+def store(key: str, content: bytes, kind: str = "graph") -> None:
+    """Only graphs are large enough to be dropped."""
     with suppress(OSError):
         folder = _folder()
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as private:
             Path(private, "graph").write_bytes(_digest(key, content) + content)
-            os.replace(Path(private, "graph"), folder / f"{key}.graph")
+            os.replace(Path(private, "graph"), folder / f"{key}.{kind}")
         for stale in sorted(folder.glob("*.graph"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
             stale.unlink()
 

@@ -8,6 +8,7 @@ from typing import Any
 import onnx
 
 from bldgx.networks.onnx.graph import Value, concatenate
+from bldgx.networks.onnx.half import kept_in_fp32
 from bldgx.networks.onnx.layers import Weights, resnet, shuffle_head
 
 
@@ -37,9 +38,12 @@ def logits(weights: Weights, bands: Value, options: Mapping[str, Any]) -> Value:
 
 
 def _non_local(weights: Weights, features: Value, cell: int) -> Value:
-    salience = (weights / "descriptor").conv(features).sigmoid()
-    highest = salience.pool("Max", cell, cell).enlarged(cell, "nearest")
-    chosen = salience.apply("GreaterOrEqual", highest).apply("Cast", to=onnx.TensorProto.FLOAT)
+    # In half precision, neighbouring points would tie for the highest salience.
+    with kept_in_fp32(features.graph):
+        salience = (weights / "descriptor").conv(features).sigmoid()
+        highest = salience.pool("Max", cell, cell).enlarged(cell, "nearest")
+        is_highest = salience.apply("GreaterOrEqual", highest)
+    chosen = is_highest.apply("Cast", to=onnx.TensorProto.FLOAT)
     points = (features * (chosen * salience)).pool("Average", cell, cell)
     points /= chosen.pool("Average", cell, cell)
     keys, values = (weights / "theta").conv(points).flatten(), (weights / "g").conv(points)
