@@ -43,10 +43,9 @@ picture: $(VENV)/.installed-dev
 plugin: $(LIGHT)/bin/python
 	$(LIGHT)/bin/python -m tools.build_plugin dist/bldgx_qgis.zip
 
-# For a machine with CUDA. It takes whichever torch pip offers there, not the pinned one.
+# For a machine with CUDA or WebGPU. It takes whichever torch pip offers there, not the pinned one.
 gpu: $(GPU)/.installed
-	$(GPU)/bin/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'No CUDA GPU was found.')"
-	$(GPU)/bin/python -m pytest tests/inference tests/training -k cuda
+	$(GPU)/bin/python -m pytest tests/inference tests/training -k "cuda or webgpu"
 	$(GPU)/bin/python -m benchmarks.gpu
 
 $(GPU)/.installed: pyproject.toml

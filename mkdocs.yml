@@ -23,6 +23,6 @@ nav:
   - install.md
   - tutorial.md
   - Jobs: [update-a-cadastre.md, count-a-settlement.md, map-a-county.md]
-  - Using it: [predict.md, guides.md, qgis.md, correct.md, compare.md, update.md, count.md, measure.md, web-maps.md, heights.md, evaluate.md, training.md, own-models.md, scale.md]
+  - Using it: [predict.md, guides.md, qgis.md, correct.md, compare.md, update.md, count.md, measure.md, web-maps.md, heights.md, evaluate.md, training.md, own-models.md, gpu.md, scale.md]
   - Reference: [commands.md, api.md, inputs.md, outputs.md, editing.md, models.md, networks.md, speed.md, formats.md]
   - architecture.md

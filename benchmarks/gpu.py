@@ -1,6 +1,7 @@
-"""Checks and times the GPU path on generated imagery, and prints Markdown tables.
+"""Checks and times CUDA and WebGPU on generated imagery, and prints Markdown tables.
 
 With `--device cpu`, it rehearses the same steps at a small size, in bf16 instead of fp16.
+With `--device webgpu` and no GPU, it rehearses them on an emulated one, with `fast` and tiny tiles.
 """
 
 import argparse
@@ -8,21 +9,23 @@ import itertools
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import rasterio
-import torch
 
 import bldgx
 from benchmarks import scenes
 from benchmarks.sites import print_row
-from bldgx.core.machine import usable_cores
+from bldgx.core.machine import is_installed, usable_cores
 from bldgx.core.threads import on_threads
+from bldgx.inference.choosing import choose_device
 from bldgx.inference.engine import open_engine
 from bldgx.networks.model_file import load_model
+from bldgx.networks.onnx import runtime, webgpu
 from bldgx.reading.session import reading_session
 from bldgx.review.demo_scene import write_neighbourhood
 from bldgx.training.data.crops import Crops
@@ -32,37 +35,40 @@ from bldgx.training.recipe import Dataset, Recipe
 
 _LEAST_IOU = 0.98
 _BATCH = 16
+_COUNTY_TILES = 100_000
 
 
-def check_half_precision(drawn: Path, device: str, half: str) -> bool:
+def check_half_precision(drawn: Path, models: list[str], running: bldgx.Running) -> bool:
+    half = running.precision
     print_row("Model", [f"IoU of {half} with fp32", "Largest difference, of 255"], is_header=True)
     passed = True
-    for model in bldgx.models().models:
+    for model in models:
         seen = []
         for precision in ("fp32", half):
-            running = bldgx.Running(device=device, precision=precision)
             raster = drawn.with_name("seen.tif")
             bldgx.predict(
                 drawn,
                 drawn.with_name("found.gpkg"),
-                model=model.name,
+                model=model,
                 probability=raster,
-                running=running,
+                running=replace(running, precision=precision),
                 overwrite=True,
             )
             with rasterio.open(raster) as file:
                 seen.append(file.read(1).astype(int))
         first, second = (probability > 127 for probability in seen)
         passed &= (iou := (first & second).sum() / (first | second).sum()) > _LEAST_IOU
-        print_row(model.name, [f"{iou:.4f}", np.abs(seen[0] - seen[1]).max()])
+        print_row(model, [f"{iou:.4f}", np.abs(seen[0] - seen[1]).max()])
     return bool(passed)
 
 
 def time_prediction(scene: Path, model: str, running: bldgx.Running, seconds: float) -> None:
     """Time the network alone, everything but the network, and the whole run."""
-    engine, tiles = open_engine(load_model(model), running), bldgx.info(scene, model=model).tiles
+    engine, side = open_engine(load_model(model), running), running.tile
+    tiles = bldgx.info(scene, model=model, running=running).tiles
     with rasterio.open(scene) as file:
-        tile = np.dstack([*file.read(window=((0, 512), (0, 512))), np.zeros((512, 512), np.uint8)])
+        colours = file.read(window=((0, side), (0, side)))
+    tile = np.dstack([*colours, np.zeros((side, side), np.uint8)])
     answer, batch = engine([tile] * _BATCH)[0], partial(engine, [tile] * _BATCH)
     began = time.monotonic()
     calls = itertools.takewhile(
@@ -122,37 +128,64 @@ def time_training(drawn: Path, device: str, minutes: float) -> None:
         )
 
 
+def find_gpus() -> dict[str, str]:
+    """A description of each device that has a real GPU."""
+    found = {}
+    if is_installed("torch"):
+        import torch
+
+        if torch.cuda.is_available():
+            found["cuda"] = f"{torch.cuda.get_device_name()}, PyTorch {torch.__version__}"
+    if cards := webgpu.gpus():
+        found["webgpu"] = f"{', '.join(cards)}, ONNX Runtime {runtime.VERSION}"
+    return found
+
+
+def measure(device: str, folder: Path, *, is_real: bool) -> bool:
+    """Prints one device's tables, and returns whether half precision agrees there."""
+    running = bldgx.Running(device=device, precision="bf16" if device == "cpu" else "fp16")
+    checked, timed = [model.name for model in bldgx.models().models], ["fast", "accurate"]
+    side, small_side = (1024 * min(4 * usable_cores(), 20), 1024) if is_real else (1024, 512)
+    if device == "webgpu" and not is_real:
+        running, side, small_side = replace(running, tile=64, overlap=0), 128, 128
+        checked = timed = ["fast"]
+    drawn, scene, small = (folder / f"{name}.tif" for name in ("drawn", "scene", "small"))
+    write_neighbourhood(drawn)
+    scenes.imagery(scene, side, side, str(drawn), "tiled")
+    scenes.imagery(small, small_side, small_side, str(drawn), "tiled")
+    # Some GPUs have no fp16 in WebGPU.
+    if device == "webgpu":
+        engine = open_engine(load_model("fast"), replace(running, precision="auto"))
+        running = replace(running, precision=engine.precision)
+    passed = running.precision == "fp32" or check_half_precision(small, checked, running)
+    print()
+    print_row(
+        f"Tiles a second in {running.precision}",
+        ["Network alone", "All else alone", "Whole run", "Of the lesser"],
+        is_header=True,
+    )
+    for model in timed:
+        time_prediction(scene, model, running, 5 if is_real else 0.1)
+    if device != "webgpu":
+        time_training(small, device, 0.75 if is_real else 0.3)
+    return passed
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
-    parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
-    device = parser.parse_args().device
-    is_gpu = device == "cuda"
-    if is_gpu and not torch.cuda.is_available():
-        sys.exit("This PyTorch finds no CUDA GPU; see the manual's page on installing.")
-    print(
-        f"{torch.cuda.get_device_name() if is_gpu else 'No GPU'}, {usable_cores()} cores, PyTorch "
-        f"{torch.__version__}\n"
-    )
-    half, side = ("fp16", 1024 * min(4 * usable_cores(), 20)) if is_gpu else ("bf16", 1024)
-    with tempfile.TemporaryDirectory() as folder:
-        drawn, scene, small = (Path(folder, f"{name}.tif") for name in ("drawn", "scene", "small"))
-        write_neighbourhood(drawn)
-        scenes.imagery(scene, side, side, str(drawn), "tiled")
-        scenes.imagery(small, *[1024 if is_gpu else 512] * 2, str(drawn), "tiled")
-        passed = check_half_precision(small, device, half)
-        print()
-        print_row(
-            "Tiles a second",
-            ["Network alone", "All else alone", "Whole run", "Of the lesser"],
-            is_header=True,
-        )
-        for model in ("fast", "accurate"):
-            time_prediction(
-                scene, model, bldgx.Running(device=device, precision=half), 5 if is_gpu else 0.1
-            )
-        time_training(small, device, 0.75 if is_gpu else 0.3)
-    if not passed:
-        sys.exit(f"A model's result in {half} has an IoU of under {_LEAST_IOU} with that in fp32.")
+    parser.add_argument("--device", choices=("cuda", "webgpu", "cpu"), help="Default: every GPU.")
+    asked, gpus, failed = parser.parse_args().device, find_gpus(), []
+    if asked not in ("webgpu", "cpu", *gpus) and (asked or not gpus):
+        sys.exit("No such GPU was found; see the manual's page on GPUs.")
+    for device in [asked] if asked else gpus:
+        print(f"\n{device}: {gpus.get(device, 'no GPU')}, {usable_cores()} cores\n")
+        with tempfile.TemporaryDirectory() as folder:
+            failed += [] if measure(device, Path(folder), is_real=device in gpus) else [device]
+    for model in ("fast", "accurate"):
+        choice = choose_device(load_model(model), bldgx.Running(), _COUNTY_TILES)
+        print(f"\nFor a county with `{model}`, auto takes {choice.device}.", *choice.notes)
+    if failed:
+        sys.exit(f"On {failed[0]}, half precision has an IoU of under {_LEAST_IOU} with fp32.")
 
 
 if __name__ == "__main__":

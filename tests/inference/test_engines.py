@@ -13,9 +13,10 @@ import torch
 
 import bldgx
 from bldgx.inference.torch_engine import TorchEngine
+from bldgx.networks.architectures.snlrux import SelectiveNonLocal
 from bldgx.networks.build import Normalised
 from bldgx.networks.devices import arithmetic, choose_device
-from bldgx.networks.onnx import runtime
+from bldgx.networks.onnx import runtime, webgpu
 from tests.support import overlap, read_buildings, read_raster, write_raster
 
 SHIPPED = [model.name for model in bldgx.models().models]
@@ -34,6 +35,7 @@ GPUS = [
         "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
     ),
     pytest.param("mps", marks=pytest.mark.skipif(not has_usable_mps(), reason="needs MPS")),
+    pytest.param("webgpu", marks=pytest.mark.skipif(not webgpu.gpus(), reason="needs a GPU")),
 ]
 
 
@@ -195,7 +197,7 @@ def test_a_batch_that_overflows_in_fp16_is_run_again_in_fp32():
 @pytest.mark.parametrize(
     ("cuda", "mps", "chosen"), [(True, True, "cuda"), (False, True, "cpu"), (False, False, "cpu")]
 )
-def test_auto_takes_cuda_or_the_processor(monkeypatch, cuda, mps, chosen):
+def test_training_on_auto_takes_cuda_or_the_processor(monkeypatch, cuda, mps, chosen):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     assert choose_device("auto").type == chosen
@@ -210,6 +212,14 @@ def test_a_gpu_in_half_precision_agrees_with_the_processor(suburb, device, model
     assert overlap(reference, read_buildings(result)) > 0.98
 
 
+def test_snlrux_computes_its_salience_in_fp32_under_mixed_precision():
+    block, kinds = SelectiveNonLocal(8, 4).eval(), []
+    block.descriptor.register_forward_hook(lambda _, __, output: kinds.append(output.dtype))
+    with arithmetic(torch.device("cpu"), torch.bfloat16):
+        result = block(torch.rand(1, 8, 8, 8).bfloat16())
+    assert (kinds, result.dtype) == ([torch.float32], torch.bfloat16)
+
+
 def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkeypatch, here):
     monkeypatch.setattr("bldgx.inference.plan.free_memory", lambda: 4 * 10**9)
     with pytest.raises(bldgx.InputError, match=r"`tile=2048` needs .* 4\.0 GB are free"):
@@ -218,7 +228,7 @@ def test_a_tile_too_large_for_the_memory_is_refused_before_the_work(crop, monkey
 
 
 def test_fp16_is_refused_where_auto_finds_no_gpu(crop, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr("bldgx.inference.choosing._gpus", lambda *_: {})
     with pytest.raises(bldgx.InputError, match='"fp16"` needs a GPU'):
         predicted(crop, device="auto", precision="fp16")
 

@@ -24,18 +24,16 @@ def halved(graph: bytes) -> bytes:
     from onnxruntime.transformers.float16 import convert_float_to_float16
 
     model = onnx.load_from_string(graph)
-    # The converter names its casts after their nodes, and those names must differ.
+    # Older converters name their casts after the nodes, and those names must differ.
     for number, node in enumerate(model.graph.node):
         node.name = node.name or f"node {number}"
     kept = [node.name for node in model.graph.node if node.name.startswith(_KEPT)]
     model = convert_float_to_float16(model, keep_io_types=True, node_block_list=kept)
     # It also rounds the values that pass between two kept nodes, so those casts are bypassed.
-    casts = {
-        node.output[0]: node.input[0]
-        for node in model.graph.node
-        if node.name.startswith(_KEPT) and node.name not in kept
-    }
-    for node in model.graph.node:
-        if node.name in kept:
-            node.input[:] = [casts.get(casts.get(name, ""), name) for name in node.input]
+    nodes = [node for node in model.graph.node if node.name in kept]
+    exact = {name for node in nodes for name in node.output}
+    casts = {node.output[0]: node.input[0] for node in model.graph.node if node.op_type == "Cast"}
+    bypass = {name: casts[half] for name, half in casts.items() if casts.get(half) in exact}
+    for node in nodes:
+        node.input[:] = [bypass.get(name, name) for name in node.input]
     return model.SerializeToString()
