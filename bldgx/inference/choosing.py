@@ -99,6 +99,11 @@ def choose_device(model: AnyModel, running: Running, tiles: int) -> Choice:
     return Choice(unprobed, None, tuple(notes), warnings)
 
 
+def forget_findings() -> None:
+    _findings.clear()
+    cache.drop("device")
+
+
 def _for_python_object(network: object, running: Running) -> Choice | None:
     """A torch module cannot be sent to a probe, so it takes CUDA if there is one."""
     torch = sys.modules.get("torch")

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Generator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -15,7 +14,7 @@ from bldgx.core.threads import on_threads
 from bldgx.errors import BldgxError
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
-from bldgx.inference.choosing import choose_device
+from bldgx.inference.choosing import choose_device, forget_findings
 from bldgx.inference.engine import Engine, open_engine
 from bldgx.inference.tiling import BorderTileCache, Index, Strip
 from bldgx.networks.opening import AnyModel
@@ -59,11 +58,14 @@ def _open_best(model: AnyModel, running: Running, tiles: int, threads: int) -> E
     try:
         engine = open_engine(model, choice.running, threads)
     except BldgxError as error:
-        if choice.tile_seconds is None or running.precision == "fp16":
+        if choice.tile_seconds is None:
             raise
-        # The GPU worked when it was probed, but it may be full now, or its driver may be gone.
-        engine = open_engine(model, replace(running, device="cpu"), threads)
-        engine.warnings.append(f"The processor does the work, after this error: {error.message}")
+        # Moving to the processor unasked would discard what an interrupted run has saved.
+        forget_findings()
+        raise BldgxError(
+            f"The GPU that worked before does not start; run this again to choose a device anew. "
+            f"{error.message}"
+        ) from error
     engine.warnings.extend(choice.warnings)
     return engine
 

@@ -136,12 +136,15 @@ def test_the_probe_runs_webgpu_but_not_on_a_software_driver(monkeypatch, redness
     assert (choice.device, choice.running.precision) == wanted, choice.notes
 
 
-def test_a_gpu_that_has_gone_since_its_probe_leaves_the_work_to_the_processor(probes, monkeypatch):
+def test_a_gpu_that_has_gone_since_its_probe_is_probed_again_by_the_next_run(probes, monkeypatch):
     monkeypatch.setattr(choosing, "_SMALL_JOB_SECONDS", 0)
     probes.answers["webgpu"] = Finding("fp16", 0.01)
     scene = write_raster(
         "red.tif", red_roofs_picture(blurred([shapely.box(9, 9, 60, 50)], (128, 128), 0.4))
     )
-    found = bldgx.predict(scene, model=gpus.write_redness(), model_card=gpus.CARD)
+    model = {"model": gpus.write_redness(), "model_card": gpus.CARD}
+    with pytest.raises(bldgx.BldgxError, match="run this again"):
+        bldgx.predict(scene, **model)
+    probes.answers["webgpu"] = Finding(fault="It has no driver")
+    found = bldgx.predict(scene, **model)
     assert (found.device, found.buildings) == ("cpu", 1)
-    assert "The processor does the work" in found.warnings[-1]

@@ -35,7 +35,7 @@ def fetch(key: str, kind: str = "graph") -> bytes | None:
 
 
 def store(key: str, content: bytes, kind: str = "graph") -> None:
-    """Only graphs are large enough to be dropped."""
+    """Only graphs are large enough to make way for newer ones."""
     with suppress(OSError):
         folder = _folder()
         folder.mkdir(parents=True, exist_ok=True)
@@ -44,6 +44,12 @@ def store(key: str, content: bytes, kind: str = "graph") -> None:
             os.replace(Path(private, "graph"), folder / f"{key}.{kind}")
         for stale in sorted(folder.glob("*.graph"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
             stale.unlink()
+
+
+def drop(kind: str) -> None:
+    with suppress(OSError):
+        for path in _folder().glob(f"*.{kind}"):
+            path.unlink()
 
 
 def _folder() -> Path:
