@@ -23,6 +23,7 @@ from bldgx.footprints.probability_map import HALO, ProbabilityMap
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.block import BlockJob
+from bldgx.inference.choosing import Choice, choose_device
 from bldgx.inference.local import LocalRunner, Runner
 from bldgx.inference.plan import PredictionPlan, check_memory, lay_tiles, plan_prediction
 from bldgx.inference.sampling import (
@@ -119,7 +120,7 @@ class PreparedRun:
             else:
                 from bldgx.inference.cluster import ClusterRunner
 
-                runner = ClusterRunner(self.model, self.running, self.job)
+                runner = ClusterRunner(self.model, self.running, self.job, self._tiles)
             self._runner = self._stack.enter_context(closing(runner))
         return self._runner
 
@@ -148,8 +149,15 @@ class PreparedRun:
         began = time.perf_counter()
         self.scene.read(box)
         reading = time.perf_counter() - began
-        each = seconds_for_a_tile(list(self._sampled.values()), reading, self.vectorizer, side)
-        return _STARTING_SECONDS + self._opening_seconds + each * self._tiles / self.runner.threads
+        network = self.device.tile_seconds
+        sample, threads = list(self._sampled.values()), self.runner.threads
+        each = seconds_for_a_tile(sample, self.vectorizer, side, threads, reading, network)
+        return _STARTING_SECONDS + self._opening_seconds + each * self._tiles
+
+    @property
+    def device(self) -> Choice:
+        """Where the network runs, and what was found of the GPUs."""
+        return choose_device(self.model, self.running, self._tiles)
 
     @property
     def metadata(self) -> dict[str, str]:

@@ -109,9 +109,18 @@ def is_mostly_open(sample: Iterable[list[SampleTile]]) -> bool:
 
 
 def seconds_for_a_tile(
-    sample: Sequence[SampleTile], reading: float, vectorizer: Vectorizer, cell_side: int | None
+    sample: Sequence[SampleTile],
+    vectorizer: Vectorizer,
+    cell_side: int | None,
+    threads: int,
+    reading: float,
+    on_gpu: float | None,
 ) -> float:
-    """Return one thread's mean time. ``cell_side`` is the screen's, if there is one."""
+    """Return the wall time that a run needs for each tile.
+
+    ``cell_side`` is the screen's, if there is one. ``reading`` is one thread's time to read a tile,
+    and ``on_gpu`` the network's in a full batch, during which the threads go on.
+    """
     if not (seen := [tile for tile in sample if tile.strip is not None]):
         return 0.0
     usual = float(np.median([tile.seconds for tile in seen]))
@@ -124,4 +133,6 @@ def seconds_for_a_tile(
         built[len(built) // 2].buildings(vectorizer)
     outlining = (time.perf_counter() - began) * share
     passes = 1 if cell_side is None else cell_side**-2 + share + _FALSE_ALARMS * (1 - share)
-    return (reading + (usual - reading) * passes + outlining) * len(seen) / len(sample)
+    network = 0 if on_gpu else (usual - reading) * passes
+    seconds = max((reading + network + outlining) / threads, (on_gpu or 0) * passes)
+    return seconds * len(seen) / len(sample)
