@@ -96,17 +96,21 @@ def write_glb(path: Path, layer: Layer, batches: Iterable[FeatureBatch]) -> None
 
 def _vertices(triangles: Array) -> tuple[Array, Array, Array]:
     """Return positions, normals and indices on glTF's axes. Each face has its own normal."""
-    triangles = triangles[..., [0, 2, 1]] * (1, 1, -1)
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     lengths = np.linalg.norm(normals, axis=1)
-    # Rounding lets the two triangles of a wall share their vertices.
-    normals = (normals[lengths > 0] / lengths[lengths > 0, None]).round(5)
-    corners = np.hstack([triangles[lengths > 0].reshape(-1, 3), normals.repeat(3, axis=0)])
+    corners = np.empty((len(triangles), 3, 6), "<f4")
+    with np.errstate(invalid="ignore"):
+        # Rounding lets the two triangles of a wall share their vertices.
+        normals = (normals / lengths[:, None]).round(5)
+    for axis, (source, sign) in enumerate([(0, 1), (2, 1), (1, -1)]):
+        corners[..., axis] = sign * triangles[..., source]
+        corners[..., axis + 3] = sign * normals[:, source, None]
+    corners = corners[lengths > 0]
     # Arrow finds equal rows by hashing their bytes, and adding 0 makes those of -0.0 the same.
-    rows = pyarrow.py_buffer(corners.astype("<f4", order="C") + np.float32(0))
-    found = pyarrow.Array.from_buffers(
-        pyarrow.binary(24), len(corners), [None, rows]
-    ).dictionary_encode()
+    corners += 0
+    buffers = [None, pyarrow.py_buffer(corners)]
+    rows = pyarrow.Array.from_buffers(pyarrow.binary(24), 3 * len(corners), buffers)
+    found = rows.dictionary_encode()
     vertices = np.frombuffer(found.dictionary.buffers()[1], "<f4", 6 * len(found.dictionary))
     positions, normals = np.hsplit(vertices.reshape(-1, 6), 2)
     return positions, normals, np.from_dlpack(found.indices).astype("<u4")
