@@ -229,6 +229,32 @@ def layers(bench: Bench) -> None:
         )
 
 
+def measuring(bench: Bench) -> None:
+    """What squaring, heights and each format add to a plain ``measure``, in processor time."""
+    for rows, columns in ((100, 100), (250, 400)):
+        count = rows * columns
+        houses = bench.folder / f"traced-{count}.gpkg"
+        heights = houses.with_suffix(".tif")
+        measure(sys.executable, "-m", "benchmarks.scenes", "traced", houses, rows, columns)
+        command = [*BLDGX, "measure", houses, "--overwrite", "-o"]
+        plain = measure(*command, bench.folder / f"plain-{count}.gpkg", repeats=3)
+        row(
+            f"`measure`, {count:,} houses",
+            plain,
+            f"{plain.processor_seconds:.1f} processor seconds",
+        )
+        for flag, value in (("--outline", "regular"), ("--ndsm", heights)):
+            cost = measure(*command, bench.folder / f"{flag[2:]}-{count}.gpkg", flag, value)
+            each = 1000 * (cost.processor_seconds - plain.processor_seconds) / count
+            remark = f"{cost.processor_seconds:.1f} processor seconds; {each:.2f} ms more a house"
+            row(f"&emsp;with `{flag}`", cost, remark)
+        for ending in (".city.json", ".dxf", ".kmz", ".glb"):
+            cost = measure(*command, bench.folder / f"blocks{ending}")
+            times = cost.processor_seconds / plain.processor_seconds
+            remark = f"{cost.processor_seconds:.1f} processor seconds; {times:.1f} times as many"
+            row(f"&emsp;to `{ending}`", cost, remark)
+
+
 def guides(bench: Bench) -> None:
     """A guide of a million features, of which those on the scene are made from its buildings."""
     scene, found = bench.scene(4096, 8192), bench.folder / "found.gpkg"
@@ -259,6 +285,7 @@ def main() -> None:
         growth,
         sparse,
         layers,
+        measuring,
         guides,
     )
     parts = {part.__name__: part for part in every}

@@ -111,6 +111,25 @@ def register(path: Path, height: int, width: int, seed: str) -> None:
     frame.reset_index(names="building_id").assign(use="house").to_file(path)
 
 
+def traced(path: Path, height: int, width: int) -> None:
+    """The houses of ``polygons`` with crooked corners and heights, and a raster under them."""
+    polygons(whole := path.with_suffix(".whole.gpkg"), height, width, "1")
+    frame, random = pyogrio.read_dataframe(whole), np.random.default_rng(0)
+    corners = shapely.get_coordinates(frame.geometry).reshape(len(frame), -1, 2)[:, :-1]
+    frame.geometry = shapely.polygons(random.normal(corners, 0.2))
+    frame.assign(use="house", height_m=random.uniform(3, 12, len(frame)).round(2)).to_file(path)
+    west, south, east, north = frame.total_bounds
+    _repeat(
+        path.with_suffix(".tif"),
+        random.uniform(0, 9, (1, 256, 256)).round(1).astype("float32"),
+        int(2 * (north - south)),
+        int(2 * (east - west)),
+        transform=rasterio.Affine(0.5, 0, west, 0, -0.5, north),
+        tiled=True,
+        compress="zstd",
+    )
+
+
 def guide(path: Path, height: int, width: int, buildings: str, kind: str) -> None:
     """A guide for these buildings, repeated until it has height x width features."""
     found = geopandas.read_file(buildings, layer="buildings")
