@@ -135,6 +135,7 @@ def info(
         houses=run.houses,
         skips_open_land=run.screen is not None,
         estimated_seconds=round(seconds, 1),
+        devices=list(run.device.notes),
         downloads=scene.downloads,
         warnings=warnings,
         inputs=accounts,
