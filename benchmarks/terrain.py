@@ -55,7 +55,7 @@ def real_surface(data: Path, picture: Path) -> None:
     (dsm,), (labels,) = ((data / kind).iterdir() for kind in ("dsm", "labels"))
     with reading_session():
         grid = Raster(dsm).grid
-        above, ground = Height(bldgx.Reading(dsm=dsm), grid, grid, [grid.box]).read(grid.box)
+        above, ground = Height(bldgx.Reading(dsm=dsm), grid, grid, [grid.box], None).read(grid.box)
     truth = geopandas.read_file(labels).to_crs(grid.crs)
     large = truth[truth.to_crs(truth.estimate_utm_crs()).area > 25]
     heights = _medians(large.geometry, above, grid.transform)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from qgis.core import QgsProcessingException, QgsProcessingUtils, QgsRasterLayer
+from qgis.core import QgsPointCloudLayer, QgsProcessingException, QgsProcessingUtils, QgsRasterLayer
 
 from . import sources
 from .program import Message
@@ -100,6 +100,8 @@ class CommandLine:
         """Return the name of an input that bldgx reads as it is: polygons, a mask or heights."""
         if layer is None:
             raise QgsProcessingException("An input layer cannot be opened; check its path.")
+        if isinstance(layer, QgsPointCloudLayer):
+            return layer.source()
         if isinstance(layer, QgsRasterLayer):
             if sources.is_relabelled(layer):
                 self._cannot_relabel(layer)

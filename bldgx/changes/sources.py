@@ -92,7 +92,7 @@ class PolygonSource:
 
 
 class MaskSource:
-    """A probability raster or a mask."""
+    """A probability raster, a mask or a point cloud."""
 
     def __init__(self, given: Input, run: MaskRun, feedback: Feedback) -> None:
         self.name, self.role, self.grid, self._run = (
@@ -101,6 +101,7 @@ class MaskSource:
             run.grid,
             run,
         )
+        self.is_cloud = run.is_cloud
         if given.told is None and not run.is_plain:
             feedback.warn(f"{self.name} is taken as {run.kind}, not as imagery (--{self.role}-is).")
         elif given.told is not None and may_be_photograph(run.raster):
@@ -121,6 +122,8 @@ class MaskSource:
 
 class ImagerySource:
     """Imagery, whose probabilities are saved until the comparison has been written."""
+
+    is_cloud = False
 
     def __init__(
         self, given: Input, run: PreparedRun, save: Callable[[PreparedRun], SavedRun]

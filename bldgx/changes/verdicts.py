@@ -125,7 +125,9 @@ def verdicts_of(groups: Groups, now: Side, before: Side) -> Verdicts:
     agreement = np.clip(groups.shared / np.maximum(union, groups.shared), 0, 1)
     result = Verdicts(np.full(len(union), Verdict.SAME), agreement, new.area, old.area)
     judge = None
-    if new.has_probabilities and not old.has_probabilities:
+    # The judge knows how a network errs, which says nothing of a point cloud's classes.
+    is_predicted = isinstance(now.evidence, Probabilities) and not now.evidence.source.is_cloud
+    if is_predicted and not old.has_probabilities:
         rows = np.arange(len(before.buildings))[:: len(before.buildings) // _REGISTER_SAMPLE + 1]
         judge = Judge.of(now.evidence, before.buildings.shapes(rows))
     for party, other, verdict in ((new, old, Verdict.NEW), (old, new, Verdict.GONE)):

@@ -1,4 +1,4 @@
-"""A probability raster, a mask or a classified point cloud, opened once, to be turned into buildings."""
+"""A probability raster, a mask or a point cloud, opened once and ready to become buildings."""
 
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
@@ -62,7 +62,8 @@ class MaskRun:
         """
         self._feedback, self._stack, self._min_height = feedback, ExitStack(), outlining.min_height
         cloud = Cloud.open(location, reading, feedback, beside=beside)
-        if outlining.min_height is not None and cloud is None:
+        self.is_cloud = cloud is not None
+        if outlining.min_height is not None and not self.is_cloud:
             raise InputError("--min-height needs heights, which a raster of buildings lacks.")
         self.raster = raster = cloud.roofs if cloud else Raster(one_raster(location), reading.crs)
         self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
@@ -84,12 +85,14 @@ class MaskRun:
             feedback.warn(f"{raster.name} has no edge band, so --edge changes nothing.")
         calibration = stored.calibration if stored and self._mask.has_edge else None
         outline = outlining.outline or (stored.outline if stored else "regular")
-        self._vectorizer = Vectorizer(self.grid, usual.overridden(outlining), outline, calibration)
+        self._vectorizer = Vectorizer(
+            self.grid, usual.overridden(outlining), outline, calibration, is_sharp=self.is_cloud
+        )
 
     @property
     def kind(self) -> str:
         """What the raster is taken for, in words."""
-        if self._height is not None:
+        if self.is_cloud:
             return "a point cloud"
         return "probabilities" if self._mask.is_graded else "a mask"
 

@@ -58,13 +58,14 @@ Piece = tuple[shapely.Polygon, PixelStats]
 
 @dataclass(frozen=True)
 class Vectorizer:
-    """Without a ``calibration``, buildings get no quality."""
+    """Without a ``calibration``, buildings get no quality. Lidar's borders are sharp."""
 
     grid: Grid
     thresholds: Thresholds
     kind: Outline
     calibration: Calibration | None = None
     guide: Guide | None = None
+    is_sharp: bool = False
 
     @cached_property
     def scale(self) -> GroundScale:
@@ -72,7 +73,14 @@ class Vectorizer:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Without the cached scale, which other threads may be filling."""
-        return Vectorizer, (self.grid, self.thresholds, self.kind, self.calibration, self.guide)
+        return Vectorizer, (
+            self.grid,
+            self.thresholds,
+            self.kind,
+            self.calibration,
+            self.guide,
+            self.is_sharp,
+        )
 
     def near(self, box: Box) -> "Vectorizer":
         """Return one that serves for this box alone, and is light enough to send to a worker."""
@@ -144,7 +152,11 @@ class Vectorizer:
     def outlines(self, label_maps: Sequence[LabelMap]) -> list[shapely.Polygon]:
         """One polygon for each label that has a box, in the scene's pixels."""
         return draw_outlines(
-            label_maps, int(level(self.thresholds.low)) + 0.5, self.scale, self.kind
+            label_maps,
+            int(level(self.thresholds.low)) + 0.5,
+            self.scale,
+            self.kind,
+            is_sharp=self.is_sharp,
         )
 
     def describe(self, pieces: Sequence[Piece]) -> list[Building]:

@@ -230,6 +230,14 @@ class Command(Algorithm):
         self.addParameter(
             QgsProcessingParameterRasterLayer("DSM", "Surface model (DSM)", optional=True)
         )
+        self.addParameter(
+            QgsProcessingParameterFile(
+                "CLOUD",
+                "Or a point cloud, or a folder of them",
+                optional=True,
+                fileFilter="Point clouds (*.las *.laz);;All files (*)",
+            )
+        )
         for name, title in (("DTM", "Terrain model (DTM)"), ("NDSM", "Height above ground (nDSM)")):
             self.add_advanced(QgsProcessingParameterRasterLayer(name, title, optional=True))
 
@@ -238,6 +246,10 @@ class Command(Algorithm):
             if is_given(parameters, name):
                 layer = self.parameterAsRasterLayer(parameters, name, context)
                 self.line.options[name.lower()] = self.line.plain_source(layer)
+        if cloud := self.parameterAsFile(parameters, "CLOUD", context):
+            if is_given(parameters, "DSM"):
+                raise QgsProcessingException("Give a surface model or a point cloud, not both.")
+            self.line.options["dsm"] = cloud
 
     def add_imagery_options(self) -> None:
         self.add_number("PIXEL_SIZE", "Pixel size that the model works at, in metres", DECIMAL, 0)

@@ -21,12 +21,18 @@ _SMALLEST_COURTYARD = 28
 
 
 def draw_outlines(
-    label_maps: Sequence[LabelMap], threshold: float, scale: GroundScale, kind: Outline
+    label_maps: Sequence[LabelMap],
+    threshold: float,
+    scale: GroundScale,
+    kind: Outline,
+    *,
+    is_sharp: bool = False,
 ) -> list[shapely.Polygon]:
     """Return one valid polygon for each label, in the scene's pixel coordinates.
 
     A polygon is redrawn until it passes the checks or follows its pixels exactly. No two of a map's
     polygons overlap, and only a raw one has short edges. No map's result depends on another map.
+    Where a border ``is_sharp``, as one that was measured is, its small steps are kept.
     """
     if not (label_maps := [label_map for label_map in label_maps if label_map.boxes]):
         return []
@@ -37,7 +43,8 @@ def draw_outlines(
     if kind != "raw":
         rings = {n: [shell, *filter(_is_courtyard, holes)] for n, (shell, *holes) in rings.items()}
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
-    drawing = Drawing(rings, frames, scale, _STYLES[kind], groups)
+    style = Style.CLOSER if is_sharp and kind == "regular" else _STYLES[kind]
+    drawing = Drawing(rings, frames, scale, style, groups)
     polygons = drawing.draw()
     if kind == "raw":
         return list(map(_repaired, polygons.values()))

@@ -47,7 +47,7 @@ class Cells:
     def boxes(self) -> Iterator[Box]:
         """Yield each square that has a point, row by row."""
         for number in sorted(self._stored | self._slots.keys()):
-            yield Box.cell(*divmod(number, self._across), SIDE)
+            yield Box.cell(number // self._across, number % self._across, SIDE)
 
     def read(self, box: Box) -> Array:
         planes = np.zeros((2, *box.shape), np.int32)

@@ -35,7 +35,7 @@ from bldgx.settings import Reading
 
 # A cell is the smallest of these sizes, in metres, that holds so many pulses on average. The sizes
 # are few, so that a cloud gets the same one however it is cut into tiles.
-_CELL_SIZES, _PULSES_IN_A_CELL = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8), 1.5
+_CELL_SIZES, _PULSES_IN_A_CELL = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8), 1.2
 _SAMPLE, _SAMPLE_CELL = 200_000, 10.0  # points, metres
 # The terrain under a building comes from the ground up to this many metres around the scene.
 _MARGIN = 60.0
@@ -157,8 +157,8 @@ class Cloud:
     def roofs(self) -> CloudRaster:
         if self.rasters.roofs is None:
             raise InputError(
-                f"{self.name} has no building class ({BUILDING}); classify it, or find the buildings "
-                f"in imagery with bldgx predict IMAGE --dsm {self.name}."
+                f"{self.name} has no building class ({BUILDING}); classify it, or find the "
+                f"buildings in imagery and give the cloud as --dsm."
             )
         return self.rasters.roofs
 
@@ -265,7 +265,8 @@ class Cloud:
                 crs, origin = other.crs, other.name
             elif other.crs:
                 raise InputError(
-                    f"{self.name} names no CRS, and in that of {other.name} it misses that; name its own with --crs."
+                    f"{self.name} names no CRS, and does not meet {other.name} in the CRS of "
+                    "that; name its own with --crs."
                 )
         return crs, f"{crs_tools.describe(crs)} from {origin}" if crs else origin
 
@@ -310,7 +311,8 @@ class Cloud:
         height, width = bottom - top + 1, right - left + 1
         if height * width > _MOST_CELLS:
             raise InputError(
-                f"{self.name} spans {width:,} x {height:,} cells, over the limit of {_MOST_CELLS:.0e}; give a part of it."
+                f"{self.name} spans {width:,} x {height:,} cells, over the limit of "
+                f"{_MOST_CELLS:.0e}; give a part of it."
             )
         return Grid(crs, Affine(across, 0, left * across, 0, -up, top * -up), height, width)
 

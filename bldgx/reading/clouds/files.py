@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -80,7 +80,7 @@ class CloudFile:
             self.z_unit = self.z_unit or unit
         self.bounds = np.concatenate([header.mins[:2], header.maxs[:2]]) * self.xy_scale
 
-    def chunks(self, size: int = _CHUNK) -> Iterator[Any]:
+    def chunks(self, size: int = _CHUNK) -> Generator[Any, None, None]:
         """Yield laspy's records. Only the coordinates, the returns and the classes are decoded."""
         count = 0
         with self._opened() as reader:

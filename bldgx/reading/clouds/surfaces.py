@@ -21,8 +21,8 @@ _DEEPEST = -12_000
 _FILLED = 2
 _SEEN_AROUND = 3.0  # metres
 _WIRE, _STEP = 2.5, 1.5  # metres
-_GROUND_VOTES, _EMPTY_VOTES, _UNDER_EAVES = 2.0, 0.4, 0.3
-_SIGMA = 1.0  # cells
+_GROUND_VOTES, _EMPTY_VOTES, _UNDER_EAVES = 2.5, 0.6, 0.35
+_SIGMA = 0.85  # cells
 _NEAR = np.ones((3, 3), np.uint8)
 
 _KEEPS, _MASKS, _FLAGS = np.ones(256, bool), np.full(256, -1, np.int32), np.zeros(256, np.int32)
@@ -61,17 +61,23 @@ class Surfaces(NamedTuple):
         np.copyto(metres, opened, where=(metres > opened + _WIRE) & ~is_building)
         side = 2 * round(_SEEN_AROUND / cell) + 1
         is_seen = cv2.dilate(((other | ground) > 0).view(np.uint8), np.ones((side, side), np.uint8))
-        return cls(metres, _metres(_filled(ground)), highest > 0, is_building, ground > 0, is_seen > 0)
+        return cls(
+            metres, _metres(_filled(ground)), highest > 0, is_building, ground > 0, is_seen > 0
+        )
 
     def roofs(self) -> Array:
         """Return uint8 probabilities of a building, and of a wall between two."""
         is_roof = self.is_building & self.has_return
         # Ground that is seen under a roof shows that the eaves overhang the wall there. An empty
         # cell is more often a wall's shadow than a roof.
-        votes = np.where(self.is_ground, _GROUND_VOTES, np.where(self.has_return, 1, _EMPTY_VOTES))
-        votes[is_roof] = 1
+        votes = np.select(
+            [is_roof, self.is_ground, self.has_return], [1, _GROUND_VOTES, 1], _EMPTY_VOTES
+        )
         for_roof = is_roof * np.where(self.is_ground, _UNDER_EAVES, 1)
-        roof, whole = (cv2.GaussianBlur(plane.astype(np.float32), (0, 0), _SIGMA) for plane in (for_roof, votes))
+        roof, whole = (
+            cv2.GaussianBlur(plane.astype(np.float32), (0, 0), _SIGMA)
+            for plane in (for_roof, votes)
+        )
         building = roof / whole
         level = cv2.medianBlur(np.nan_to_num(self.top), 3)
         step = cv2.morphologyEx(
@@ -79,7 +85,6 @@ class Surfaces(NamedTuple):
         )
         edge = np.clip(step / _STEP - 0.5, 0, 1) * self.is_building
         return np.rint(255 * np.stack([building, edge])).astype(np.uint8)
-
 
 
 def _metres(values: Array) -> Array:

@@ -82,7 +82,8 @@ def span_ground(ground: Array) -> Array:
 
 def _rise_to_the_centre(trend: Array) -> Array:
     """A cell's lowest sample lies a quarter of a cell downhill of its centre along each axis."""
-    return sum(np.abs(cv2.Sobel(trend, -1, *axis, ksize=1)) for axis in ((1, 0), (0, 1))) / 8
+    across, down = (cv2.Sobel(trend, -1, *axis, ksize=1) for axis in ((1, 0), (0, 1)))
+    return (np.abs(across) + np.abs(down)) / 8
 
 
 def _square(radius: int) -> Array:
