@@ -95,7 +95,8 @@ def test_a_classified_cloud_gives_squared_footprints_with_heights(density):
     )
     true = np.array(sorted(HOUSES, key=HOUSES.get))
     assert found.height_m.tolist() == pytest.approx([4, 6, 9], abs=0.2)
-    assert (found.intersection(true).area / found.union(true).area).min() > 0.85
+    drawn = found.geometry.to_numpy()
+    assert (shapely.area(drawn & true) / shapely.area(drawn | true)).min() > 0.85
     assert found.count_coordinates().max() <= 9
     assert found.ground_m.tolist() == pytest.approx([terrain(h.centroid.x) for h in true], abs=0.2)
 
@@ -115,6 +116,14 @@ def test_compare_finds_the_changes():
     result = bldgx.compare(write_cloud("a.laz", survey(), None), register)
     assert (result.new, result.gone, result.changed, result.unseen) == (1, 1, 0, 0)
     assert "EPSG:32633 from r.gpkg" in result.inputs[0].summary
+
+
+@pytest.mark.parametrize("kind", [TREE, 1])
+def test_a_building_under_something_else_is_not_gone(kind):
+    points = survey()
+    points[3, shapely.contains_xy(next(iter(HOUSES)), *points[:2])] = kind
+    result = bldgx.compare(write_cloud("a.laz", points), write_polygons("r.gpkg", HOUSES))
+    assert (result.gone, result.unseen) == (0, 1)
 
 
 def test_predict_takes_a_cloud_and_marks_a_flat_outline(red_roofs):

@@ -12,8 +12,9 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 
-# These are the classes of ASPRS. The left-out ones are noise, wires and their towers.
-_GROUND, BUILDING, _TREES, _LEFT_OUT = [2, 8], 6, [3, 4, 5], [7, 13, 14, 15, 16, 18]
+# These are the classes of ASPRS. Water, rails and roads are ground too. The left-out ones are
+# noise, wires and their towers.
+_GROUND, BUILDING, _TREES, _LEFT_OUT = [2, 8, 9, 10, 11], 6, [3, 4, 5], [7, 13, 14, 15, 16, 18]
 _SEEN, _IS_BUILDING = 1, 2**30
 # An elevation is stored in millimetres above this many metres.
 _DEEPEST = -12_000
@@ -22,6 +23,8 @@ _FILLED = 2
 _SEEN_AROUND = 3.0  # metres
 _WIRE, _STEP = 2.5, 1.5  # metres
 _GROUND_VOTES, _EMPTY_VOTES, _UNDER_EAVES = 2.5, 0.6, 0.35
+# A tree or an object without a class may hide a building, which is then not known to be gone.
+_IF_COVERED = 0.15
 _SIGMA = 0.85  # cells
 _NEAR = np.ones((3, 3), np.uint8)
 
@@ -46,6 +49,7 @@ class Surfaces(NamedTuple):
     top: Array
     ground: Array
     has_return: Array
+    is_covered: Array
     is_building: Array
     is_ground: Array
     is_seen: Array
@@ -62,7 +66,7 @@ class Surfaces(NamedTuple):
         side = 2 * round(_SEEN_AROUND / cell) + 1
         is_seen = cv2.dilate(((other | ground) > 0).view(np.uint8), np.ones((side, side), np.uint8))
         return cls(
-            metres, _metres(_filled(ground)), highest > 0, is_building, ground > 0, is_seen > 0
+            metres, _metres(_filled(ground)), highest > 0, (other > 0) & (ground == 0), is_building, ground > 0, is_seen > 0
         )
 
     def roofs(self) -> Array:
@@ -78,7 +82,7 @@ class Surfaces(NamedTuple):
             cv2.GaussianBlur(plane.astype(np.float32), (0, 0), _SIGMA)
             for plane in (for_roof, votes)
         )
-        building = roof / whole
+        building = np.maximum(roof / whole, _IF_COVERED * self.is_covered)
         level = cv2.medianBlur(np.nan_to_num(self.top), 3)
         step = cv2.morphologyEx(
             level, cv2.MORPH_GRADIENT, cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
