@@ -1,6 +1,7 @@
 """Prints what skipping open land gains and loses, against `--every-tile`.
 
-The county is a mosaic of tiles from `herault/train`, of which 15% hold a building. The loss is of
+The county and the town are scenes of `herault/train` at 0.3 m, laid end to end.
+The loss is of
 the buildings that match a label, with the screen made to run on every scene.
 A building is isolated if no other one lies within 50 m.
 """
@@ -24,47 +25,47 @@ from benchmarks.sites import print_row
 from bldgx.reading.labelled.datasets import find_validation
 
 _SITES = ("herault/train", "herault/val", "tyrol/val", "xbd/val", "rio/val", "kampala/val")
-_STRIDE, _SIDE, _BUILT_SHARE = 448, 12, 0.15
+_PLACES = {
+    "county": (
+        "beach",
+        "beach",
+        "farmland",
+        "quarry",
+        "quarry",
+        "quarry",
+        "racetrack",
+        "beach",
+        "beach",
+    ),
+    "town": ("retail", "retail", "stadium", "stadium", "retail"),
+}
+_WIDTH = 1704
 
 
-def write_county(data: Path, path: Path, built_share: float) -> None:
-    """The built-up tiles lie in one village and in a few farms."""
-    built, empty = [], []
-    for pair in find_validation(data / "herault/train"):
-        with rasterio.open(pair.image) as image, rasterio.open(pair.labels) as labels:
-            shape = [side * 2 // 3 for side in image.shape]
-            pixels = image.read(out_shape=shape, resampling=Resampling.average)
-            roofs = labels.read(1, out_shape=shape)
-        for top, left in product(*(range(0, side - _STRIDE + 1, _STRIDE) for side in shape)):
-            part = np.s_[top : top + _STRIDE, left : left + _STRIDE]
-            (built if roofs[part].any() else empty).append(pixels[:3, *part])
-    random, places = np.random.default_rng(0), np.array(list(np.ndindex(_SIDE, _SIDE)))
-    is_farm = random.random(len(places)) < built_share / 4
-    remoteness = np.hypot(*(places - _SIDE / 3).T) * ~is_farm
-    is_built = remoteness.argsort().argsort() < built_share * len(places)
-    county = np.zeros((3, _SIDE * _STRIDE, _SIDE * _STRIDE), np.uint8)
-    for (top, left), kind in zip(places * _STRIDE, is_built, strict=True):
-        choice = built if kind else empty
-        tile = choice[random.integers(len(choice))].copy()
-        if kind:
-            # The network's tiles overlap, so a roof on the rim would lie in a neighbour too.
-            rim = np.pad(np.zeros((_STRIDE - 160,) * 2, bool), 80, constant_values=True)
-            tile[:, rim] = empty[random.integers(len(empty))][:, rim]
-        county[:, top : top + _STRIDE, left : left + _STRIDE] = tile
+def write_place(folder: Path, names: tuple[str, ...], path: Path) -> None:
+    """Every other scene is mirrored, so that two copies of one meet without a seam."""
+    scenes = []
+    for number, name in enumerate(names):
+        with rasterio.open(folder / f"{name}.tif") as image:
+            shape = tuple(side * 2 // 3 for side in image.shape)
+            pixels = image.read((1, 2, 3), out_shape=shape, resampling=Resampling.average)
+        upright = pixels if abs(shape[1] - _WIDTH) < 8 else pixels.swapaxes(1, 2)
+        scenes.append(upright[:, :: (-1) ** number, :_WIDTH])
+    place = np.concatenate(scenes, axis=1)
     transform = rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_000_000)
     layout = {"tiled": True, "compress": "jpeg", "photometric": "ycbcr", "jpeg_quality": 90}
     with rasterio.open(
-        path, "w", "GTiff", *county.shape[1:], 3, "EPSG:32633", transform, "uint8", **layout
+        path, "w", "GTiff", *place.shape[:0:-1], 3, "EPSG:32633", transform, "uint8", **layout
     ) as file:
-        file.write(county)
+        file.write(place)
 
 
 def print_gains(data: Path, folder: Path, models: list[str]) -> None:
     print_row(
         "", ["Seconds", "With --every-tile", "Tiles skipped", "Estimated seconds"], is_header=True
     )
-    for name, share in (("county", _BUILT_SHARE), ("town", 1)):
-        write_county(data, scene := folder / f"{name}.tif", share)
+    for name, scenes in _PLACES.items():
+        write_place(data / "herault/train/images", scenes, scene := folder / f"{name}.tif")
         for model in models:
             given = [scene, "--model", model, "--json"]
             estimate = json.loads(measure(*BLDGX, "info", *given).stdout)["estimated_seconds"]
@@ -117,7 +118,7 @@ def main() -> None:
         if arguments.only == "gains":
             return
         print_row("", ["Right buildings", "Lost", "Isolated", "Lost of those"], is_header=True)
-        always = {"_FEWEST_SCREENED": 0, "is_mostly_open": lambda _: True}
+        always = {"_FEWEST_SCREENED": 0, "_MOST_PASSES": 9, "is_mostly_open": next}
         with mock.patch.multiple("bldgx.inference.run", **always):
             for model, site in product(arguments.models, arguments.sites):
                 print_row(

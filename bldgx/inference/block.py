@@ -15,7 +15,7 @@ from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.engine import Engine
 from bldgx.inference.mirroring import mirror_into_gaps
-from bldgx.inference.screening import Screen
+from bldgx.inference.screening import Cell, Screen
 from bldgx.inference.tiling import Index, SharedTiles, Strip, Tiling, containing, strip_boxes
 from bldgx.reading.scene import Patch, Scene
 from bldgx.reading.vectors.shapes import Shapes
@@ -67,13 +67,18 @@ class BlockJob:
                 )
         return result._replace(skipped=tuple(self.scene.skipped), tiles=counts)
 
-    def run_tile(self, index: Index, engine: Engine) -> Strip | None:
+    def run_tile(self, engine: Engine, index: Index) -> Strip | None:
         """One tile's probabilities, or None if it has no data or lies outside the area."""
         box = self.tiling.box(index)
-        patch = self.scene.read(box) if self._is_wanted(index) else None
+        patch = self.scene.read(box) if self.is_wanted(index) else None
         if patch is None or not self._with_data([index], patch, box):
             return None
         return self._infer([index], patch, box, engine)[index]
+
+    def screen_cell(self, engine: Engine, screen: Screen, cell: Cell) -> set[Index]:
+        """The tiles of a cell that are open land, whether or not they have data."""
+        patch = self.scene.read(box := screen.box(cell))
+        return screen.open_land([cell], patch, box, engine) if patch else set()
 
     def _predict(
         self, block: Box, engine: Engine, shared: SharedTiles
@@ -85,7 +90,7 @@ class BlockJob:
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
         tiles = [
-            i for i in tiling.covering(around) if i not in shared.borrowed and self._is_wanted(i)
+            i for i in tiling.covering(around) if i not in shared.borrowed and self.is_wanted(i)
         ]
         cells = self._cells_to_screen(tiles)
         region = reduce(or_, map(tiling.box, chain(tiles, *cells)), around)
@@ -126,7 +131,7 @@ class BlockJob:
         ]
         return ProbabilityMap(around, building, edge, missing, *heights)
 
-    def _is_wanted(self, index: Index) -> bool:
+    def is_wanted(self, index: Index) -> bool:
         return self.area is None or self.area.meets(self.tiling.support(index))
 
     def _with_data(self, tiles: list[Index], patch: Patch, region: Box) -> list[Index]:
@@ -136,16 +141,16 @@ class BlockJob:
         """The user's guide outweighs the screen, unless it is parcels, which lie everywhere."""
         guide, near = self.vectorizer.guide, self.tiling.support(index).grown(_GUIDE_REACH)
         is_marked = guide is not None and guide.kind != "parcels" and len(guide.rows_near(near))
-        return self._is_wanted(index) and not is_marked
+        return self.is_wanted(index) and not is_marked
 
-    def _cells_to_screen(self, tiles: list[Index]) -> list[tuple[Index, ...]]:
+    def _cells_to_screen(self, tiles: list[Index]) -> list[Cell]:
         """Screening a cell costs one tile, so it must be able to save two."""
         cells = dict.fromkeys(map(self.screen.cell_of, tiles)) if self.screen else {}
         return [cell for cell in cells if sum(map(self._needs_screening, cell)) > 1]
 
     def _open_land(
         self,
-        cells: list[tuple[Index, ...]],
+        cells: list[Cell],
         tiles: list[Index],
         patch: Patch,
         region: Box,
@@ -154,9 +159,8 @@ class BlockJob:
         if (screen := self.screen) is None:
             return set()
         cells = [cell for cell in cells if set(cell).intersection(tiles)]
-        seen = engine([screen.picture(cell, patch, region) for cell in cells])
-        empty = map(screen.open_land, cells, (building for building, _ in seen))
-        return set(filter(self._needs_screening, chain(*empty)))
+        found = screen.open_land(cells, patch, region, engine)
+        return set(filter(self._needs_screening, found))
 
     def _infer(
         self, tiles: list[Index], patch: Patch, region: Box, engine: Engine

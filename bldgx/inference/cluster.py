@@ -4,10 +4,10 @@ import math
 import os
 import threading
 import uuid
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from bldgx.core.box import Box
 from bldgx.core.locations import shown
@@ -20,7 +20,7 @@ from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
 from bldgx.inference.choosing import Choice, choose_device
 from bldgx.inference.engine import Engine, open_engine
-from bldgx.inference.tiling import BorderTileCache, Index, Strip
+from bldgx.inference.tiling import BorderTileCache
 from bldgx.networks.opening import AnyModel
 from bldgx.reading.session import reading_session
 from bldgx.settings import Running
@@ -30,6 +30,8 @@ try:
     import distributed
 except ImportError as error:
     raise InputError("--scheduler needs Dask; install bldgx with its extra, [cluster].") from error
+
+T = TypeVar("T")
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 30
@@ -76,9 +78,9 @@ def _run_task(name: str, blocks: list[Box]) -> list[BlockResult]:
     return [loaded.job.run(block, loaded.engine(), border_tiles.assign(block)) for block in blocks]
 
 
-def _run_tile(name: str, index: Index) -> Strip | None:
+def _call(name: str, work: Callable[[BlockJob, Engine], T]) -> T:
     loaded: Any = distributed.get_worker().plugins[name]
-    return loaded.job.run_tile(index, loaded.engine())
+    return work(loaded.job, loaded.engine())
 
 
 def _describe_engine(name: str) -> tuple[str, str, list[str]]:
@@ -117,7 +119,7 @@ class ClusterRunner:
 
     def run(self, job: BlockJob, blocks: Sequence[Box]) -> Generator[BlockResult, None, None]:
         if job is not self._loaded.job:
-            # The job has got its guide since the workers ran the sample for that.
+            # The job has got its guide or its screen since the workers ran the sample for that.
             self._loaded.job = replace(job, ready={})
             self._client.register_plugin(self._loaded, name=self._name)
         tasks = _group(blocks, self._threads())
@@ -131,8 +133,8 @@ class ClusterRunner:
                 "the same command again to go on."
             ) from error
 
-    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
-        return self._client.submit(_run_tile, self._name, index, pure=False).result()
+    def call(self, job: BlockJob, work: Callable[[BlockJob, Engine], T]) -> T:
+        return self._client.submit(_call, self._name, work, pure=False).result()
 
     def close(self) -> None:
         self._stack.close()

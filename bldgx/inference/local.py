@@ -2,9 +2,9 @@
 
 import math
 import sys
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from bldgx.core import limits
 from bldgx.core.box import Box
@@ -16,9 +16,11 @@ from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.inference.block import BlockJob
 from bldgx.inference.choosing import choose_device, forget_findings
 from bldgx.inference.engine import Engine, open_engine
-from bldgx.inference.tiling import BorderTileCache, Index, Strip
+from bldgx.inference.tiling import BorderTileCache
 from bldgx.networks.opening import AnyModel
 from bldgx.settings import Running
+
+T = TypeVar("T")
 
 # Larger blocks would take more memory, and save next to no time.
 _LARGEST_BLOCK = 3
@@ -44,8 +46,8 @@ class Runner(Protocol):
         """The blocks' results, roughly row by row, with a bounded number in flight."""
         ...
 
-    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
-        """One tile's probabilities, with no outlining."""
+    def call(self, job: BlockJob, work: Callable[[BlockJob, Engine], T]) -> T:
+        """A small piece of work, such as one tile, done where the engine is."""
         ...
 
     def close(self) -> None: ...
@@ -107,8 +109,8 @@ class LocalRunner:
         )
         return on_threads(tasks, self.threads)
 
-    def run_tile(self, job: BlockJob, index: Index) -> Strip | None:
-        return job.run_tile(index, self._engine)
+    def call(self, job: BlockJob, work: Callable[[BlockJob, Engine], T]) -> T:
+        return work(job, self._engine)
 
     def close(self) -> None:
         self.workers.close()

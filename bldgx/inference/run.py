@@ -47,6 +47,8 @@ _MOST_READY_TILES = 100
 # Imagery is fine if its pixels are under this share of the model's usual size.
 _FINE = 0.85
 _FEWEST_SCREENED = 48  # tiles
+# The screen must save more than the noise of its sample.
+_MOST_PASSES = 0.85
 _STARTING_SECONDS = 1.5
 _WHOLLY_SEEN, _BARELY_SEEN = 0.98, 0.02
 
@@ -128,8 +130,15 @@ class PreparedRun:
     def screen(self) -> Screen | None:
         """The coarse pass of a whole run, if a sample shows enough open land to pay for it."""
         screen = Screen.of(self.model, self.plan.tiling, self.scene.pixel_size)
-        may_pay = screen is not None and self.skips_open_land and self._tiles >= _FEWEST_SCREENED
-        return screen if may_pay and is_mostly_open(self._sample()) else None
+        may_pay = self.skips_open_land and self._tiles >= _FEWEST_SCREENED
+        if screen is None or not (may_pay and is_mostly_open(self._sample())):
+            return None
+        seen = (tile.place for tile in self._sampled.values() if tile.strip is not None)
+        cells = list(dict.fromkeys(map(screen.cell_of, seen)))
+        works = (partial(BlockJob.screen_cell, screen=screen, cell=cell) for cell in cells)
+        tasks = (partial(self.runner.call, self.job, work) for work in works)
+        screen.known.update(zip(cells, on_threads(tasks, self.runner.threads), strict=True))
+        return screen if screen.passes < _MOST_PASSES else None
 
     @property
     def block_size(self) -> int:
@@ -141,7 +150,7 @@ class PreparedRun:
 
     def estimate_seconds(self) -> float:
         """The time of a whole run on this computer, from that of a sample."""
-        side = self.screen.side if self.screen else None
+        passes = self.screen.passes if self.screen else 1
         for _ in self._sample():
             if sum(tile.strip is not None for tile in self._sampled.values()) >= ROUND:
                 break
@@ -151,7 +160,7 @@ class PreparedRun:
         reading = time.perf_counter() - began
         network = self.device.tile_seconds
         sample, threads = list(self._sampled.values()), self.runner.threads
-        each = seconds_for_a_tile(sample, self.vectorizer, side, threads, reading, network)
+        each = seconds_for_a_tile(sample, self.vectorizer, passes, threads, reading, network)
         return _STARTING_SECONDS + self._opening_seconds + each * self._tiles
 
     @property
@@ -257,7 +266,7 @@ class PreparedRun:
             )
             taken = self._sampled if is_plain else {}
             sample = rounds(
-                spread(tiling, covered), partial(runner.run_tile, job), runner.threads, taken
+                spread(tiling, covered), partial(_run_tile, runner, job), runner.threads, taken
             )
             vectorizer = Vectorizer(scene.grid, model.thresholds_under(Outlining()), "raw")
             self.houses = (
@@ -271,7 +280,7 @@ class PreparedRun:
             self._lay(fine)
         else:
             self.job.ready.update({i: tile.strip for i, tile in taken.items() if tile.strip})
-            self._sampled = taken if self.plan.area is None else {}
+            self._sampled = {i: tile for i, tile in taken.items() if self.job.is_wanted(i)}
 
     def _sample(self) -> Iterator[list[SampleTile]]:
         indices = spread(self.plan.tiling, self.plan.covered)
@@ -321,13 +330,17 @@ class PreparedRun:
         return result
 
     def _run_tile(self, index: Index) -> Strip | None:
-        return self.job.ready.get(index) or self.runner.run_tile(self.job, index)
+        return self.job.ready.get(index) or _run_tile(self.runner, self.job, index)
 
     def _kept_tile(self, index: Index) -> Strip | None:
         """Run a tile, and keep it for the block that will need it."""
         if (strip := self._run_tile(index)) and len(self.job.ready) < _MOST_READY_TILES:
             self.job.ready[index] = strip
         return strip
+
+
+def _run_tile(runner: Runner, job: BlockJob, index: Index) -> Strip | None:
+    return runner.call(job, partial(BlockJob.run_tile, index=index))
 
 
 def megapixels(blocks: Iterable[Box]) -> float:

@@ -25,8 +25,6 @@ _FEWEST_TILES, _MOST_TILES, _SHARE_OF_TILES = 8, 48, 0.05
 # Houses are small if their median and their upper quartile are under these limits, in m2.
 _SMALL = {0.5: 100, 0.75: 170}
 _ROOF_PIXELS, _DECIDING_TILES = 50, 7
-# The screen lets about this share of the open land through.
-_FALSE_ALARMS = 0.15
 
 
 class SampleTile(NamedTuple):
@@ -111,19 +109,20 @@ def is_mostly_open(sample: Iterable[list[SampleTile]]) -> bool:
 def seconds_for_a_tile(
     sample: Sequence[SampleTile],
     vectorizer: Vectorizer,
-    cell_side: int | None,
+    passes: float,
     threads: int,
     reading: float,
     on_gpu: float | None,
 ) -> float:
     """Return the wall time that a run needs for each tile.
 
-    ``cell_side`` is the screen's, if there is one. ``reading`` is one thread's time to read a tile,
+    The network makes ``passes`` for each tile. ``reading`` is one thread's time to read a tile,
     and ``on_gpu`` the network's in a full batch, during which the threads go on.
     """
     if not (seen := [tile for tile in sample if tile.strip is not None]):
         return 0.0
-    usual = float(np.median([tile.seconds for tile in seen]))
+    # A tile that a guide's sample has run already took no time, and the first ones take longer.
+    usual = float(np.quantile([tile.seconds for tile in seen], 0.6))
     reading, built = (
         min(reading, usual),
         sorted((t for t in seen if t.is_built), key=lambda t: t.roof_pixels),
@@ -132,7 +131,6 @@ def seconds_for_a_tile(
     if built:
         built[len(built) // 2].buildings(vectorizer)
     outlining = (time.perf_counter() - began) * share
-    passes = 1 if cell_side is None else cell_side**-2 + share + _FALSE_ALARMS * (1 - share)
     network = 0 if on_gpu else (usual - reading) * passes
     seconds = max((reading + network + outlining) / threads, (on_gpu or 0) * passes)
     return seconds * len(seen) / len(sample)

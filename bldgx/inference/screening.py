@@ -4,8 +4,8 @@ The tiles are grouped in square cells, and the network sees each cell shrunk to 
 rests on its cell's pixels alone, so no division of the work can change it.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from operator import or_
@@ -15,12 +15,15 @@ import numpy as np
 
 from bldgx.core.arrays import Array
 from bldgx.core.box import Box
+from bldgx.inference.engine import Engine
 from bldgx.inference.mirroring import mirror_into_gaps
 from bldgx.inference.tiling import Index, Tiling
 from bldgx.networks.model_file import Model
 from bldgx.networks.opening import AnyModel
 from bldgx.networks.registry import find_architecture
 from bldgx.reading.scene import Patch
+
+Cell = tuple[Index, ...]
 
 # Sheds are lost in pixels over the first size. Imagery that is coarse already shows none, and may
 # be shrunk as far as the second.
@@ -30,12 +33,16 @@ _MARGIN = 16  # pixels of the fine pass, around what a tile contributes to
 
 @dataclass(frozen=True)
 class Screen:
-    """A cell has ``side`` tiles each way. A tile is run if a coarse byte is above ``level``."""
+    """A cell has ``side`` tiles each way. A tile is run if a coarse byte is above ``level``.
+
+    ``known`` holds the open land of the cells that a sample has screened.
+    """
 
     tiling: Tiling
     side: int
     shrinking: float
     level: int
+    known: dict[Cell, set[Index]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: AnyModel, tiling: Tiling, pixel_size: float) -> "Screen | None":
@@ -48,7 +55,13 @@ class Screen:
         is_usable = level is not None and shrinking * pixel_size <= _LARGEST_PIXEL
         return cls(tiling, side, shrinking, level or 0) if is_usable else None
 
-    def cell_of(self, index: Index) -> tuple[Index, ...]:
+    @property
+    def passes(self) -> float:
+        """The network's passes for each tile, going by the known cells."""
+        skipped, tiles = (sum(map(len, side)) for side in (self.known.values(), self.known))
+        return (len(self.known) + tiles - skipped) / tiles
+
+    def cell_of(self, index: Index) -> Cell:
         """Return the tiles that share a cell with this one."""
         axes = self.tiling.rows, self.tiling.columns
         starts = (place // self.side * self.side for place in index)
@@ -61,8 +74,17 @@ class Screen:
     def box(self, cell: Iterable[Index]) -> Box:
         return reduce(or_, map(self.tiling.box, cell))
 
-    def picture(self, cell: tuple[Index, ...], patch: Patch, region: Box) -> Array:
-        """Return the cell as one tile. ``patch`` covers ``region``, which holds the cell."""
+    def open_land(
+        self, cells: Sequence[Cell], patch: Patch, region: Box, engine: Engine
+    ) -> set[Index]:
+        """``patch`` covers ``region``, which holds the cells."""
+        unknown = [cell for cell in cells if cell not in self.known]
+        seen = engine([self._picture(cell, patch, region) for cell in unknown])
+        found = map(self._without_roofs, unknown, (building for building, _ in seen))
+        return set[Index]().union(*found, *(self.known.get(cell, ()) for cell in cells))
+
+    def _picture(self, cell: Cell, patch: Patch, region: Box) -> Array:
+        """Return the cell as one tile."""
         box, tile = self.box(cell), self.tiling.tile
         rows, columns = (min(round(length / self.shrinking), tile) for length in box.shape)
         bands = np.zeros((tile, tile, patch.bands.shape[2]), np.uint8)
@@ -77,7 +99,7 @@ class Screen:
         bands[:rows, :columns], valid[:rows, :columns] = shown, has_data
         return mirror_into_gaps(bands, valid) if valid.any() else bands
 
-    def open_land(self, cell: tuple[Index, ...], building: Array) -> set[Index]:
+    def _without_roofs(self, cell: Cell, building: Array) -> set[Index]:
         """Return the tiles near which the cell's coarse probabilities show nothing."""
         box = self.box(cell)
 

@@ -78,7 +78,7 @@ def test_a_resumed_run_gives_the_same_buildings_and_counts(county, red_roofs, mo
     usual, see, calls = predict(county, threads=1), red_roofs._see, len(red_roofs.tiles)
 
     def interrupted(tile):
-        if len(red_roofs.tiles) > 2 * calls - 8:
+        if len(red_roofs.tiles) > 2 * calls - 3:
             raise KeyboardInterrupt
         return see(tile)
 
@@ -109,6 +109,14 @@ def test_a_town_is_not_screened_and_no_tile_is_run_twice(here, red_roofs):
     roofs = (np.indices((SIDE, SIDE)) % 300 < 40).all(axis=0)
     result = predict(write_raster("town.tif", red_roofs_picture(roofs)))
     assert (result.tiles_run, result.tiles_skipped, len(red_roofs.tiles)) == (64, 0, 64)
+
+
+def test_a_screen_that_lets_most_tiles_through_is_dropped(red_roofs):
+    """These specks are too small to count as roofs, but the coarse pass sees something there."""
+    specks = (np.indices((SIDE, SIDE)) % 400 < 3).all(axis=0)
+    result = predict(write_raster("rocks.tif", red_roofs_picture(specks)))
+    assert (result.tiles_run, result.tiles_skipped) == (64, 0)
+    assert 64 < len(red_roofs.tiles) <= 64 + 8
 
 
 def fine_scene(house_m):

@@ -43,7 +43,7 @@ def draw_outlines(
     if kind != "raw":
         rings = {n: [shell, *filter(_is_courtyard, holes)] for n, (shell, *holes) in rings.items()}
     frames = {label: label_map.probabilities.box for label, label_map in label_map_of.items()}
-    style = Style.CLOSER if is_sharp and kind == "regular" else _STYLES[kind]
+    style = Style.CLOSE if is_sharp and kind == "regular" else _STYLES[kind]
     drawing = Drawing(rings, frames, scale, style, groups)
     polygons = drawing.draw()
     if kind == "raw":

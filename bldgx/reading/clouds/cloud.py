@@ -35,7 +35,7 @@ from bldgx.settings import Reading
 
 # A cell is the smallest of these sizes, in metres, that holds so many pulses on average. The sizes
 # are few, so that a cloud gets the same one however it is cut into tiles.
-_CELL_SIZES, _PULSES_IN_A_CELL = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8), 1.2
+_CELL_SIZES, _PULSES_IN_A_CELL = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8), 1.3
 _SAMPLE, _SAMPLE_CELL = 200_000, 10.0  # points, metres
 # The terrain under a building comes from the ground up to this many metres around the scene.
 _MARGIN = 60.0

@@ -66,7 +66,13 @@ class Surfaces(NamedTuple):
         side = 2 * round(_SEEN_AROUND / cell) + 1
         is_seen = cv2.dilate(((other | ground) > 0).view(np.uint8), np.ones((side, side), np.uint8))
         return cls(
-            metres, _metres(_filled(ground)), highest > 0, (other > 0) & (ground == 0), is_building, ground > 0, is_seen > 0
+            metres,
+            _metres(_filled(ground)),
+            highest > 0,
+            (other > 0) & (ground == 0),
+            is_building,
+            ground > 0,
+            is_seen > 0,
         )
 
     def roofs(self) -> Array:
