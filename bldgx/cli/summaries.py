@@ -33,7 +33,7 @@ def vectorized(result: results.Vectorized, detail: str = "") -> str:
     count = f"{result.buildings:,} building{'' if result.buildings == 1 else 's'}"
     pace = f"{km2(result.area_km2)} in {result.seconds:,.1f} s"
     detail += f", {result.too_low:,} left out as too low" * bool(result.too_low)
-    detail += f"\n{result.flat:,} of them are under 2 m high; check those." * bool(result.flat)
+    detail += f"\nUnder 2 m high, and so to be checked: {result.flat:,}" * bool(result.flat)
     return f"{count} ({result.area_m2:,.0f} m2) in {result.output}: {pace}{detail}"
 
 

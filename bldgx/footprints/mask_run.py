@@ -63,20 +63,32 @@ class MaskRun:
         self._feedback, self._stack, self._min_height = feedback, ExitStack(), outlining.min_height
         cloud = Cloud.open(location, reading, feedback, beside=beside)
         self.is_cloud = cloud is not None
-        if outlining.min_height is not None and not self.is_cloud:
-            raise InputError("--min-height needs heights, which a raster of buildings lacks.")
+        if outlining.min_height is not None and (cloud is None or cloud.rasters.is_only_roofs):
+            raise InputError("--min-height needs heights, which this input lacks.")
         self.raster = raster = cloud.roofs if cloud else Raster(one_raster(location), reading.crs)
         self.grid, warnings = native_grid([Mosaic([raster])], reading.gsd, USUAL_PIXEL_SIZE)
         stored = None if cloud else stored_settings(raster)
         if stored is not None and reading.gsd is None and reading.crs is None:
             self.grid, warnings = replace(self.grid, ground_scale=stored.ground_scale), []
         self._mask = Mask(raster, selection, graded=True, kind=kind)
-        feedback.account((cloud or self._mask).account(role))
+        feedback.account(
+            cloud.account("cloud" if role == "raster" else role)
+            if cloud
+            else self._mask.account(role)
+        )
+        if cloud and warnings:
+            warnings = [
+                f"{cloud.name} has no CRS, so outputs have none (--crs), and its "
+                f" unit is taken as the metre."
+            ]
         feedback.warn(*warnings, *self._mask.warnings)
         usual, self._height = WITHOUT_EDGE, None
         if cloud:
-            place = self.grid, self.grid, [self.grid.box]
-            usual, self._height = _FOR_A_CLOUD, Height(Reading(dsm=location), *place, cloud)
+            usual, place = _FOR_A_CLOUD, (self.grid, self.grid, [self.grid.box])
+            if cloud.rasters.is_only_roofs:
+                feedback.warn(f"{cloud.name} holds only roofs, so they get no heights.")
+            else:
+                self._height = Height(Reading(dsm=location), *place, cloud)
         elif self._mask.has_edge:
             usual = (
                 stored.thresholds if stored else replace(usual, marker_area=Thresholds.marker_area)
@@ -88,6 +100,10 @@ class MaskRun:
         self._vectorizer = Vectorizer(
             self.grid, usual.overridden(outlining), outline, calibration, is_sharp=self.is_cloud
         )
+
+    @property
+    def has_heights(self) -> bool:
+        return self._height is not None
 
     @property
     def kind(self) -> str:

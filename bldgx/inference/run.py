@@ -287,7 +287,7 @@ class PreparedRun:
         return rounds(indices, self._kept_tile, self.runner.threads, self._sampled)
 
     def _in_words(self, share_left: float) -> str:
-        words = f"{km2(self.plan.area_km2)} at {self.scene.pixel_size:g} m a pixel"
+        words = f"up to {km2(self.plan.area_km2)} at {self.scene.pixel_size:g} m a pixel"
         words += f", as the houses are {self.houses}" * bool(self.houses)
         words += ", skipping open land" * bool(self.screen)
         if self._tiles > ROUND and self.running.scheduler is None:

@@ -90,7 +90,7 @@ def vectorize(
         selection.refuse_unused()
         inputs = [location, *run.raster.files, guide]
         vector_file.check_output(
-            target, run.grid.crs, inputs, overwrite=overwrite, has_height=surface is not None
+            target, run.grid.crs, inputs, overwrite=overwrite, has_height=run.has_heights
         )
         workspace = stack.enter_context(Workspace(target))
         # Check again under the lock, since another run may have finished in between.

@@ -101,6 +101,42 @@ def test_a_classified_cloud_gives_squared_footprints_with_heights(density):
     assert found.ground_m.tolist() == pytest.approx([terrain(h.centroid.x) for h in true], abs=0.2)
 
 
+@pytest.mark.parametrize("kept", [0.5, 0.25, 0.1])
+def test_the_sparser_part_of_a_cloud_keeps_its_buildings(kept):
+    points = survey(24)
+    sparse = points[:, : round(kept * points.shape[1])] + np.c_[[SIDE, 0, 0, 0]]
+    found = read_buildings(bldgx.vectorize(write_cloud("a.laz", np.hstack([points, sparse]))))
+    east = found.cx[ORIGIN[0] + SIDE :, :]
+    assert len(east) == len(HOUSES)
+    assert east.area.sum() == pytest.approx(sum(house.area for house in HOUSES), rel=0.15)
+    assert east.height_m.notna().all()
+
+
+def test_a_tile_without_classes_gets_its_own_terrain_and_is_named():
+    bare, points = survey(), survey()
+    bare[3] = 0
+    write_cloud("tiles/bare.laz", bare)
+    write_cloud("tiles/classed.laz", points + np.c_[[-SIDE, 0, -0.05 * SIDE, 0]])
+    assert heights(measured("tiles")) == TRUE_HEIGHTS
+    assert "bare.laz, have points without a class" in " ".join(bldgx.vectorize("tiles").warnings)
+
+
+def test_a_cloud_of_roofs_alone_gives_no_heights():
+    points = survey()
+    cloud = write_cloud("roofs.laz", points[:, points[3] == BUILDING])
+    assert "height_m" not in read_buildings(bldgx.vectorize(cloud))
+    with pytest.raises(bldgx.InputError, match="only roofs"):
+        measured(cloud)
+
+
+def test_a_header_with_wrong_bounds_is_refused():
+    content = bytearray(Path(write_cloud("a.las", survey(2))).read_bytes())
+    content[179:187] = np.float64(ORIGIN[0] + 45).tobytes()
+    Path("a.las").write_bytes(content)
+    with pytest.raises(bldgx.InputError, match="outside the bounds in its header"):
+        bldgx.vectorize("a.las")
+
+
 def test_a_guide_divides_a_roof_of_one_height():
     halves = write_polygons(
         "parcels.gpkg", [box(9, 9, 18, 21), box(18, 9, 27, 21), *list(HOUSES)[1:]]
@@ -262,7 +298,7 @@ def test_a_cloud_without_a_building_class_is_no_mask():
 
 
 def test_a_cloud_is_no_imagery():
-    assert "is a point cloud; give it" in run("predict", write_cloud("a.laz", survey(2))).stderr
+    assert "is a point cloud, which only" in run("predict", write_cloud("a.laz", survey(2))).stderr
 
 
 @needs_data

@@ -76,7 +76,9 @@ class Session:
 
 def _open(graph: bytes) -> Any:
     if not (offers := _offers()):
-        raise InputError("WebGPU finds no GPU; install the GPU's driver, or use --device cpu.")
+        raise InputError(
+            "WebGPU finds no GPU; install its driver (on Linux, Vulkan too), or use --device cpu."
+        )
     # A lack of memory would be logged for every buffer, and it is raised as well.
     runtime.onnxruntime.set_default_logger_severity(4)
     options = runtime.session_options(1)

@@ -2,33 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import rasterio
 import shapely
 from affine import Affine
-from rasterio.enums import ColorInterp
-from rasterio.windows import Window
 
 from bldgx.core.account import InputAccount
 from bldgx.core.arrays import Array
-from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import shown
-from bldgx.core.machine import usable_cores
-from bldgx.core.threads import on_threads
 from bldgx.errors import InputError
 from bldgx.reading import crs as crs_tools
-from bldgx.reading.clouds.cells import SIDE, Cells
+from bldgx.reading.clouds.cells import Cells
 from bldgx.reading.clouds.files import CloudFile, find_clouds
-from bldgx.reading.clouds.surfaces import BUILDING, Surfaces, cell_values
+from bldgx.reading.clouds.rasters import CloudRaster, write_rasters
+from bldgx.reading.clouds.surfaces import BUILDING, GROUND, cell_values
 from bldgx.reading.grid import Grid
 from bldgx.reading.height.elevations import METRES_IN
-from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.session import scratch_folder
 from bldgx.reading.vectors.polygons import Polygons
 from bldgx.settings import Reading
@@ -39,35 +33,23 @@ _CELL_SIZES, _PULSES_IN_A_CELL = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8), 1.3
 _SAMPLE, _SAMPLE_CELL = 200_000, 10.0  # points, metres
 # The terrain under a building comes from the ground up to this many metres around the scene.
 _MARGIN = 60.0
-_HALO = 16  # cells
-_LEAST_GROUND = 0.02
+# A class is absent from a file if it has under the first share of its points. A file with under the
+# second share of the largest's points says nothing of that.
+_LEAST_SHARE, _SMALLEST_FILE = 0.002, 0.1
 _MOST_CELLS = 1e11
 _METRES_IN_A_DEGREE = 111_320
 
 
-class CloudRaster(Raster):
-    """A temporary raster that stands for the files from which it was made."""
-
-    def __init__(self, path: Path, cloud: "Cloud") -> None:
-        super().__init__(path)
-        self.name, self._files = cloud.name, [str(file.path.absolute()) for file in cloud.files]
-        self.grid = cloud.grid
-
-    @property
-    def files(self) -> list[str]:
-        return self._files
-
-    @property
-    def origin(self) -> str:
-        return self._files[0]
-
-
 class Rasters(NamedTuple):
-    """``ground`` and ``roofs`` are None for a cloud that lacks their class."""
+    """``ground`` and ``roofs`` are None for a cloud that lacks their class.
+
+    ``is_only_roofs`` says that all else was filtered out, so that nothing shows the ground.
+    """
 
     surface: CloudRaster
     ground: CloudRaster | None
     roofs: CloudRaster | None
+    is_only_roofs: bool
 
 
 class Cloud:
@@ -165,70 +147,44 @@ class Cloud:
     @cached_property
     def rasters(self) -> Rasters:
         folder = scratch_folder()
-        cells, totals = self._gathered(folder), np.zeros(3, np.int64)
-        paths = [folder / f"{name}.tif" for name in Rasters._fields]
-        layout = {
-            "tiled": True,
-            "blockxsize": SIDE // 2,
-            "blockysize": SIDE // 2,
-            "sparse_ok": True,
-            "bigtiff": "YES",
-        }
-        profile = {
-            **layout,
-            "width": self.grid.width,
-            "height": self.grid.height,
-            "transform": self.grid.transform,
-        }
-
-        def planes(square: Box) -> tuple[Box, list[Array], Array]:
-            box, around = square & self.grid.box, square.grown(_HALO)
-            seen, inner = Surfaces.of(cells.read(around), self._cell), box.within(around)
-            made = [seen.top[None], seen.ground[None]]
-            if self._has_roofs:
-                made.append(np.concatenate([seen.roofs(), seen.is_seen[None] * np.uint8(255)]))
-            return (
-                box,
-                [plane[:, *inner] for plane in made],
-                np.array([mask[inner].sum() for mask in seen[-3:]]),
+        cells, classes = self._gathered(folder)
+        paths = write_rasters(cells, self.grid, self._cell, folder, with_roofs=self._has_roofs)
+        files = [str(file.path.absolute()) for file in self.files]
+        surface, ground, *roofs = (CloudRaster(path, self.grid, self.name, files) for path in paths)
+        totals = classes.sum(axis=1)
+        has_ground, has_roofs = (
+            classes[:, GROUND].sum(axis=1) > _LEAST_SHARE * totals,
+            classes[:, BUILDING] > 0,
+        )
+        is_telling = totals > _SMALLEST_FILE * totals.max()
+        is_unclassed = (
+            is_telling & ~has_roofs & (classes[:, :2].sum(axis=1) > 10 * _LEAST_SHARE * totals)
+        )
+        if roofs and has_roofs.any() and is_unclassed.any():
+            self._feedback.warn(
+                f"{is_unclassed.sum():,} of the files, such as "
+                f"{self.files[is_unclassed.argmax()].name}, have points without a class and no "
+                "building class, so any buildings there are missing."
             )
-
-        with ExitStack() as stack:
-            heights = {"count": 1, "dtype": "float32", "nodata": np.nan}
-            kinds = [
-                heights,
-                heights,
-                *[{"count": 3, "dtype": "uint8", "photometric": "MINISBLACK"}] * self._has_roofs,
-            ]
-            files = [
-                stack.enter_context(rasterio.open(path, "w", "GTiff", **profile, **kind))
-                for path, kind in zip(paths, kinds, strict=False)
-            ]
-            for file in files[:2]:
-                file.units = ["m"]
-            for file in files[2:]:
-                file.colorinterp = [ColorInterp.gray, ColorInterp.undefined, ColorInterp.alpha]
-                file.update_tags(bldgx_format="roofs")
-            tasks = (partial(planes, square) for square in cells.boxes())
-            for box, made, counts in stack.enter_context(
-                closing(on_threads(tasks, usable_cores()))
-            ):
-                totals += counts
-                for file, plane in zip(files, made, strict=True):
-                    file.write(plane, window=Window.from_slices(*box.within(self.grid.box)))
-        roofs, ground, seen = totals
         return Rasters(
-            CloudRaster(paths[0], self),
-            CloudRaster(paths[1], self) if ground > _LEAST_GROUND * seen else None,
-            CloudRaster(paths[2], self) if roofs and self._has_roofs else None,
+            surface,
+            # The ground of one file says nothing of the terrain under another.
+            ground if has_ground[is_telling].all() else None,
+            roofs[0] if roofs and has_roofs.any() else None,
+            classes[:, BUILDING].sum() > (1 - 10 * _LEAST_SHARE) * totals.sum(),
         )
 
-    def _gathered(self, folder: Path) -> Cells:
-        cells, grid = Cells(self.grid.box, folder), self.grid
+    def _gathered(self, folder: Path) -> tuple[Cells, Array]:
+        """Return the cells, and the number of each file's points in each class."""
+        cells, grid, classes = (
+            Cells(self.grid.box, folder),
+            self.grid,
+            np.zeros((len(self.files), 256), int),
+        )
         steps, total = (grid.transform.a, grid.transform.e), sum(file.count for file in self.files)
         first = round(grid.transform.c / steps[0]), round(grid.transform.f / steps[1])
         with self._feedback.bar("reading points", total, " points") as bar:
-            for file, z_unit in zip(self.files, self._z_units, strict=True):
+            for file, z_unit, tally in zip(self.files, self._z_units, classes, strict=True):
                 for points in file.chunks():
                     counts, values, planes = cell_values(points, z_unit)
                     columns, rows = (
@@ -240,8 +196,9 @@ class Cloud:
                     )
                     taken = slice(None) if counts.all() else counts
                     cells.add(rows[taken], columns[taken], values[taken], planes[taken])
+                    tally += np.bincount(points.classification, minlength=256)
                     bar.update(len(points))
-        return cells
+        return cells, classes
 
     def _placed(
         self, asked: str | None, under: Polygons | None, beside: Callable[[], Polygons] | None
@@ -265,8 +222,8 @@ class Cloud:
                 crs, origin = other.crs, other.name
             elif other.crs:
                 raise InputError(
-                    f"{self.name} names no CRS, and does not meet {other.name} in the CRS of "
-                    "that; name its own with --crs."
+                    f"{self.name} names no CRS, and would miss {other.name} if it had the same; "
+                    "name its own with --crs."
                 )
         return crs, f"{crs_tools.describe(crs)} from {origin}" if crs else origin
 
@@ -279,7 +236,7 @@ class Cloud:
                 / np.prod(np.maximum(np.diff(file.bounds.reshape(2, 2), axis=0) * self._units, 1))
             )
 
-        file = sorted(self.files, key=by_header)[len(self.files) // 2]
+        file = sorted(self.files, key=by_header)[(len(self.files) - 1) // 2]
         with closing(file.chunks(_SAMPLE)) as chunks:
             points = next(chunks)
         squares = np.floor(
@@ -312,7 +269,7 @@ class Cloud:
         if height * width > _MOST_CELLS:
             raise InputError(
                 f"{self.name} spans {width:,} x {height:,} cells, over the limit of "
-                f"{_MOST_CELLS:.0e}; give a part of it."
+                f"{_MOST_CELLS:.0e}; remove any stray points, or give a part of it."
             )
         return Grid(crs, Affine(across, 0, left * across, 0, -up, top * -up), height, width)
 

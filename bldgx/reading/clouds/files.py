@@ -86,9 +86,22 @@ class CloudFile:
         with self._opened() as reader:
             for points in reader.chunk_iterator(size):
                 count += len(points)
+                self._check_bounds(points)
                 yield points
         if count < self.count:
             raise self._truncated()
+
+    def _check_bounds(self, points: Any) -> None:
+        """Files are chosen, and the grid is laid, by the bounds in their headers."""
+        for axis, stored in enumerate((points.X, points.Y)):
+            scale, offset = points.scales[axis], points.offsets[axis]
+            low, high = (np.array([stored.min(), stored.max()]) * scale + offset) * self.xy_scale
+            least, most = self.bounds[axis::2]
+            if max(least - low, high - most) > 100 * scale + 1e-3 * (most - least):
+                raise InputError(
+                    f"{self.name} has points outside the bounds in its header; repair that, as by "
+                    "saving the file again with PDAL or LAStools."
+                )
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:

@@ -54,6 +54,8 @@ class Height:
 
         ``cloud`` is the surface, if that is a point cloud. Its rasters are in metres already.
         """
+        if cloud and cloud.rasters.is_only_roofs and reading.dsm and not reading.dtm:
+            raise InputError(f"{cloud.name} holds only roofs, and no ground; give --dtm too.")
         place, role = (native, grid, covered), "ndsm" if reading.ndsm else "dsm"
         top, unit = (
             (cloud.rasters.surface, None)

@@ -75,8 +75,8 @@ class Raster(Sheet):
             raise InputError(f"{self.name} is a web map, which can only be imagery; give a file.")
         if suffix(location) in CLOUD_SUFFIXES:
             raise InputError(
-                f"{self.name} is a point cloud; give it, as a local file, to --dsm, vectorize or "
-                "compare."
+                f"{self.name} is a point cloud, which only --dsm, vectorize and compare take"
+                + (", and only as a local file." if self.is_remote else ".")
             )
         if not is_gdal_name(location):
             if not os.path.exists(location):
