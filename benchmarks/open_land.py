@@ -24,7 +24,7 @@ from benchmarks.correct import best_ious, read_scene
 from benchmarks.sites import print_row
 from bldgx.reading.labelled.datasets import find_validation
 
-_SITES = ("herault/train", "herault/val", "tyrol/val", "xbd/val", "rio/val", "kampala/val")
+_SITES = ("herault/train", "herault/val", "tyrol/val", "xbd/val")
 _PLACES = {
     "county": (
         "beach",

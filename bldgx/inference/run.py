@@ -31,6 +31,7 @@ from bldgx.inference.sampling import (
     SampleTile,
     has_small_houses,
     is_mostly_open,
+    lets_houses_choose,
     rounds,
     seconds_for_a_tile,
     spread,
@@ -44,8 +45,6 @@ from bldgx.settings import Outlining, Reading, Running
 
 _CACHED_TILES = 64
 _MOST_READY_TILES = 100
-# Imagery is fine if its pixels are under this share of the model's usual size.
-_FINE = 0.85
 _FEWEST_SCREENED = 48  # tiles
 # The screen must save more than the noise of its sample.
 _MOST_PASSES = 0.85
@@ -95,8 +94,7 @@ class PreparedRun:
         # If the houses chose the pixel size, this says whether they are "small" or "large".
         self.houses: str | None = None
         self._lay(plan)
-        is_fine = plan.scene.pixel_size < _FINE * model.card.pixel_size
-        if is_fine and running.pixel_size is None and model.card.pixel_range:
+        if running.pixel_size is None and lets_houses_choose(model, plan.scene.pixel_size):
             with ExitStack() as on_failure:
                 on_failure.callback(self.close)
                 self._choose_grid(plan)
@@ -133,12 +131,13 @@ class PreparedRun:
         may_pay = self.skips_open_land and self._tiles >= _FEWEST_SCREENED
         if screen is None or not (may_pay and is_mostly_open(self._sample())):
             return None
-        seen = (tile.place for tile in self._sampled.values() if tile.strip is not None)
-        cells = list(dict.fromkeys(map(screen.cell_of, seen)))
-        works = (partial(BlockJob.screen_cell, screen=screen, cell=cell) for cell in cells)
-        tasks = (partial(self.runner.call, self.job, work) for work in works)
-        screen.known.update(zip(cells, on_threads(tasks, self.runner.threads), strict=True))
+        self._try_out(screen)
         return screen if screen.passes < _MOST_PASSES else None
+
+    def resume(self, *, is_screened: bool) -> None:
+        """Go on as the interrupted run had decided, without taking its sample again."""
+        screen = Screen.of(self.model, self.plan.tiling, self.scene.pixel_size)
+        self.screen = screen if is_screened else None
 
     @property
     def block_size(self) -> int:
@@ -150,10 +149,12 @@ class PreparedRun:
 
     def estimate_seconds(self) -> float:
         """The time of a whole run on this computer, from that of a sample."""
-        passes = self.screen.passes if self.screen else 1
         for _ in self._sample():
             if sum(tile.strip is not None for tile in self._sampled.values()) >= ROUND:
                 break
+        if self.screen and not self.screen.known:
+            self._try_out(self.screen)
+        passes = self.screen.passes if self.screen else 1
         box = self.plan.tiling.box(self.plan.tiling.covering(self.plan.covered[0])[0])
         began = time.perf_counter()
         self.scene.read(box)
@@ -177,7 +178,7 @@ class PreparedRun:
             "ground_scale": self.scene.grid.ground_scale,
             "precision": self.runner.precision,
             "tile": self.plan.tiling.tile,
-            "skips_open_land": self.screen is not None,
+            "every_tile": not self.skips_open_land,
             **{name: getattr(self.running, name) for name in ("overlap", "tta")},
             **{name: getattr(self.reading, name) for name in ("gsd", "bands", "height_unit")},
             **{name: _short_name(source) for name, source in heights.items() if source},
@@ -285,6 +286,14 @@ class PreparedRun:
     def _sample(self) -> Iterator[list[SampleTile]]:
         indices = spread(self.plan.tiling, self.plan.covered)
         return rounds(indices, self._kept_tile, self.runner.threads, self._sampled)
+
+    def _try_out(self, screen: Screen) -> None:
+        """Screen the cells of the tiles that have been sampled."""
+        seen = (tile.place for tile in self._sampled.values() if tile.strip is not None)
+        cells = list(dict.fromkeys(map(screen.cell_of, seen)))
+        works = (partial(BlockJob.screen_cell, screen=screen, cell=cell) for cell in cells)
+        tasks = (partial(self.runner.call, self.job, work) for work in works)
+        screen.known.update(zip(cells, on_threads(tasks, self.runner.threads), strict=True))
 
     def _in_words(self, share_left: float) -> str:
         words = f"up to {km2(self.plan.area_km2)} at {self.scene.pixel_size:g} m a pixel"

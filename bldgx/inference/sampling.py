@@ -15,11 +15,16 @@ from bldgx.footprints.probability_map import ProbabilityMap
 from bldgx.footprints.splitting.watershed import above
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.inference.tiling import Index, Strip, Tiling
+from bldgx.networks.model_file import Model
+from bldgx.networks.opening import AnyModel
+from bldgx.networks.registry import find_architecture
 
 # The fractions of these numbers' multiples spread evenly, however many are taken.
 _STEPS = np.array([0.8191725134, 0.6710436067, 0.5497004779])
 # Tiles are taken so many at a time, so that the sample does not depend on the threads.
 ROUND = 4
+# Imagery is fine if its pixels are under this share of the model's usual size.
+_FINE = 0.85
 _ENOUGH_HOUSES, _FEWEST_HOUSES = 80, 8
 _FEWEST_TILES, _MOST_TILES, _SHARE_OF_TILES = 8, 48, 0.05
 # Houses are small if their median and their upper quartile are under these limits, in m2.
@@ -79,6 +84,14 @@ def rounds(
         tasks = [partial(timed, index) for index in some if index not in taken]
         taken |= {tile.place: tile for tile in on_threads(tasks, threads)}
         yield [taken[index] for index in some]
+
+
+def lets_houses_choose(model: AnyModel, pixel_size: float) -> bool:
+    """Return whether imagery of this pixel size might do as well at the model's usual one."""
+    if not (isinstance(model, Model) and model.card.pixel_range):
+        return False
+    is_fine = pixel_size < _FINE * model.card.pixel_size
+    return is_fine and find_architecture(model.card.architecture).judges_houses
 
 
 def has_small_houses(

@@ -5,7 +5,7 @@ import io
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -32,22 +32,23 @@ _CACHED_BLOCKS = 4
 class Journal:
     """The finished blocks, in SQLite. Work saved under another ``key``, or damaged, is dropped."""
 
-    def __init__(self, path: Path, key: str, block_size: int) -> None:
-        """``block_size`` is for a new run; a resumed run keeps the size that it began with."""
+    def __init__(self, path: Path, key: str, decide: Callable[[], tuple[int, bool]]) -> None:
+        """``decide`` gives a new run's block size and whether it screens, which are then kept."""
         self.discarded, key = False, f"{_LAYOUT} {key}"
         saved = self._open_saved(path, key) if path.exists() else None
+        self.is_resumed = saved is not None
         if saved is None:
-            self.discarded = path.exists()
+            saved, self.discarded = (*decide(), set()), path.exists()
             self.remove(path)
             self._database = _connect(path)
             with self._database as database:
-                database.execute("CREATE TABLE run (key TEXT, block_size INTEGER)")
+                database.execute("CREATE TABLE run (key TEXT, block_size INTEGER, screens INTEGER)")
                 database.execute(
                     "CREATE TABLE blocks "
                     "(y INTEGER, x INTEGER, checksum INTEGER, record BLOB, PRIMARY KEY (y, x))"
                 )
-                database.execute("INSERT INTO run VALUES (?, ?)", (key, block_size))
-        self.block_size, self._done = saved or (block_size, set())
+                database.execute("INSERT INTO run VALUES (?, ?, ?)", (key, *saved[:2]))
+        self.block_size, self.is_screened, self._done = saved
 
     @staticmethod
     def remove(path: Path) -> None:
@@ -73,17 +74,19 @@ class Journal:
     def close(self) -> None:
         self._database.close()
 
-    def _open_saved(self, path: Path, key: str) -> tuple[int, set[tuple[int, int]]] | None:
+    def _open_saved(self, path: Path, key: str) -> tuple[int, bool, set[tuple[int, int]]] | None:
         self._database = _connect(path)
         try:
-            run = self._database.execute("SELECT key, block_size FROM run").fetchone()
+            run = self._database.execute("SELECT key, block_size, screens FROM run").fetchone()
             if run is not None and run[0] == key:
                 rows = self._database.execute(
                     "SELECT y, x, checksum, CAST(record AS BLOB) FROM blocks"
                 )
-                return run[1], {
-                    (y, x) for y, x, crc, record in rows if zlib.crc32(record or b"") == crc
-                }
+                return (
+                    run[1],
+                    bool(run[2]),
+                    {(y, x) for y, x, crc, record in rows if zlib.crc32(record or b"") == crc},
+                )
         except sqlite3.DatabaseError as error:
             # Only damage is a reason to discard the work; a lock or a full disk passes.
             if not error.sqlite_errorname.startswith(_DAMAGE):
@@ -145,12 +148,16 @@ class SavedRun:
         key = repr((*facts, run.job.keep_probability, run.reading.skip_bad))
         if restart:
             Journal.remove(workspace.folder / name)
-        self._journal = Journal(workspace.folder / name, key, run.block_size)
+        self._journal = Journal(
+            workspace.folder / name, key, lambda: (run.block_size, bool(run.screen))
+        )
         self._stack.callback(self._journal.close)
         if self._journal.discarded:
             run.feedback.warn(
                 "The work saved for this output does not fit this run, and was discarded."
             )
+        if self._journal.is_resumed:
+            run.resume(is_screened=self._journal.is_screened)
         self._blocks = run.plan.tiling.blocks(run.plan.covered, self._journal.block_size)
         self._corners, self._skipped = np.array(self._blocks), set(run.scene.skipped)
         self._earlier = [block for block in self._blocks if block in self._journal]

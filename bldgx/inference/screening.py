@@ -59,7 +59,7 @@ class Screen:
     def passes(self) -> float:
         """The network's passes for each tile, going by the known cells."""
         skipped, tiles = (sum(map(len, side)) for side in (self.known.values(), self.known))
-        return (len(self.known) + tiles - skipped) / tiles
+        return (len(self.known) + tiles - skipped) / tiles if tiles else 1
 
     def cell_of(self, index: Index) -> Cell:
         """Return the tiles that share a cell with this one."""

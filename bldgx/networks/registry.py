@@ -22,6 +22,7 @@ class Architecture:
     ``attention_stride`` is the side in pixels of the cells that all attend to each other.
     ``needs_eight_bits`` marks a network that loses buildings if its weights are cut to seven.
     ``screen_level`` is the probability byte up to which its coarse pass shows open land.
+    ``judges_houses`` marks one that parts small houses well enough to choose its pixel size.
     """
 
     network: str
@@ -29,6 +30,7 @@ class Architecture:
     attention_stride: int | None = None
     needs_eight_bits: bool = False
     screen_level: int | None = None
+    judges_houses: bool = False
 
     @property
     def graph_module(self) -> str | None:
@@ -48,9 +50,10 @@ ARCHITECTURES = {
         },
         attention_stride=16,
         screen_level=4,
+        judges_houses=True,
     ),
     "resnet-fpn": Architecture(
-        f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}, screen_level=8
+        f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}, screen_level=8, judges_houses=True
     ),
     "hcrb-msan": Architecture(
         f"{_OURS}.hcrb_msan:HcrbMsan",

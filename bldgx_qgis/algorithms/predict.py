@@ -84,6 +84,8 @@ class Predict(Command):
 
     def tell(self, result: dict[str, Any], feedback: Any) -> None:
         feedback.pushInfo(f"model: {result['model']}")
+        if result["resumed"]:
+            feedback.pushInfo(f"An earlier run had done {result['resumed']:.0%} of the work.")
 
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         return {"BUILDINGS": result["buildings"]}

@@ -25,9 +25,8 @@ project.addMapLayer(imagery := QgsRasterLayer(source, "imagery", "wms"))
 
 
 def predict(cancel):
-    context, feedback, shown = QgsProcessingContext(), QgsProcessingFeedback(), []
+    context, feedback = QgsProcessingContext(), QgsProcessingFeedback()
     context.setProject(project)
-    feedback.progressChanged.connect(shown.append)
     feedback.progressChanged.connect(lambda percent: cancel and percent > 10 and feedback.cancel())
     algorithm = application.processingRegistry().createAlgorithmById("bldgx:predict")
     output = QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", project)
@@ -39,17 +38,16 @@ def predict(cancel):
         "OUTPUT": output,
     }
     results, _ = algorithm.run(parameters, context, feedback)
-    first, log = shown[0], feedback.textLog()
+    log = feedback.textLog()
     handleAlgorithmResults(algorithm, context, feedback)
-    return results, first, log
+    return results, log
 
 
-cancelled, first_start, _ = predict(cancel=True)
-_, second_start, log = predict(cancel=False)
+cancelled, _ = predict(cancel=True)
+_, log = predict(cancel=False)
 (layer,) = (layer for layer in project.mapLayers().values() if layer is not imagery)
 seen = {
     "cancelled": cancelled,
-    "resumed_at": second_start - first_start,
     "renderer": layer.renderer().type(),
     "buildings": layer.featureCount(),
     "log": log,

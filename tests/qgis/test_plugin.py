@@ -148,7 +148,7 @@ def test_a_web_map_is_cancelled_resumed_and_loaded_with_its_style(suburb, suburb
     assert "{" in done.stdout, done.stderr
     seen = json.loads(done.stdout.splitlines()[-1])
     assert seen["cancelled"] == {}
-    assert seen["resumed_at"] > 0
+    assert "An earlier run had done" in seen["log"]
     assert seen["renderer"] == "graduatedSymbol"
     assert seen["buildings"] == pytest.approx(suburb_result.buildings, rel=0.15)
     assert KEY not in seen["log"]

@@ -30,9 +30,7 @@ def play(here, suburb_pixels):
     found.to_file("a.gpkg")
     found.rename(columns=SHAPEFILE_NAMES).astype({"truncated": int}).to_file("b.shp")
     fast = load_model("fast")
-    poor = replace(
-        fast.card, thresholds=replace(fast.card.thresholds, low=0.99, high=0.99, edge=0.01)
-    )
+    poor = replace(fast.card, thresholds=replace(fast.card.thresholds, low=0.01, high=0.01, edge=1))
     (here / "poor.safetensors").write_bytes(file_of(replace(fast, card=poor)))
     bldgx.install_plugin()
     games = [[here / name, seed] for name, seed in GAMES.items()]

@@ -94,7 +94,8 @@ def test_a_missing_tile_of_the_chosen_zoom_is_a_gap(server, suburb_result):
 
 def test_a_tile_that_keeps_failing_is_an_error_that_keeps_the_work(server):
     options = {
-        "running": bldgx.Running(threads=1, block=1, tile=256),
+        # Choosing a pixel size could meet the failing tile before any block is finished.
+        "running": bldgx.Running(threads=1, block=1, tile=256, pixel_size=0.21),
         "reading": bldgx.Reading(skip_bad=True),
     }
     whole = fingerprint(read_buildings(predict(server, **options)))

@@ -44,7 +44,10 @@ def network(monkeypatch):
     """Finds red roofs, with a faint wall down the middle of each. It can be blind to wide ones."""
 
     class Engine:
-        device, precision, warnings, widest = "cpu", "fp32", (), 100
+        device, precision, widest = "cpu", "fp32", 100
+
+        def __init__(self):
+            self.warnings = []
 
         def __call__(self, tiles):
             return [self.see(tile) for tile in tiles]
