@@ -69,6 +69,7 @@ def run(name, algorithm, parameters, layers):
     wait_until(button.isEnabled)
     dialog.grab().save(str(PLAN.with_name(f"{name} log.png")))
     loaded = [layer for key, layer in project.mapLayers().items() if key not in before]
+    loaded.sort(key=lambda layer: layer.name())
     seen = {
         "ok": finished == [True],
         "results": dialog.results(),
