@@ -1,30 +1,36 @@
 """Prints what skipping open land gains and loses, against `--every-tile`.
 
-The county and the town are scenes of `herault/train` at 0.3 m, laid end to end.
-The loss is of
-the buildings that match a label, with the screen made to run on every scene.
-A building is isolated if no other one lies within 50 m.
+The county and the town are scenes of `herault/train` at 0.3 m, laid end to end. The loss is of the
+buildings that match a label, with the screen made to run on every scene. A building is isolated if
+no other one lies within 50 m. It is unnoticed if the coarse pass shows nothing on it, so that only
+a neighbour can save it.
 """
 
 import argparse
 import json
 import tempfile
-from itertools import product
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import geopandas
 import numpy as np
 import rasterio
-import shapely
 from rasterio.enums import Resampling
+from rasterio.mask import mask
 
 import bldgx
 from benchmarks.bench import BLDGX, measure
 from benchmarks.correct import best_ious, read_scene
 from benchmarks.sites import print_row
+from bldgx.networks.model_file import find_model, load_model
+from bldgx.networks.registry import find_architecture
 from bldgx.reading.labelled.datasets import find_validation
 
-_SITES = ("herault/train", "herault/val", "tyrol/val", "xbd/val")
+_MODEL = "accurate"
+_FITTED = ("herault/train", "herault/val", "tyrol/val", "xbd/val")
+_OTHERS = ("rio/val", "mexico/val", "dhaka/val", "satellite/train")
+_SHRINKING, _MARGIN_M = 1.875, 2
 _PLACES = {
     "county": (
         "beach",
@@ -60,47 +66,51 @@ def write_place(folder: Path, names: tuple[str, ...], path: Path) -> None:
         file.write(place)
 
 
-def print_gains(data: Path, folder: Path, models: list[str]) -> None:
+def print_gains(data: Path, folder: Path) -> None:
     print_row(
         "", ["Seconds", "With --every-tile", "Tiles skipped", "Estimated seconds"], is_header=True
     )
     for name, scenes in _PLACES.items():
         write_place(data / "herault/train/images", scenes, scene := folder / f"{name}.tif")
-        for model in models:
-            given = [scene, "--model", model, "--json"]
-            estimate = json.loads(measure(*BLDGX, "info", *given).stdout)["estimated_seconds"]
-            command = [*BLDGX, "predict", *given, "-o", folder / "out.gpkg", "--overwrite"]
-            usual, whole = measure(*command), measure(*command, "--every-tile")
-            result = json.loads(usual.stdout)
-            skipped = (
-                f"{result['tiles_skipped']} of {result['tiles_skipped'] + result['tiles_run']}"
-            )
-            print_row(
-                f"{name}, `{model}`",
-                [f"{usual.seconds:.1f}", f"{whole.seconds:.1f}", skipped, estimate],
-            )
+        given = [scene, "--model", _MODEL, "--json"]
+        estimate = json.loads(measure(*BLDGX, "info", *given).stdout)["estimated_seconds"]
+        command = [*BLDGX, "predict", *given, "-o", folder / "out.gpkg", "--overwrite"]
+        usual, whole = measure(*command), measure(*command, "--every-tile")
+        result = json.loads(usual.stdout)
+        skipped = f"{result['tiles_skipped']} of {result['tiles_skipped'] + result['tiles_run']}"
+        print_row(name, [f"{usual.seconds:.1f}", f"{whole.seconds:.1f}", skipped, estimate])
 
 
-def count_losses(site: Path, folder: Path, model: str) -> np.ndarray:
-    """Return the right buildings and those lost, and then the same of the isolated ones."""
-    counts, output = np.zeros(4, int), folder / "out.gpkg"
+def count_unnoticed(buildings: geopandas.GeoSeries, coarse: Path) -> int:
+    level = find_architecture(load_model(find_model(_MODEL)).card.architecture).screen_level
+    with rasterio.open(coarse) as seen:
+        shapes = buildings.buffer(_MARGIN_M).to_crs(seen.crs)
+        return sum(mask(seen, [shape], crop=True, indexes=1)[0].max() <= level for shape in shapes)
+
+
+def count_losses(site: Path, folder: Path) -> np.ndarray:
+    """Return the right buildings, the lost, the isolated, the lost of those, and the unnoticed."""
+    counts, output, coarse = np.zeros(5, int), folder / "out.gpkg", folder / "coarse.tif"
     for pair in find_validation(site):
-        sides = []
-        for every_tile in (True, False):
-            running = bldgx.Running(every_tile=every_tile, device="cpu")
-            bldgx.predict(pair.image, output, model=model, running=running, overwrite=True)
-            found, true = read_scene(pair, output)
-            sides.append(found.geometry.to_numpy())
-        right = sides[0][best_ious(sides[0], true) > 0.5]
-        is_lost = best_ious(right, sides[1]) <= 0.5
-        neighbours = np.bincount(
-            shapely.STRtree(sides[0]).query(right, "dwithin", 50)[0], minlength=len(right)
+        predict = partial(bldgx.predict, pair.image, output, model=_MODEL, overwrite=True)
+        running = partial(bldgx.Running, device="cpu")
+        size = predict(running=running(every_tile=True)).pixel_size_m
+        found, true = read_scene(pair, output)
+        right = found.geometry[best_ious(found.geometry.to_numpy(), true) > 0.5]
+        if right.empty:
+            continue
+        predict(running=running())
+        is_lost = (
+            best_ious(right.to_numpy(), read_scene(pair, output)[0].geometry.to_numpy()) <= 0.5
         )
+        is_isolated = np.bincount(found.sindex.query(right, "dwithin", distance=50)[0]) == 1
+        predict(probability=coarse, running=running(every_tile=True, pixel_size=_SHRINKING * size))
         counts += [
             len(right),
             is_lost.sum(),
-            (neighbours == 1).sum(),
-            (is_lost & (neighbours == 1)).sum(),
+            is_isolated.sum(),
+            (is_lost & is_isolated).sum(),
+            count_unnoticed(right, coarse),
         ]
     return counts
 
@@ -108,22 +118,20 @@ def count_losses(site: Path, folder: Path, model: str) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.open_land", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the sites")
-    parser.add_argument("--models", nargs="+", default=["accurate", "fast"])
-    parser.add_argument("--sites", nargs="+", default=_SITES)
+    parser.add_argument("--sites", nargs="+", default=_FITTED + _OTHERS)
     parser.add_argument("--only", choices=("gains", "losses"))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if arguments.only != "losses":
-            print_gains(arguments.data, Path(folder), arguments.models)
+            print_gains(arguments.data, Path(folder))
         if arguments.only == "gains":
             return
-        print_row("", ["Right buildings", "Lost", "Isolated", "Lost of those"], is_header=True)
+        headings = ["Right buildings", "Lost", "Isolated", "Lost of those", "Unnoticed"]
+        print_row("", headings, is_header=True)
         always = {"_FEWEST_SCREENED": 0, "_MOST_PASSES": 9, "is_mostly_open": next}
         with mock.patch.multiple("bldgx.inference.run", **always):
-            for model, site in product(arguments.models, arguments.sites):
-                print_row(
-                    f"{site}, `{model}`", count_losses(arguments.data / site, Path(folder), model)
-                )
+            for site in arguments.sites:
+                print_row(site, count_losses(arguments.data / site, Path(folder)))
 
 
 if __name__ == "__main__":

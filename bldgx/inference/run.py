@@ -251,35 +251,34 @@ class PreparedRun:
         self._sampled: dict[Index, SampleTile] = {}
 
     def _choose_grid(self, fine: PredictionPlan) -> None:
-        """Keep the fine grid only for small houses. No area, guide or threshold has a say."""
-        model, running = self.model, self.running
-        scene = fine.scene.at(model.card.pixel_size)
-        self._lay(lay_tiles(scene, fine.asked, model, running, fine.warnings))
+        """Keep the fine grid only for small houses, whatever the area, heights and settings."""
+        model, running, size = self.model, self.running, self.model.card.pixel_size
+        colours = fine.scene.at(size, with_heights=False)
+        self._lay(lay_tiles(colours, fine.asked, model, running, fine.warnings))
         tiling, job = self.plan.tiling, replace(self.job, area=None)
-        covered = self.plan.covered if scene.web_maps else scene.layer.boxes
-        is_plain = not (running.tta or running.scheduler)
+        covered = self.plan.covered if colours.web_maps else colours.layer.boxes
+        plain, taken = replace(running, tta=False, scheduler=None), dict[Index, SampleTile]()
         with ExitStack() as stack:
-            plain = replace(running, tta=False, scheduler=None)
             runner = (
                 self.runner
-                if is_plain
+                if running == plain
                 else stack.enter_context(closing(LocalRunner(model, plain, ROUND)))
             )
-            taken = self._sampled if is_plain else {}
             sample = rounds(
                 spread(tiling, covered), partial(_run_tile, runner, job), runner.threads, taken
             )
-            vectorizer = Vectorizer(scene.grid, model.thresholds_under(Outlining()), "raw")
-            self.houses = (
-                "small" if has_small_houses(sample, vectorizer, tiling.count(covered)) else "large"
-            )
-        if self.houses == "small":
+            vectorizer = Vectorizer(colours.grid, model.thresholds_under(Outlining()), "raw")
+            is_small = has_small_houses(sample, vectorizer, tiling.count(covered))
+        self.houses = "small" if is_small else "large"
+        if is_small:
             # The threads and the device suit a number of tiles, which is now larger.
             if not self._is_lent:
                 self._stack.close()
                 self._runner = None
             self._lay(fine)
-        else:
+        elif fine.scene.height:
+            self._lay(replace(self.plan, scene=fine.scene.at(size)))
+        elif running == plain:
             self.job.ready.update({i: tile.strip for i, tile in taken.items() if tile.strip})
             self._sampled = {i: tile for i, tile in taken.items() if self.job.is_wanted(i)}
 

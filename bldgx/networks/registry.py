@@ -53,7 +53,7 @@ ARCHITECTURES = {
         judges_houses=True,
     ),
     "resnet-fpn": Architecture(
-        f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}, screen_level=8, judges_houses=True
+        f"{_OURS}.resnet_fpn:ResnetFpn", {"distance": _SWITCH}, judges_houses=True
     ),
     "hcrb-msan": Architecture(
         f"{_OURS}.hcrb_msan:HcrbMsan",

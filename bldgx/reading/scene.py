@@ -99,9 +99,10 @@ class Scene:
         self.warnings += [warning for web_map in self.web_maps for warning in web_map.warnings]
         self.warnings += self._sheet_warnings() + self._imagery_warnings()
 
-    def at(self, pixel_size: float) -> "Scene":
+    def at(self, pixel_size: float, *, with_heights: bool = True) -> "Scene":
         """The same sheets on another grid."""
         scene = copy.copy(self)
+        scene._reading = self._reading if with_heights else Reading()
         scene._lay_grid(pixel_size)
         return scene
 

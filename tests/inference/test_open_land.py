@@ -141,6 +141,13 @@ def test_the_sample_of_large_houses_is_not_run_again(red_roofs):
     assert predict(fine_scene(14)).tiles_run == len(red_roofs.tiles) == 4
 
 
+def test_heights_have_no_say_in_the_pixel_size_but_reach_every_tile(red_roofs):
+    heights = write_raster("ndsm.tif", np.tile(np.float32([0] * 300 + [6] * 50), (700, 2)))
+    result = bldgx.predict(fine_scene(14), "out.gpkg", reading=bldgx.Reading(ndsm=heights))
+    assert (result.pixel_size_m, result.tiles_run) == (0.3, 4)
+    assert [tile[..., -1].any() for tile in red_roofs.tiles] == [False] * 4 + [True] * 4
+
+
 def test_a_given_pixel_size_overrules_the_houses(red_roofs):
     assert predict(fine_scene(14), pixel_size=0.2).pixel_size_m == 0.2
 
