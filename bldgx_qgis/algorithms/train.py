@@ -35,8 +35,7 @@ class Train(Command):
         "Teaches a model your own place. Draw every building in a small area, a hundred or more, "
         "and give that area. Up to half of it is held out, and the new model is kept only if it "
         "does clearly better there. With 0 minutes, only the pixel size and the thresholds are "
-        "chosen; that needs no PyTorch, and a dot on each building is enough. "
-        "Name a file for the new model, since QGIS deletes a temporary one when it closes."
+        "chosen; that needs no PyTorch, and a dot on each building is enough."
     )
 
     def add_parameters(self) -> None:

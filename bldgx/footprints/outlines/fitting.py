@@ -81,9 +81,11 @@ def _painted(
     xy = (np.floor(steps) + np.ceil(steps)) / 2 * _STEP
     xy[:, 1] += vertices.spread(tops * finer)
     stacked = Shapes(shapely.set_coordinates(polygons.copy(), xy))
-    fine = stacked.burn(Box(*(side * finer for side in sheet)))
+    # Painting bytes takes a quarter of the time of painting int32.
+    dtype = np.min_scalar_type(len(polygons))
+    fine = stacked.burn(Box(*(side * finer for side in sheet)), dtype=dtype)
     cover = cv2.resize((fine > 0) * np.uint8(255), sheet.shape[::-1], interpolation=cv2.INTER_AREA)
-    labels = fine[finer // 2 :: finer, finer // 2 :: finer] * (cover > 127)
+    labels = fine[finer // 2 :: finer, finer // 2 :: finer].astype(np.int32) * (cover > 127)
     # A blurred border tells the wall fitting that small steps are noise.
     cover = cv2.GaussianBlur(cover, (0, 0), _BLUR)
     cover = np.where(labels > 0, cover.clip(128), cover.clip(max=127))

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 import shapely
 from affine import Affine
+from numpy.typing import DTypeLike
 from rasterio.features import rasterize
 
 from bldgx.core.arrays import Array
@@ -48,17 +49,17 @@ class Shapes:
     def meets(self, box: Box) -> bool:
         return bool(len(self._tree.query(box_polygon(box), predicate="intersects")))
 
-    def burn(self, box: Box, finer: int = 1) -> Array:
-        """int32: the number, from 1, of the geometry over each pixel's centre."""
+    def burn(self, box: Box, finer: int = 1, dtype: DTypeLike = np.int32) -> Array:
+        """The number, from 1, of the geometry over each pixel's centre."""
         shape = (box.shape[0] * finer, box.shape[1] * finer)
         found = np.sort(self._tree.query(box_polygon(box)))
         if not len(found):
-            return np.zeros(shape, np.int32)
+            return np.zeros(shape, dtype)
         transform = Affine.translation(box.left, box.top) @ Affine.scale(1 / finer)
         # GEOS writes and msgspec reads a geometry far faster than shapely describes it.
         described = map(msgspec.json.decode, shapely.to_geojson(self.geometries[found]))
         numbered = zip(described, (found + 1).tolist(), strict=True)
-        return rasterize(numbered, shape, transform=transform, dtype="int32")
+        return rasterize(numbered, shape, transform=transform, dtype=dtype)
 
 
 def box_polygon(box: Box) -> shapely.Polygon:
