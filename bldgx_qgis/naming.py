@@ -11,7 +11,7 @@ from typing import Any
 from qgis.core import QgsProcessingException, QgsProject
 from qgis.PyQt.QtCore import QStandardPaths
 
-REVIEW_SUFFIX = ".review"
+REVIEW_SUFFIX, AS_FOUND_ENDING = ".review", "_as_found.gpkg"
 
 
 def result_path(layer: Any, ending: str, extension: str = "gpkg") -> str:
@@ -20,8 +20,8 @@ def result_path(layer: Any, ending: str, extension: str = "gpkg") -> str:
     folder = _folder(layer)
     for number in count(1):
         name = stem if number == 1 else f"{stem}_{number}"
-        # A review, or the list of an update's edits, may outlast the file that it belongs to.
-        ends = (f".{extension}", f".{extension}{REVIEW_SUFFIX}", "_edits.gpkg")
+        # What is written beside a result may outlast it.
+        ends = (f".{extension}", f".{extension}{REVIEW_SUFFIX}", "_edits.gpkg", AS_FOUND_ENDING)
         if not any((folder / f"{name}{end}").exists() for end in ends):
             break
     return str(folder / f"{name}.{extension}")

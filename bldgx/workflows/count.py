@@ -190,7 +190,7 @@ def _estimates(checked: Tally, whole: survey.Interval, zones: Zones | None) -> d
 
 
 def _write_zones(workspace: Workspace, zones: Zones, feedback: Feedback) -> None:
-    style = choropleth(DENSITY, zones.table[DENSITY].drop_null().to_numpy())
+    style = choropleth(DENSITY, zones.table[DENSITY].drop_null().to_numpy(), "buildings a km²")
     table, losses = fitted(zones.table, choose_driver(workspace.staged))
     feedback.warn(*named_losses(workspace.destination, losses))
     layer = Layer(COUNTS_LAYER, zones.crs, table.schema, describe_layer(), multi=True, style=style)

@@ -194,7 +194,9 @@ def _fields(request: Message) -> tuple[dict[str, str], Message]:
     table = pyarrow.table(texts)
     id_field = choose_id_field(table, "the layer", None)
     new = id_field if is_building_id(id_field or "") else None
-    return our_fields(schema, {}), {"new": new, "others": identifying_fields(table)}
+    others = identifying_fields(table)
+    unsure = None if id_field in (new, *others) else id_field
+    return our_fields(schema, {}), {"new": new, "others": others, "unsure": unsure}
 
 
 def _packed(edit: Edit, fields: dict[str, str]) -> Message:

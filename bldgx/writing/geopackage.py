@@ -143,14 +143,14 @@ def read_records(path: Path, layer: Layer) -> Iterator[tuple[Array, pyarrow.Tabl
             yield wkb, pyarrow.table(batch.select(field_names(layer.schema.names, "GPKG")))
 
 
-def choropleth(field: str, values: Array) -> str:
+def choropleth(field: str, values: Array, unit: str) -> str:
     """Return a QML style that shades polygons by a number, with about as many in each class."""
     quantiles = np.quantile(values, np.linspace(0, 1, len(_RAMP) + 1)) if len(values) else [0]
     top = float(np.floor(quantiles[-1]) + 1)
     rounded = (float(f"{quantile:.2g}") for quantile in quantiles[1:-1])
     breaks = sorted({0.0, top, *(min(limit, top) for limit in rounded)})
     ranges = "".join(
-        f'<range lower="{low}" upper="{high}" symbol="{n}" label="{low:,g} to {high:,g}" '
+        f'<range lower="{low}" upper="{high}" symbol="{n}" label="{low:,g} to {high:,g} {unit}" '
         'render="true"/>'
         for n, (low, high) in enumerate(pairwise(breaks))
     )

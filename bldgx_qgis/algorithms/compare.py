@@ -23,17 +23,23 @@ _STATUSES = ("new", "gone", "changed", "same", "unseen")
 _KINDS = ["automatic", "imagery", "probabilities", "mask", "polygons"]
 
 
+def _is_cloud(given: Any) -> bool:
+    return isinstance(given, str) and given.lower().endswith((".las", ".laz"))
+
+
 class Compare(Command):
     identifier, title, layer_name = "compare", "Compare with a register", "changes"
     named_after, ending = "BEFORE", "changes"
     is_resumable = True
     help = (
-        "Says which buildings are new, gone or changed. Each side is imagery or a layer of "
-        "polygons. Decide each change in the bldgx panel, then update the register."
+        "Says which buildings are new, gone or changed. Each side is imagery, a layer of "
+        "polygons, or the file of a classified point cloud. Decide each change in the bldgx "
+        "panel, then update the register."
     )
 
     def add_parameters(self) -> None:
-        self.addParameter(QgsProcessingParameterMapLayer("NOW", "Now: imagery or buildings"))
+        title = "Now: imagery, a point cloud or buildings"
+        self.addParameter(QgsProcessingParameterMapLayer("NOW", title))
         self.addParameter(QgsProcessingParameterMapLayer("BEFORE", "Before: a register or imagery"))
         self.addParameter(
             QgsProcessingParameterField(
@@ -63,11 +69,25 @@ class Compare(Command):
         for status in _STATUSES:
             self.addOutput(QgsProcessingOutputNumber(status.upper(), status.capitalize()))
 
+    def checkParameterValues(self, parameters: Any, context: Any) -> tuple[bool, str]:
+        """Not every QGIS can open a point cloud as a layer."""
+        for field in self.parameterDefinitions():
+            given = parameters.get(field.name())
+            is_side = field.name() in ("NOW", "BEFORE") and _is_cloud(given)
+            if not (is_side or field.checkValueIsAcceptable(given, context)):
+                return False, f"Incorrect parameter value for {field.name()}"
+        return True, ""
+
     def describe(self, parameters: Any, context: Any) -> None:
-        now, before = (self.parameterAsLayer(parameters, n, context) for n in ("NOW", "BEFORE"))
+        def read(name: str) -> str:
+            if _is_cloud(parameters[name]):
+                return str(parameters[name])
+            layer = self.parameterAsLayer(parameters, name, context)
+            is_register = name == "BEFORE" and isinstance(layer, QgsVectorLayer)
+            return self._register(layer) if is_register else self.line.source(layer)
+
         # The register comes first, so that it gets the options which `update` reads it by.
-        read = self._register if isinstance(before, QgsVectorLayer) else self.line.source
-        self.line.arguments = [read(before), self.line.source(now)][::-1]
+        self.line.arguments = [read("BEFORE"), read("NOW")][::-1]
         self.read_model(parameters, context)
         if not self.parameterAsBool(parameters, "ALIGN", context):
             self.line.options["align"] = "none"

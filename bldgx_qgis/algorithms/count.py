@@ -150,7 +150,7 @@ class Count(Command):
     def summarise(self, result: dict[str, Any]) -> dict[str, Any]:
         if not result["checked"]:
             self.line.warn('This count is unchecked; "Draw cells to check" leads to an interval.')
-        return {name.upper(): result[name] for name in _FIGURES}
+        return {name.upper(): result[name] for name in (*_FIGURES, "more_cells")}
 
     def tell(self, result: dict[str, Any], feedback: Any) -> None:
         if result["more_cells"]:

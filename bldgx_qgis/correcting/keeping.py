@@ -14,12 +14,17 @@ from ..naming import result_path
 from .editing import EditError
 from .record import move_record, record_path
 
-_WAS_ASKED = "bldgx_was_asked"
+_WAS_ASKED, _IS_KEPT = "bldgx_was_asked", "bldgx_is_kept"
 
 
-def offer_to_keep(layer: Any, parent: Any, table: str) -> bool:
+def is_temporary(layer: Any) -> bool:
+    """QGIS calls any file in the folder of temporary files so, even one that was saved there."""
+    return bool(layer.isTemporary() and not layer.property(_IS_KEPT))
+
+
+def offer_to_keep(layer: Any, parent: Any, table: str, *, asks_again: bool = False) -> bool:
     """Return whether the layer now has a new file, in which it is named ``table``."""
-    if not layer.isTemporary() or layer.property(_WAS_ASKED):
+    if not is_temporary(layer) or (layer.property(_WAS_ASKED) and not asks_again):
         return False
     path, buttons = result_path(layer, ""), QMessageBox.StandardButton
     box = QMessageBox(
@@ -55,7 +60,7 @@ def offer_to_keep(layer: Any, parent: Any, table: str) -> bool:
         layer.setDataSource(f"{path}|layername={table}", Path(path).stem, "ogr", options)
     finally:
         layer.setSubsetString(condition)
-    layer.setProperty(_WAS_ASKED, True)
+    layer.setProperty(_IS_KEPT, True)
     if record.exists():
         move_record(record, record_path(layer))
     return True

@@ -114,7 +114,14 @@ class Mark:
                 # The record finds a saved building among the layer's deletions.
                 if fid < 0:
                     record.add(editor, "removed", now.shown[fid].geometry())
-        if self.action != "add":
-            return {"remove": "Removed.", "split": "Split.", "merge": "Merged."}[self.action]
-        area = ground(editor.layer).measureArea(self.outline(answer))
-        return f"Drew a building of {area:,.0f} m²."
+        return self._in_words(answer)
+
+    def _in_words(self, answer: Message) -> str:
+        layer, field = self._editor.layer, answer["ids"]["unsure"]
+        words = {"remove": "Removed.", "split": "Split.", "merge": "Merged."}.get(self.action)
+        if words is None:
+            words = f"Drew a building of {ground(layer).measureArea(self.outline(answer)):,.0f} m²."
+        is_copied = field and layer.fields().lookupField(field) not in layer.primaryKeyAttributes()
+        if is_copied and any(parent is not None for parent, *_ in answer["added"]):
+            words += f" The parts have the same {field}; change that if it is a building's own id."
+        return words

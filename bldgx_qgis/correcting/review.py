@@ -13,7 +13,7 @@ from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 from qgis.PyQt.QtGui import QColor
 
 from .editing import EditError, Editor
-from .keeping import offer_to_keep
+from .keeping import is_temporary, offer_to_keep
 from .map_view import MapView
 from .markers import Marker
 from .screens import FRAME
@@ -166,9 +166,9 @@ class Review(QObject):
     def _is_too_soon(self, decide: Callable[[], None]) -> bool:
         return self._postponed(decide) or time.monotonic() - self._shown_at < SECONDS_TO_LOOK
 
-    def _keep(self) -> None:
+    def _keep(self, *, asks_again: bool = False) -> None:
         if (
-            offer_to_keep(self.layer, self._iface.mainWindow(), self.table)
+            offer_to_keep(self.layer, self._iface.mainWindow(), self.table, asks_again=asks_again)
             and self.walk.layer is self.layer
         ):
             self.walk.renumber()
@@ -191,10 +191,18 @@ class Review(QObject):
     def _save(self) -> None:
         if self._postponed(self._save):
             return
-        self._keep()
-        if self.layer.isModified() and not self.layer.commitChanges(False):
-            raise EditError(f"QGIS could not save: {' '.join(self.layer.commitErrors())}")
-        self.said.emit(f"{self.layer.name()} is saved.", False)
+        self._keep(asks_again=True)
+        layer, shown = self.layer, self.layer.featureCount()
+        if layer.isModified() and not layer.commitChanges(False):
+            raise EditError(f"QGIS could not save: {' '.join(layer.commitErrors())}")
+        if is_temporary(layer):
+            raise EditError(f"{layer.name()} is still a temporary layer, which QGIS will delete.")
+        hidden = max(shown - layer.featureCount(), 0) if layer.subsetString() else 0
+        self.said.emit(
+            f"{layer.name()} is saved."
+            + f" Its filter now hides {hidden:,} that you drew or changed." * bool(hidden),
+            False,
+        )
 
     def _pass_on(self, text: str, is_failure: bool) -> None:
         if is_failure:

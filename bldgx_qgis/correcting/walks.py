@@ -232,14 +232,15 @@ class ScreenWalk(Walk):
                 if feature.hasGeometry() and not is_settled(feature):
                     unsettled.append((own.center().x(), own.center().y(), doubt(feature)))
             screens = known or Screens.over(_bounds(box), sides, units, pixels)
-            doubts, keys = screens.doubts(unsettled), set()
-            if area and box.area() < _MOST_SCREENS * screens.width * screens.height:
+            doubts, keys = screens.doubts(unsettled), []
+            is_small = box.area() < _MOST_SCREENS * screens.width * screens.height
+            if area:
                 engine = QgsGeometry.createGeometryEngine(area.constGet())
                 engine.prepareGeometry()
-                for key in screens.under(_bounds(box)):
-                    cell = QgsGeometry.fromRect(QgsRectangle(*screens.bounds(key)))
-                    keys.update([key] * engine.intersects(cell.constGet()))
-            return screens, in_order(keys | doubts.keys(), doubts), doubts
+                for key in screens.under(_bounds(box)) if is_small else doubts:
+                    cell = QgsGeometry.fromRect(QgsRectangle(*screens.bounds(key)).scaled(0.999))
+                    keys += [key] * engine.intersects(cell.constGet())
+            return screens, in_order(keys, doubts), doubts
 
         return survey
 

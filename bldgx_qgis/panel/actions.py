@@ -20,9 +20,12 @@ ACTIONS = {
     "find": Action("Find buildings", "", "Draw the buildings in the imagery, as a new layer."),
     "compare": Action("Compare", "", "Find what is new, gone or changed since the register."),
     "update": Action("Update the register", "", "Apply the accepted changes to a copy of it."),
-    "sample": Action("Draw cells", "", "Draw 30 random cells to check, which give an interval."),
+    "sample": Action(
+        "Draw cells", "", "Draw 30 random cells to check, or 30 more for a narrower interval."
+    ),
     "count": Action("Count", "", "Count the buildings, and write a page for your client."),
     "options": Action("More options", "", "Open the full dialog, with these choices filled in."),
+    "update options": Action("More options", "", "Open the full dialog of the update."),
     "stop": Action("Stop", "", "Stop the work that is under way."),
     "add": Action(
         "Add",
@@ -54,5 +57,5 @@ ACTIONS = {
 
 
 def icon(name: str) -> QIcon:
-    path = Path(__file__).with_name("icons") / f"{name}.svg"
+    path = Path(__file__).with_name("icons") / f"{name.split()[-1]}.svg"
     return QIcon(str(path)) if path.exists() else QIcon()

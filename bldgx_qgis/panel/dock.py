@@ -26,11 +26,14 @@ from qgis.PyQt.QtWidgets import (
 
 from ..correcting.building_review import BuildingReview
 from ..correcting.editing import EditError
+from ..correcting.keeping import is_temporary
 from ..correcting.review import Review
 from ..correcting.tools import MarkTool
 from .actions import ACTIONS, icon
+from .count_page import CountPage
 from .jobs import Jobs
-from .pages import ComparePage, CorrectPage, CountPage, FindPage, Page
+from .page import Page
+from .pages import ComparePage, CorrectPage, FindPage
 from .widgets import LayerBox, ModelBox, is_imagery, show_manual
 
 _KEYS = {action.key: name for name, action in ACTIONS.items() if action.key}
@@ -134,8 +137,8 @@ class Panel(QgsDockWidget):
         return tool
 
     def _lay_out(self) -> None:
-        correct = CorrectPage(self)
-        for page in (FindPage(self, correct), correct, ComparePage(self), CountPage(self)):
+        correct, count = CorrectPage(self), CountPage(self)
+        for page in (FindPage(self, correct, count), correct, ComparePage(self), count):
             self.tabs.addTab(page, page.title)
         form, work, column = QFormLayout(), QHBoxLayout(), QVBoxLayout(content := QWidget())
         for title, box in (("Imagery", self.imagery), ("Model", self.model)):
@@ -269,7 +272,7 @@ class Panel(QgsDockWidget):
             usable |= {"peek", "more", *review.actions}
             unusable = {
                 "undo": not review.layer.undoStack().canUndo(),
-                "save": not review.layer.isModified(),
+                "save": not (review.layer.isModified() or is_temporary(review.layer)),
                 "learn": is_working,
             }
             usable -= {name for name, is_so in unusable.items() if is_so}

@@ -95,14 +95,17 @@ class Jobs(QObject):
             known = set(project.mapLayers())
             handleAlgorithmResults(self._algorithm, self._context, feedback)
             layers = [layer for key, layer in project.mapLayers().items() if key not in known]
-            self.said.emit(
-                " ".join([self._finish(results, layers), *feedback.warnings]).strip(), False
-            )
+            self.said.emit(_joined([self._finish(results, layers), *feedback.warnings]), False)
         elif feedback.errors:
-            text = " ".join(feedback.errors).replace("In this dialog", "Under More options")
-            self.said.emit(text.replace("You can type", "Under More options, you can type"), True)
+            self.said.emit(_joined(feedback.errors), True)
         else:
             self.said.emit(
                 "Stopped. The same run goes on from the work that was last saved.", False
             )
         self.changed.emit()
+
+
+def _joined(sentences: list[str]) -> str:
+    """The messages speak of a dialog, which the panel opens only on request."""
+    text = " ".join(sentences).strip().replace("In this dialog", "Under More options")
+    return text.replace("You can type", "Under More options, you can type")

@@ -22,6 +22,7 @@ from driving import (
     run,
     seen,
     settle,
+    show,
     status,
     turn_to,
 )
@@ -46,8 +47,11 @@ def named(name):
 def find():
     Path("project").mkdir()
     project.write(str(Path("project/town.qgz").absolute()))
+    add_layer(plan["zones"])
     click("find")
     note("found")
+    turn_to("Count")
+    seen["to be counted"] = panel.page.buildings.currentLayer().name()
     turn_to("Find")
     click("find")
     note("found again")
@@ -145,6 +149,40 @@ def count_by_dots():
     seen["cells are saved"] = not named("scene_buildings_cells").isModified()
 
 
+def count_after_a_correction(found):
+    cell = next(named("scene_buildings_cells").getFeatures('"found" > 0')).geometry()
+    turn_to("Correct")
+    choose("buildings", found)
+    show(cell.buffer(20, 2).asWkt())
+    press("2")
+    middles = (building.geometry().pointOnSurface() for building in found.getFeatures())
+    draw(next(filter(cell.contains, middles)).asWkt())
+    click("save")
+    seen["left after the correction"] = found.featureCount()
+    turn_to("Count")
+    choose("cells", named("scene_buildings_cells"))
+    choose("zones", None)
+    click("count")
+    note("counted again")
+
+
+def enlarge_the_sample():
+    """These cells are small, so that there are more of them to draw."""
+    found = choose("buildings", add_layer(plan["all"]))
+    choose("cells", add_layer(plan["cells"]))
+    choose("truth", add_layer(plan["dots"]))
+    QTest.keyClick(panel.page.findChild(QComboBox, "check by"), Qt.Key.Key_Up)
+    press("n")
+    draw(panel.review._shape().centroid().asWkt())
+    press("dd")
+    click("sample")
+    note("enlarged unsaved")
+    click("save")
+    click("sample")
+    note("enlarged")
+    project.removeMapLayer(found)
+
+
 def count_by_outlines():
     QTest.keyClick(panel.page.findChild(QComboBox, "check by"), Qt.Key.Key_Down)
     click("sample")
@@ -159,7 +197,7 @@ def count_by_outlines():
     press("ddd")
     note("outlined", picture=True)
     named("scene_buildings_cells_2").commitChanges()
-    choose("zones", add_layer(plan["zones"]))
+    choose("zones", named("zones"))
     click("count")
     note("zones counted")
 
@@ -172,6 +210,7 @@ def reopen():
     settle()
     choose("cells", named("scene_buildings_cells_2"))
     note("reopened")
+    seen["zones reopened"] = panel.page.findChild(QComboBox, "zones").currentText()
 
 
 def main():
@@ -181,6 +220,8 @@ def main():
     compare()
     count_by_dots()
     count_by_outlines()
+    count_after_a_correction(named("scene_buildings"))
+    enlarge_the_sample()
     reopen()
     browser.deleteLater()
 

@@ -141,6 +141,19 @@ def split_a_register():
     layer.rollBack()
 
 
+def correct_a_wider_register():
+    open_layer("wider").setSubsetString("floors <= 2")
+    press("3")
+    draw(plan["split"])
+    note("split with a key")
+    press("1")
+    draw(plan["add"])
+    click("save")
+    note("saved behind a filter")
+    walk = panel.review.walk
+    seen["screens"] = [walk.shape(key).asWkt() for key in walk.order]
+
+
 def click_in_a_block():
     layer = open_layer("block")
     press("1")
@@ -198,11 +211,13 @@ def correct_a_scratch_layer():
     choose("buildings", project.addMapLayer(scratch))
     seen["scratch rows"] = len(rows(scratch))
     show(plan["view"])
-    answers.extend(["Cancel", "Save"])
+    answers.extend(["Cancel", "No", "No", "Save"])
     press("2")
     draw(plan["roof"])
     note("cancelled")
     draw(plan["roof"])
+    click("save")
+    note("not kept")
     click("save")
     note("kept")
 
@@ -225,6 +240,7 @@ def main():
     make_marks()
     walk()
     split_a_register()
+    correct_a_wider_register()
     click_in_a_block()
     correct_a_shapefile()
     hurry()

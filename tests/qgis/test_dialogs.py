@@ -12,6 +12,7 @@ from rasterio.features import rasterize
 
 import bldgx
 from tests.qgis.launching import in_dialogs, needs_desktop, only_once
+from tests.reading.test_clouds import HOUSES, survey, write_cloud
 from tests.support import CRS, TRANSFORM, on_map, read_buildings, write_polygons, write_raster
 
 pytestmark = needs_desktop
@@ -48,6 +49,8 @@ def run_the_dialogs(here, suburb_pixels):
     (here / "card.toml").write_text("pixel_size = 0.25\n")
     found.to_file(here / "reviewed.gpkg")
     (here / "reviewed.gpkg.review").mkdir()
+    write_cloud(here / "cloud.laz", survey())
+    write_polygons(here / "surveyed.gpkg", list(HOUSES)[1:])
     bldgx.install_plugin()
 
     layers = {
@@ -56,6 +59,7 @@ def run_the_dialogs(here, suburb_pixels):
         "dots": f"{here / 'register.gpkg'}|layername=dots",
         "opened": f"{scene}|option:GEOREF_SOURCES=INTERNAL",
         "scene": str(scene),
+        "surveyed": str(here / "surveyed.gpkg"),
         "register": f"{here / 'register.gpkg'}|layername=houses",
     }
     runs = planned_runs(here)
@@ -77,7 +81,7 @@ def run_the_dialogs(here, suburb_pixels):
 
 def planned_runs(here):
     onnx_model = {"MODEL_FILE": str(here / "fast.onnx"), "MODEL_CARD": str(here / "card.toml")}
-    predict = {"INPUT": "scene", "MODEL": "fast"}
+    predict, cloud = {"INPUT": "scene", "MODEL": "fast"}, str(here / "cloud.laz")
     compare = {"NOW": "predict", "BEFORE": "register", "ID_FIELD": "plot"}
     of_a_mask = {"NOW": "classes", "NOW_IS": "mask", "BEFORE_IS": "polygons", "MASK_VALUE": 6}
     evaluate = {"INPUT": "predict", "TRUTH": "register"}
@@ -111,6 +115,8 @@ def planned_runs(here):
             "compare",
             {**compare, **of_a_mask, "ID_FIELD": "fid", "OUTPUT": "found.gpkg"},
         ],
+        "compare a cloud": ["compare", {"NOW": cloud, "BEFORE": "surveyed", "OUTPUT": TEMPORARY}],
+        "measure a cloud": ["measure", {"INPUT": "surveyed", "CLOUD": cloud, "OUTPUT": "h.gpkg"}],
         "evaluate": ["evaluate", {**evaluate, "OUTPUT": TEMPORARY}],
         "evaluate named": [
             "evaluate",
@@ -172,6 +178,13 @@ def test_every_other_run_succeeds(dialogs):
     assert {name: log for name, log in logs.items() if name not in FAILURES} == {}
 
 
+def test_a_point_cloud_is_taken_as_a_file(dialogs):
+    compared = dialogs.results["compare a cloud"]
+    assert (compared["NEW"], compared["GONE"], compared["SAME"]) == (1, 0, 2)
+    heights = geopandas.read_file(dialogs.folder / "h.gpkg").height_m
+    assert heights.tolist() == pytest.approx([4, 9], abs=0.2)
+
+
 def test_outputs_are_loaded_with_their_styles(dialogs):
     loaded = {
         name: sorted((Path(layer["source"]).name, layer["style"]) for layer in run["loaded"])
@@ -185,6 +198,8 @@ def test_outputs_are_loaded_with_their_styles(dialogs):
         "compare": [("register_changes.gpkg|layername=changes", "categorizedSymbol")],
         "compare filtered": [("register_changes_2.gpkg|layername=changes", "categorizedSymbol")],
         "compare named": [("found.gpkg|layername=changes", "categorizedSymbol")],
+        "compare a cloud": [("surveyed_changes.gpkg|layername=changes", "categorizedSymbol")],
+        "measure a cloud": [("h.gpkg|layername=surveyed", "singleSymbol")],
         "evaluate": [("scene_buildings_matches.gpkg|layername=matches", "categorizedSymbol")],
         "evaluate named": [("m.gpkg|layername=matches", "categorizedSymbol")],
         "update": [

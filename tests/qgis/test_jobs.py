@@ -24,8 +24,11 @@ def do_the_jobs(here, suburb_pixels):
     write_polygons("cadastre.gpkg", [half, *found.geometry.drop(whole.index[:3])])
     halves = [on_map(shapely.box(left, 0, left + 350, 700)) for left in (0, 350)]
     write_polygons("zones.gpkg", halves)
+    bldgx.sample("all.gpkg", "cells.gpkg", cells=5, size=20)
+    write_polygons("dots.gpkg", found.centroid[:1])
     bldgx.install_plugin()
-    plan = {"scene": scene, "register": here / "cadastre.gpkg", "zones": here / "zones.gpkg"}
+    plan = {"scene": scene, "register": here / "cadastre.gpkg"}
+    plan |= {name: here / f"{name}.gpkg" for name in ("zones", "all", "cells", "dots")}
     return SimpleNamespace(
         seen=in_desktop(here, "in_jobs.py", plan), found=found, project=here / "project"
     )
@@ -41,14 +44,20 @@ def decisions(jobs, step):
 
 
 def test_results_lie_beside_the_project_and_replace_nothing(jobs):
-    for name in ("scene_buildings", "scene_buildings_2"):
+    # One building of the first result is removed in a later step.
+    for name, removed in (("scene_buildings", 1), ("scene_buildings_2", 0)):
         assert jobs.seen["found again"]["layers"][name].startswith(f"{jobs.project / name}.gpkg")
-        assert len(geopandas.read_file(jobs.project / f"{name}.gpkg")) == len(jobs.found)
+        saved = geopandas.read_file(jobs.project / f"{name}.gpkg", layer="buildings")
+        assert len(saved) == len(jobs.found) - removed
 
 
 def test_finding_leads_to_the_review(jobs):
     assert len(jobs.seen["found"]["features"]) == len(jobs.found)
     assert f"Found {len(jobs.found)} buildings" in jobs.seen["found"]["status"]
+
+
+def test_the_found_buildings_are_those_to_count(jobs):
+    assert jobs.seen["to be counted"] == "scene_buildings"
 
 
 def test_every_algorithm_takes_a_layer_with_an_unsaved_building(jobs):
@@ -109,6 +118,19 @@ def test_dots_in_every_cell_give_the_true_number(jobs):
     assert estimate == pytest.approx(len(jobs.found), abs=2)
 
 
+def test_a_later_correction_does_not_void_the_checked_cells(jobs):
+    first, again = (jobs.seen[step]["status"] for step in ("counted", "counted again"))
+    assert jobs.seen["left after the correction"] == len(jobs.found) - 1
+    assert again.partition("The statement")[0] == first.partition("The statement")[0]
+
+
+def test_drawing_again_adds_cells_and_keeps_the_work(jobs):
+    before, after = jobs.seen["enlarged unsaved"], jobs.seen["enlarged"]
+    assert before["status"].startswith("Save your work first")
+    assert (before["progress"], after["progress"]) == ("2 of 5 cells done", "2 of 35 cells done")
+    assert len(after["features"]) == len(before["features"]) == 2
+
+
 def test_undo_unticks_a_cell(jobs):
     done, total = map(int, re.findall(r"\d+", jobs.seen["last cell undone"]["progress"]))
     assert done == total - 1
@@ -133,3 +155,4 @@ def test_outlines_are_checked_in_a_copy_that_is_saved_with_the_ticks(jobs):
 def test_a_reopened_project_goes_on_with_its_cells(jobs):
     assert jobs.seen["reopened"]["progress"] == jobs.seen["outlined"]["progress"]
     assert jobs.seen["reopened"]["progress"].startswith("3 of ")
+    assert jobs.seen["zones reopened"] == "zones"

@@ -76,6 +76,8 @@ def work_the_panel(here, suburb_pixels):
     )
     block = missed.union(shapely.affinity.translate(missed.envelope, 15)).convex_hull
     write_polygons("block.gpkg", [block], checked=[True])
+    beyond = on_map(shapely.box(SIDE - 2, 100, SIDE + 60, 140))
+    write_polygons("wider.gpkg", [cut, beyond], floors=[1, 1], plot_code=["a", "b"])
     marks = {
         "view": on_map(shapely.box(0, 0, SIDE, SIDE)),
         "add": missed.centroid,
@@ -88,6 +90,7 @@ def work_the_panel(here, suburb_pixels):
     plan = {
         "scene": scene,
         "register": here / "sloping.shp",
+        "wider": here / "wider.gpkg",
         "block": here / "block.gpkg",
         "shapefile": here / "b.shp",
         "buildings": here / "project/buildings.gpkg",
@@ -275,6 +278,23 @@ def test_no_building_is_drawn_over_a_hidden_one(visit):
     assert visit.outlines("hidden") == visit.outlines("register")
 
 
+def test_saving_says_what_the_filter_then_hides(visit):
+    assert "filter now hides 1 that you drew" in visit.seen["saved behind a filter"]["status"]
+
+
+def test_a_split_names_a_key_that_it_has_repeated(visit):
+    assert "The parts have the same plot_code" in visit.seen["split with a key"]["status"]
+    assert visit.seen["split"]["status"] == "Split."
+
+
+def test_no_screen_lies_beyond_the_imagery(visit):
+    screens, imagery = (
+        shapely.from_wkt(visit.seen["screens"]),
+        on_map(shapely.box(0, 0, SIDE, SIDE)),
+    )
+    assert shapely.area(screens).sum() == pytest.approx(imagery.area, rel=0.01)
+
+
 def test_a_shapefile_can_be_corrected(visit):
     saved = geopandas.read_file(visit.seen["shapefile"]["layers"]["b"])
     assert saved[saved.corrected == 1].contains(visit.missed.centroid).tolist() == [True]
@@ -299,7 +319,8 @@ def test_a_temporary_layer_is_saved_before_its_first_edit(visit):
     assert len(visit.layer("cancelled")) == visit.seen["scratch rows"]
     assert len(geopandas.read_file(kept)) == visit.seen["scratch rows"] - 1
     assert kept.parts[-3:] == ("documents", "bldgx", "scratch.gpkg")
-    assert len(visit.seen["questions"]) == 2
+    assert len(visit.seen["questions"]) == 4
+    assert "still a temporary layer" in visit.seen["not kept"]["status"]
 
 
 def test_a_record_in_the_profile_moves_to_its_layer(visit):

@@ -22,7 +22,8 @@ PREFIX, SHORT_PREFIX = "bldgx_", "bx_"
 _ID_NAMES = (
     r"@?id|full_id",
     r"(build(ing)?|bldg?|bat|geb|gebaeude|pand|reg(ister)?|obj(ect)?|global|feature|structure)"
-    r"[_ ]?(id|no|nr|num(ber)?|code|ref)|house_?id|[gu]?u?id|ref|identificatie|egid|toid|cleabs",
+    r"[_ ]?(id|no|nr|num(ber)?|code|ref)|(house|b)_?id|[gu]?u?id|ref|identificatie|egid|toid"
+    r"|cleabs",
     r"osm_id|apn|pin",
     r"(?!fid$).*(_id|ident.*)|id_.*",
     r"(?!fid$).*(id|ref|key|code|number|nr|no)",
