@@ -88,7 +88,6 @@ class PreparedRun:
         check_memory(model, running, plan.tiles)
         self._role, self._outlining, self._keeps = role, outlining, keep_probability
         self._stack, self._runner, self._is_lent = ExitStack(), runner, runner is not None
-        self._tile = lru_cache(_CACHED_TILES)(self._run_tile)
         self.skips_open_land = not running.every_tile
         self.tiles_run = self.tiles_skipped = 0
         # If the houses chose the pixel size, this says whether they are "small" or "large".
@@ -240,7 +239,8 @@ class PreparedRun:
 
     def close(self) -> None:
         self._stack.close()
-        self._tile.cache_clear()
+        # The cache refers back to the run, which would keep the model until garbage collection.
+        vars(self).pop("_tile", None)
 
     def _lay(self, plan: PredictionPlan) -> None:
         model, outline = self.model, self._outlining.outline or "regular"
@@ -336,6 +336,10 @@ class PreparedRun:
             )
             result.paste(found)
         return result
+
+    @cached_property
+    def _tile(self) -> Callable[[Index], Strip | None]:
+        return lru_cache(_CACHED_TILES)(self._run_tile)
 
     def _run_tile(self, index: Index) -> Strip | None:
         return self.job.ready.get(index) or _run_tile(self.runner, self.job, index)

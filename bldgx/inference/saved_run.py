@@ -7,7 +7,7 @@ import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -163,7 +163,9 @@ class SavedRun:
         self._earlier = [block for block in self._blocks if block in self._journal]
         self.megapixels = megapixels(self._blocks)
         self.resumed = megapixels(self._earlier) / self.megapixels
-        self._saved_probabilities = lru_cache(_CACHED_BLOCKS)(self._load_probabilities)
+        self._saved_probabilities = lru_cache(_CACHED_BLOCKS)(
+            partial(_load_probabilities, self._journal)
+        )
 
     @property
     def skipped(self) -> list[str]:
@@ -213,6 +215,7 @@ class SavedRun:
         self._workspace.keep = True
         return result
 
-    def _load_probabilities(self, block: Box) -> ProbabilityMap:
-        packed = self._journal.load(block).probability
-        return ProbabilityMap.unpack(block, packed) if packed else ProbabilityMap.unseen(block)
+
+def _load_probabilities(journal: Journal, block: Box) -> ProbabilityMap:
+    packed = journal.load(block).probability
+    return ProbabilityMap.unpack(block, packed) if packed else ProbabilityMap.unseen(block)

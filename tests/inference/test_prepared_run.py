@@ -1,5 +1,6 @@
 """The run that the commands share."""
 
+import gc
 from contextlib import closing
 
 import numpy as np
@@ -11,7 +12,7 @@ import bldgx
 from bldgx.core.box import Box
 from bldgx.core.feedback import Feedback
 from bldgx.inference.run import PreparedRun
-from bldgx.networks.model_file import load_model
+from bldgx.networks.model_file import Model, load_model
 from bldgx.reading.session import reading_session
 from tests.support import read_raster, red_roofs_picture, smooth_noise, write_raster
 
@@ -48,3 +49,17 @@ def test_a_box_runs_only_the_tiles_near_it_and_each_of_them_once(run, red_roofs)
     assert len(red_roofs.tiles) == first
     run.probabilities(run.scene.grid.box)
     assert len(red_roofs.tiles) == run.plan.tiling.count(run.plan.covered)
+
+
+def test_a_loop_over_scenes_does_not_pile_up_models(red_roofs, suburb):
+    def models():
+        return sum(type(each) is Model for each in gc.get_objects())
+
+    gc.collect()
+    before = models()
+    gc.disable()
+    try:
+        bldgx.predict(suburb, "out.gpkg", probability="seen.tif")
+        assert models() == before
+    finally:
+        gc.enable()
