@@ -106,6 +106,16 @@ def run(*arguments, **options):
     )
 
 
+def size_limit(most_bytes):
+    """The options of ``run`` for a process that can write no larger file."""
+    resource = pytest.importorskip("resource")
+    return {
+        "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes)),
+        # Python 3.11 would cache bytecode that the limit has cut, and break every later process.
+        "env": {**os.environ, "PYTHONDONTWRITEBYTECODE": "1"},
+    }
+
+
 def run_json(*arguments):
     done = run(*arguments, "--json")
     assert done.returncode == 0, done.stderr

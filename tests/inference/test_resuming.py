@@ -24,6 +24,7 @@ from tests.support import (
     read_raster,
     red_roofs_picture,
     run,
+    size_limit,
     smooth_noise,
     write_raster,
 )
@@ -132,13 +133,8 @@ def test_a_full_disk(town, town_buildings, small_disk):
 
 
 def test_a_file_size_quota(town, town_buildings):
-    resource = pytest.importorskip("resource")
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
-
     assert_fails_then_resumes(
-        town, town_buildings, Path("out.gpkg"), lambda: None, preexec_fn=limit
+        town, town_buildings, Path("out.gpkg"), lambda: None, **size_limit(200_000)
     )
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -20,11 +19,12 @@ from bldgx.reading.labelled.datasets import find_pairs
 from bldgx.reading.rasters.raster import Raster
 from bldgx.reading.selection import Selection
 from tests.support import (
-    COMMAND,
     TRANSFORM,
     blurred,
     on_map,
     red_roofs_picture,
+    run,
+    size_limit,
     write_polygons,
     write_raster,
 )
@@ -234,26 +234,18 @@ def test_the_derived_terrain_survives_pits_and_steep_slopes(red_roofs, ground):
 @pytest.mark.parametrize("output", ["b.fgb", "b.geojson", "b.gpkg", "b.shp", "b.parquet"])
 def test_an_output_that_cannot_be_written_whole_is_never_published(output):
     scene = write_raster("a.tif", np.tile(MASK, (3, 3)))
-    done = limited(4000, "vectorize", scene, "-o", output)
+    done = run("vectorize", scene, "-o", output, **size_limit(4000))
     assert (done.returncode, done.stderr.splitlines()[-1][:6]) == (1, "error:"), done.stderr
     assert os.listdir() == ["a.tif"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the size of a file as Linux does")
 def test_probabilities_that_are_cut_short_are_never_published(suburb):
-    done = limited(900_000, "predict", suburb, "--model", "fast", "--probability", "p.tif")
+    done = run(
+        "predict", suburb, "--model", "fast", "--probability", "p.tif", **size_limit(900_000)
+    )
     assert (done.returncode, "size of a file" in done.stderr) == (1, True), done.stderr
     assert not Path("p.tif").exists()
-
-
-def limited(most_bytes, *arguments):
-    import resource
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
-
-    command = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, preexec_fn=limit)
 
 
 def picture(path, pixels=PHOTO):

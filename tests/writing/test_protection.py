@@ -1,6 +1,5 @@
 """No output is published cut, or takes the place of a file that is not its own."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,23 +7,14 @@ import pytest
 
 import bldgx
 from tests.editing.town import HOUSES, placed
-from tests.support import run, snapshot, write_polygons, write_raster
+from tests.support import run, size_limit, snapshot, write_polygons, write_raster
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of a file")
 @pytest.mark.parametrize("source", ["a.gpkg", "a.shp"])
 @pytest.mark.parametrize("limit", [1000, 1500, 2500])
 def test_a_shapefile_that_is_cut_short_is_not_published(source, limit):
-    import resource
-
     write_polygons(source, HOUSES, note=["x" * 250] * 8)
-    done = run(
-        "measure",
-        source,
-        "-o",
-        "out.shp",
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-    )
+    done = run("measure", source, "-o", "out.shp", **size_limit(limit))
     assert done.returncode == 1 and "disk is full" in done.stderr
     assert not list(Path().glob("out.*"))
 
