@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 from qgis.core import (
     QgsCategorizedSymbolRenderer,
+    QgsCentroidFillSymbolLayer,
     QgsFillSymbol,
     QgsMapLayer,
     QgsMarkerSymbol,
+    QgsProperty,
     QgsReadWriteContext,
+    QgsRenderContext,
     QgsRendererCategory,
     QgsSingleSymbolRenderer,
+    QgsSymbolLayer,
     QgsVectorLayer,
     QgsWkbTypes,
 )
@@ -41,6 +45,11 @@ _EDITS = {
     "removed": Look("Removed", "#d55e00", 110),
     "changed": Look("Changed: the old outline", "#f0e442", 60),
     "unsettled": Look("Unsettled: finish it by hand", "#ff40ff", 110),
+}
+_BADGES = {
+    "accept": {"name": "circle", "color": STATES["kept"].colour},
+    "separate": {"name": "square", "color": STATES["kept"].colour},
+    "reject": {"name": "diamond", "color": "#000000"},
 }
 
 
@@ -76,8 +85,33 @@ def review_style(layer: Any, *, is_filled: bool) -> str:
         if layer.fields().lookupField(field) >= 0
     )
     looks = {name: look._replace(opacity=look.opacity * is_filled) for name, look in STATES.items()}
+    return _qml(_by_value(f"CASE {cases} ELSE 'unseen' END" if cases else "'unseen'", looks))
+
+
+def decision_style(layer: Any) -> str:
+    """Return QML for the layer's own style, with a badge on each change that is decided."""
+    if layer.fields().lookupField("decision") < 0:
+        return ""
+    renderer = layer.renderer().clone()
+    for symbol in renderer.symbols(QgsRenderContext()):
+        for decision in _BADGES:
+            symbol.appendSymbolLayer(_badge(decision))
+    return _qml(renderer)
+
+
+def _badge(decision: str) -> Any:
+    style = {"outline_color": "#ffffff", "outline_width": "0.4", "size": "4", **_BADGES[decision]}
+    badge = QgsCentroidFillSymbolLayer()
+    badge.setPointOnSurface(True)
+    badge.setSubSymbol(QgsMarkerSymbol.createSimple(style))
+    is_shown = QgsProperty.fromExpression(f"lower(trim(decision)) IS '{decision}'")
+    badge.setDataDefinedProperty(QgsSymbolLayer.Property.PropertyLayerEnabled, is_shown)
+    return badge
+
+
+def _qml(renderer: Any) -> str:
     holder, document = QgsVectorLayer("Polygon", "", "memory"), QDomDocument()
-    holder.setRenderer(_by_value(f"CASE {cases} ELSE 'unseen' END" if cases else "'unseen'", looks))
+    holder.setRenderer(renderer)
     holder.exportNamedStyle(document, QgsReadWriteContext(), QgsMapLayer.StyleCategory.Symbology)
     return document.toString()
 

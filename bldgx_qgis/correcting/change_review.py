@@ -7,6 +7,7 @@ from typing import Any
 
 from qgis.core import QgsGeometry
 
+from .. import looks
 from .editing import DECISION, EditError, value
 from .review import Review
 from .shapes import around
@@ -38,6 +39,7 @@ class ChangeReview(Review):
         super().__init__(iface, layer)
         self._before = self.view.band("#ff40ff", dashed=True)
         self.actions.update({name: partial(self._decide, name) for name in _DECIDED})
+        layer.styleChanged.connect(self._restyle)
         self._start(RowWalk(layer, _rank, DECISION))
 
     def _decide(self, decision: str) -> None:
@@ -57,6 +59,9 @@ class ChangeReview(Review):
             self._editor.need_field(DECISION)
             self._editor.set_values(self.walk.current, {DECISION: decision})
         self.step(1)
+
+    def _style(self) -> str:
+        return looks.decision_style(self.layer)
 
     def _frame(self, shape: QgsGeometry) -> Any:
         return around(self.layer, shape, _CONTEXT).scaled(1.5)

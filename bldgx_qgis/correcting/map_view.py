@@ -64,23 +64,25 @@ class MapView(QObject):
         self._bands.append(Band(item, self._layer))
         return self._bands[-1]
 
-    def restyle(self, *, shows_states: bool, is_filled: bool = True) -> None:
-        """Colour the layer by the states of its buildings, or draw all polygons as outlines.
+    def restyle(self, style: str = "", *, is_filled: bool = True) -> None:
+        """Draw the layer in a QML style or in its own, or else draw all polygons as outlines.
 
         This concerns only the map, so the project keeps the layers' own styles.
         """
-        layers = [self._layer] * shows_states if is_filled else self._canvas.layers()
         others = self._canvas.layerStyleOverrides().items()
-        styles = {key: style for key, style in others if key not in self._restyled}
-        self._restyled = {
-            layer.id(): looks.review_style(layer, is_filled=is_filled)
-            for layer in filter(looks.is_polygons, layers)
-        }
+        styles = {key: qml for key, qml in others if key not in self._restyled}
+        if is_filled:
+            self._restyled = {self._layer.id(): style} if style else {}
+        else:
+            self._restyled = {
+                layer.id(): looks.review_style(layer, is_filled=False)
+                for layer in filter(looks.is_polygons, self._canvas.layers())
+            }
         self._canvas.setLayerStyleOverrides({**styles, **self._restyled})
         self._canvas.refresh()
 
     def close(self) -> None:
-        self.restyle(shows_states=False)
+        self.restyle()
         self.blockSignals(True)
         for band in self._bands:
             self._canvas.scene().removeItem(band.item)

@@ -12,6 +12,7 @@ from qgis.core import QgsCsException, QgsGeometry, QgsProcessingException, QgsPr
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 from qgis.PyQt.QtGui import QColor
 
+from .. import looks
 from .editing import EditError, Editor
 from .keeping import is_temporary, offer_to_keep
 from .map_view import MapView
@@ -212,7 +213,10 @@ class Review(QObject):
 
     def _restyle(self) -> None:
         if not self._is_closed:
-            self.view.restyle(shows_states=self.table == "buildings", is_filled=self._is_filled)
+            self.view.restyle(self._style(), is_filled=self._is_filled)
+
+    def _style(self) -> str:
+        return looks.review_style(self.layer, is_filled=True) if self.table == "buildings" else ""
 
     def _note_edit(self) -> None:
         if not self._is_closed:

@@ -121,6 +121,12 @@ def on_screen(wkt):
     return [QPoint(round(place.x()), round(place.y())) for place in places]
 
 
+def colour_at(wkt):
+    QTest.qWait(300)
+    settle(or_looking=True)
+    return canvas.viewport().grab().toImage().pixelColor(*on_screen(wkt)).getRgb()[:3]
+
+
 def show(wkt):
     canvas.setExtent(on_map(wkt).boundingBox())
     canvas.refresh()

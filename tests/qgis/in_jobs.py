@@ -10,8 +10,10 @@ from driving import (
     canvas,
     choose,
     click,
+    colour_at,
     draw,
     hold,
+    iface,
     menu,
     note,
     panel,
@@ -110,8 +112,14 @@ def compare():
     menu("mActionUndo")
     note("taken back")
     for _ in range(3):
+        middle = panel.review._shape().centroid().asWkt()
         press("s" if "was added" in status() else "k")
-    note("decided")
+    note("decided", picture=True)
+    seen["badge"] = colour_at(middle)
+    legend = iface.layerTreeView().layerTreeModel()
+    for entry in legend.layerLegendNodes(project.layerTreeRoot().findLayer(panel.review.layer)):
+        entry.setData(Qt.CheckState.Unchecked, Qt.ItemDataRole.CheckStateRole)
+    seen["hidden badge"] = colour_at(middle)
     click("update")
     note("updated", picture=True)
     seen["styles"] = {

@@ -15,13 +15,13 @@ from driving import (
     canvas,
     choose,
     click,
+    colour_at,
     correct,
     draw,
     hold,
     hover,
     menu,
     note,
-    on_screen,
     panel,
     plan,
     press,
@@ -50,12 +50,6 @@ def open_layer(name):
     layer = correct(plan[name])
     show(plan["view"])
     return layer
-
-
-def colour_at(wkt):
-    QTest.qWait(300)
-    settle(or_looking=True)
-    return canvas.viewport().grab().toImage().pixelColor(*on_screen(wkt)).getRgb()[:3]
 
 
 def make_marks():

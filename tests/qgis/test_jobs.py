@@ -99,6 +99,10 @@ def test_a_third_key_separates(jobs):
     assert jobs.seen["decided"]["progress"] == "3 of 3 changes decided"
 
 
+def test_a_decided_change_has_a_badge_on_the_map(jobs):
+    assert jobs.seen["badge"] == [0, 192, 96] != jobs.seen["hidden badge"]
+
+
 def test_update_loads_the_register_in_its_style_and_the_edits_in_theirs(jobs):
     assert len(set(jobs.seen["styles"].values())) == 1
     assert [row["edit"] for row in jobs.seen["edits"]] == ["added"] * 3
