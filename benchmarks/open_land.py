@@ -1,9 +1,9 @@
 """Prints what skipping open land gains and loses, against `--every-tile`.
 
 The county and the town are scenes of `herault/train` at 0.3 m, laid end to end. The loss is of the
-buildings that match a label, with the screen made to run on every scene. A building is isolated if
-no other one lies within 50 m. It is unnoticed if the coarse pass shows nothing on it, so that only
-a neighbour can save it.
+buildings that match a label, with the screen made to run on every scene. A scene of one tile is
+judged as that tile would be in a larger one. A building is isolated if no other one lies within
+50 m. It is unnoticed if the coarse pass shows nothing on it, so that only a neighbour can save it.
 """
 
 import argparse
@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import geopandas
 import numpy as np
 import rasterio
 from rasterio.enums import Resampling
@@ -23,7 +22,7 @@ import bldgx
 from benchmarks.bench import BLDGX, measure
 from benchmarks.correct import best_ious, read_scene
 from benchmarks.sites import print_row
-from bldgx.networks.model_file import find_model, load_model
+from bldgx.networks.model_file import load_model
 from bldgx.networks.registry import find_architecture
 from bldgx.reading.labelled.datasets import find_validation
 
@@ -81,37 +80,31 @@ def print_gains(data: Path, folder: Path) -> None:
         print_row(name, [f"{usual.seconds:.1f}", f"{whole.seconds:.1f}", skipped, estimate])
 
 
-def count_unnoticed(buildings: geopandas.GeoSeries, coarse: Path) -> int:
-    level = find_architecture(load_model(find_model(_MODEL)).card.architecture).screen_level
-    with rasterio.open(coarse) as seen:
-        shapes = buildings.buffer(_MARGIN_M).to_crs(seen.crs)
-        return sum(mask(seen, [shape], crop=True, indexes=1)[0].max() <= level for shape in shapes)
-
-
 def count_losses(site: Path, folder: Path) -> np.ndarray:
     """Return the right buildings, the lost, the isolated, the lost of those, and the unnoticed."""
     counts, output, coarse = np.zeros(5, int), folder / "out.gpkg", folder / "coarse.tif"
+    level = find_architecture(load_model(_MODEL).card.architecture).screen_level
+    running = partial(bldgx.Running, device="cpu")
     for pair in find_validation(site):
         predict = partial(bldgx.predict, pair.image, output, model=_MODEL, overwrite=True)
-        running = partial(bldgx.Running, device="cpu")
-        size = predict(running=running(every_tile=True)).pixel_size_m
+        whole = predict(running=running(every_tile=True))
         found, true = read_scene(pair, output)
         right = found.geometry[best_ious(found.geometry.to_numpy(), true) > 0.5]
         if right.empty:
             continue
-        predict(running=running())
-        is_lost = (
-            best_ious(right.to_numpy(), read_scene(pair, output)[0].geometry.to_numpy()) <= 0.5
-        )
+        size = _SHRINKING * whole.pixel_size_m
+        predict(probability=coarse, running=running(every_tile=True, pixel_size=size))
+        with rasterio.open(coarse) as seen:
+            shapes = right.buffer(_MARGIN_M).to_crs(seen.crs)
+            peaks = np.array([mask(seen, [each], crop=True, indexes=1)[0].max() for each in shapes])
+            is_lost = np.full(len(right), seen.read(1).max() <= level)
+        if whole.tiles_run > 1:
+            predict(running=running())
+            screened = read_scene(pair, output)[0].geometry.to_numpy()
+            is_lost = best_ious(right.to_numpy(), screened) <= 0.5
         is_isolated = np.bincount(found.sindex.query(right, "dwithin", distance=50)[0]) == 1
-        predict(probability=coarse, running=running(every_tile=True, pixel_size=_SHRINKING * size))
-        counts += [
-            len(right),
-            is_lost.sum(),
-            is_isolated.sum(),
-            (is_lost & is_isolated).sum(),
-            count_unnoticed(right, coarse),
-        ]
+        kinds = is_lost, is_isolated, is_lost & is_isolated, peaks <= level
+        counts += [len(right), *map(np.count_nonzero, kinds)]
     return counts
 
 
