@@ -85,10 +85,14 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class Probabilities:
-    """``to_map`` takes shapes from the plane to the raster's CRS. Reads a cell at a time."""
+    """``to_map`` takes shapes from the plane to the raster's CRS. Reads a cell at a time.
+
+    Beyond ``examined``, on the plane, the probabilities say nothing.
+    """
 
     source: RasterSide
     to_map: Callable[[Array], Array]
+    examined: shapely.Geometry | None
 
     def look(self, shapes: Array) -> Sighting:
         grid = self.source.grid
@@ -115,7 +119,9 @@ class Probabilities:
                     sighting.probability[row] = building[where][core].mean() / 255
                     sighting.edge[row] = edge[where][core].mean() / 255
                     sighting.overall[row] = building[where][under].mean() / 255
-        return sighting
+        return sighting._replace(
+            seen=np.minimum(sighting.seen, Coverage(self.examined).look(shapes).seen)
+        )
 
 
 def _pixels(shape: shapely.Geometry, box: Box) -> Array:

@@ -9,12 +9,12 @@ import pyarrow
 import shapely
 
 from bldgx.changes.evidence import LOOKED_BEYOND, Coverage, Evidence, Probabilities, Surroundings
-from bldgx.changes.sources import PolygonSource, RasterSide
+from bldgx.changes.sources import PolygonSource, RasterSide, Source
 from bldgx.core.arrays import Array
 from bldgx.core.buildings import CORRECTED
 from bldgx.core.feedback import Feedback
 from bldgx.core.locations import is_location
-from bldgx.footprints.seen_area import SEEN_KEY, seen_area
+from bldgx.footprints.seen_area import EXAMINED_KEY, SEEN_KEY, seen_area
 from bldgx.reading import crs as crs_tools
 from bldgx.reading.vectors.columns import as_numbers
 from bldgx.reading.vectors.fields import choose_id_field, id_text, our_fields
@@ -75,7 +75,8 @@ class Side:
 
 def raster_side(source: RasterSide, found: Polygons, ground: Ground, feedback: Feedback) -> Side:
     feedback.warn(*found.warnings)
-    evidence = Probabilities(source, partial(ground.plane.from_metres, crs=found.crs))
+    to_map = partial(ground.plane.from_metres, crs=found.crs)
+    evidence = Probabilities(source, to_map, _examined(source, found, ground.plane, feedback))
     return _on_plane(found, ground, evidence)[0]
 
 
@@ -83,7 +84,8 @@ def polygon_side(
     source: PolygonSource, polygons: Polygons, ground: Ground, feedback: Feedback
 ) -> Side:
     feedback.warn(*polygons.warnings)
-    side, kept = _on_plane(polygons, ground, _coverage(polygons, ground, source.role))
+    examined = _examined(source, polygons, ground.plane, feedback)
+    side, kept = _on_plane(polygons, ground, _coverage(polygons, ground, source.role, examined))
     account = kept.account(source.role)
     if source.role == "before":
         table = kept.attributes
@@ -156,13 +158,33 @@ def _check_ids(source: PolygonSource, side: Side, id_field: str | None, feedback
         )
 
 
-def _coverage(polygons: Polygons, ground: Ground, role: str) -> Evidence:
+def _recorded(polygons: Polygons, plane: Plane, key: str) -> shapely.Geometry | None:
+    if (area := seen_area(polygons.metadata, key)) is None:
+        return None
+    return shapely.union_all(repair(plane.to_metres(area.geometries, area.crs or polygons.crs)))
+
+
+def _examined(
+    source: Source, polygons: Polygons, plane: Plane, feedback: Feedback
+) -> shapely.Geometry | None:
+    """Return what the newer run did not skip. An older run's open land can be built on."""
+    if source.role != "now" or EXAMINED_KEY not in polygons.metadata:
+        return None
+    feedback.warn(
+        f"The run that made {source.name} skipped open land, so buildings there are unseen, not "
+        "gone; compare the imagery itself to decide on them."
+    )
+    return _recorded(polygons, plane, EXAMINED_KEY)
+
+
+def _coverage(
+    polygons: Polygons, ground: Ground, role: str, examined: shapely.Geometry | None
+) -> Evidence:
     """Return where the maker of the polygons looked."""
-    plane, seen = ground.plane, seen_area(polygons.metadata)
+    plane, seen = ground.plane, _recorded(polygons, ground.plane, SEEN_KEY)
     # With an area, the user says that a register is complete there.
     if seen is not None and (role == "now" or not ground.is_given):
-        parts = repair(plane.to_metres(seen.geometries, seen.crs or polygons.crs))
-        recorded = shapely.union_all(parts)
+        recorded = seen if examined is None else seen & examined
         return Coverage(recorded & ground.compared if ground.is_given else recorded)
     if role != "now":
         return Coverage(None)

@@ -138,10 +138,6 @@ class ImagerySource:
         with closing(self._run):
             if guide:
                 self._run.follow(guide, Feedback(False))
-            # A tile that is skipped must hold none of the other side's buildings, and only a
-            # guide that is followed says where those are.
-            if not self._run.vectorizer.guide:
-                self._run.skips_open_land = False
             self._saved = self._stack.enter_context(closing(self._save(self._run)))
             try:
                 return self._saved.buildings().gather(self.name)

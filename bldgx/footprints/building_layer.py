@@ -22,7 +22,7 @@ from bldgx.core.processes import Workers
 from bldgx.core.tables import FLAG, NUMBER, TEXT, FeatureBatch, Layer, table_of
 from bldgx.core.threads import on_threads
 from bldgx.footprints.heights import FLAT, height_oddity, height_warnings
-from bldgx.footprints.seen_area import SEEN_KEY, SeenRecorder
+from bldgx.footprints.seen_area import EXAMINED_KEY, SEEN_KEY, SeenRecorder
 from bldgx.footprints.stitching.blocks import BlockResult
 from bldgx.footprints.stitching.stitcher import Stitcher, Task
 from bldgx.footprints.vectorizer import Vectorizer
@@ -72,7 +72,7 @@ class BuildingLayer:
         self._sheets, self._min_height = sheets, -math.inf if min_height is None else min_height
         self.layer = Layer(LAYER, vectorizer.grid.crs, schema, metadata)
         self.count, self.area, self.too_low, self.flat = 0, 0.0, 0, 0
-        self.seen_pixels, self.seen_m2 = 0, 0.0
+        self.seen_pixels, self.seen_m2, self.tiles_run, self.tiles_skipped = 0, 0.0, 0, 0
         self._feedback, self._odd_heights = feedback, Counter[str]()
         self._has_heights = bool(height_fields)
 
@@ -133,6 +133,9 @@ class BuildingLayer:
         def tasks(stitcher: Stitcher) -> Iterator[Task]:
             for result in self._blocks:
                 seen.add(result)
+                examined.add(result.examined())
+                self.tiles_run += result.tiles[0]
+                self.tiles_skipped += result.tiles[1]
                 self._count_seen(result)
                 skipped.update(result.skipped)
                 yield result.buildings.copy
@@ -143,12 +146,15 @@ class BuildingLayer:
         with (
             closing(Stitcher(self._vectorizer, spill_folder, workers)) as stitcher,
             closing(SeenRecorder(self._vectorizer.grid, self._extent, spill_folder)) as seen,
+            closing(SeenRecorder(self._vectorizer.grid, self._extent, spill_folder)) as examined,
         ):
             if workers.count:
                 yield from chain.from_iterable(on_threads(tasks(stitcher), workers.count))
             else:
                 yield from chain.from_iterable(task() for task in tasks(stitcher))
             metadata = {**self.layer.metadata, SEEN_KEY: seen.text()}
+            if self.tiles_skipped:
+                metadata[EXAMINED_KEY] = examined.text()
         if skipped:
             metadata["bldgx_skipped"] = json.dumps(sorted(map(file_name, skipped)))
         self.layer = replace(self.layer, metadata=metadata)

@@ -20,6 +20,7 @@ from bldgx.footprints.building_layer import BuildingLayer
 from bldgx.footprints.guides.fitting import Readable, guided
 from bldgx.footprints.metadata import describe_run, stored_settings
 from bldgx.footprints.probability_map import HALO, ProbabilityMap
+from bldgx.footprints.seen_area import EXAMINED_KEY, entries
 from bldgx.footprints.stitching.blocks import BlockResult, vectorize_block
 from bldgx.footprints.vectorizer import Vectorizer
 from bldgx.networks.card import WITHOUT_EDGE, Thresholds
@@ -135,7 +136,7 @@ class MaskRun:
         blocks = self._stack.enter_context(closing(self._blocks(workers)))
         tags, keys = self.raster.tags, ("model", "model_sha256")
         origin = {key: file_name(tags[f"bldgx_{key}"]) for key in keys if f"bldgx_{key}" in tags}
-        metadata = describe_run(self._vectorizer, {}, **origin)
+        metadata = describe_run(self._vectorizer, {}, **origin) | entries(tags, EXAMINED_KEY)
         heights = self._height.fields if self._height else ()
         return BuildingLayer(
             blocks,

@@ -24,6 +24,8 @@ from bldgx.reading.vectors.polygons import Polygons, repair
 from bldgx.reading.vectors.shapes import box_polygon
 
 SEEN_KEY = "bldgx_seen"
+# A run that has skipped open land also records the rest, in the same form.
+EXAMINED_KEY = "bldgx_examined"
 
 _CELL = 2048
 # One cell may take this share of the vertices that memory still has room for.
@@ -35,16 +37,20 @@ _LONGEST_SIDE = 256  # pixels
 _LARGEST_WKB = 2**26
 
 
-def seen_area(metadata: Mapping[str, str]) -> Polygons | None:
+def entries(metadata: Mapping[str, str], *keys: str) -> dict[str, str]:
+    return {key: metadata[key] for key in keys if key in metadata}
+
+
+def seen_area(metadata: Mapping[str, str], key: str = SEEN_KEY) -> Polygons | None:
     """The area that an output's run saw, in that run's CRS, or None if it records none.
 
     It has one polygon for each separate part, and no polygon if nothing was seen. Long sides are
     divided, so that they bend when reprojected.
     """
-    if SEEN_KEY not in metadata:
+    if key not in metadata:
         return None
     try:
-        stored = json.loads(metadata[SEEN_KEY])
+        stored = json.loads(metadata[key])
         wkb = zlib.decompressobj().decompress(base64.b64decode(stored["pixels"]), _LARGEST_WKB)
         area, crs = shapely.from_wkb(wkb), stored["crs"]
         transform = Affine(*map(float, stored["transform"]))
@@ -64,7 +70,7 @@ def seen_area(metadata: Mapping[str, str]) -> Polygons | None:
         InputError,
     ) as error:
         raise InputError(
-            f"The layer's record of the area that was seen ({SEEN_KEY}) is damaged; remove it from "
+            f"The layer's record of the area that was seen ({key}) is damaged; remove it from "
             "the layer's metadata, or find the buildings again."
         ) from error
     parts = shapely.segmentize(shapely.get_parts(area), max(_LONGEST_SIDE, area.length / 100_000))

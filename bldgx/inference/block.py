@@ -50,7 +50,7 @@ class BlockJob:
         """Predicts and vectorizes one block. ``shared`` saves running border tiles twice."""
         shared = shared or SharedTiles({}, {})
         try:
-            probabilities, counts = self._predict(block, engine, shared)
+            probabilities, were_run, lacking = self._predict(block, engine, shared)
         except BaseException as error:
             for future in shared.lent.values():
                 if not future.done():
@@ -65,7 +65,11 @@ class BlockJob:
                 result = result._replace(
                     probability=probabilities.cut(block)._replace(height=None, ground=None).pack()
                 )
-        return result._replace(skipped=tuple(self.scene.skipped), tiles=counts)
+        return result._replace(
+            skipped=tuple(self.scene.skipped),
+            tiles=(sum(were_run), were_run.count(False)),
+            open_land=tuple(self.tiling.support(i) & block for i in lacking if self.screen),
+        )
 
     def run_tile(self, engine: Engine, index: Index) -> Strip | None:
         """One tile's probabilities, or None if it has no data or lies outside the area."""
@@ -82,10 +86,10 @@ class BlockJob:
 
     def _predict(
         self, block: Box, engine: Engine, shared: SharedTiles
-    ) -> tuple[ProbabilityMap | None, tuple[int, int]]:
+    ) -> tuple[ProbabilityMap | None, list[bool], list[Index]]:
         """The blended probabilities over a block and its halo, or None if it holds no data.
 
-        They come with the numbers of the block's own tiles that were run and that were skipped.
+        They come with whether each of the block's own tiles was run, and the tiles that they lack.
         """
         tiling = self.tiling
         around = block.grown(HALO) & tiling.extent
@@ -107,15 +111,15 @@ class BlockJob:
                 [_cut(strips[index], box) for box in boxes] if index in strips else []
             )
         if patch is None:
-            return None, (0, 0)
+            return None, [], []
         were_run = [index in strips for index in tiles if tiling.starts_in(index, block)]
         for index, future in shared.borrowed.items():
             offered = future.result()
             chosen = containing((strip.box for strip in offered), tiling.support(index) & around)
             if chosen is not None:
                 strips[index] = offered[chosen]
-        counts = sum(were_run), were_run.count(False)
-        return self.assemble(strips, patch, region, around), counts
+        lacking = [index for index in tiling.covering(block) if index not in strips]
+        return self.assemble(strips, patch, region, around), were_run, lacking
 
     def assemble(
         self, strips: dict[Index, Strip], patch: Patch, region: Box, around: Box

@@ -88,8 +88,6 @@ class PreparedRun:
         check_memory(model, running, plan.tiles)
         self._role, self._outlining, self._keeps = role, outlining, keep_probability
         self._stack, self._runner, self._is_lent = ExitStack(), runner, runner is not None
-        self.skips_open_land = not running.every_tile
-        self.tiles_run = self.tiles_skipped = 0
         # If the houses chose the pixel size, this says whether they are "small" or "large".
         self.houses: str | None = None
         self._lay(plan)
@@ -127,7 +125,7 @@ class PreparedRun:
     def screen(self) -> Screen | None:
         """The coarse pass of a whole run, if a sample shows enough open land to pay for it."""
         screen = Screen.of(self.model, self.plan.tiling, self.scene.pixel_size)
-        may_pay = self.skips_open_land and self._tiles >= _FEWEST_SCREENED
+        may_pay = not self.running.every_tile and self._tiles >= _FEWEST_SCREENED
         if screen is None or not (may_pay and is_mostly_open(self._sample())):
             return None
         self._try_out(screen)
@@ -177,8 +175,7 @@ class PreparedRun:
             "ground_scale": self.scene.grid.ground_scale,
             "precision": self.runner.precision,
             "tile": self.plan.tiling.tile,
-            "every_tile": not self.skips_open_land,
-            **{name: getattr(self.running, name) for name in ("overlap", "tta")},
+            **{name: getattr(self.running, name) for name in ("overlap", "tta", "every_tile")},
             **{name: getattr(self.reading, name) for name in ("gsd", "bands", "height_unit")},
             **{name: _short_name(source) for name, source in heights.items() if source},
             **self.model.settings,
@@ -307,8 +304,6 @@ class PreparedRun:
         seen, asked = 0, self.plan.asked
         for result in results:
             seen += result.seen
-            self.tiles_run += result.tiles[0]
-            self.tiles_skipped += result.tiles[1]
             yield result
         share = min(seen / max(self.plan.wanted_pixels, 1), 1)
         self.feedback.account(*self.scene.accounts(self._role, share))

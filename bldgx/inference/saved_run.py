@@ -17,6 +17,7 @@ from bldgx.core.buildings import Building
 from bldgx.footprints.building_layer import BuildingLayer
 from bldgx.footprints.metadata import PROBABILITY_FORMAT
 from bldgx.footprints.probability_map import ProbabilityMap
+from bldgx.footprints.seen_area import EXAMINED_KEY, entries
 from bldgx.footprints.stitching.blocks import BlockResult, Fragment
 from bldgx.inference.run import PreparedRun, megapixels
 from bldgx.reading.rasters.mosaic import meeting
@@ -115,6 +116,7 @@ def _encode(result: BlockResult) -> bytes:
         "skipped": result.skipped,
         "seen": result.seen,
         "tiles": result.tiles,
+        "open_land": result.open_land,
         "lengths": list(map(len, blobs)),
     }
     return b"".join([json.dumps(header).encode(), b"\n", *blobs])
@@ -136,6 +138,7 @@ def _decode(block: Box, record: bytes) -> BlockResult:
         header["seen"],
         next(blobs),
         tuple(header["tiles"]),
+        tuple(Box(*box) for box in header["open_land"]),
     )
 
 
@@ -183,10 +186,11 @@ class SavedRun:
             result.paste(self._saved_probabilities(self._blocks[index]))
         return result
 
-    def write_probabilities(self, path: Path) -> None:
+    def write_probabilities(self, path: Path, buildings: BuildingLayer) -> None:
         """Writes the saved probabilities as a Cloud Optimized GeoTIFF."""
         run = self._run
         tags = run.metadata | {"bldgx_format": str(PROBABILITY_FORMAT)}
+        tags |= entries(buildings.layer.metadata, EXAMINED_KEY)
         with (
             failing_clearly("the probability raster"),
             closing(ProbabilityWriter(path, run.scene.grid, run.extent, tags)) as writer,

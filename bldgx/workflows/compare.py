@@ -163,6 +163,8 @@ def compare(
         workspace = stack.enter_context(Workspace(target))
         area = None if aoi is None else read_area(aoi)
         opened_model = cache(partial(open_model, model, model_card, running))
+        # A house that a screen overlooks would be gone, or else a new one that nobody hears of.
+        running = replace(running, every_tile=True)
         prepare = partial(
             PreparedRun, aoi=area, running=running, outlining=outlining, keep_probability=True
         )

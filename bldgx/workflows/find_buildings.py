@@ -12,7 +12,7 @@ from bldgx.core.locations import AreaSource, CardSource, ModelSource, RasterSour
 from bldgx.core.machine import require
 from bldgx.errors import with_arguments
 from bldgx.footprints.guides.source import GuideSource
-from bldgx.footprints.seen_area import SEEN_KEY
+from bldgx.footprints.seen_area import EXAMINED_KEY, SEEN_KEY, entries
 from bldgx.inference.run import PreparedRun
 from bldgx.networks.opening import open_model
 from bldgx.reading import crs as crs_tools
@@ -103,7 +103,7 @@ def find_buildings(
     frame.attrs = {
         "warnings": feedback.warnings,
         "inputs": list(map(asdict, feedback.inputs)),
-        SEEN_KEY: buildings.layer.metadata[SEEN_KEY],
+        **entries(buildings.layer.metadata, SEEN_KEY, EXAMINED_KEY),
     }
     for warning in () if progress else feedback.warnings:
         warnings.warn(with_arguments(warning), stacklevel=2)

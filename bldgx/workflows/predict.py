@@ -123,7 +123,7 @@ def predict(
         buildings = saved.buildings()
         buildings.write(workspace)
         if raster_space:
-            saved.write_probabilities(raster_space.staged)
+            saved.write_probabilities(raster_space.staged, buildings)
 
         buildings.publish(workspace)
         if raster_space:
@@ -152,8 +152,8 @@ def predict(
         too_low=buildings.too_low,
         flat=buildings.flat,
         pixel_size_m=run.scene.pixel_size,
-        tiles_run=run.tiles_run,
-        tiles_skipped=run.tiles_skipped,
+        tiles_run=buildings.tiles_run,
+        tiles_skipped=buildings.tiles_skipped,
     )
 
 

@@ -1,6 +1,7 @@
 """Skipping open land, choosing the pixel size, and estimating the time."""
 
 import numpy as np
+import pyogrio
 import pytest
 import shapely
 from affine import Affine
@@ -51,6 +52,10 @@ def predict(scene, name="out.gpkg", guide=None, probability=None, **running):
     )
 
 
+def examined(result):
+    return pyogrio.read_info(result.output, layer=0)["layer_metadata"]["bldgx_examined"]
+
+
 def square(top, left, side):
     return on_map(shapely.box(left, top, left + side, top + side))
 
@@ -72,6 +77,7 @@ def test_the_result_does_not_depend_on_blocks_or_threads(county, running):
     assert fingerprint(read_buildings(other)) == fingerprint(read_buildings(usual))
     assert (other.tiles_run, other.tiles_skipped) == (usual.tiles_run, usual.tiles_skipped)
     assert np.array_equal(read_raster("other.tif"), read_raster("usual.tif"))
+    assert examined(other) == examined(usual)
 
 
 def test_a_resumed_run_gives_the_same_buildings_and_counts(county, red_roofs, monkeypatch):
@@ -88,7 +94,7 @@ def test_a_resumed_run_gives_the_same_buildings_and_counts(county, red_roofs, mo
     resumed = predict(county, "resumed.gpkg")
     assert resumed.resumed > 0
     assert fingerprint(read_buildings(resumed)) == fingerprint(read_buildings(usual))
-    assert resumed.tiles_skipped == usual.tiles_skipped
+    assert (resumed.tiles_skipped, examined(resumed)) == (usual.tiles_skipped, examined(usual))
 
 
 def test_the_probability_raster_stays_whole(county):
@@ -103,6 +109,31 @@ def test_no_building_is_a_change_because_its_tile_was_skipped(county, is_registe
     sides = (county, register) if is_register_before else (register, county)
     result = bldgx.compare(*sides, "changes.gpkg")
     assert (result.same, result.gone, result.new) == (len(HOUSES) + 1, 0, 0)
+
+
+def test_a_new_lone_building_is_found_by_a_comparison(county):
+    register = write_polygons("r.gpkg", [square(*house, 40) for house in HOUSES])
+    assert bldgx.compare(county, register, "changes.gpkg").new == 1
+
+
+@pytest.mark.parametrize("now", ["out.gpkg", "seen.tif", "again.shp", "measured.gpkg", "frame"])
+def test_a_building_on_land_that_an_earlier_run_skipped_is_unseen(county, now):
+    shapes = [*(square(*h, 40) for h in HOUSES), square(*SHED, 20), square(200, 200, 40)]
+    predict(county, probability="seen.tif")
+    if now == "again.shp":
+        bldgx.vectorize("seen.tif", now)
+    elif now == "measured.gpkg":
+        bldgx.measure("out.gpkg", now)
+    elif now == "frame":
+        now = bldgx.find_buildings(county)
+    result = bldgx.compare(now, write_polygons("r.gpkg", shapes), "changes.gpkg")
+    assert (result.same, result.unseen, result.gone) == (len(HOUSES), 1, 1)
+    assert "skipped open land" in " ".join(result.warnings)
+
+
+def test_a_building_on_what_was_skipped_before_is_new(county):
+    now = write_polygons("r.gpkg", [*(square(*h, 40) for h in HOUSES), square(1500, 2900, 40)])
+    assert bldgx.compare(now, predict(county).output, "changes.gpkg").new == 1
 
 
 def test_a_town_is_not_screened_and_no_tile_is_run_twice(here, red_roofs):

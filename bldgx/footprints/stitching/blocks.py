@@ -33,6 +33,7 @@ class BlockResult(NamedTuple):
     ``probability`` is the block's packed map, if asked for. ``skipped`` names the damaged sheets,
     and ``seen`` counts the pixels that had imagery. ``gaps`` is the packed mask of the others, and
     is empty if all or none had. ``tiles`` counts those that were run, and those of open land.
+    ``open_land`` has the parts of the block that lack a tile, because a screen left it out.
     """
 
     box: Box
@@ -43,6 +44,23 @@ class BlockResult(NamedTuple):
     seen: int = 0
     gaps: bytes = b""
     tiles: tuple[int, int] = (0, 0)
+    open_land: tuple[Box, ...] = ()
+
+    @classmethod
+    def with_gaps(cls, box: Box, missing: Array) -> "BlockResult":
+        """Return a result without buildings, which has seen all but the missing pixels."""
+        seen = box.area - int(np.count_nonzero(missing))
+        gaps = zlib.compress(np.packbits(missing).data, 1) if 0 < seen < box.area else b""
+        return cls(box, [], [], seen=seen, gaps=gaps)
+
+    def examined(self) -> "BlockResult":
+        """Return a result that has seen all but this one's open land."""
+        if not self.open_land:
+            return BlockResult(self.box, [], [], seen=self.box.area)
+        is_open = np.zeros(self.box.shape, bool)
+        for part in self.open_land:
+            is_open[part.within(self.box)] = True
+        return self.with_gaps(self.box, is_open)
 
     @staticmethod
     def unpack_gaps(box: Box, gaps: bytes) -> Array:
@@ -53,10 +71,7 @@ class BlockResult(NamedTuple):
 def vectorize_block(probabilities: ProbabilityMap, box: Box, vectorizer: Vectorizer) -> BlockResult:
     """``probabilities`` cover ``box`` and a halo around it, as far as the scene goes."""
     mask = above(probabilities.building, vectorizer.thresholds.low).view(np.uint8)
-    missing = probabilities.cut(box).missing
-    seen = box.area - int(np.count_nonzero(missing))
-    gaps = zlib.compress(np.packbits(missing).data, 1) if 0 < seen < box.area else b""
-    result = BlockResult(box, [], [], seen=seen, gaps=gaps)
+    result = BlockResult.with_gaps(box, probabilities.cut(box).missing)
     if not mask.any():
         return result
     claimed = cv2.dilate(mask, np.ones((2 * REACH + 1,) * 2, np.uint8))
