@@ -161,7 +161,7 @@ def _scene(result: results.SceneInfo) -> list[tuple[str, str]]:
     working += f", as the houses are {result.houses} (--pixel-size)" * bool(result.houses)
     skipping = ", skipping open land (--every-tile)" * result.skips_open_land
     return [
-        ("area", f"{km2(result.area_km2)}"),
+        ("area", "about " * (result.valid_share < 1) + km2(result.area_km2)),
         ("time", f"about {duration(result.estimated_seconds)} on this computer{skipping}"),
         *(("device", device) for device in result.devices),
         ("size", f"{result.width:,} x {result.height:,} pixels{sheets}, {result.dtype}"),

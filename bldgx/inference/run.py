@@ -151,7 +151,8 @@ class PreparedRun:
                 break
         if self.screen and not self.screen.known:
             self._try_out(self.screen)
-        passes = self.screen.passes if self.screen else 1
+        # The sample has run tiles that the screen then leaves out.
+        passes = self.screen.passes + len(self._sampled) / self._tiles if self.screen else 1
         box = self.plan.tiling.box(self.plan.tiling.covering(self.plan.covered[0])[0])
         began = time.perf_counter()
         self.scene.read(box)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from bldgx.networks.opening import AnyModel
 from bldgx.networks.registry import find_architecture
 
 # The fractions of these numbers' multiples spread evenly, however many are taken.
-_STEPS = np.array([0.8191725134, 0.6710436067, 0.5497004779])
+_STEPS = np.array([0.6710436067, 0.5497004779])
 # Tiles are taken so many at a time, so that the sample does not depend on the threads.
 ROUND = 4
 # Imagery is fine if its pixels are under this share of the model's usual size.
@@ -56,13 +56,17 @@ class SampleTile(NamedTuple):
 
 
 def spread(tiling: Tiling, covered: Sequence[Box]) -> Iterator[Index]:
-    """Yield tiles of the boxes, in an order of which any first part is an even sample."""
-    shares, given = np.cumsum([box.area for box in covered]), set[Index]()
+    """Yield tiles of the boxes, in an order of which any first part is an even sample.
+
+    The order does not depend on how the ground is cut into boxes.
+    """
+    rows, given = list(tiling.by_row(covered).items()), set[Index]()
+    totals = np.cumsum([sum(map(len, runs)) for _, runs in rows])
     for number in range(4 * _MOST_TILES):
-        along, down, across = (0.5 + number * _STEPS) % 1
-        box = covered[np.searchsorted(shares, along * shares[-1])]
-        row, column = box.top + int(down * box.shape[0]), box.left + int(across * box.shape[1])
-        for index in set(tiling.covering(Box(row, column, row + 1, column + 1))[:1]) - given:
+        down, across = (0.5 + number * _STEPS) % 1
+        row, runs = rows[np.searchsorted(totals, down * totals[-1], "right")]
+        columns = list(chain(*runs))
+        if (index := (row, columns[int(across * len(columns))])) not in given:
             given.add(index)
             yield index
 

@@ -117,19 +117,23 @@ class Tiling:
             part = Box(top, left, bottom, right)
             yield part, self.covering(part)
 
-    def count(self, covered: Iterable[Box]) -> int:
-        """How many tiles contribute to the boxes, without listing a country's millions."""
+    def by_row(self, covered: Iterable[Box]) -> dict[int, list[range]]:
+        """The columns of the tiles that contribute to the boxes, in order and each only once."""
         spans: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for rows, columns in map(self._ranges, covered):
             for row in rows:
                 spans[row].append((columns.start, columns.stop))
-        total = 0
-        for row_spans in spans.values():
+        found: dict[int, list[range]] = {row: [] for row in sorted(spans)}
+        for row, runs in found.items():
             reached = 0
-            for start, stop in sorted(row_spans):
-                total += max(stop - max(start, reached), 0)
+            for start, stop in sorted(spans[row]):
+                runs.append(range(max(start, reached), stop))
                 reached = max(reached, stop)
-        return total
+        return found
+
+    def count(self, covered: Iterable[Box]) -> int:
+        """How many tiles contribute to the boxes, without listing a country's millions."""
+        return sum(len(run) for runs in self.by_row(covered).values() for run in runs)
 
     def blocks(self, covered: Iterable[Box], size: int) -> list[Box]:
         """Squares of ``size`` tiles, row by row, wherever something is covered."""

@@ -49,7 +49,7 @@ ARCHITECTURES = {
             "distance": _SWITCH,
         },
         attention_stride=16,
-        screen_level=4,
+        screen_level=2,
         judges_houses=True,
     ),
     "resnet-fpn": Architecture(

@@ -168,6 +168,23 @@ def test_the_houses_choose_the_pixel_size_for_every_command(red_roofs, house_m, 
     assert (whole.pixel_size_m, part.pixel_size_m, whole.buildings) == (size, size, 64)
 
 
+def test_sheets_are_sampled_as_one_file_is(red_roofs):
+    """Small houses stand in the west and large ones in the east, so the sample decides."""
+    rows, columns = np.indices((3000, 6000))
+    side = np.where(columns < 3000, 35, 70)
+    pixels = red_roofs_picture((rows % 400 < side) & (columns % 400 < side))
+    fine = Affine(0.2, 0, ORIGIN[0], 0, -0.2, ORIGIN[1])
+    for left in (0, 1000, 4000):
+        part = pixels[:, :, left : {0: 1000, 1000: 4000}.get(left)]
+        write_raster(f"sheets/{left}.tif", part, fine @ Affine.translation(left, 0))
+    samples = []
+    for scene in (write_raster("whole.tif", pixels, fine), "sheets"):
+        red_roofs.tiles.clear()
+        bldgx.info(scene, running=bldgx.Running(threads=1))
+        samples.append(np.array(red_roofs.tiles))
+    assert len(samples[0]) >= 8 and np.array_equal(*samples)
+
+
 def test_the_sample_of_large_houses_is_not_run_again(red_roofs):
     assert predict(fine_scene(14)).tiles_run == len(red_roofs.tiles) == 4
 
