@@ -28,7 +28,7 @@ from bldgx.reading.labelled.datasets import find_validation
 
 _MODEL = "accurate"
 _FITTED = ("herault/train", "herault/val", "tyrol/val", "xbd/val")
-_OTHERS = ("rio/val", "mexico/val", "dhaka/val", "satellite/train")
+_OTHERS = ("rio/val", "mexico/val", "dhaka/val", "tyrol/train", "satellite/train")
 _SHRINKING, _MARGIN_M = 1.875, 2
 _PLACES = {
     "county": (
