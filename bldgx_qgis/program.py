@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import quote
 
 from qgis.core import QgsApplication, QgsNetworkAccessManager, QgsProcessingException, QgsSettings
-from qgis.PyQt.QtCore import QProcess, QProcessEnvironment
+from qgis.PyQt import QtCore
 from qgis.PyQt.QtNetwork import QNetworkProxy
 
 Message = dict[str, Any]
@@ -125,7 +125,7 @@ def run(
 ) -> tuple[int, str]:
     """Return the exit status and standard output, and ``show`` each line of standard error."""
     process = new_process(environment)
-    process.setReadChannel(QProcess.ProcessChannel.StandardError)
+    process.setReadChannel(QtCore.QProcess.ProcessChannel.StandardError)
     process.start(command[0], command[1:])
     if not process.waitForStarted(-1):
         raise QgsProcessingException(f"Cannot start {command[0]}: {process.errorString()}.")
@@ -133,7 +133,7 @@ def run(
     is_running = True
     while is_running and not feedback.isCanceled():
         process.waitForReadyRead(100)
-        is_running = process.state() != QProcess.ProcessState.NotRunning
+        is_running = process.state() != QtCore.QProcess.ProcessState.NotRunning
         while process.canReadLine() or not (is_running or process.atEnd()):
             if line := bytes(process.readLine()).decode(errors="replace").strip():
                 show(line)
@@ -143,13 +143,13 @@ def run(
         if not process.waitForFinished(_MILLISECONDS_TO_STOP):
             process.kill()
             process.waitForFinished()
-    has_crashed = process.exitStatus() == QProcess.ExitStatus.CrashExit
+    has_crashed = process.exitStatus() == QtCore.QProcess.ExitStatus.CrashExit
     printed = bytes(process.readAllStandardOutput()).decode(errors="replace")
     return process.exitCode() or int(has_crashed), printed
 
 
-def new_process(environment: dict[str, str]) -> QProcess:
-    process, variables = QProcess(), QProcessEnvironment()
+def new_process(environment: dict[str, str]) -> QtCore.QProcess:
+    process, variables = QtCore.QProcess(), QtCore.QProcessEnvironment()
     for name, value in environment.items():
         variables.insert(name, value)
     process.setProcessEnvironment(variables)

@@ -12,7 +12,7 @@ import bldgx
 
 @pytest.fixture
 def program(monkeypatch):
-    for name in ("qgis", "qgis.core", "qgis.PyQt", "qgis.PyQt.QtCore", "qgis.PyQt.QtNetwork"):
+    for name in ("qgis", "qgis.core", "qgis.PyQt", "qgis.PyQt.QtNetwork"):
         monkeypatch.setitem(sys.modules, name, mock.MagicMock())
     source = Path(bldgx.__file__).parents[1] / "bldgx_qgis/program.py"
     spec = importlib.util.spec_from_file_location("program", source)
