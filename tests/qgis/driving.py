@@ -124,7 +124,8 @@ def on_screen(wkt):
 def colour_at(wkt):
     QTest.qWait(300)
     settle(or_looking=True)
-    return canvas.viewport().grab().toImage().pixelColor(*on_screen(wkt)).getRgb()[:3]
+    picture, (point,) = canvas.viewport().grab(), on_screen(wkt)
+    return picture.toImage().pixelColor(point * picture.devicePixelRatioF()).getRgb()[:3]
 
 
 def show(wkt):
