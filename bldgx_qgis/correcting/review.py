@@ -193,17 +193,21 @@ class Review(QObject):
         if self._postponed(self._save):
             return
         self._keep(asks_again=True)
-        layer, shown = self.layer, self.layer.featureCount()
+        layer, shown = self.layer, self._count_filtered()
         if layer.isModified() and not layer.commitChanges(False):
             raise EditError(f"QGIS could not save: {' '.join(layer.commitErrors())}")
         if is_temporary(layer):
             raise EditError(f"{layer.name()} is still a temporary layer, which QGIS will delete.")
-        hidden = max(shown - layer.featureCount(), 0) if layer.subsetString() else 0
+        hidden = max(shown - self._count_filtered(), 0)
         self.said.emit(
             f"{layer.name()} is saved."
             + f" Its filter now hides {hidden:,} that you drew or changed." * bool(hidden),
             False,
         )
+
+    def _count_filtered(self) -> int:
+        """QGIS 3.44's own count includes the features just saved, even if the filter hides them."""
+        return len(self.layer.allFeatureIds()) if self.layer.subsetString() else 0
 
     def _pass_on(self, text: str, is_failure: bool) -> None:
         if is_failure:
